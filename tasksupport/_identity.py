@@ -43,7 +43,7 @@ class Namer:
 
 class _Fingerprints:
     def __init__(self) -> None:
-        # Holding each object keeps its id from being used again.
+        # Replicas each object keeps its id from being used again.
         self._seen: dict[int, tuple[bytes, object]] = {}
 
     def of(self, value: Any) -> bytes:

@@ -19,7 +19,7 @@ from hive.blobs.store import BlobStore, DamagedBlob, Draft
 from hive.errors import HiveError, ProtocolError
 from hive.net.tls import Channel, ChannelError, Credentials
 from hive.wire.tasks import Address
-from hive.wire.world import Verdict
+from hive.wire.world import AfterTransfer
 
 SERVING_SLOTS = 16
 REQUEST_SECONDS = 60.0
@@ -49,10 +49,12 @@ class Transfers:
     def size(self, digests: Collection[str]) -> int:
         return self._store.size(digests)
 
-    def fetch(self, digests: Collection[str], sources: Sequence[Address], then: Verdict) -> None:
+    def fetch(
+        self, digests: Collection[str], sources: Sequence[Address], then: AfterTransfer
+    ) -> None:
         self._start(partial(self._fetch, list(digests), list(sources), onward=True), then)
 
-    def push(self, digests: Collection[str], target: Address, then: Verdict) -> None:
+    def push(self, digests: Collection[str], target: Address, then: AfterTransfer) -> None:
         self._start(partial(self._push, list(digests), target), then)
 
     async def serve(self, channel: Channel) -> None:
@@ -70,7 +72,7 @@ class Transfers:
                 except HiveError as error:
                     await exchange.refuse(str(error))
 
-    def _start(self, work: Callable[[], Awaitable[str | None]], then: Verdict) -> None:
+    def _start(self, work: Callable[[], Awaitable[str | None]], then: AfterTransfer) -> None:
         async def run() -> None:
             verdict = await work()
             await trio.lowlevel.checkpoint_if_cancelled()

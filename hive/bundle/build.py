@@ -13,8 +13,8 @@ from hive.bundle.contents import Contents, Spot
 from hive.bundle.deps import ZIP_SUFFIXES, add_dep, place_deps
 from hive.bundle.header import combined, read_header
 from hive.bundle.loaded import LocalModules, local_path
-from hive.bundle.stamp import Stamp
-from hive.bundle.trail import MAX_SCANNED_BYTES, Trail, as_text, read_source
+from hive.bundle.stamp import FileSnapshot
+from hive.bundle.trail import MAX_SCANNED_BYTES, DependencyWalker, as_text, read_source
 from hive.errors import InputError
 
 
@@ -24,7 +24,7 @@ class Bundle(NamedTuple):
     """A POSIX path inside the bundle, or empty in a bundle for functions."""
     python: str
     packages: tuple[str, ...]
-    stamp: Stamp
+    stamp: FileSnapshot
 
     def is_current(self) -> bool:
         """Whether building again from the same folder would give the same bundle.
@@ -35,7 +35,7 @@ class Bundle(NamedTuple):
 
 
 def build(script: Path, deps: Sequence[Path], blob_folder: Path) -> Bundle:
-    contents = Contents(Stamp(), blob_folder)
+    contents = Contents(FileSnapshot(), blob_folder)
     with _unreadable_as_input_error():
         contents.stamp.watch(Path(script).absolute())
         main = _main_script(Path(script))
@@ -58,7 +58,7 @@ def build(script: Path, deps: Sequence[Path], blob_folder: Path) -> Bundle:
 
 def build_for_functions(deps: Sequence[Path], blob_folder: Path) -> Bundle:
     loaded = LocalModules()
-    contents = Contents(Stamp(also=loaded.are_all_known), blob_folder)
+    contents = Contents(FileSnapshot(also=loaded.are_all_known), blob_folder)
     with _unreadable_as_input_error():
         here = Path.cwd()
         modules = [_module_spot(name, file, here) for name, file in sorted(loaded.files.items())]
@@ -79,13 +79,13 @@ def build_for_functions(deps: Sequence[Path], blob_folder: Path) -> Bundle:
 
 def _start(
     contents: Contents, deps: Sequence[Path], beside: Path, roots: list[Spot]
-) -> tuple[Trail, list[Spot], Path]:
+) -> tuple[DependencyWalker, list[Spot], Path]:
     """Ships the dependencies. Returns the trail from them, sys.path and the working folder."""
     spots, working = place_deps(deps, beside)
     added = [add_dep(contents, spot) for spot in spots]
     searched = list(dict.fromkeys([*roots, *(root for dep in added for root in dep.searched)]))
     path = [*searched, *(root for dep in added for root in dep.importable)]
-    trail = Trail(contents, searched, Spot(Path.cwd(), working))
+    trail = DependencyWalker(contents, searched, Spot(Path.cwd(), working))
     for dep in added:
         for module in dep.modules:
             if module in spots and module.source.suffix == ".py":

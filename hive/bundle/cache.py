@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from pathlib import Path
 
-from hive.bundle.shelf import Shelf
+from hive.bundle.folder_cache import FolderCache
 from hive.errors import HiveError
 from hive.limits import GIB
 
@@ -13,7 +13,7 @@ MAX_BYTES = 10 * GIB
 
 class BundleCache:
     def __init__(self, folder: Path) -> None:
-        self._shelf = Shelf(folder, MAX_BUNDLES, MAX_BYTES)
+        self._shelf = FolderCache(folder, MAX_BUNDLES, MAX_BYTES)
 
     def unpacked(self, digest: str, archive: Path) -> Path:
         """The bundle's folder. No drone removes it until our own `sweep` leaves it out."""

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hive.bundle import archive
-from hive.bundle.stamp import Stamp
+from hive.bundle.stamp import FileSnapshot
 from hive.errors import InputError
 from hive.limits import GIB
 
@@ -42,7 +42,7 @@ class Spot(NamedTuple):
 
 
 class Contents:
-    def __init__(self, stamp: Stamp, blob_folder: Path) -> None:
+    def __init__(self, stamp: FileSnapshot, blob_folder: Path) -> None:
         self._blob_folder = blob_folder.resolve()
         self.stamp = stamp
         self.files: dict[Path, Path] = {}

@@ -10,7 +10,7 @@ _CLOCK_TICK_NS = 12_000_000
 Look = tuple[int, int, int, int]
 
 
-class Stamp:
+class FileSnapshot:
     def __init__(self, also: Callable[[], bool] | None = None) -> None:
         self._looks: dict[str, Look | None] = {}
         self._also = also

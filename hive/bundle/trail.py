@@ -26,7 +26,7 @@ INSTALL_FOLDERS = frozenset({"site-packages", "dist-packages"})
 """An installed package ships only when it is named: it is seldom just Python modules."""
 
 
-class Trail:
+class DependencyWalker:
     def __init__(self, contents: Contents, roots: list[Spot], working: Spot) -> None:
         self.headers: list[Header] = []
         self._contents = contents

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import trio
 
 if TYPE_CHECKING:
-    from hive.drone.core import Drone
-    from hive.overlord.core import Overlord
+    from hive.drone.core.drone import Drone
+    from hive.overlord.core.overlord import Overlord
 
 log = logging.getLogger("hive")
 

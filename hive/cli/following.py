@@ -9,15 +9,15 @@ from typing import Protocol
 from hive.cli.map_printer import MapPrinter
 from hive.cli.run_printer import RunPrinter
 from hive.cli.terminal import REDRAW_SECONDS, Bar, Terminal
+from hive.client.core.outcomes import OutcomeTracker, Update
 from hive.client.job import Delivery, RemoteJob
-from hive.client.reading import News, Reading
 from hive.client.receiving import Receiver
 from hive.wire.messages import Progress, Summary
 from hive.wire.records import Record
 
 
 class Printer(Protocol):
-    def on_news(self, news: News | Record) -> None: ...
+    def on_news(self, news: Update | Record) -> None: ...
 
     def on_progress(self, progress: Progress) -> None: ...
 
@@ -67,7 +67,7 @@ def follow(
     return code or (125 if receiver.unsaved else 0)
 
 
-def _show(printer: Printer, event: Delivery, news: list[News | Record]) -> None:
+def _show(printer: Printer, event: Delivery, news: list[Update | Record]) -> None:
     if isinstance(event, Progress):
         printer.on_progress(event)
     for piece in news:
@@ -75,7 +75,7 @@ def _show(printer: Printer, event: Delivery, news: list[News | Record]) -> None:
     printer.flush()
 
 
-def _is_over(reading: Reading, author: bool) -> bool:
+def _is_over(reading: OutcomeTracker, author: bool) -> bool:
     """The hive closes a job whose author has vanished; if the author is back, it goes on."""
     summary = reading.summary
     return bool(

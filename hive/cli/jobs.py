@@ -13,8 +13,8 @@ from hive.cli.flags import NetworkFlags
 from hive.cli.following import follow
 from hive.cli.tables import table
 from hive.cli.terminal import Terminal, span
+from hive.client.core.outcomes import Update
 from hive.client.job import Delivery, RemoteJob
-from hive.client.reading import News
 from hive.client.receiving import Receiver
 from hive.client.session import Session
 from hive.errors import InputError
@@ -42,7 +42,7 @@ class OpenJob:
         self._job.watch()
         while not (receiver.reading.finished if keep_following else receiver.reading.current):
             for news in receiver.take(self._events.get()):
-                if isinstance(news, News):
+                if isinstance(news, Update):
                     for output in news.report.output:
                         self._terminal.write(output.stream, output.data)
                     for outcome in news.outcomes:

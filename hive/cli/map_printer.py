@@ -7,10 +7,10 @@ from typing import NamedTuple
 from hive import limits
 from hive.cli.advice import advise
 from hive.cli.terminal import Bar, Terminal, span
+from hive.client.core.outcomes import OutcomeTracker, Update
 from hive.client.job import RemoteJob
-from hive.client.reading import News, Reading
 from hive.client.receiving import value_of
-from hive.client.shelf import Shelf
+from hive.client.shelf import ReorderBuffer
 from hive.errors import HiveError
 from hive.wire.codec import pack, unpack
 from hive.wire.messages import Progress, Summary
@@ -30,7 +30,7 @@ class _Printed(NamedTuple):
 
 class MapPrinter:
     def __init__(
-        self, job: RemoteJob, reading: Reading, terminal: Terminal, expected: int | None
+        self, job: RemoteJob, reading: OutcomeTracker, terminal: Terminal, expected: int | None
     ) -> None:
         self._session = job.session
         self._reading = reading
@@ -39,17 +39,17 @@ class MapPrinter:
         self._failed = 0
         self._advised = False
         self._next = 0
-        self._inputs = Shelf()  # Items records, by their first index
+        self._inputs = ReorderBuffer()  # Items records, by their first index
         self._chunk = range(0)
         self._labels: range | list[str] = []
-        self._endings = Shelf()  # all of a line but its input
+        self._endings = ReorderBuffer()  # all of a line but its input
         self._printed: dict[int, list[_Printed]] = {}
         self._lines: list[bytes] = []
         self._unwritten = 0
         self._samples: deque[tuple[float, int]] = deque()
         self._partial: dict[str, float] = {}
 
-    def on_news(self, news: News | Record) -> None:
+    def on_news(self, news: Update | Record) -> None:
         if isinstance(news, Record):
             if isinstance(news.head, Items):
                 self._inputs.put(news.head.start, pack(news))
@@ -121,7 +121,7 @@ class MapPrinter:
         self._terminal.notice(f"{done:,} item{'s' * (done != 1)} in {took}: {tally}{advice}")
         return 1 if failed else 0
 
-    def _hold_output(self, news: News, round_: int) -> None:
+    def _hold_output(self, news: Update, round_: int) -> None:
         ending = {root_index(outcome.id) for outcome in news.outcomes}
         for output in news.report.output:
             index = root_index(output.task)

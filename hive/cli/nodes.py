@@ -82,9 +82,9 @@ async def _drone(network: Network, slots: int, has: Amounts, idle_exit: float | 
     async with open_departure() as departure, AsyncExitStack() as stack:
         if key := await _wait_for_key(departure, idle_exit):
             drone = await _start_drone(stack, key, network, slots, has, pinned=False)
-            drone.station.nursery.start_soon(_explain_solitude, drone)
+            drone.runtime.nursery.start_soon(_explain_solitude, drone)
             if idle_exit is not None:
-                drone.station.nursery.start_soon(_exit_when_idle, drone, idle_exit, departure)
+                drone.runtime.nursery.start_soon(_exit_when_idle, drone, idle_exit, departure)
             gc.freeze()
             await departure.see_off_drone(drone.core)
 
@@ -97,7 +97,7 @@ async def _start_drone(
     drone = await stack.enter_async_context(
         open_drone(key, network, blob_cache(), slots, has, pinned)
     )
-    drone.station.nursery.start_soon(drone.find_pythons)
+    drone.runtime.nursery.start_soon(drone.find_pythons)
     return drone
 
 
@@ -122,7 +122,7 @@ async def _explain_solitude(drone: "LiveDrone") -> None:
     while True:
         await trio.sleep(1.0)
         alone = 0 if uplink.overlord else alone + 1
-        why = drone.station.why_alone(uplink.failures) if alone >= 2 else ""
+        why = drone.runtime.why_alone(uplink.failures) if alone >= 2 else ""
         if why and why != told:
             log.warning("waiting for an overlord: %s", why)
         told = why

@@ -2,8 +2,8 @@
 
 from hive.cli.advice import advise
 from hive.cli.terminal import Bar, Terminal, span
+from hive.client.core.outcomes import OutcomeTracker, Update
 from hive.client.job import RemoteJob
-from hive.client.reading import News, Reading
 from hive.client.receiving import value_of
 from hive.wire.messages import Progress, Summary
 from hive.wire.records import Record, Results
@@ -12,7 +12,7 @@ from hive.wire.tasks import STEP, Failure, Outcome
 
 class RunPrinter:
     def __init__(
-        self, job: RemoteJob, reading: Reading, terminal: Terminal, expected: int | None
+        self, job: RemoteJob, reading: OutcomeTracker, terminal: Terminal, expected: int | None
     ) -> None:
         self._job = job
         self._reading = reading
@@ -22,8 +22,8 @@ class RunPrinter:
         self._progress: tuple[float, float] | None = None
         self._printing_attempt: tuple[str, int] | None = None
 
-    def on_news(self, news: News | Record) -> None:
-        if not isinstance(news, News):
+    def on_news(self, news: Update | Record) -> None:
+        if not isinstance(news, Update):
             return
         head = news.record.head
         assert isinstance(head, Results)

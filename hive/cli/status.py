@@ -9,7 +9,7 @@ from hive.cli.tables import table
 from hive.cli.terminal import Terminal
 from hive.client.session import Session
 from hive.errors import InputError
-from hive.wire.messages import Census, Drain
+from hive.wire.messages import Drain, HiveStatus
 
 REFRESH_SECONDS = 1.0
 
@@ -44,11 +44,11 @@ def drain_node(network: NetworkFlags, prefix: str, wait: bool) -> None:
             time.sleep(0.2)
 
 
-def _names(census: Census) -> list[str]:
+def _names(census: HiveStatus) -> list[str]:
     return [o.name for o in census.overlords] + [d.name for d in census.drones]
 
 
-def _find_node(census: Census, wanted: str) -> str:
+def _find_node(census: HiveStatus, wanted: str) -> str:
     names = _names(census)
     found = [o.name for o in census.overlords if str(o.address) == wanted]
     found = found or [name for name in names if name == wanted]
@@ -82,11 +82,11 @@ def _watch_on_screen(session: Session) -> None:
             time.sleep(REFRESH_SECONDS)
 
 
-def _render(census: Census, as_json: bool, indent: int | None = None) -> str:
+def _render(census: HiveStatus, as_json: bool, indent: int | None = None) -> str:
     return json.dumps(_as_dict(census), indent=indent) if as_json else _tables(census)
 
 
-def _tables(census: Census) -> str:
+def _tables(census: HiveStatus) -> str:
     overlords = [
         (
             o.name,
@@ -114,7 +114,7 @@ def _tables(census: Census) -> str:
     return f"{ring}\n\n{table(('DRONE', 'OVERLORD', 'BUSY', 'FINISHED', ''), drones)}"
 
 
-def _as_dict(census: Census) -> dict[str, object]:
+def _as_dict(census: HiveStatus) -> dict[str, object]:
     return {
         "overlords": [
             {

@@ -12,11 +12,11 @@ from msgspec.structs import replace
 
 from hive import limits
 from hive.bundle.build import Bundle
+from hive.client.core.outcomes import Update
 from hive.client.echo import Echo
 from hive.client.future import TaskFuture, start
 from hive.client.job import Delivery, RemoteJob
 from hive.client.options import JobOptions
-from hive.client.reading import News
 from hive.client.receiving import Receiver, value_of
 from hive.client.session import Session
 from hive.errors import HiveError
@@ -105,7 +105,7 @@ class Stream:
                     start(future)
             return
         for news in self._receiver.take(event):
-            if isinstance(news, News):
+            if isinstance(news, Update):
                 for output in news.report.output:
                     self._echo.output(output)
                 for outcome in news.outcomes:

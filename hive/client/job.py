@@ -8,7 +8,7 @@ from itertools import groupby
 from typing import Any
 
 from hive import limits
-from hive.client.core import Accepted, Event, Ticket
+from hive.client.core.client import Accepted, Event, JobChannel
 from hive.client.session import Session
 from hive.errors import HiveError, InputError
 from hive.wire.codec import batches, pack
@@ -49,7 +49,7 @@ class RemoteJob:
         self.crowded = False
         self._deliver = deliver
         self._echo = echo
-        self._ticket: Ticket
+        self._ticket: JobChannel
         self._lock = threading.RLock()
         self._state = threading.Condition(self._lock)
         self._unsent: list[_Entry] = []

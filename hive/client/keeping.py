@@ -16,7 +16,7 @@ class _Share(Shared):
     __slots__ = ("__weakref__",)
 
 
-class Keeping:
+class PinnedBlobs:
     def __init__(self, folder: Path) -> None:
         self.store = BlobStore(folder, CACHE_BYTES, durable=False)
         self.values = BlobFolder(folder)

@@ -9,13 +9,13 @@ from msgspec.structs import replace
 
 from hive import limits
 from hive.client.calls import KEEP_SECONDS
+from hive.client.core.outcomes import Update
 from hive.client.echo import Echo
 from hive.client.job import Delivery, RemoteJob
 from hive.client.options import JobOptions
-from hive.client.reading import News
 from hive.client.receiving import Receiver, value_of
 from hive.client.session import Session
-from hive.client.shelf import Shelf
+from hive.client.shelf import ReorderBuffer
 from hive.errors import HiveError
 from hive.wire.codec import pack, unpack
 from hive.wire.records import Item
@@ -53,7 +53,7 @@ class Mapping:
         self._echo = Echo(bool(options.get("quiet")))
         self._job: RemoteJob | None = None
         self._near: dict[int, Outcome] = {}
-        self._far = Shelf()
+        self._far = ReorderBuffer()
         self._received = 0
         self._taken = 0
         self._closed = False
@@ -145,7 +145,7 @@ class Mapping:
     def _receive(self, receiver: Receiver, event: Delivery) -> None:
         near = self._near
         for news in receiver.take(event):
-            if isinstance(news, News):
+            if isinstance(news, Update):
                 for output in news.report.output:
                     self._echo.output(output)
                 self._received += len(news.outcomes)

@@ -6,7 +6,7 @@ from typing import Literal, TypedDict
 
 from hive.bundle.build import Bundle
 from hive.errors import InputError
-from hive.wire.tasks import Demand, Options, Spec
+from hive.wire.tasks import Demand, Spec, TaskOptions
 from tasksupport._options import check_options
 
 StrPath = str | os.PathLike[str]
@@ -34,7 +34,7 @@ class JobOptions(TypedDict, total=False):
 _PER_TASK = ("timeout", "retries", "isolate", "copies", "cpus", "needs")
 
 
-def check(options: JobOptions) -> Options:
+def check(options: JobOptions) -> TaskOptions:
     for name in options:
         if name not in JobOptions.__annotations__:
             raise TypeError(
@@ -52,7 +52,9 @@ def check(options: JobOptions) -> Options:
     except (TypeError, ValueError) as error:
         raise InputError(str(error)) from None
     demand = Demand(task.cpus or 1, task.needs or ())
-    return Options(demand, task.timeout, task.retries or 0, bool(task.isolate), task.copies or 1)
+    return TaskOptions(
+        demand, task.timeout, task.retries or 0, bool(task.isolate), task.copies or 1
+    )
 
 
 def make_spec(

@@ -10,9 +10,9 @@ from msgspec.structs import astuple
 
 from hive import limits
 from hive.bundle.paths import safe_join
+from hive.client.core.outcomes import OutcomeTracker, Update
 from hive.client.job import Delivery, RemoteJob
 from hive.client.options import StrPath
-from hive.client.reading import News, Reading
 from hive.client.session import Session
 from hive.errors import HiveError
 from hive.wire.messages import Replicate, Summary, Watching
@@ -31,7 +31,7 @@ class Receiver:
         notify: Callable[[str], None],
         save: bool = True,
     ) -> None:
-        self.reading = Reading()
+        self.reading = OutcomeTracker()
         self.out_dir = Path(os.path.abspath(out_dir or Path("hive-out", job.id)))
         self.saved = 0
         self.unsaved = 0
@@ -42,7 +42,7 @@ class Receiver:
         self._waiting_for = ""
         self._owed = 0
 
-    def take(self, event: Delivery) -> Iterator[News | Record]:
+    def take(self, event: Delivery) -> Iterator[Update | Record]:
         """Saves files and passes notices on. Yields the news, and records of other kinds."""
         if isinstance(event, HiveError):
             raise event
@@ -55,8 +55,8 @@ class Receiver:
                     news = self.reading.on_results(record, record.head)
                     for saved in news.report.saved if self._saving else ():
                         self._save(saved)
-                    for notice in news.report.notices:
-                        self._say_once(notice)
+                    for notice in news.report.all_notices():
+                        self._say_once(notice.text)
                     yield news
                 else:
                     yield record

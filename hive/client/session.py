@@ -13,14 +13,14 @@ import trio
 
 from hive import settings
 from hive.blobs.store import BlobStore
-from hive.client.core import Client, Config
+from hive.client.core.client import ClientConfig, ClientCore
 from hive.client.idle_threads import end_idle_threads, keep_idle_threads
-from hive.client.keeping import Keeping
+from hive.client.keeping import PinnedBlobs
 from hive.client.scratch import scratch_folder
 from hive.errors import NO_KEY, HiveError, InputError, sole_cause
 from hive.net.key import Key, load_key
-from hive.station import Station, host_label, open_station
-from hive.wire.messages import Census
+from hive.runtime import NodeRuntime, host_label, open_runtime
+from hive.wire.messages import HiveStatus
 from hive.wire.tasks import matching_python
 from hive.wire.world import Loss
 from tasksupport._values import BlobFolder
@@ -63,11 +63,11 @@ class Session:
         """Jobs that will close themselves, once their last words are safe."""
         self.on_end: set[Callable[[HiveError], None]] = set()
         """Told when the session ends, so that nobody waits for it for ever."""
-        self.core: Client
-        self.blobs: Keeping
+        self.core: ClientCore
+        self.blobs: PinnedBlobs
         self.values: BlobFolder
         self._process = os.getpid()
-        self._station: Station
+        self._runtime: NodeRuntime
         self._token: trio.lowlevel.TrioToken
         self._ended: HiveError | None = None
         self._scope: trio.CancelScope | None = None
@@ -116,7 +116,7 @@ class Session:
         if self.inherited:
             return
         with suppress(trio.RunFinishedError):
-            self._token.run_sync_soon(self._station.loop.turn, action, *args)
+            self._token.run_sync_soon(self._runtime.loop.turn, action, *args)
 
     def ask(self, start: Callable[[Callable[[T], None]], Any], timeout: float | None = None) -> T:
         """Runs `start` there with a callback, and waits for what the callback is given."""
@@ -144,14 +144,14 @@ class Session:
         if self._process != os.getpid():
             raise HiveError("this client was opened before a fork: open another in this process")
 
-    def survey(self, jobs: str | None = None, timeout: float | None = None) -> Census:
+    def survey(self, jobs: str | None = None, timeout: float | None = None) -> HiveStatus:
         withdraw: list[Callable[[], None]] = []
 
-        def start(then: Callable[[Census], None]) -> None:
+        def start(then: Callable[[HiveStatus], None]) -> None:
             withdraw.append(self.core.survey(jobs, then))
 
         try:
-            census: Census = self.ask(start, timeout)
+            census: HiveStatus = self.ask(start, timeout)
         finally:
             self.call(lambda: withdraw[0]() if withdraw else None)
         return census
@@ -185,7 +185,7 @@ class Session:
                 then(None)
 
             def start(then: Callable[[None], None]) -> None:
-                self._station.nursery.start_soon(look, then)
+                self._runtime.nursery.start_soon(look, then)
 
             self.ask(start)
             self.survey()  # by the time of the answer, the overlord has heard of them
@@ -213,7 +213,7 @@ class Session:
         self, folder: Path, network: settings.Network, choice: Choice, slots: int | None
     ) -> None:
         self._token = trio.lowlevel.current_trio_token()
-        self.blobs = Keeping(folder / "blobs")
+        self.blobs = PinnedBlobs(folder / "blobs")
         store, self.values = self.blobs.store, self.blobs.values
         with trio.CancelScope() as self._scope:
             if self._closing:
@@ -236,12 +236,12 @@ class Session:
         self, key: Key, network: settings.Network, store: BlobStore, required: bool
     ) -> str:
         """Returns only if no overlord is found, with the reason."""
-        async with open_station(key, network, store) as station:
-            station.nursery.start_soon(keep_idle_threads)
-            await station.discover()
-            self._station = station
-            config = Config(host_label(), network.connect, network.dead_after)
-            self.core = Client(config, station.loop, station.transfers)
+        async with open_runtime(key, network, store) as runtime:
+            runtime.nursery.start_soon(keep_idle_threads)
+            await runtime.discover()
+            self._runtime = runtime
+            config = ClientConfig(host_label(), network.connect, network.dead_after)
+            self.core = ClientCore(config, runtime.loop, runtime.transfers)
             self.core.start()
             if await self._find(network, PATIENT_SECONDS if required else DISCOVERY_SECONDS):
                 self.core.on_connection = self._on_connection
@@ -249,7 +249,7 @@ class Session:
                 while True:
                     await trio.sleep(SWEEP_SECONDS)
                     await self._sweep()
-        return station.why_alone(self.core.uplink.failures, brief=not required)
+        return runtime.why_alone(self.core.uplink.failures, brief=not required)
 
     async def _sweep(self) -> None:
         keep, fresh = self.blobs.pinned(), FRESH_SECONDS

@@ -12,7 +12,7 @@ MEMORY_BYTES = 32 * limits.MIB
 _OVERHEAD = 120
 
 
-class Shelf:
+class ReorderBuffer:
     def __init__(self) -> None:
         self._near: dict[int, bytes] = {}
         self._weight = 0

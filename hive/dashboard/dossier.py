@@ -4,7 +4,7 @@ import math
 from collections import deque
 from itertools import islice
 
-from hive.client.reading import News
+from hive.client.core.outcomes import Update
 from hive.dashboard.timeline import Timeline, task_name
 from hive.limits import KIB
 from hive.wire.messages import Progress, Running
@@ -22,7 +22,7 @@ STALE_SECONDS = 6.0
 """A drone repeats its Progress well within this, unless it has been lost."""
 
 
-class Dossier:
+class JobDetail:
     def __init__(self, created: float) -> None:
         self._created = created
         self._timeline = Timeline()
@@ -34,14 +34,14 @@ class Dossier:
         self._progress: dict[str, tuple[float, list[tuple[Running, float]]]] = {}
         """By drone: when it last told us, and its tasks with when we first heard of each."""
 
-    def on_news(self, news: News) -> None:
+    def on_news(self, news: Update) -> None:
         head, report = news.record.head, news.report
         assert isinstance(head, Results)
         if head.drone:  # otherwise a client cancelled tasks that never ran
             self._timeline.add(head.drone, news.record.at - self._created, report.outcomes)
         for output in report.output:
             self._keep(output)
-        for notice in (_clip(text, MESSAGE_CHARACTERS) for text in report.notices):
+        for notice in (_clip(each.text, MESSAGE_CHARACTERS) for each in report.all_notices()):
             if notice not in self._notices and len(self._notices) < NOTICES:
                 self._notices.append(notice)
         for outcome in news.outcomes:

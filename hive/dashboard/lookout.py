@@ -9,7 +9,7 @@ from hive.dashboard.overview import Overview
 from hive.dashboard.watching import Watches
 from hive.errors import HiveError, InputError
 from hive.settings import Network
-from hive.wire.messages import Census
+from hive.wire.messages import HiveStatus
 
 SURVEY_SECONDS = 1.0
 ANSWER_SECONDS = 4.0
@@ -25,7 +25,7 @@ class UnknownJob(HiveError):
         super().__init__("the hive has no such job: it may have expired, or its holders be down")
 
 
-class Lookout:
+class HivePoller:
     def __init__(self, network: Network, notify: Callable[[str], None]) -> None:
         self.overview = Overview()
         self._network = network
@@ -108,7 +108,7 @@ class Lookout:
             await trio.sleep(SURVEY_SECONDS)
 
 
-async def _survey(session: Session, jobs: str | None, patience: float) -> Census | None:
+async def _survey(session: Session, jobs: str | None, patience: float) -> HiveStatus | None:
     try:
         return await trio.to_thread.run_sync(session.survey, jobs, patience, abandon_on_cancel=True)
     except TimeoutError:

@@ -6,7 +6,7 @@ from heapq import nlargest
 
 from msgspec.structs import asdict, replace
 
-from hive.wire.messages import Census, DroneState, OverlordState, Summary
+from hive.wire.messages import DroneState, HiveStatus, OverlordState, Summary
 
 SAMPLES = 600
 CHANGES = 30
@@ -37,7 +37,7 @@ class Overview:
         if self._heard is not None:
             self._samples.append((now, None, 0, 0))
 
-    def on_nodes(self, census: Census, now: float) -> None:
+    def on_nodes(self, census: HiveStatus, now: float) -> None:
         before: dict[str, Node] = {**self.overlords, **self.drones}
         finished = self._count_finished(census.drones)
         self.overlords = {overlord.name: overlord for overlord in census.overlords}

@@ -13,7 +13,7 @@ from starlette.routing import Route
 
 from hive.dashboard import metrics
 from hive.dashboard.access import FILES
-from hive.dashboard.lookout import Lookout, UnknownJob
+from hive.dashboard.lookout import HivePoller, UnknownJob
 from hive.errors import HiveError
 
 FRESH_SECONDS = 0.25
@@ -41,7 +41,7 @@ class _Recent:
         return Response(self._bodies[key][1], media_type="application/json")
 
 
-def make_app(lookout: Lookout) -> Starlette:
+def make_app(lookout: HivePoller) -> Starlette:
     recent = _Recent()
 
     async def scrape(request: Request) -> Response:

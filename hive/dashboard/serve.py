@@ -13,7 +13,7 @@ from hypercorn.config import Config
 from hypercorn.typing import ASGIFramework
 
 from hive.dashboard.access import Gate, kept_token, new_token
-from hive.dashboard.lookout import Lookout
+from hive.dashboard.lookout import HivePoller
 from hive.dashboard.routes import make_app
 from hive.errors import NO_KEY, HiveError
 from hive.net.key import load_key
@@ -36,7 +36,7 @@ def run_dashboard(
     # A lasting token is kept out of logs, where the output of a service ends up.
     shown = "TOKEN" if token_file else token
     note = f" (TOKEN is in {token_file})" if token_file else ""
-    lookout = Lookout(network, notify)
+    lookout = HivePoller(network, notify)
     gate = Gate(make_app(lookout), token, port, address.is_loopback)
     trio.run(_serve, gate, sock, lookout, lambda: notify(f"dashboard at {url}?token={shown}{note}"))
 
@@ -54,7 +54,7 @@ def _listen(host: str, port: int) -> socket.socket:
 
 
 async def _serve(
-    gate: Gate, sock: socket.socket, lookout: Lookout, announce: Callable[[], None]
+    gate: Gate, sock: socket.socket, lookout: HivePoller, announce: Callable[[], None]
 ) -> None:
     config = Config()
     config.bind = [f"fd://{sock.detach()}"]

@@ -7,11 +7,11 @@ from contextlib import suppress
 import trio
 from msgspec.structs import asdict
 
+from hive.client.core.outcomes import Update
 from hive.client.job import Delivery, RemoteJob
-from hive.client.reading import News
 from hive.client.receiving import Receiver
 from hive.client.session import Session
-from hive.dashboard.dossier import Dossier
+from hive.dashboard.dossier import JobDetail
 from hive.errors import HiveError
 from hive.wire.messages import Progress, Summary
 
@@ -28,7 +28,7 @@ class Watch:
         self.looked_at = trio.current_time()
         self.ended = False
         self._token = trio.lowlevel.current_trio_token()
-        self._dossier = Dossier(summary.created)
+        self._dossier = JobDetail(summary.created)
         # The bound is the home's: it sends only so much beyond what the receiver has taken.
         self._post, self._events = trio.open_memory_channel[Delivery](math.inf)
         self.job = RemoteJob(session, self._deliver, summary.job)
@@ -39,7 +39,7 @@ class Watch:
         with suppress(HiveError, trio.ClosedResourceError):
             async for event in self._events:
                 for news in self._receiver.take(event):
-                    if isinstance(news, News):
+                    if isinstance(news, Update):
                         self._dossier.on_news(news)
         self.ended = True
 

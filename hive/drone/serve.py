@@ -12,15 +12,15 @@ import trio
 from hive import limits, settings
 from hive.blobs.store import BlobStore
 from hive.bundle.cache import BundleCache
-from hive.drone.core import Config, Drone
-from hive.drone.environments import Environments
-from hive.drone.port import RunnerListener
-from hive.drone.processes import Processes
+from hive.drone.core.drone import Drone, DroneConfig
+from hive.drone.core.port import RunnerListener
+from hive.drone.environments.cache import Environments
+from hive.drone.processes.pool import Processes
 from hive.net import tls
 from hive.net.key import Key
 from hive.net.loop import Loop
 from hive.runner.protocol import Event, Setup
-from hive.station import Station, host_label, open_station
+from hive.runtime import NodeRuntime, host_label, open_runtime
 from hive.wire.tasks import Amounts, Offer
 
 SWEEP_SECONDS = 60.0
@@ -39,7 +39,7 @@ def blob_cache() -> BlobStore:
 @dataclass
 class LiveDrone:
     core: Drone
-    station: Station
+    runtime: NodeRuntime
     environments: Environments
 
     async def find_pythons(self) -> None:
@@ -82,20 +82,22 @@ async def open_drone(
                 await trio.to_thread.run_sync(environments.sweep, set(pythons.values()))
                 await trio.to_thread.run_sync(store.sweep, drone.blobs_in_use(), FRESH_BLOB_SECONDS)
 
-        async with open_station(key, network, store) as station:
+        async with open_runtime(key, network, store) as runtime:
             offer = Offer(slots, has, environments.pythons())
             port = sock.getsockname()[1]
-            config = Config(host_label(), offer, port, network.connect, network.dead_after, pinned)
-            processes = Processes(station.nursery, store.folder, cache / "work", prepare)
-            drone = Drone(config, station.loop, station.transfers, processes)
-            processes.listener = _Prompt(station.loop, drone.attempts)
+            config = DroneConfig(
+                host_label(), offer, port, network.connect, network.dead_after, pinned
+            )
+            processes = Processes(runtime.nursery, store.folder, cache / "work", prepare)
+            drone = Drone(config, runtime.loop, runtime.transfers, processes)
+            processes.listener = _Prompt(runtime.loop, drone.attempts)
             uplink = drone.uplink
             if not pinned:
-                await station.discover(lambda: uplink.address if uplink.overlord else None)
-            station.serve(sock, drone.courier.on_accept)
-            station.nursery.start_soon(sweep)
+                await runtime.discover(lambda: uplink.address if uplink.overlord else None)
+            runtime.serve(sock, drone.courier.on_accept)
+            runtime.nursery.start_soon(sweep)
             drone.start()
-            yield LiveDrone(drone, station, environments)
+            yield LiveDrone(drone, runtime, environments)
 
 
 class _Prompt:

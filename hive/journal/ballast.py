@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 
-class Ballast:
+class DiskReserve:
     def __init__(self, path: Path, size: int) -> None:
         self.size = size
         self._path = path

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from hive.errors import HiveError
 from hive.journal import schema
-from hive.journal.ballast import Ballast
+from hive.journal.ballast import DiskReserve
 from hive.journal.port import Recovered
 from hive.journal.tables import Damage, Tables, is_damage, is_lack_of_room
 from hive.limits import MIB
@@ -51,9 +51,9 @@ class Folder:
         self.path = path
         self.file = path / "journal.sqlite"
         self.notice: str | None = None
-        self.ballast = Ballast(path / "journal.ballast", BALLAST_BYTES)
+        self.ballast = DiskReserve(path / "journal.ballast", BALLAST_BYTES)
         """Lets accepted jobs finish on a full disk."""
-        self.reserve = Ballast(path / "journal.reserve", RESERVE_BYTES)
+        self.reserve = DiskReserve(path / "journal.reserve", RESERVE_BYTES)
         """Lets jobs be forgotten even after they have used up the ballast."""
         self._verdict = path / "journal.damaged"
         path.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -28,7 +28,7 @@ class Append:
             yield Entry(self.position + index, self.job, self.records[index])
 
 
-class Ledger:
+class BufferedView:
     def __init__(self, tables: Tables, position: int) -> None:
         self.appends: deque[Append] = deque()
         self.forgets: dict[str, None] = {}

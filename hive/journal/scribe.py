@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from hive.journal.folder import Contents, Folder
-from hive.journal.ledger import Append, Ledger
+from hive.journal.ledger import Append, BufferedView
 from hive.journal.tables import is_lack_of_room
 from hive.limits import MIB
 
@@ -23,10 +23,10 @@ _COMMIT_BYTES = 2 * MIB
 """Keeps the write-ahead log small enough to be moved into the room that the ballast leaves."""
 _COMMIT_BYTES_WHEN_FULL = MIB // 4
 
-Request = Append | Callable[[Ledger], None]
+Request = Append | Callable[[BufferedView], None]
 
 
-class Scribe:
+class JournalWriter:
     """`submit` and `stop` are for other threads. The callbacks run on this one."""
 
     def __init__(
@@ -38,7 +38,7 @@ class Scribe:
     ) -> None:
         self._folder = folder
         self._tables = contents.tables
-        self._ledger = Ledger(contents.tables, contents.position)
+        self._ledger = BufferedView(contents.tables, contents.position)
         self._on_commit = on_commit
         self._on_full = on_full
         self._inbox: deque[Request] = deque()

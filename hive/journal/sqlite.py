@@ -12,9 +12,9 @@ import trio
 
 from hive.errors import HiveError
 from hive.journal.folder import Contents, Folder, FolderInUse
-from hive.journal.ledger import Append, Ledger
+from hive.journal.ledger import Append, BufferedView
 from hive.journal.port import Page
-from hive.journal.scribe import Scribe
+from hive.journal.scribe import JournalWriter
 from hive.journal.tables import is_damage
 from hive.wire.records import Numbers, Record
 from hive.wire.world import Action
@@ -51,7 +51,7 @@ class SqliteJournal:
         """Told why when the disk fills, and None when there is room again."""
         self._folder = folder
         self._tables = contents.tables
-        self._scribe = Scribe(
+        self._scribe = JournalWriter(
             folder,
             contents,
             on_commit=lambda appends: self._post(partial(self._committed, appends)),
@@ -92,26 +92,26 @@ class SqliteJournal:
         self._scribe.submit(Append(job, tuple(records), then, urgent))
 
     def read(self, job: str, cursor: int, skip: Numbers, then: Callable[[Page], None]) -> None:
-        self._ask(partial(Ledger.read, job=job, cursor=cursor, skip=dict(skip)), then)
+        self._ask(partial(BufferedView.read, job=job, cursor=cursor, skip=dict(skip)), then)
 
     def items(self, job: str, start: int, stop: int, then: Callable[[list[Record]], None]) -> None:
-        self._ask(partial(Ledger.items, job=job, start=start, stop=stop), then)
+        self._ask(partial(BufferedView.items, job=job, start=start, stop=stop), then)
 
     def subtasks(
         self, job: str, ids: Sequence[bytes], then: Callable[[list[Record]], None]
     ) -> None:
-        self._ask(partial(Ledger.subtasks, job=job, ids=tuple(ids)), then)
+        self._ask(partial(BufferedView.subtasks, job=job, ids=tuple(ids)), then)
 
     def forget(self, job: str) -> None:
-        self._scribe.submit(partial(Ledger.forget, job=job))
+        self._scribe.submit(partial(BufferedView.forget, job=job))
 
     async def referenced_blobs(self) -> set[str]:
         """The blobs that any record appended so far refers to, bundles included."""
         sending, receiving = trio.open_memory_channel[set[str]](1)
-        self._ask(Ledger.blobs, sending.send_nowait)
+        self._ask(BufferedView.blobs, sending.send_nowait)
         return await receiving.receive()
 
-    def _ask(self, query: Callable[[Ledger], T], then: Callable[[T], None]) -> None:
+    def _ask(self, query: Callable[[BufferedView], T], then: Callable[[T], None]) -> None:
         self._scribe.submit(lambda ledger: self._post(partial(then, query(ledger))))
 
     def _committed(self, appends: list[Append]) -> None:

@@ -17,9 +17,9 @@ from hive.journal.folder import FolderInUse
 from hive.journal.sqlite import SqliteJournal
 from hive.net import tls
 from hive.net.key import Key
-from hive.overlord.core import Overlord
-from hive.overlord.node import WEEK, Config
-from hive.station import host_label, open_station
+from hive.overlord.core.context import WEEK, OverlordConfig
+from hive.overlord.core.overlord import Overlord
+from hive.runtime import host_label, open_runtime
 from hive.wire.tasks import Address
 
 log = logging.getLogger("hive")
@@ -67,19 +67,19 @@ async def open_overlord(
         log.warning("%s", journal.notice)
     port = sock.getsockname()[1]
     name = f"{host_label()}-{os.urandom(2).hex()}{port:04x}"
-    settle = 0.0 if alone else Config.settle
-    config = Config(name, port, network.connect, network.dead_after, replicas, keep, settle)
-    async with open_station(key, network, store) as station:
-        overlord = Overlord(config, station.loop, journal, station.transfers)
+    settle = 0.0 if alone else OverlordConfig.settle
+    config = OverlordConfig(name, port, network.connect, network.dead_after, replicas, keep, settle)
+    async with open_runtime(key, network, store) as runtime:
+        overlord = Overlord(config, runtime.loop, journal, runtime.transfers)
         journal.on_full = overlord.on_disk_trouble
-        station.transfers.upstream = overlord.ring.addresses
-        await station.nursery.start(journal.run)
+        runtime.transfers.upstream = overlord.ring.addresses
+        await runtime.nursery.start(journal.run)
         if not alone:
-            await station.discover(lambda: None if overlord.node.leaving else Address("", port))
+            await runtime.discover(lambda: None if overlord.node.leaving else Address("", port))
         overlord.start(journal.recovered, journal.forgotten)
         journal.recovered, journal.forgotten = [], []
-        station.serve(sock, overlord.on_accept)
-        station.nursery.start_soon(_sweep, overlord, journal, store)
+        runtime.serve(sock, overlord.on_accept)
+        runtime.nursery.start_soon(_sweep, overlord, journal, store)
         yield overlord
 
 

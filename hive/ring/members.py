@@ -12,7 +12,7 @@ from itertools import count
 from typing import Protocol
 
 from hive.ring.contacts import Contact, Contacts
-from hive.ring.pulse import Pulse
+from hive.ring.heartbeat import HeartbeatMonitor
 from hive.ring.tunnel import TunnelLink, Tunnels
 from hive.wire.messages import (
     EnterRing,
@@ -68,7 +68,7 @@ class Ring:
     def __init__(
         self,
         world: World,
-        pulse: Pulse,
+        pulse: HeartbeatMonitor,
         name: str,
         port: int,
         seeds: Sequence[Address],

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Protocol
 
-from hive.ring.pulse import Pulse
+from hive.ring.heartbeat import HeartbeatMonitor
 from hive.wire.messages import Heartbeat, Hello, Message, Register, Registered, Welcome
 from hive.wire.tasks import Address, Offer
 from hive.wire.world import Link, Loss, World
@@ -27,7 +27,12 @@ class Spoke(Protocol):
 
 class Uplink:
     def __init__(
-        self, world: World, pulse: Pulse, seeds: Sequence[Address], me: Register, spoke: Spoke
+        self,
+        world: World,
+        pulse: HeartbeatMonitor,
+        seeds: Sequence[Address],
+        me: Register,
+        spoke: Spoke,
     ) -> None:
         self.name = me.name
         self.offer: Offer = me.offer

@@ -107,7 +107,8 @@ class RunnerHost:
         return found
 
     def start(self, task: Task, id: bytes, script: str, args: Dumped, options: "Options") -> None:
-        self._link.report(Spawn(_own(task).serial, id, script, args[0], args[1], *options))
+        chosen = {name: value for name, value in options._asdict().items() if value is not None}
+        self._link.report(Spawn(_own(task).serial, id, script, args[0], args[1], chosen))
 
     def abandon(self, task: Task, id: bytes) -> None:
         self._link.report(Abandon(_own(task).serial, id))

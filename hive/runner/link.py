@@ -1,4 +1,4 @@
-"""A runner's side of its pipes. `hive.drone.channel` is the other, and explains them."""
+"""A runner's side of its pipes. `hive.drone.processes.pipes` is the other, and explains them."""
 
 import fcntl
 import os

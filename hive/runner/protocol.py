@@ -75,7 +75,7 @@ class Done(NamedTuple):
 
 
 class Spawn(NamedTuple):
-    """A new subtask. An option that is None is inherited from the job."""
+    """A new subtask."""
 
     parent: int
     id: bytes
@@ -83,12 +83,8 @@ class Spawn(NamedTuple):
     script: str
     args: bytes
     blobs: tuple[str, ...]
-    timeout: float | None
-    retries: int | None
-    cpus: int | None
-    needs: tuple[tuple[str, int], ...] | None
-    isolate: bool | None
-    copies: int | None
+    options: dict[str, object]
+    """Those that the parent chose, checked. The others are inherited from the job."""
 
 
 class Waiting(NamedTuple):

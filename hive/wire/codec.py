@@ -12,9 +12,9 @@ import msgspec
 from hive import limits
 from hive.errors import HiveError, ProtocolError
 from hive.wire.messages import Message
-from hive.wire.tasks import Shape
+from hive.wire.tasks import Structure
 
-PROTOCOL_VERSION = 1
+PROTOCOL_VERSION = 2
 _PREFIX = 4
 
 T = TypeVar("T")
@@ -35,7 +35,7 @@ def unpack(data: bytes | bytearray, kind: type[T] | Any) -> T:
     return value
 
 
-class _Envelope(Shape, frozen=True):
+class _Envelope(Structure, frozen=True):
     """msgspec studies a class once, but a bare union on every call."""
 
     message: Message

@@ -11,20 +11,20 @@ from hive.wire.ranges import Spans
 from hive.wire.records import Numbers, Record
 from hive.wire.tasks import (
     Address,
-    Brief,
     Count,
     Demand,
     JobId,
+    JobRound,
     Offer,
     Outcome,
     Port,
-    Shape,
+    Structure,
     Task,
     TaskId,
 )
 
 
-class Tagged(Shape, frozen=True, tag=True):
+class Tagged(Structure, frozen=True, tag=True):
     """Base of every message: an array of its class name and then its fields."""
 
 
@@ -44,7 +44,7 @@ class Welcome(Tagged, frozen=True):
 # The ring
 
 
-class Member(Shape, frozen=True):
+class Member(Structure, frozen=True):
     name: str
     address: Address
 
@@ -98,18 +98,18 @@ class Load(Tagged, frozen=True):
     """It is leaving or its disk is full, so it should be given nothing more to hold."""
 
 
-class Card(Shape, frozen=True):
+class ReplicaInfo(Structure, frozen=True):
     """One overlord's word on a job that it holds."""
 
     job: JobId
     term: Count
     home: bool
-    brief: Brief | None = None
+    brief: JobRound | None = None
     """Given by the home while the job is unfinished."""
 
 
-class Holding(Tagged, frozen=True):
-    cards: tuple[Card, ...]
+class Replicas(Tagged, frozen=True):
+    cards: tuple[ReplicaInfo, ...]
 
 
 class Consume(Tagged, frozen=True):
@@ -176,7 +176,7 @@ class Registered(Tagged, frozen=True):
 # Tasks
 
 
-class Appetite(Shape, frozen=True):
+class JobRequest(Structure, frozen=True):
     job: JobId
     ahead: Count
     """How many more tasks the drone would like to have waiting."""
@@ -193,7 +193,7 @@ class GetTask(Tagged, frozen=True):
 
     seen: Count
     free: Offer
-    jobs: tuple[Appetite, ...] = ()
+    jobs: tuple[JobRequest, ...] = ()
     draining: bool = False
     """It takes only subtasks of the jobs listed, since its parents may be waiting for them."""
     risky: tuple[tuple[JobId, TaskId], ...] = ()
@@ -206,7 +206,7 @@ class PutTask(Tagged, frozen=True):
     job: JobId
     tasks: tuple[Task, ...] = ()
     serial: Count = 0
-    brief: Brief | None = None
+    brief: JobRound | None = None
     returned: tuple[Task, ...] = ()
     records: tuple[Record, ...] = ()
 
@@ -266,7 +266,7 @@ class Resync(Tagged, frozen=True):
     job: JobId
 
 
-class Running(Shape, frozen=True):
+class Running(Structure, frozen=True):
     task: TaskId
     done: float = 0.0
     total: float = 0.0
@@ -287,7 +287,7 @@ class Progress(Tagged, frozen=True):
 # Reading a job
 
 
-class Summary(Shape, frozen=True):
+class Summary(Structure, frozen=True):
     job: JobId
     kind: str
     title: str
@@ -350,7 +350,7 @@ class Refusal(Tagged, frozen=True):
 # Looking after the hive
 
 
-class OverlordState(Shape, frozen=True):
+class OverlordState(Structure, frozen=True):
     name: str
     address: Address
     successor: str
@@ -371,13 +371,13 @@ class DroneState(Tagged, frozen=True):
     trouble: str = ""
 
 
-class Survey(Tagged, frozen=True):
+class GetStatus(Tagged, frozen=True):
     ticket: Count
     jobs: str | None = None
     """Also list the jobs whose id starts with this."""
 
 
-class Census(Tagged, frozen=True):
+class HiveStatus(Tagged, frozen=True):
     ticket: Count
     overlords: tuple[OverlordState, ...]
     drones: tuple[DroneState, ...]
@@ -399,7 +399,7 @@ Message = (
     | Located
     | Tunnel
     | Load
-    | Holding
+    | Replicas
     | Consume
     | Follow
     | Replicate
@@ -423,7 +423,7 @@ Message = (
     | Forget
     | Refusal
     | DroneState
-    | Survey
-    | Census
+    | GetStatus
+    | HiveStatus
     | Drain
 )

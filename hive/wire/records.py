@@ -9,16 +9,16 @@ from collections.abc import Iterable
 from typing import Literal
 
 from hive.wire.ranges import Ranges, Spans, spans_of
-from hive.wire.tasks import STEP, Count, Digest, Outcome, Shape, Spec, TaskId
+from hive.wire.tasks import STEP, Count, Digest, Outcome, Spec, Structure, TaskId
 
 
-class Open(Shape, frozen=True, tag=True):
+class Open(Structure, frozen=True, tag=True):
     """The job exists."""
 
     spec: Spec
 
 
-class Items(Shape, frozen=True, tag=True):
+class Items(Structure, frozen=True, tag=True):
     """Root tasks `start` to `stop`. The body is a tuple of Item, unless they are a range."""
 
     start: Count
@@ -28,13 +28,13 @@ class Items(Shape, frozen=True, tag=True):
     step: int = 1
 
 
-class Seal(Shape, frozen=True, tag=True):
+class Seal(Structure, frozen=True, tag=True):
     """No more items will come. Without a total, their client vanished before it had sent all."""
 
     total: Count | None
 
 
-class Results(Shape, frozen=True, tag=True):
+class Results(Structure, frozen=True, tag=True):
     """Tasks ended or had something to say. The body is a Report."""
 
     round: Count
@@ -52,11 +52,11 @@ class Results(Shape, frozen=True, tag=True):
         return [*self.subtasks, *roots] if failures else roots
 
 
-class Cancel(Shape, frozen=True, tag=True):
+class Cancel(Structure, frozen=True, tag=True):
     round: Count
 
 
-class Retry(Shape, frozen=True, tag=True):
+class Retry(Structure, frozen=True, tag=True):
     """Failures and cancellations of rounds before this one no longer count."""
 
     round: Count
@@ -65,7 +65,7 @@ class Retry(Shape, frozen=True, tag=True):
 Head = Open | Items | Seal | Results | Cancel | Retry
 
 
-class Record(Shape, frozen=True):
+class Record(Structure, frozen=True):
     origin: str
     number: Count
     head: Head
@@ -83,7 +83,7 @@ class Record(Shape, frozen=True):
         return size
 
 
-class Item(Shape, frozen=True):
+class Item(Structure, frozen=True):
     args: bytes
     blobs: tuple[Digest, ...] = ()
 
@@ -92,26 +92,48 @@ class Item(Shape, frozen=True):
         return 8 + len(self.args) + 140 * len(self.blobs)
 
 
-class Output(Shape, frozen=True):
+class Output(Structure, frozen=True):
     task: TaskId
     attempt: Count
     stream: Literal[1, 2]
     data: bytes
 
 
-class Saved(Shape, frozen=True):
+class Saved(Structure, frozen=True):
     task: TaskId
     name: str
     blob: Digest
 
 
-class Report(Shape, frozen=True):
-    """Read in field order: a task's output and files come before its outcome."""
+NoticeKind = Literal["info", "warning"]
+
+
+class Notice(Structure, frozen=True):
+    """Text for a job's user. `--quiet` hides the kind `info`, and never a `warning`."""
+
+    kind: NoticeKind
+    text: str
+
+
+class Report(Structure, frozen=True):
+    """The body of a Results record. Readers deal with output and files before outcomes."""
 
     output: tuple[Output, ...] = ()
     saved: tuple[Saved, ...] = ()
-    notices: tuple[str, ...] = ()
+    old_notices: tuple[str, ...] = ()
+    """Only in reports stored by release 0.1.0, whose notices had no kind."""
     outcomes: tuple[Outcome, ...] = ()
+    notices: tuple[Notice, ...] = ()
+
+    def all_notices(self) -> tuple[Notice, ...]:
+        """Includes the old ones, with the kind that their release read from their first word."""
+        if not self.old_notices:
+            return self.notices
+        warnings = ("alarm:", "mismatch:", "cannot ")
+        return self.notices + tuple(
+            Notice("warning" if text.startswith(warnings) else "info", text)
+            for text in self.old_notices
+        )
 
 
 Numbers = dict[str, Spans]

@@ -4,8 +4,9 @@ User values are opaque bytes here; only runners and clients look inside. Whateve
 also lists the blobs that the value refers to, so that nodes can move them without decoding it.
 """
 
+from collections.abc import Mapping
 from functools import lru_cache
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
 from msgspec.structs import replace
@@ -34,11 +35,11 @@ def is_loopback(host: str) -> bool:
     return host.startswith("127.") or host in ("localhost", "::1")
 
 
-class Shape(Struct, frozen=True, array_like=True, gc=False):
+class Structure(Struct, frozen=True, array_like=True, gc=False):
     """Base of every value on the wire: an array of its fields, in order."""
 
 
-class Address(Shape, frozen=True, order=True):
+class Address(Structure, frozen=True, order=True):
     """In a message, an empty or loopback host means the sender's own machine."""
 
     host: str
@@ -54,14 +55,14 @@ class Address(Shape, frozen=True, order=True):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
-class Demand(Shape, frozen=True):
+class Demand(Structure, frozen=True):
     """What a task occupies while it runs."""
 
     cpus: Annotated[int, Meta(ge=1)] = 1
     needs: Amounts = ()
 
 
-class Offer(Shape, frozen=True):
+class Offer(Structure, frozen=True):
     """What a drone has, in all or unused."""
 
     slots: Count
@@ -94,7 +95,7 @@ def matching_python(specifier: str, versions: tuple[str, ...]) -> str | None:
         return None
 
 
-class Options(Shape, frozen=True):
+class TaskOptions(Structure, frozen=True):
     """The settings that a subtask may choose for itself."""
 
     demand: Demand = Demand()
@@ -103,8 +104,16 @@ class Options(Shape, frozen=True):
     isolate: bool = False
     copies: Annotated[int, Meta(ge=1)] = 1
 
+    def updated(self, chosen: Mapping[str, Any]) -> "TaskOptions":
+        """These options, with those replaced that a user has chosen by name."""
+        if not chosen:
+            return self
+        demand = {name: chosen[name] for name in Demand.__struct_fields__ if name in chosen}
+        others = {name: value for name, value in chosen.items() if name not in demand}
+        return replace(self, demand=replace(self.demand, **demand), **others)
 
-class Spec(Shape, frozen=True):
+
+class Spec(Structure, frozen=True):
     """All that the tasks of one job have in common."""
 
     kind: Literal["run", "map", "calls"]
@@ -116,7 +125,7 @@ class Spec(Shape, frozen=True):
     args: bytes = b""
     """Arguments that follow each root task's own."""
     blobs: tuple[Digest, ...] = ()
-    options: Options = Options()
+    options: TaskOptions = TaskOptions()
     priority: int = 0
     speculate: bool = False
     env: tuple[tuple[str, str], ...] = ()
@@ -135,14 +144,14 @@ class Spec(Shape, frozen=True):
         return matching_python(self.python, offer.pythons if self.script else offer.pythons[:1])
 
 
-class Brief(Shape, frozen=True):
+class JobRound(Structure, frozen=True):
     """What a node must know of a job to work on it. `hive retry` starts the next round."""
 
     spec: Spec
     round: Count = 0
 
 
-class Task(Shape, frozen=True):
+class Task(Structure, frozen=True):
     id: TaskId
     args: bytes
     blobs: tuple[Digest, ...] = ()
@@ -153,7 +162,7 @@ class Task(Shape, frozen=True):
     """Drones that vanished while they had it."""
     script: str | None = None
     """None for a root task and its copies, which take the job's script and trailing arguments."""
-    options: Options | None = None
+    options: TaskOptions | None = None
     copy: Count = 0
     """Which of its parent's `copies` this is, from 1; 0 when it is no copy."""
     muted: bool = False
@@ -176,7 +185,7 @@ class Task(Shape, frozen=True):
         return 60 + len(self.id) + len(self.args) + 70 * len(self.blobs)
 
 
-class Failure(Shape, frozen=True):
+class Failure(Structure, frozen=True):
     kind: Literal["error", "exit", "timeout", "crash", "cancelled", "hive"]
     type: str
     message: str
@@ -185,7 +194,7 @@ class Failure(Shape, frozen=True):
     """The exit status that the script would have had under plain Python."""
 
 
-class Outcome(Shape, frozen=True):
+class Outcome(Structure, frozen=True):
     id: TaskId
     value: bytes = b""
     """The result, or with a failure the exception. Empty when there is none."""

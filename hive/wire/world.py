@@ -77,7 +77,7 @@ class World(Protocol):
         """Broadcasts one discovery probe, if this node may broadcast."""
 
 
-Verdict = Callable[[str | None], None]
+AfterTransfer = Callable[[str | None], None]
 """Told None on success, or else what went wrong."""
 
 
@@ -88,8 +88,10 @@ class Blobs(Protocol):
     def size(self, digests: Collection[str]) -> int:
         """Of those that are here."""
 
-    def fetch(self, digests: Collection[str], sources: Sequence[Address], then: Verdict) -> None:
+    def fetch(
+        self, digests: Collection[str], sources: Sequence[Address], then: AfterTransfer
+    ) -> None:
         """Gets the missing ones, trying each source once."""
 
-    def push(self, digests: Collection[str], target: Address, then: Verdict) -> None:
+    def push(self, digests: Collection[str], target: Address, then: AfterTransfer) -> None:
         """Sends those that the target lacks. One that is not here either is fetched by nobody."""

@@ -1,6 +1,6 @@
 """What a hive might say of itself."""
 
-from hive.wire.messages import Census, DroneState, OverlordState, Summary
+from hive.wire.messages import DroneState, HiveStatus, OverlordState, Summary
 from hive.wire.tasks import Address, Offer
 
 
@@ -10,7 +10,7 @@ def drone(name, finished=0, overlord="o", running=1):
 
 def census(*drones, overlords=("o",)):
     ring = tuple(OverlordState(o, Address("127.0.0.1", 1), o, o, 7, 2) for o in overlords)
-    return Census(0, ring, drones, ())
+    return HiveStatus(0, ring, drones, ())
 
 
 def summary(number, state="running", title="job.py"):

@@ -1,11 +1,11 @@
 import json
 import math
 
-from hive.client.reading import News
+from hive.client.core.outcomes import Update
 from hive.dashboard import dossier as limits
-from hive.dashboard.dossier import Dossier
+from hive.dashboard.dossier import JobDetail
 from hive.wire.messages import Progress, Running
-from hive.wire.records import Output, Record, Report, Results
+from hive.wire.records import Notice, Output, Record, Report, Results
 from hive.wire.tasks import Failure, Outcome, root_id
 
 JOB = "0" * 12
@@ -13,11 +13,11 @@ JOB = "0" * 12
 
 def news(**fields):
     report = Report(**fields)
-    return News(Record("o", 0, Results(0, "drone"), at=1.0), report, list(report.outcomes))
+    return Update(Record("o", 0, Results(0, "drone"), at=1.0), report, list(report.outcomes))
 
 
 def test_a_character_split_between_reports_is_whole_again():
-    dossier = Dossier(0.0)
+    dossier = JobDetail(0.0)
     for part in (b"caf\xc3", b"\xa9 \xff"):
         dossier.on_news(news(output=(Output(root_id(3), 1, 1, part),)))
     view = dossier.view(0.0)
@@ -26,13 +26,15 @@ def test_a_character_split_between_reports_is_whole_again():
 
 
 def test_a_loud_failing_job_keeps_its_first_failures_and_its_last_output():
-    dossier = Dossier(0.0)
+    dossier = JobDetail(0.0)
     failure = Failure("error", "E", "m" * 10**5, "start" + "." * 10**5 + "end")
     for index in range(1000):
         task = root_id(index)
         output = Output(task, 1, 1, b"x" * 10**4 + b"%d" % index)
         outcome = Outcome(task, failure=failure)
-        dossier.on_news(news(output=(output,), notices=(str(index),), outcomes=(outcome,)))
+        dossier.on_news(
+            news(output=(output,), notices=(Notice("info", str(index)),), outcomes=(outcome,))
+        )
     view = dossier.view(0.0)
     assert [f["name"] for f in view["failures"]] == [f"task {n}" for n in range(limits.FAILURES)]
     traceback = view["failures"][0]["traceback"]
@@ -43,7 +45,7 @@ def test_a_loud_failing_job_keeps_its_first_failures_and_its_last_output():
 
 
 def test_running_tasks_age_and_vanish_with_their_drone():
-    dossier = Dossier(0.0)
+    dossier = JobDetail(0.0)
     dossier.on_progress(Progress(JOB, "lost", (Running(root_id(1)),)), 0.0)
     for now in (0.0, 5.0):
         tasks = Running(root_id(2), now, 10.0), Running(root_id(3), math.nan, math.inf)

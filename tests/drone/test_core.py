@@ -4,7 +4,7 @@ import pytest
 
 from hive.wire.messages import Claim, Recall
 from hive.wire.records import Cancel
-from hive.wire.tasks import Options
+from hive.wire.tasks import TaskOptions
 from tests.sim.checker import Checker
 from tests.sim.machines import SimHive
 from tests.sim.programs import Program
@@ -51,7 +51,7 @@ def test_many_parents_do_not_each_take_a_runner():
 
 def test_waiting_parents_in_processes_of_their_own_meet_a_limit():
     hive = SimHive(2).grow(1, 1)
-    caller = hive.submit(1, Program(0.001, depth=400, fanout=1), options=Options(isolate=True))
+    caller = hive.submit(1, Program(0.001, depth=400, fanout=1), options=TaskOptions(isolate=True))
     assert finish(hive, caller) == {0: "RecursionError"}
 
 
@@ -72,7 +72,9 @@ def test_a_parent_that_runs_again_picks_up_its_finished_and_running_subtasks():
 
 def test_a_subtask_that_fails_on_its_parents_stack_is_retried():
     hive = SimHive(4).grow(1, 1)
-    caller = hive.submit(1, Program(depth=1, failing=frozenset([0])), options=Options(retries=2))
+    caller = hive.submit(
+        1, Program(depth=1, failing=frozenset([0])), options=TaskOptions(retries=2)
+    )
     assert finish(hive, caller) == {0: "ValueError"}
     assert sorted(hive.starts.values()) == [1, 3, 3]
 

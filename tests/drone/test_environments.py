@@ -10,9 +10,9 @@ import psutil
 import pytest
 import trio
 
-from hive.drone import environments
-from hive.drone.environments import Environments
-from hive.drone.installer_settings import index_options, uv_environment
+from hive.drone.environments import cache
+from hive.drone.environments.cache import Environments
+from hive.drone.environments.installer_settings import index_options, uv_environment
 from hive.errors import HiveError, InputError
 
 OWN = platform.python_version()
@@ -110,7 +110,7 @@ async def test_every_python_on_offer_is_that_version(drone):
 
 
 async def test_packages_are_installed_once_however_many_ask(drone, folder, monkeypatch):
-    installs, pythons, install = [], set(), environments.installer.install
+    installs, pythons, install = [], set(), cache.installer.install
 
     async def counted(*arguments):
         installs.append(arguments)
@@ -119,7 +119,7 @@ async def test_packages_are_installed_once_however_many_ask(drone, folder, monke
     async def want(asker, package):
         pythons.add(await asker.python_for(OWN, (package,)))
 
-    monkeypatch.setattr(environments.installer, "install", counted)
+    monkeypatch.setattr(cache.installer, "install", counted)
     with closing(Environments(folder)) as other:
         async with trio.open_nursery() as nursery:
             for asker, package in [(drone, "tiny<3"), (drone, "tiny < 3"), (other, "tiny<3")]:
@@ -164,7 +164,7 @@ async def test_a_drone_killed_half_way_leaves_no_process_and_no_environment(
 ):
     package, started = stalling
     code = (
-        "import pathlib, sys, trio\nfrom hive.drone.environments import Environments\n"
+        "import pathlib, sys, trio\nfrom hive.drone.environments.cache import Environments\n"
         "trio.run(Environments(pathlib.Path(sys.argv[1])).python_for, sys.argv[2], sys.argv[3:])"
     )
     with subprocess.Popen([sys.executable, "-c", code, folder, OWN, package]) as killed:
@@ -179,7 +179,7 @@ async def test_a_drone_killed_half_way_leaves_no_process_and_no_environment(
 
 
 async def test_a_sweep_bounds_the_cache_but_spares_what_is_in_use(drone, folder, monkeypatch):
-    monkeypatch.setattr(environments, "MAX_ENVIRONMENTS", 0)
+    monkeypatch.setattr(cache, "MAX_ENVIRONMENTS", 0)
     with closing(Environments(folder)) as sweeper:
         theirs = await drone.python_for(OWN, ("tiny==1",))
         kept, idle = [await sweeper.python_for(OWN, (f"tiny=={n}",)) for n in (2, 3)]

@@ -4,7 +4,7 @@ import pickle
 
 import pytest
 
-from hive.overlord import home as home_module
+from hive.overlord.core.replication import home as home_module
 from hive.wire.messages import Claim, Forget, Refusal
 from hive.wire.tasks import Task
 from tests.sim.checker import Checker

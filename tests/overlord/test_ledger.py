@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hive.overlord.ledger import Ledger
+from hive.overlord.core.replication.job_state import JobState
 from hive.wire.ranges import spans_of
 from hive.wire.records import Cancel, Items, Record, Results, Retry, Seal
 
@@ -17,7 +17,7 @@ heads = st.lists(results | st.builds(Cancel, rounds) | st.builds(Retry, rounds),
 
 
 def fold(records):
-    ledger = Ledger()
+    ledger = JobState()
     for record in records:
         ledger.apply(record)
     return ledger.state, ledger.round, set(ledger.done), set(ledger.failed)

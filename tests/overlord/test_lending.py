@@ -3,11 +3,11 @@
 import pytest
 
 from hive.wire.messages import PutTask
-from hive.wire.tasks import Demand, Options
+from hive.wire.tasks import Demand, TaskOptions
 from tests.sim.machines import SimHive
 from tests.sim.programs import Program
 
-GPU = Options(Demand(1, (("gpu", 1),)))
+GPU = TaskOptions(Demand(1, (("gpu", 1),)))
 
 
 def seconds_to_finish(hive, caller):
@@ -73,7 +73,7 @@ def test_a_wide_task_is_not_starved_by_a_stream_of_narrow_ones():
     hive = SimHive(5).grow(1, 1, slots=4)
     hive.submit(10**6, Program(seconds=0.5))
     hive.run(2)
-    wide = hive.submit(1, options=Options(Demand(4)))
+    wide = hive.submit(1, options=TaskOptions(Demand(4)))
     assert seconds_to_finish(hive, wide) < 2.0
 
 
@@ -118,7 +118,7 @@ def test_a_straggler_is_raced_only_when_asked_and_the_loser_is_stopped():
 
 def test_copies_run_on_different_drones():
     hive = SimHive(10).grow(1, 3, slots=4)
-    caller = hive.submit(2, options=Options(copies=3))
+    caller = hive.submit(2, options=TaskOptions(copies=3))
     seconds_to_finish(hive, caller)
     assert [node.core.shop.finished for node in hive.drones.values()] == [2, 2, 2]
     assert caller.outcomes == {0: 0, 1: 1}

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import trio
 
-from hive.drone.processes import Processes
+from hive.drone.processes.pool import Processes
 from hive.runner.protocol import Done, Resolved, Run, Setup, Spawn, Waiting
 from tasksupport._values import BlobFolder, dump, load
 

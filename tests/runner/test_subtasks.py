@@ -144,7 +144,7 @@ async def test_a_subtask_can_be_timed_out_on_and_cancelled(rig, run):
         """
     )
     (spawn,) = rig.of_kind(Spawn)
-    assert spawn[5:] == (60.0, None, None, (("gpu", 1),), None, None)
+    assert spawn.options == {"timeout": 60.0, "needs": (("gpu", 1),)}
     assert rig.of_kind(Abandon) == [(attempt.serial, spawn.id)]
     assert attempt.done.fault[1] == "Cancelled"
 

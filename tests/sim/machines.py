@@ -5,15 +5,15 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import count
 
-from hive.client import core as client_core
-from hive.client.reading import Reading
-from hive.drone import core as drone_core
-from hive.overlord.core import Overlord
-from hive.overlord.node import Config
+from hive.client.core import client as client_core
+from hive.client.core.outcomes import OutcomeTracker
+from hive.drone.core import drone as drone_core
+from hive.overlord.core.context import OverlordConfig
+from hive.overlord.core.overlord import Overlord
 from hive.wire.codec import pack
 from hive.wire.messages import Forget, Refusal, Replicate, Watching
 from hive.wire.records import Item, Items, Results, Seal
-from hive.wire.tasks import Address, Offer, Options, Spec
+from hive.wire.tasks import Address, Offer, Spec, TaskOptions
 from tests.sim.network import Host, Network
 from tests.sim.programs import Program, blob_name
 from tests.sim.runners import SimRunners
@@ -32,7 +32,7 @@ class Caller:
     def __init__(self, hive, job):
         self.job = job
         self.node = hive.start_client()
-        self.reading = Reading()
+        self.reading = OutcomeTracker()
         self.outcomes = {}
         self.times = []
         self.printed = b""
@@ -67,7 +67,7 @@ class Caller:
     def _take(self, pieces):
         for news in pieces:
             self.printed += b"".join(output.data for output in news.report.output)
-            self.notices += news.report.notices
+            self.notices += [notice.text for notice in news.report.notices]
             for outcome in news.outcomes:
                 index = int.from_bytes(outcome.id)
                 assert index not in self.outcomes, f"two outcomes for task {index} of {self.job}"
@@ -107,7 +107,7 @@ class SimHive:
         port = self.random.randrange(7420, 7423) if self.broadcasts else 7420
         host = Host(self.network, machine, port, self.broadcasts)
         name = f"{self.random.randbytes(2).hex()}-{machine}.{next(self._numbers)}"
-        config = Config(name, port, self.seeds(), self.dead_after, self.replicas, keep)
+        config = OverlordConfig(name, port, self.seeds(), self.dead_after, self.replicas, keep)
         core = Overlord(config, host, SimJournal(host, disk), SimBlobs(host, disk.blobs))
         host.on_accept, host.answer = core.on_accept, lambda: Address("", port)
         host.blobs.upstream = core.ring.addresses
@@ -133,7 +133,7 @@ class SimHive:
 
         runners = SimRunners(host, self.programs, on_start, on_poison)
         offer = Offer(slots, has, pythons)
-        config = drone_core.Config(machine, offer, 9000, self.seeds(), self.dead_after)
+        config = drone_core.DroneConfig(machine, offer, 9000, self.seeds(), self.dead_after)
         core = drone_core.Drone(config, host, SimBlobs(host, set()), runners)
         runners.listener, core.on_retired = core.attempts, host.end
         host.on_accept = core.courier.on_accept
@@ -144,8 +144,8 @@ class SimHive:
 
     def start_client(self):
         host = Host(self.network, f"c{next(self._numbers)}", 0, self.broadcasts)
-        config = client_core.Config(host.machine, self.seeds(), self.dead_after)
-        core = client_core.Client(config, host, SimBlobs(host, set()))
+        config = client_core.ClientConfig(host.machine, self.seeds(), self.dead_after)
+        core = client_core.ClientCore(config, host, SimBlobs(host, set()))
         core.start()
         self.clients.append(Node(host, core))
         return self.clients[-1]
@@ -166,7 +166,9 @@ class SimHive:
         caller = Caller(self, job)
         host, bundle = caller.node.host, blob_name(job.encode())
         host.blobs.held.add(bundle)
-        spec = Spec("map", job, bundle, options=options or Options(), **{"script": "a.py"} | spec)
+        spec = Spec(
+            "map", job, bundle, options=options or TaskOptions(), **{"script": "a.py"} | spec
+        )
         ticket = caller.ticket = caller.node.core.open(job, spec, caller.on_event)
         ticket.watch()
 

@@ -133,7 +133,7 @@ class Runner:
                 return self._host.later(PIPE, self._step, None)
             if verb == "spawn":
                 blobs = self._blobs(frame, details[1])
-                self._emit(Spawn(frame.serial, details[0], CHILD, details[1], blobs, *[None] * 6))
+                self._emit(Spawn(frame.serial, details[0], CHILD, details[1], blobs, {}))
             elif (value := self._result(frame, details)) is None:
                 frame.waits = details
                 return self._emit(Waiting(frame.serial, details[0]))

@@ -7,7 +7,7 @@ from unittest import mock
 
 from hive.wire.messages import Refusal
 from hive.wire.records import Cancel, Retry
-from hive.wire.tasks import Demand, Options
+from hive.wire.tasks import Demand, TaskOptions
 from tests.sim import faults as kinds
 from tests.sim.checker import Checker
 from tests.sim.faults import Faults
@@ -17,13 +17,13 @@ from tests.sim.programs import Program
 STORM_SECONDS = 6.0
 WEATHERS = {"calm": kinds.CALM, "drones": kinds.DRONES, "storm": kinds.STORM}
 TIGHT = {
-    "hive.overlord.feed.WINDOW": 3000,
+    "hive.overlord.core.replication.record_stream.WINDOW": 3000,
     "hive.limits.CREDIT_BYTES": 500,
-    "hive.overlord.backlog.WINDOW_TASKS": 16,
-    "hive.overlord.backlog.AT_HAND": 2,
+    "hive.overlord.core.scheduling.backlog.WINDOW_TASKS": 16,
+    "hive.overlord.core.scheduling.backlog.AT_HAND": 2,
     "hive.ring.outbox.WINDOW": 2000,
     "hive.limits.BATCH_TASKS": 5,
-    "hive.drone.placing.NESTING": 3,
+    "hive.drone.core.placement.NESTING": 3,
 }
 """Bounds so small that the short jobs here run into them."""
 
@@ -112,7 +112,7 @@ class Scenario:
         elif twist == "isolate":
             options["isolate"] = True
         chunk, pause = random.choice((None, 1, 7)), random.choice((0, 0.05))
-        caller = self.hive.submit(total, program, chunk, pause, Options(**options), **spec)
+        caller = self.hive.submit(total, program, chunk, pause, TaskOptions(**options), **spec)
         caller.on_accepted = lambda: self.checker.on_accepted(caller)
         errand = Errand(caller, total)
         self.errands.append(errand)

@@ -1,0 +1,1 @@
+"""The client's logic. It does no I/O, so the simulator can run it."""

@@ -1,0 +1,75 @@
+"""Turns a job's records into exactly one outcome per root task, whatever repeats they hold."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from hive.wire.codec import unpack
+from hive.wire.messages import Summary, Watching
+from hive.wire.ranges import Ranges
+from hive.wire.records import Record, Report, Results
+from hive.wire.tasks import STEP, Outcome
+
+
+class Update(NamedTuple):
+    """What one record adds. `outcomes` are those of root tasks that had none yet."""
+
+    record: Record
+    report: Report
+    outcomes: list[Outcome]
+
+
+class OutcomeTracker:
+    def __init__(self) -> None:
+        self.summary: Summary | None = None
+        self.current = False
+        self.round = 0
+        self.seen = Ranges()
+        self._contested = Ranges()
+        self._candidates: dict[bytes, tuple[tuple[bool, float, str], Record, Outcome]] = {}
+
+    @property
+    def finished(self) -> bool:
+        return self.current and self.summary is not None and self.summary.state != "running"
+
+    def on_watching(self, watching: Watching) -> Iterator[Update]:
+        self.summary, self.current = watching.summary, watching.current
+        self.round = max(self.round, watching.summary.round)
+        self._contested = Ranges(watching.contested)
+        if watching.current:
+            candidates, self._candidates = self._candidates, {}
+            for _, record, outcome in candidates.values():
+                if self._is_first(outcome):
+                    yield Update(record, Report(), [outcome])
+
+    def on_results(self, record: Record, head: Results) -> Update:
+        report: Report = unpack(record.body, Report)
+        self.round = max(self.round, head.round)
+        spans = head.succeeded + head.failed
+        plain = head.round == self.round and not (self._contested or self._candidates)
+        if plain and not any(self.seen.count(*span) for span in spans):
+            for span in spans:
+                self.seen.add(*span)
+            return Update(record, report, [o for o in report.outcomes if len(o.id) == STEP])
+        counted = (
+            outcome
+            for outcome in report.outcomes
+            if len(outcome.id) == STEP and (head.round == self.round or not outcome.failure)
+        )
+        fresh = [o for o in counted if not self._hold_back(record, o) and self._is_first(o)]
+        return Update(record, report, fresh)
+
+    def _hold_back(self, record: Record, outcome: Outcome) -> bool:
+        """Of rival outcomes, every reader picks the same: a success, and then the earliest."""
+        rival = self._candidates.get(outcome.id)
+        if rival is None and int.from_bytes(outcome.id) not in self._contested:
+            return False
+        rank = outcome.failure is not None, record.at, record.origin
+        if rival is None or rank < rival[0]:
+            self._candidates[outcome.id] = rank, record, outcome
+        return True
+
+    def _is_first(self, outcome: Outcome) -> bool:
+        index = int.from_bytes(outcome.id)
+        first = index not in self.seen
+        self.seen.add(index, index + 1)
+        return first

@@ -1,0 +1,49 @@
+"""Takes a subtask's result straight to the drone where its parent waits.
+
+This is only the short way. The result also goes to the job's home, which relays it, so nothing is
+lost when the other drone is behind a firewall or has gone.
+"""
+
+from collections.abc import Callable
+
+from hive.ring.heartbeat import HeartbeatMonitor
+from hive.wire.messages import Heartbeat, Message, TaskResult
+from hive.wire.tasks import Address
+from hive.wire.world import Link, Loss, World
+
+LINKS = 16
+REST_SECONDS = 10.0
+"""A link is closed after this long, and an address that failed is left alone for as long."""
+
+
+class DirectResults:
+    def __init__(
+        self, world: World, pulse: HeartbeatMonitor, deliver: Callable[[TaskResult], None]
+    ) -> None:
+        self._world = world
+        self._pulse = pulse
+        self._deliver = deliver
+        self._links: dict[Address, Link] = {}
+
+    def send(self, address: Address, result: TaskResult) -> None:
+        link = self._links.get(address)
+        if link is None and len(self._links) < LINKS:
+            link = self._links[address] = self._pulse.watch(self._world.dial(address, self))
+            self._world.later(REST_SECONDS, lambda: self._links.pop(address).close())
+        if link and not link.closed:
+            link.send(result)
+
+    def on_accept(self, link: Link) -> None:
+        link.listener = self
+        self._pulse.watch(link)
+
+    def on_message(self, link: Link, message: Message) -> None:
+        if isinstance(message, Heartbeat):
+            self._pulse.on_heartbeat(link, message)
+        elif isinstance(message, TaskResult):
+            self._deliver(message)
+        else:
+            link.close()  # somebody took this port for an overlord's
+
+    def on_loss(self, link: Link, loss: Loss) -> None:
+        pass

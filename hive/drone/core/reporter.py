@@ -1,0 +1,105 @@
+"""Gathers what a drone has to tell about one job into records, and keeps them until safe."""
+
+from hive import limits
+from hive.ring.outbox import Outbox
+from hive.wire.codec import pack
+from hive.wire.ranges import spans_of
+from hive.wire.records import Notice, NoticeKind, Numbers, Output, Report, Results, Saved
+from hive.wire.tasks import STEP, Outcome, Task
+from hive.wire.world import Blobs
+
+OUTCOMES = 1024
+NOTICES = 64
+"""Distinct notices per job and drone."""
+CLAIM_BYTES = 32 * limits.MIB
+BLOB_SHARE = 16
+"""A blob waits on the disk, not in memory, so it counts for this much less."""
+
+
+class Reporter:
+    def __init__(self, outbox: Outbox, blobs: Blobs, drone: str, round_: int) -> None:
+        self.outbox = outbox
+        self.round = round_
+        self.loud = False
+        """Output or files have been reported. They must reach the home ahead of any outcome."""
+        self._blobs = blobs
+        self._drone = drone
+        self._output: list[Output] = []
+        self._saved: list[Saved] = []
+        self._notices: list[Notice] = []
+        self._outcomes: list[Outcome] = []
+        self._ended: list[Task] = []
+        self._weight = 0
+        self._said: set[str] = set()
+        self._unsafe: dict[int, tuple[list[Task], int]] = {}
+        self._unsafe_bytes = 0
+
+    @property
+    def full(self) -> bool:
+        return self.outbox.full or self._unsafe_bytes > CLAIM_BYTES
+
+    @property
+    def clear(self) -> bool:
+        return not self._weight and not self.outbox.unsafe
+
+    def output(self, output: Output) -> None:
+        self.loud = True
+        self._output.append(output)
+        self._weigh(len(output.data) + len(output.task))
+
+    def saved(self, saved: Saved) -> None:
+        self.loud = True
+        self._saved.append(saved)
+        self._weigh(len(saved.name) + len(saved.task) + 150)
+
+    def notice(self, text: str, kind: NoticeKind = "info") -> None:
+        if text not in self._said and len(self._said) < NOTICES:
+            self._said.add(text)
+            self._notices.append(Notice(kind, text))
+            self._weigh(len(text) + 1)
+
+    def outcome(self, outcome: Outcome, loan: Task | None) -> None:
+        self._outcomes.append(outcome)
+        if loan:
+            self._ended.append(loan)
+        self._weight += outcome.weight
+        if len(self._outcomes) >= OUTCOMES or self._weight >= limits.BATCH_BYTES:
+            self.flush()
+
+    def flush(self) -> None:
+        if not self._weight:
+            return
+        outcomes = self._outcomes
+        roots = [o for o in outcomes if len(o.id) == STEP]
+        head = Results(
+            self.round,
+            self._drone,
+            succeeded=spans_of([int.from_bytes(o.id) for o in roots if not o.failure]),
+            failed=spans_of([int.from_bytes(o.id) for o in roots if o.failure]),
+            subtasks=tuple([o.id for o in outcomes if len(o.id) > STEP]),
+            seconds=sum([o.seconds for o in outcomes], 0.0),
+        )
+        report = Report(
+            tuple(self._output), tuple(self._saved), (), tuple(outcomes), tuple(self._notices)
+        )
+        blobs = {digest for o in outcomes for digest in o.blobs} | {s.blob for s in self._saved}
+        record = self.outbox.write(head, pack(report), tuple(sorted(blobs)))
+        size = sum([len(task.args) for task in self._ended])
+        size += self._blobs.size(blobs) // BLOB_SHARE if blobs else 0
+        self._unsafe[record.number] = self._ended, size
+        self._unsafe_bytes += size
+        self._output, self._saved, self._notices = [], [], []
+        self._outcomes, self._ended, self._weight = [], [], 0
+
+    def on_stored(self, numbers: Numbers) -> None:
+        for number in self.outbox.on_stored(numbers):
+            self._unsafe_bytes -= self._unsafe.pop(number)[1]
+
+    def unsafe_loans(self) -> list[Task]:
+        """Tasks that have ended, but would be lent again unless we claim them."""
+        return [task for tasks, _ in self._unsafe.values() for task in tasks]
+
+    def _weigh(self, size: int) -> None:
+        self._weight += size
+        if self._weight >= limits.BATCH_BYTES:
+            self.flush()

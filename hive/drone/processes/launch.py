@@ -1,0 +1,110 @@
+"""What a runner starts with: its folder, its command line and its environment."""
+
+import json
+import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+from hive.drone.processes import posix
+from hive.errors import InputError
+from hive.runner import workspace
+from hive.runner.frames import Ends
+from hive.runner.protocol import Setup
+
+_BOOT = Path(workspace.__file__).with_name("boot.py")
+_MANIFEST = ".hive-bundle.json"
+_LENT_PACKAGES = ("tasksupport", "cloudpickle")
+_THREAD_LIMITS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "RAYON_NUM_THREADS",
+    "POLARS_MAX_THREADS",
+)
+
+
+class RunnerFolders:
+    """The folder of one drone's runners, and the watchdog that clears up if the drone is killed."""
+
+    def __init__(self, blob_folder: Path, work_folder: Path) -> None:
+        self._name = os.urandom(6).hex()
+        self._blobs = blob_folder.resolve()
+        self._folder = work_folder.resolve() / self._name
+        self._lent = self._folder / "lent"
+        self._watchdog: posix.Watchdog | None = None
+
+    def open(self) -> None:
+        if self._watchdog is None:
+            posix.allow_many_descriptors()
+            self._watchdog = posix.Watchdog(f"{self._name}.", str(self._folder))
+
+    def close(self) -> None:
+        workspace.remove(str(self._folder))
+        if self._watchdog is not None:
+            self._watchdog.dismiss()
+            self._watchdog = None
+
+    def mark(self, runner: int) -> str:
+        return f"{self._name}.{runner}."
+
+    def home(self, runner: int) -> Path:
+        return self._folder / str(runner)
+
+    def furnish(self, runner: int, setup: Setup, bundle: Path) -> list[str]:
+        """Gives the runner its copy of the bundle. Returns the arguments that describe it."""
+        if setup.cwd is not None and not os.path.isdir(setup.cwd):
+            raise InputError(
+                f"The folder {setup.cwd} does not exist on this drone. "
+                "--cwd must name a folder that every drone has."
+            )
+        self._lend_packages()
+        home = self.home(runner)
+        workspace.copy(str(bundle), str(home / "bundle"))
+        (home / "bundle" / _MANIFEST).unlink()
+        manifest = json.loads((bundle / _MANIFEST).read_bytes())
+        cwd = "" if setup.cwd is None else os.path.abspath(setup.cwd)
+        folders = [str(self._blobs), str(home), str(bundle.resolve()), cwd]
+        return [*folders, manifest["cwd"], *manifest["path"]]
+
+    def _lend_packages(self) -> None:
+        """Any interpreter can import these from here, and sees nothing else of the drone's."""
+        self._lent.mkdir(parents=True, exist_ok=True)
+        for name in _LENT_PACKAGES:
+            spec = find_spec(name)
+            assert spec is not None and spec.origin is not None
+            try:
+                (self._lent / name).symlink_to(Path(spec.origin).parent.absolute())
+            except FileExistsError:
+                continue
+
+    def command(self, python: Path, ends: Ends, furnishing: list[str]) -> list[str]:
+        # -u stops C's stdio from holding one task's output back until another's turn.
+        descriptors = ",".join(map(str, ends))
+        return [str(python.absolute()), "-u", str(_BOOT), str(self._lent), descriptors, *furnishing]
+
+    def environment(self, runner: int, setup: Setup, python: Path) -> dict[str, str]:
+        if any(not name or "=" in name or "\0" in name + value for name, value in setup.env):
+            raise InputError("--env takes NAME=VALUE, with a name and with no NUL character.")
+        env = dict(os.environ) | dict.fromkeys(_THREAD_LIMITS, str(setup.cpus))
+        if str(python) != sys.executable and (python.parent.parent / "pyvenv.cfg").exists():
+            env["VIRTUAL_ENV"] = str(python.parent.parent)
+            env["PATH"] = f"{python.parent}{os.pathsep}{env.get('PATH', os.defpath)}"
+        env.update(setup.env)
+        if setup.devices is not None:
+            env["CUDA_VISIBLE_DEVICES"] = _visible_devices(setup.devices)
+        env[posix.MARK] = self.mark(runner)
+        env.pop("HIVE_KEY", None)
+        return env
+
+
+def _visible_devices(devices: tuple[int, ...]) -> str:
+    own = os.environ.get("CUDA_VISIBLE_DEVICES")
+    if own is None:
+        return ",".join(map(str, devices))
+    names = [name.strip() for name in own.split(",") if name.strip()]
+    return ",".join(names[index] for index in devices if index < len(names))

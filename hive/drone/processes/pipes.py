@@ -1,0 +1,127 @@
+"""The drone's side of the pipes to one runner.
+
+- Orders go down one pipe, and a ticket for each task down another. The runner takes one ticket
+  before each task, so emptying that pipe takes back exactly the tasks that it has not begun.
+- The runner writes each report at once, so that a crash loses none. The drone does not wait on
+  that pipe but on a bell, which the runner rings only now and then during a batch of quick tasks.
+- The runner neither ends a task nor lends its stack while any of its output is unread.
+"""
+
+import os
+from contextlib import suppress
+from typing import Literal
+
+import trio
+
+from hive.runner.frames import TICKET, Decoder, Ends, Garbled, Ready, encode
+from hive.runner.protocol import Event, Order, Run
+
+Stream = Literal[1, 2]
+
+_READ_BYTES = 65536
+_READS_PER_TURN = 16
+
+
+class RunnerPipes:
+    garbled = False
+
+    def __init__(self) -> None:
+        self._open: set[int] = set()
+        try:
+            orders, self._orders = self._pipe()
+            self._tickets_out, self._tickets_in = self._pipe()
+            self._reports, reports = self._pipe()
+            self.bell, bell = self._pipe()
+            stdout, self.runner_stdout = self._pipe()
+            stderr, self.runner_stderr = self._pipe()
+        except OSError:
+            self.close()
+            raise
+        self.output: dict[Stream, int] = {1: stdout, 2: stderr}
+        self.runner_ends = Ends(orders, self._tickets_out, reports, bell, stdout, stderr)
+        for fd in self._open - {orders, self.runner_stdout, self.runner_stderr}:
+            os.set_blocking(fd, False)
+        self._decoder = Decoder()
+        self._unsent = bytearray()
+        self._jammed = trio.Event()
+
+    def _pipe(self) -> tuple[int, int]:
+        ends = os.pipe()
+        self._open.update(ends)
+        return ends
+
+    def _close(self, *fds: int) -> None:
+        for fd in self._open.intersection(fds):
+            self._open.remove(fd)
+            trio.lowlevel.notify_closing(fd)
+            os.close(fd)
+
+    def close_runner_ends(self) -> None:
+        ends = self.runner_ends
+        self._close(ends.orders, ends.reports, ends.bell, self.runner_stdout, self.runner_stderr)
+
+    def end_orders(self) -> None:
+        self._unsent.clear()
+        self._close(self._orders)
+
+    def close(self) -> None:
+        self._close(*self._open)
+
+    def send(self, order: Order) -> bool:
+        """False if the tickets did not fit, which leaves the runner of no further use."""
+        if isinstance(order, Run) and not order.inline:
+            tickets = b"".join([TICKET.pack(task[0]) for task in order.tasks])
+            if _write(self._tickets_in, tickets) < len(tickets):
+                return False
+        if self._orders in self._open:
+            frame = encode(order)
+            if not self._unsent:
+                frame = frame[_write(self._orders, frame) :]
+            if frame:
+                self._unsent += frame
+                self._jammed.set()
+        return True
+
+    async def send_backlog(self) -> None:
+        with suppress(trio.ClosedResourceError):
+            while True:
+                await self._jammed.wait()
+                while self._unsent:
+                    await trio.lowlevel.wait_writable(self._orders)
+                    del self._unsent[: _write(self._orders, self._unsent)]
+                self._jammed = trio.Event()
+
+    def take_back_tickets(self) -> list[int]:
+        tickets = read(self._tickets_out, _READ_BYTES) or b""
+        whole = len(tickets) - len(tickets) % TICKET.size
+        return [serial for (serial,) in TICKET.iter_unpack(tickets[:whole])]
+
+    def read_reports(self) -> list[Event | Ready]:
+        reports: list[Event | Ready] = []
+        for _ in range(0 if self.garbled else _READS_PER_TURN):
+            data = read(self._reports, _READ_BYTES) or b""
+            try:
+                self._decoder.feed(data, reports)
+            except Garbled:
+                self.garbled = True
+                break
+            if len(data) < _READ_BYTES:
+                break
+        return reports
+
+
+def read(fd: int, size: int) -> bytes | None:
+    """None when there is nothing yet, and empty at the end."""
+    try:
+        return os.read(fd, size)
+    except BlockingIOError:
+        return None
+
+
+def _write(fd: int, data: bytes | bytearray) -> int:
+    try:
+        return os.write(fd, data)
+    except BlockingIOError:
+        return 0
+    except BrokenPipeError:
+        return len(data)  # The runner has ended, which is noticed elsewhere.

@@ -1,0 +1,79 @@
+"""Carries out what a drone's core asks of its runners, with real processes."""
+
+from pathlib import Path
+
+import trio
+
+from hive.drone.core.port import RunnerListener
+from hive.drone.processes.launch import RunnerFolders
+from hive.drone.processes.process import Prepare, RunnerProcess
+from hive.runner.protocol import Order, Setup
+
+
+class Processes:
+    """Implements `hive.drone.core.port.Runners`. Set `listener` before starting a runner."""
+
+    listener: RunnerListener
+
+    def __init__(
+        self, nursery: trio.Nursery, blob_folder: Path, work_folder: Path, prepare: Prepare
+    ) -> None:
+        self._nursery = nursery
+        self._prepare = prepare
+        self._site = RunnerFolders(blob_folder, work_folder)
+        self._runners: dict[int, RunnerProcess] = {}
+        self._one_ended = trio.Event()
+        self._closing = trio.Event()
+        self._closed = trio.Event()
+        nursery.start_soon(self._close_when_told_or_cancelled)
+
+    def start(self, runner: int, setup: Setup) -> None:
+        if not self._closing.is_set():
+            self._runners[runner] = RunnerProcess(runner, self.listener, self._site)
+            self._nursery.start_soon(self._keep, runner, setup)
+
+    def send(self, runner: int, order: Order) -> None:
+        if process := self._runners.get(runner):
+            process.send(order)
+
+    def revoke(self, runner: int) -> None:
+        if process := self._runners.get(runner):
+            self._nursery.start_soon(process.revoke)
+
+    def kill(self, runner: int) -> None:
+        if process := self._runners.get(runner):
+            process.kill()
+
+    def retire(self, runner: int) -> None:
+        if process := self._runners.get(runner):
+            process.retire()
+
+    def throttle(self, runner: int, paused: bool) -> None:
+        if process := self._runners.get(runner):
+            process.valve.set(paused)
+
+    async def aclose(self) -> None:
+        """Kills every runner, and returns once they and their folders are gone."""
+        self._closing.set()
+        await self._closed.wait()
+
+    async def _keep(self, runner: int, setup: Setup) -> None:
+        try:
+            await self._runners[runner].live(setup, self._prepare)
+        finally:
+            del self._runners[runner]
+            self._one_ended.set()
+
+    async def _close_when_told_or_cancelled(self) -> None:
+        try:
+            await self._closing.wait()
+        finally:
+            self._closing.set()
+            for process in self._runners.values():
+                process.kill()
+            with trio.CancelScope(shield=True):
+                while self._runners:
+                    self._one_ended = trio.Event()
+                    await self._one_ended.wait()
+                await trio.to_thread.run_sync(self._site.close)
+            self._closed.set()

@@ -1,0 +1,1 @@
+"""The overlord's logic. It does no I/O, so the simulator can run it."""

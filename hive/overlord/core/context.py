@@ -1,0 +1,75 @@
+"""What every part of an overlord shares: its settings, its ports, and who is connected."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from hive.journal.port import Journal
+from hive.ring import heartbeat
+from hive.ring.members import Peer, Ring
+from hive.wire.messages import Message, Relay
+from hive.wire.tasks import Address, Offer
+from hive.wire.world import Blobs, Link, World
+
+WEEK = 7 * 24 * 3600.0
+
+
+@dataclass(frozen=True)
+class OverlordConfig:
+    name: str
+    port: int
+    seeds: tuple[Address, ...] = ()
+    dead_after: float = 5.0
+    replicas: int = 2
+    keep: float = WEEK
+    """Seconds for which a finished job is kept."""
+    settle: float = 0.5
+    """Seconds to look for a ring before acting as if the overlords found were all there are."""
+
+
+class Route(NamedTuple):
+    """Where a spoke is."""
+
+    overlord: str
+    spoke: str
+
+
+@dataclass(eq=False)
+class OverlordContext:
+    config: OverlordConfig
+    world: World
+    ring: Ring
+    journal: Journal
+    blobs: Blobs
+    spokes: dict[str, Link] = field(default_factory=dict)
+    offers: tuple[Offer, ...] = ()
+    """Each distinct kind of drone here."""
+    searched: bool = False
+    leaving: bool = False
+    disk_trouble: str | None = None
+
+    @property
+    def name(self) -> str:
+        return self.config.name
+
+    @property
+    def grace(self) -> float:
+        return heartbeat.grace(self.config.dead_after)
+
+    @property
+    def retiring(self) -> bool:
+        return self.leaving or self.disk_trouble is not None
+
+    @property
+    def settled(self) -> bool:
+        """Whether we know all that the overlords within reach hold."""
+        return self.searched and all(peer.load for peer in self.ring.peers.values())
+
+    def keepers(self) -> list[Peer]:
+        """The other overlords that can be given jobs to hold, in ring order."""
+        return [p for p in self.ring.onward() if p.load and not p.load.retiring]
+
+    def tell(self, route: Route, message: Message) -> None:
+        if route.overlord != self.name:
+            self.ring.send(route.overlord, Relay(route.spoke, False, message))
+        elif link := self.spokes.get(route.spoke):
+            link.send(message)

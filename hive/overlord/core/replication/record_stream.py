@@ -1,0 +1,81 @@
+"""Streams one job's records to one reader: from the journal until it has caught up, then live."""
+
+from collections.abc import Callable, Sequence
+
+from hive.journal.port import Journal, Page
+from hive.wire.codec import batches
+from hive.wire.messages import Message, Replicate
+from hive.wire.records import Record, RecordSet
+from hive.wire.world import Action
+
+WINDOW = 4 * 1024 * 1024
+"""Bytes that the reader may be behind by. A slow reader then costs no memory here."""
+
+
+class RecordStream:
+    def __init__(
+        self,
+        job: str,
+        journal: Journal,
+        ours: RecordSet,
+        theirs: RecordSet,
+        send: Callable[[Message], None],
+        on_live: Action | None = None,
+    ) -> None:
+        self.theirs = theirs
+        self.live = False
+        self._job = job
+        self._journal = journal
+        self._ours = ours
+        self._send = send
+        self._on_live = on_live
+        self._cursor = 0
+        self._unpaid = 0
+        self._meanwhile: list[Record] | None = None  # not None while a page is being read
+        self._closed = False
+
+    def close(self) -> None:
+        self._closed = True
+
+    def offer(self, records: Sequence[Record]) -> None:
+        if self._meanwhile is not None:
+            self._meanwhile += records
+        elif self.live and self._unpaid < WINDOW:
+            self._stream(records)
+        else:
+            self.live = False
+
+    def credit(self, weight: int) -> None:
+        self._unpaid = max(0, self._unpaid - weight)
+        self.pump()
+
+    def pump(self) -> None:
+        if self.live or self._meanwhile is not None or self._unpaid >= WINDOW:
+            return
+        if self.theirs.covers(self._ours):
+            self._go_live()
+        else:
+            self._meanwhile = []
+            self._journal.read(self._job, self._cursor, self.theirs.numbers(), self._on_page)
+
+    def _on_page(self, page: Page) -> None:
+        if self._closed:
+            return
+        meanwhile, self._meanwhile = self._meanwhile or [], None
+        self._cursor = page.cursor
+        self._stream(page.records)
+        if page.last:
+            self._stream(meanwhile)
+            self._go_live()
+        else:
+            self.pump()
+
+    def _go_live(self) -> None:
+        self.live = True
+        if self._on_live:
+            self._on_live()
+
+    def _stream(self, records: Sequence[Record]) -> None:
+        for batch in batches(record for record in records if self.theirs.add(record)):
+            self._unpaid += sum(record.weight for record in batch)
+            self._send(Replicate(self._job, batch))

@@ -1,0 +1,121 @@
+"""Keeps a window of a job's root tasks in its pool. The rest stay in the journal, as records."""
+
+import pickle
+from collections import deque
+from collections.abc import Iterator
+
+from msgspec.structs import replace
+
+from hive.overlord.core.context import OverlordContext
+from hive.overlord.core.replication.job_state import JobState
+from hive.overlord.core.scheduling.job_queue import JobQueue
+from hive.overlord.core.scheduling.lender import Lender
+from hive.wire.codec import unpack
+from hive.wire.ranges import Ranges
+from hive.wire.records import Item, Items, Record
+from hive.wire.tasks import Task, root_id
+
+WINDOW_TASKS = 4096
+WINDOW_BYTES = 8 * 1024 * 1024
+SMALLEST_WINDOW = 16
+"""Up to four jobs have a whole window each. More than that share as much between them."""
+AT_HAND = 1024
+_PICKLE_PROTOCOL = 5
+
+
+class Backlog:
+    def __init__(
+        self, node: OverlordContext, ledger: JobState, pool: JobQueue, lender: Lender
+    ) -> None:
+        self._node = node
+        self._ledger = ledger
+        self._pool = pool
+        self._lender = lender
+        self._waiting = Ranges(
+            gap for span in ledger.known.spans() for gap in ledger.done.missing(*span)
+        )
+        self._seen = Ranges(ledger.known.spans())
+        self._at_hand: deque[tuple[Items, Record]] = deque()
+        self._weight_at_hand = 0
+        self._window = WINDOW_TASKS
+        self._reading = False
+        self.closed = False
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    def add(self, record: Record) -> None:
+        head = record.head
+        assert isinstance(head, Items)
+        new = self._seen.missing(head.start, head.stop)
+        self._seen.add(head.start, head.stop)
+        for span in new:
+            self._waiting.add(*span)
+        if new and len(self._at_hand) < AT_HAND and self._weight_at_hand < WINDOW_BYTES:
+            self._hold(record)
+
+    def refill(self) -> None:
+        window = max(SMALLEST_WINDOW, self._window // max(1, len(self._lender.stalls) // 4))
+        while self._waiting and not self._pool.paused and self._pool.queued_roots < window:
+            first = self._waiting.first()
+            if not self._at_hand:
+                self._read(first)
+                return
+            head, record = self._at_hand[0]
+            if not head.start <= first < head.stop:
+                self._at_hand.popleft()
+                self._weight_at_hand -= record.weight
+                continue
+            stop = min(head.stop, first + window // 2)
+            self._pool.stock(self._tasks(head, record, first, stop))
+            self._waiting.remove(first, stop)
+            self._lender.wake()
+        if not self._waiting:
+            self._at_hand.clear()
+            self._weight_at_hand = 0
+
+    def _tasks(self, head: Items, record: Record, start: int, stop: int) -> Iterator[Task]:
+        done = self._ledger.done
+        spans = [gap for span in self._waiting.within(start, stop) for gap in done.missing(*span)]
+        indexes = [index for span in spans for index in range(*span)]
+        if head.first is None:
+            items: tuple[Item, ...] = unpack(record.body, tuple[Item, ...])
+            self._window = min(WINDOW_TASKS, WINDOW_BYTES * len(items) // record.weight)
+            tasks = (
+                Task(root_id(index), item.args, item.blobs)
+                for index in indexes
+                for item in items[index - head.start : index - head.start + 1]
+            )
+        else:
+            base, step = head.first - head.start * head.step, head.step
+            tasks = (
+                Task(root_id(index), pickle.dumps((base + index * step,), _PICKLE_PROTOCOL))
+                for index in indexes
+            )
+        if not (self._ledger.branched or self._pool.branches):
+            return tasks
+        return (
+            replace(task, resumed=True)
+            if index in self._ledger.branched or task.id in self._pool.branches
+            else task
+            for index, task in zip(indexes, tasks, strict=False)
+        )
+
+    def _hold(self, record: Record) -> None:
+        assert isinstance(record.head, Items)
+        self._at_hand.append((record.head, record))
+        self._weight_at_hand += record.weight
+
+    def _read(self, first: int) -> None:
+        def on_read(records: list[Record]) -> None:
+            self._reading = False
+            if not self.closed:
+                self._at_hand.clear()
+                self._weight_at_hand = 0
+                for record in records:
+                    self._hold(record)
+                self.refill()
+
+        if not self._reading:
+            self._reading = True
+            self._node.journal.items(self._pool.job, first, first + WINDOW_TASKS, on_read)

@@ -1,0 +1,83 @@
+"""The shell that every kind of node stands in: an event loop, discovery and blob transfers."""
+
+import re
+import socket
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+
+import trio
+
+from hive.blobs.store import BlobStore
+from hive.blobs.transfer import Transfers
+from hive.net import tls
+from hive.net.discovery import Discovery
+from hive.net.key import Key
+from hive.net.loop import Loop
+from hive.settings import Network
+from hive.wire.tasks import Address
+from hive.wire.world import Link, Loss
+
+
+@dataclass
+class NodeRuntime:
+    nursery: trio.Nursery
+    loop: Loop
+    transfers: Transfers
+    discovery: Discovery
+    credentials: tls.Credentials
+    network: Network
+
+    async def discover(self, answer: Callable[[], Address | None] | None = None) -> None:
+        self.discovery.answer = answer
+        await self.nursery.start(self.discovery.run)
+
+    def serve(self, sock: socket.socket, on_accept: Callable[[Link], None]) -> None:
+        async def handle(channel: tls.Channel, purpose: tls.Purpose) -> None:
+            if purpose == "blobs":
+                await self.transfers.serve(channel)
+            else:
+                await self.loop.accept(channel, on_accept)
+
+        self.nursery.start_soon(tls.serve, sock, self.credentials, handle)
+
+    def why_alone(self, failures: dict[Address, Loss], brief: bool = False) -> str:
+        """What to check when no overlord has been reached."""
+        reasons = [
+            self.loop.explanations.get(address, f"{address} does not answer")
+            for address in failures
+        ]
+        if reasons:
+            return "; ".join(reasons)
+        if self.network.connect:
+            return f"{', '.join(map(str, self.network.connect))} does not answer"
+        if hosts := ", ".join(sorted(self.discovery.other_versions)):
+            return f"the hive at {hosts} runs another release of Hive: install the same one here"
+        if hosts := ", ".join(sorted(self.discovery.strangers)):
+            return (
+                f"the hive at {hosts} has another key: "
+                "run `hive key` there, and `hive key --set KEY` here"
+            )
+        if brief:
+            return "no other answered; `hive doctor` tells why"
+        return (
+            f"nothing answered a broadcast on UDP port {self.network.discovery_port}. "
+            "Check that `hive overlord` is running and that no firewall is in the way, "
+            "or name an overlord with --connect HOST:PORT; `hive doctor` tells more"
+        )
+
+
+@asynccontextmanager
+async def open_runtime(key: Key, network: Network, store: BlobStore) -> AsyncIterator[NodeRuntime]:
+    credentials = tls.Credentials(key)
+    discovery = Discovery(key, network)
+    async with trio.open_nursery() as nursery:
+        loop = Loop(nursery, credentials, network.bind, discovery.probe)
+        transfers = Transfers(nursery, store, credentials, network)
+        yield NodeRuntime(nursery, loop, transfers, discovery, credentials, network)
+        nursery.cancel_scope.cancel()
+
+
+def host_label() -> str:
+    """The first part of this machine's node names."""
+    return re.sub(r"[^a-z0-9-]", "", socket.gethostname().split(".")[0].lower())[:24] or "node"
