@@ -1,0 +1,3 @@
+import tasksupport
+
+tasksupport.finalize(1 / tasksupport.CurrentTask.args[0])
