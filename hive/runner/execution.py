@@ -22,7 +22,7 @@ from .changes import carry
 from .host import RunnerHost, RunnerTask
 from .imports import ImportWatch, Moment
 from .link import Link
-from .protocol import Assignment, Done, Remark, Run
+from .protocol import Assignment, Done, Run, UserNotice
 
 Ending = tuple[Dumped, Fault | None]
 
@@ -101,7 +101,7 @@ class Execution:
             self._end_script(task)
             if fault is None and task.subtasks and not self._link.forked():
                 for remark in task.subtasks.finish():
-                    self._link.report(Remark(task.serial, remark))
+                    self._link.report(UserNotice(task.serial, remark))
         except BaseException as error:
             outcome, fault = self._record(error)
         if _thread._count():
@@ -162,7 +162,7 @@ class Execution:
         if written:
             self._bundle.forget_files(written)
             if not task.saved.issuperset(written):
-                self._link.report(Remark(task.serial, _LEFT_FILES))
+                self._link.report(UserNotice(task.serial, _LEFT_FILES))
 
     def _keep_import(self, before: Moment, after: Moment) -> None:
         """The library stays warm, so what its import changed stays, for waiting parents too."""

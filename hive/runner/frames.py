@@ -17,31 +17,31 @@ _HEADER = struct.Struct("<4sII")
 _MARK = b"hive"
 
 
-class Ready(NamedTuple):
+class RunnerReady(NamedTuple):
     """A runner's first report."""
 
 
-class Ends(NamedTuple):
+class RunnerDescriptors(NamedTuple):
     """The descriptors that a runner inherits, besides its standard streams."""
 
     orders: int
     tickets: int
     reports: int
-    bell: int
+    wakeup: int
     stdout_backlog: int
     """The drone's end of the pipe, which tells the runner whether output is still unread."""
     stderr_backlog: int
 
 
-class Garbled(Exception):
+class CorruptFrame(Exception):
     pass
 
 
-_KINDS = (Ready, *get_args(Order), *get_args(Event))
+_KINDS = (RunnerReady, *get_args(Order), *get_args(Event))
 _TAGS = {kind: tag for tag, kind in enumerate(_KINDS)}
 
 
-def encode(message: Ready | Order | Event) -> bytes:
+def encode(message: RunnerReady | Order | Event) -> bytes:
     body = pickle.dumps((_TAGS[type(message)], tuple(message)), 5)
     return _HEADER.pack(_MARK, len(body), crc32(body)) + body
 
@@ -57,13 +57,13 @@ class Decoder:
         while len(buffer) >= _HEADER.size:
             mark, size, checksum = _HEADER.unpack_from(buffer)
             if mark != _MARK:
-                raise Garbled
+                raise CorruptFrame
             end = _HEADER.size + size
             if len(buffer) < end:
                 return
             body = buffer[_HEADER.size : end]
             if crc32(body) != checksum:
-                raise Garbled
+                raise CorruptFrame
             del buffer[:end]
             tag, fields = pickle.loads(body)
             messages.append(tuple.__new__(_KINDS[tag], fields))

@@ -14,7 +14,17 @@ from tasksupport._task import Ready, Task
 
 from .bundle import Bundle, RunnerStore
 from .link import Link
-from .protocol import Abandon, Advanced, Assignment, Kept, Resolved, Run, Spawn, Waiting, Working
+from .protocol import (
+    Assignment,
+    CancelSubtask,
+    FileSaved,
+    ProgressMade,
+    Resolved,
+    Run,
+    Spawn,
+    Waiting,
+    Working,
+)
 
 if TYPE_CHECKING:
     from tasksupport._options import Options
@@ -39,7 +49,7 @@ class RunnerTask(Task):
     waiters = 0
     slot_freed = False
     progress_due = 0.0
-    unsent_progress: Advanced | None = None
+    unsent_progress: ProgressMade | None = None
     modules_before = 0
     seeded_by_import = False
     script_folder: str
@@ -111,7 +121,7 @@ class RunnerHost:
         self._link.report(Spawn(_own(task).serial, id, script, args[0], args[1], chosen))
 
     def abandon(self, task: Task, id: bytes) -> None:
-        self._link.report(Abandon(_own(task).serial, id))
+        self._link.report(CancelSubtask(_own(task).serial, id))
 
     def catch_up(self) -> None:
         if not self._link.forked() and self._listening.acquire(blocking=False):
@@ -200,7 +210,7 @@ class RunnerHost:
 
     def progress(self, task: Task, done: float, total: float) -> None:
         task = _own(task)
-        task.unsent_progress = Advanced(task.serial, done, total)
+        task.unsent_progress = ProgressMade(task.serial, done, total)
         now = time.monotonic()
         if now >= task.progress_due:
             earliest = now - _PROGRESS_BURST * _PROGRESS_INTERVAL
@@ -213,7 +223,7 @@ class RunnerHost:
             self._link.report(event)
 
     def save(self, task: Task, name: str, source: Bytes | str) -> None:
-        self._link.report(Kept(_own(task).serial, name, self.store.add(source)))
+        self._link.report(FileSaved(_own(task).serial, name, self.store.add(source)))
         if isinstance(source, str):
             _own(task).saved.add(os.path.realpath(source))
 

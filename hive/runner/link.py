@@ -8,7 +8,7 @@ from _thread import RLock
 from contextlib import suppress
 from typing import NoReturn
 
-from .frames import TICKET, Decoder, Ends, Garbled, Ready, encode
+from .frames import TICKET, CorruptFrame, Decoder, RunnerDescriptors, RunnerReady, encode
 from .protocol import Event, Order
 
 _FIRST_DESCRIPTOR = 200
@@ -26,8 +26,8 @@ def out_of_the_way(fd: int) -> int:
 
 
 class Link:
-    def __init__(self, ends: Ends) -> None:
-        self._ends = ends = Ends(*map(out_of_the_way, ends))
+    def __init__(self, ends: RunnerDescriptors) -> None:
+        self._ends = ends = RunnerDescriptors(*map(out_of_the_way, ends))
         self._pid = os.getpid()
         self._decoder = Decoder()
         self._writing = RLock()
@@ -39,7 +39,7 @@ class Link:
     def forked(self) -> bool:
         return os.getpid() != self._pid
 
-    def report(self, event: Event | Ready, ring: bool = True) -> None:
+    def report(self, event: Event | RunnerReady, ring: bool = True) -> None:
         if os.getpid() != self._pid:
             raise RuntimeError(
                 "Only a task's own process can use subtasks or save files, not one that it forked."
@@ -74,7 +74,7 @@ class Link:
             try:
                 data = os.read(self._ends.orders, 65536)
                 self._decoder.feed(data, orders)
-            except (OSError, Garbled) as error:
+            except (OSError, CorruptFrame) as error:
                 if isinstance(error, OSError) and error.errno is None:
                     raise  # from a signal handler of the task's, as TimeoutError often is
                 _give_up()
@@ -104,7 +104,7 @@ class Link:
     def _ring(self) -> None:
         self._unannounced = False
         try:
-            os.write(self._ends.bell, b"!")
+            os.write(self._ends.wakeup, b"!")
         except BlockingIOError:
             pass
         except OSError:

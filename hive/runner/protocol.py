@@ -102,20 +102,20 @@ class Working(NamedTuple):
     serial: int
 
 
-class Abandon(NamedTuple):
+class CancelSubtask(NamedTuple):
     """The task has cancelled this subtask, and expects no outcome for it."""
 
     parent: int
     id: bytes
 
 
-class Advanced(NamedTuple):
+class ProgressMade(NamedTuple):
     serial: int
     done: float
     total: float
 
 
-class Kept(NamedTuple):
+class FileSaved(NamedTuple):
     """The task saved a file, which is now a blob."""
 
     serial: int
@@ -123,11 +123,11 @@ class Kept(NamedTuple):
     blob: str
 
 
-class Remark(NamedTuple):
+class UserNotice(NamedTuple):
     """Something to tell the job's user, once however often it is said."""
 
     serial: int
     text: str
 
 
-Event = Done | Spawn | Waiting | Working | Abandon | Advanced | Kept | Remark
+Event = Done | Spawn | Waiting | Working | CancelSubtask | ProgressMade | FileSaved | UserNotice

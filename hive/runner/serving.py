@@ -11,7 +11,7 @@ from tasksupport._errors import own_folders, shipped_folders
 from . import recursion
 from .bundle import Bundle, RunnerStore
 from .execution import FRAMES_BELOW_SCRIPT, Execution
-from .frames import Ends, Ready
+from .frames import RunnerDescriptors, RunnerReady
 from .host import Retired, RunnerHost
 from .link import Link
 from .protocol import Assignment, Run
@@ -26,7 +26,7 @@ def serve(arguments: list[str]) -> None:
     own_folders.append(os.path.dirname(__file__) + os.sep)
     # The drone may have been started with this ignored, as by `&` in a shell script.
     _signal.signal(_signal.SIGINT, _signal.default_int_handler)
-    link = Link(Ends(*map(int, ends.split(","))))
+    link = Link(RunnerDescriptors(*map(int, ends.split(","))))
     bundle = Bundle(home, original, bundle_cwd, path)
     shipped_folders.append(bundle.root + os.sep)
     host = RunnerHost(link, bundle, RunnerStore(blobs, home))
@@ -34,7 +34,7 @@ def serve(arguments: list[str]) -> None:
     recursion.set_floor(recursion.depth() + FRAMES_BELOW_SCRIPT)
     own_main = sys.modules["__main__"]
     gc.freeze()
-    link.report(Ready())
+    link.report(RunnerReady())
     unheard = 0.0
     with suppress(Retired):
         while not execution.spent:

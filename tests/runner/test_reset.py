@@ -2,7 +2,7 @@
 
 import pytest
 
-from hive.runner.protocol import Kept, Remark, Waiting
+from hive.runner.protocol import FileSaved, UserNotice, Waiting
 from tasksupport._values import File, dump
 
 LOOK = """
@@ -150,11 +150,11 @@ async def test_files_left_behind_are_remarked_on_unless_they_were_saved(rig):
         """,
     )
     await rig.result("write.py", "save")
-    (kept,) = rig.of_kind(Kept)
+    (kept,) = rig.of_kind(FileSaved)
     assert kept.name == "plots/out.txt" and kept.blob == rig.store.add(b"made")
-    assert not rig.of_kind(Remark)
+    assert not rig.of_kind(UserNotice)
     await rig.result("write.py")
-    assert "CurrentTask.save" in rig.of_kind(Remark)[0].text
+    assert "CurrentTask.save" in rig.of_kind(UserNotice)[0].text
 
 
 async def test_a_shipped_file_is_a_copy_that_ends_with_its_task(rig):

@@ -1,6 +1,6 @@
 import pytest
 
-from hive.runner.protocol import Abandon, Advanced, Remark, Spawn, Waiting, Working
+from hive.runner.protocol import CancelSubtask, ProgressMade, Spawn, UserNotice, Waiting, Working
 from tasksupport._values import dump, rebuild_error
 
 PRELUDE = "from tasksupport import *\n"
@@ -145,14 +145,14 @@ async def test_a_subtask_can_be_timed_out_on_and_cancelled(rig, run):
     )
     (spawn,) = rig.of_kind(Spawn)
     assert spawn.options == {"timeout": 60.0, "needs": (("gpu", 1),)}
-    assert rig.of_kind(Abandon) == [(attempt.serial, spawn.id)]
+    assert rig.of_kind(CancelSubtask) == [(attempt.serial, spawn.id)]
     assert attempt.done.fault[1] == "Cancelled"
 
 
 async def test_a_parent_that_succeeds_waits_for_forgotten_subtasks(rig, run):
     attempt = await run("spawn('fail.py'); finalize(1)")
     assert rig.value(attempt) == 1
-    assert "KeyError" in rig.of_kind(Remark)[0].text
+    assert "KeyError" in rig.of_kind(UserNotice)[0].text
 
 
 async def test_a_parent_that_fails_does_not_wait(rig, run):
@@ -199,8 +199,8 @@ async def test_nesting_has_a_limit(rig, run):
 
 async def test_progress_is_thinned_out_but_ends_on_the_last_figure(rig, run):
     attempt = await run("for i in range(10_001): CurrentTask.progress(i, 10_000)")
-    assert len(rig.of_kind(Advanced)) <= 13 + attempt.done.seconds * 10
-    assert rig.of_kind(Advanced)[-1][1:] == (10_000, 10_000)
+    assert len(rig.of_kind(ProgressMade)) <= 13 + attempt.done.seconds * 10
+    assert rig.of_kind(ProgressMade)[-1][1:] == (10_000, 10_000)
 
 
 async def test_import_takes_a_module_or_file_name(rig, run):

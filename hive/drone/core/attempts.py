@@ -11,7 +11,16 @@ from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob, LocalTask
 from hive.drone.core.lifecycle import Family
 from hive.drone.core.runners import Runner
-from hive.runner.protocol import Abandon, Advanced, Done, Event, Kept, Spawn, Waiting, Working
+from hive.runner.protocol import (
+    CancelSubtask,
+    Done,
+    Event,
+    FileSaved,
+    ProgressMade,
+    Spawn,
+    Waiting,
+    Working,
+)
 from hive.wire.records import Output, Saved
 from hive.wire.tasks import Failure, Outcome
 
@@ -175,11 +184,11 @@ class Attempts:
             self._on_waiting(seat, held, event.target)
         elif isinstance(event, Working):
             seat.waiting, seat.target = False, None
-        elif isinstance(event, Abandon):
+        elif isinstance(event, CancelSubtask):
             self._family.abandon(held, [event.id])
-        elif isinstance(event, Advanced):
+        elif isinstance(event, ProgressMade):
             held.progress = event.done, event.total
-        elif isinstance(event, Kept):
+        elif isinstance(event, FileSaved):
             reporter.saved(Saved(held.task.id, event.name, event.blob))
         elif not isinstance(event, Done):
             reporter.notice(event.text)

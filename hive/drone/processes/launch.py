@@ -9,7 +9,7 @@ from pathlib import Path
 from hive.drone.processes import posix
 from hive.errors import InputError
 from hive.runner import workspace
-from hive.runner.frames import Ends
+from hive.runner.frames import RunnerDescriptors
 from hive.runner.protocol import Setup
 
 _BOOT = Path(workspace.__file__).with_name("boot.py")
@@ -82,7 +82,7 @@ class RunnerFolders:
             except FileExistsError:
                 continue
 
-    def command(self, python: Path, ends: Ends, furnishing: list[str]) -> list[str]:
+    def command(self, python: Path, ends: RunnerDescriptors, furnishing: list[str]) -> list[str]:
         # -u stops C's stdio from holding one task's output back until another's turn.
         descriptors = ",".join(map(str, ends))
         return [str(python.absolute()), "-u", str(_BOOT), str(self._lent), descriptors, *furnishing]

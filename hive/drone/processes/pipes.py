@@ -13,7 +13,7 @@ from typing import Literal
 
 import trio
 
-from hive.runner.frames import TICKET, Decoder, Ends, Garbled, Ready, encode
+from hive.runner.frames import TICKET, CorruptFrame, Decoder, RunnerDescriptors, RunnerReady, encode
 from hive.runner.protocol import Event, Order, Run
 
 Stream = Literal[1, 2]
@@ -38,7 +38,9 @@ class RunnerPipes:
             self.close()
             raise
         self.output: dict[Stream, int] = {1: stdout, 2: stderr}
-        self.runner_ends = Ends(orders, self._tickets_out, reports, bell, stdout, stderr)
+        self.runner_ends = RunnerDescriptors(
+            orders, self._tickets_out, reports, bell, stdout, stderr
+        )
         for fd in self._open - {orders, self.runner_stdout, self.runner_stderr}:
             os.set_blocking(fd, False)
         self._decoder = Decoder()
@@ -58,7 +60,7 @@ class RunnerPipes:
 
     def close_runner_ends(self) -> None:
         ends = self.runner_ends
-        self._close(ends.orders, ends.reports, ends.bell, self.runner_stdout, self.runner_stderr)
+        self._close(ends.orders, ends.reports, ends.wakeup, self.runner_stdout, self.runner_stderr)
 
     def end_orders(self) -> None:
         self._unsent.clear()
@@ -96,13 +98,13 @@ class RunnerPipes:
         whole = len(tickets) - len(tickets) % TICKET.size
         return [serial for (serial,) in TICKET.iter_unpack(tickets[:whole])]
 
-    def read_reports(self) -> list[Event | Ready]:
-        reports: list[Event | Ready] = []
+    def read_reports(self) -> list[Event | RunnerReady]:
+        reports: list[Event | RunnerReady] = []
         for _ in range(0 if self.garbled else _READS_PER_TURN):
             data = read(self._reports, _READ_BYTES) or b""
             try:
                 self._decoder.feed(data, reports)
-            except Garbled:
+            except CorruptFrame:
                 self.garbled = True
                 break
             if len(data) < _READ_BYTES:

@@ -13,7 +13,7 @@ from hive.drone.processes.launch import RunnerFolders
 from hive.drone.processes.pipes import RunnerPipes, Stream, read
 from hive.errors import InputError
 from hive.runner import workspace
-from hive.runner.frames import Ready
+from hive.runner.frames import RunnerReady
 from hive.runner.protocol import Done, Event, Order, Run, Setup
 
 Prepare = Callable[[Setup], Awaitable[tuple[Path, Path]]]
@@ -214,7 +214,7 @@ class RunnerProcess:
         if self._channel is None:
             return
         reports = self._channel.read_reports()
-        if reports and isinstance(reports[0], Ready):
+        if reports and isinstance(reports[0], RunnerReady):
             del reports[0]
             self._ready = True
             self._life.deadline = float("inf")
