@@ -7,9 +7,9 @@ is private, and may change.
 # Runners import this package on every start, so it loads nothing until a name is used.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from hive.client.api import Client, connect, local
-    from hive.client.executor import Executor
-    from hive.client.trio_api import AsyncClient, AsyncFuture, open_client
+    from hive.client.api.async_client import AsyncClient, AsyncFuture, open_client
+    from hive.client.api.client import Client, connect, local
+    from hive.client.api.executor import Executor
     from hive.errors import HiveError, InputError
 
 __version__ = "0.1.0"
@@ -27,9 +27,9 @@ __all__ = [
 
 _MODULES = {
     "hive.errors": ("HiveError", "InputError"),
-    "hive.client.api": ("Client", "connect", "local"),
-    "hive.client.executor": ("Executor",),
-    "hive.client.trio_api": ("AsyncClient", "AsyncFuture", "open_client"),
+    "hive.client.api.client": ("Client", "connect", "local"),
+    "hive.client.api.executor": ("Executor",),
+    "hive.client.api.async_client": ("AsyncClient", "AsyncFuture", "open_client"),
 }
 
 

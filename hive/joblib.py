@@ -1,6 +1,6 @@
 """Importing this registers Hive with joblib, for `joblib.parallel_config(backend="hive")`."""
 
-from hive.client.joblib_backend import register as _register
+from hive.client.api.joblib_backend import register as _register
 
 __all__: list[str] = []
 

@@ -34,7 +34,7 @@ from typing import NamedTuple
 
 import hive
 from hive import settings
-from hive.client.session import Session
+from hive.client.session.session import Session
 from hive.net.key import Key
 
 HANG_SECONDS = 120.0

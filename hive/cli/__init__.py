@@ -1,7 +1,6 @@
 """The `hive` command.
 
-The modules named `*_commands` only declare commands. They import the rest of Hive inside the
-command that needs it, so that `--help` and shell completion stay quick.
+`declarations` parses a command line, `commands` acts on it, and `output` prints what comes of it.
 """
 
 import os

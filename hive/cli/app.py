@@ -6,14 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from hive import __version__
-from hive.cli import (
-    dashboard_commands,
-    doctor_commands,
-    hive_commands,
-    job_commands,
-    node_commands,
-    run_commands,
-)
+from hive.cli.declarations import hive, jobs, nodes, run
 from hive.cli.flags import with_groups
 from hive.cli.help import Command, Group
 
@@ -52,12 +45,7 @@ def _add(heading: str, *commands: Callable[..., None], **settings: Any) -> None:
 
 
 # Everything after SCRIPT belongs to the script.
-_add("Start a job", *run_commands.COMMANDS, context_settings={"allow_interspersed_args": False})
-_add("Look after jobs", *job_commands.COMMANDS)
-_add("Join a hive", *node_commands.COMMANDS)
-_add(
-    "Look after the hive",
-    *hive_commands.COMMANDS,
-    *dashboard_commands.COMMANDS,
-    *doctor_commands.COMMANDS,
-)
+_add("Start a job", *run.COMMANDS, context_settings={"allow_interspersed_args": False})
+_add("Look after jobs", *jobs.COMMANDS)
+_add("Join a hive", *nodes.COMMANDS)
+_add("Look after the hive", *hive.COMMANDS)

@@ -14,13 +14,16 @@ from hive.errors import InputError
 
 if TYPE_CHECKING:
     from hive import settings
-    from hive.client.options import JobOptions
+    from hive.client.session.options import JobOptions
 
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 
 _shipping = partial(Option, rich_help_panel="What tasks are given")
 _running = partial(Option, rich_help_panel="How tasks run")
 _finding = partial(Option, rich_help_panel="Which hive")
+_source = partial(Option, rich_help_panel="Items (give one)")
+_reading = partial(Option, rich_help_panel="Reading a file")
+
 
 OutDir = Annotated[
     Path | None,
@@ -116,6 +119,30 @@ class JobFlags:
             "out_dir": self.out_dir,
             "quiet": self.quiet,
         }
+
+
+@dataclass
+class SourceFlags:
+    range: Annotated[
+        str | None, _source(metavar="[A:]B", help="Each whole number from A (or 0) up to B - 1.")
+    ] = None
+    lines: Annotated[
+        str | None, _source(metavar="FILE", help="Each line. Any FILE may be - for stdin.")
+    ] = None
+    csv: Annotated[str | None, _source(metavar="FILE", help="Each row, as a dict.")] = None
+    jsonl: Annotated[str | None, _source(metavar="FILE", help="Each line's JSON value.")] = None
+    files: Annotated[
+        str | None, _source(metavar="GLOB", help="Each matching file, shipped. Quote the pattern.")
+    ] = None
+    encoding: Annotated[
+        str | None, _reading(metavar="NAME", help="Of the input file. [default: detected]")
+    ] = None
+    delimiter: Annotated[
+        str | None, _reading(metavar="CHAR", help="Of the CSV file. [default: detected]")
+    ] = None
+    header_line: Annotated[
+        int | None, _reading(metavar="N", help="The CSV line with the column names.")
+    ] = None
 
 
 def amounts(flag: str, texts: list[str] | None) -> tuple[tuple[str, int], ...]:

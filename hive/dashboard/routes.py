@@ -13,7 +13,7 @@ from starlette.routing import Route
 
 from hive.dashboard import metrics
 from hive.dashboard.access import FILES
-from hive.dashboard.lookout import HivePoller, UnknownJob
+from hive.dashboard.poller import HivePoller, UnknownJob
 from hive.errors import HiveError
 
 FRESH_SECONDS = 0.25

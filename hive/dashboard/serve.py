@@ -13,7 +13,7 @@ from hypercorn.config import Config
 from hypercorn.typing import ASGIFramework
 
 from hive.dashboard.access import Gate, kept_token, new_token
-from hive.dashboard.lookout import HivePoller
+from hive.dashboard.poller import HivePoller
 from hive.dashboard.routes import make_app
 from hive.errors import NO_KEY, HiveError
 from hive.net.key import load_key

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hive.cli.advice import advise
+from hive.cli.output.advice import advise
 from hive.wire.tasks import Failure
 
 

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from hive.cli import pace
+from hive.cli.commands import read_ahead
 from tests.cluster import EXAMPLES, HIVE, wait_for
 
 SQUARE = EXAMPLES / "square.py"
@@ -150,9 +150,11 @@ def test_speculation_rescues_a_task_that_hangs_once(cluster, tmp_path):
     assert rows(done.stdout) == [{"input": n, "ok": True, "result": n} for n in range(6)]
 
 
-@pytest.mark.parametrize(("count", "size"), [(pace.PIPE_ITEMS, 0), (4, 2 * pace.PIPE_BYTES)])
+@pytest.mark.parametrize(
+    ("count", "size"), [(read_ahead.PIPE_ITEMS, 0), (4, 2 * read_ahead.PIPE_BYTES)]
+)
 def test_a_pipe_is_read_no_further_until_tasks_end(count, size):
-    pacer = pace.Pace()
+    pacer = read_ahead.Pace()
     reader = threading.Thread(target=pacer.wait, args=[SimpleNamespace(count=count, size=size)])
     reader.start()
     reader.join(0.05)

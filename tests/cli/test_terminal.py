@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
-from hive.cli.terminal import span
+from hive.cli.output.terminal import span
 from tests.cluster import HIVE, wait_for
 
 

@@ -9,8 +9,8 @@ import psutil
 import pytest
 
 import hive
-from hive.client import keeping, session
-from hive.client.future import stop
+from hive.client.api.future import stop
+from hive.client.session import pinned_blobs, session
 from hive.drone import serve as drone
 from hive.overlord import serve as overlord
 from tests.cluster import EXAMPLES, wait_for
@@ -155,7 +155,7 @@ def test_many_large_values_pass_in_bounded_memory(shared, tmp_path):
 
 
 def test_a_full_cache_drops_only_the_blobs_that_nobody_needs(cluster, tmp_path, monkeypatch):
-    monkeypatch.setattr(keeping, "CACHE_BYTES", 1)
+    monkeypatch.setattr(pinned_blobs, "CACHE_BYTES", 1)
     for module in (session, drone, overlord):
         monkeypatch.setattr(module, "SWEEP_SECONDS", 0.05)
     monkeypatch.setattr(session, "FRESH_SECONDS", 2.0)

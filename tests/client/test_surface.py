@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import hive
-from hive.client.options import JobOptions
+from hive.client.session.options import JobOptions
 
 SCRIPT = "(self, script, /, *args, **options)"
 MAP = "(self, script, items, /, *args, **options)"

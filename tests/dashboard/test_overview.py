@@ -1,8 +1,8 @@
 from hive.dashboard import overview as limits
 from hive.dashboard.metrics import exposition
 from hive.dashboard.overview import Overview
-from tests.dashboard.censuses import census, drone, summary
 from tests.dashboard.rig import sample
+from tests.dashboard.statuses import census, drone, summary
 
 
 def test_drones_that_come_go_and_move_do_not_distort_throughput():

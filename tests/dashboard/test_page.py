@@ -6,8 +6,8 @@ from selenium.webdriver import ActionChains, Keys
 from hive.dashboard.overview import Overview
 from hive.net.key import ensure_key
 from tests.cluster import wait_for
-from tests.dashboard.censuses import census, drone
 from tests.dashboard.rig import Dashboard, open_browser
+from tests.dashboard.statuses import census, drone
 
 MARKUP = "<img src=x onerror=alert(1)>"
 SCRIPT = """

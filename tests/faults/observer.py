@@ -3,7 +3,7 @@
 import re
 
 from hive import settings
-from hive.client.session import Session
+from hive.client.session.session import Session
 from tests.cluster import wait_for
 
 

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from hive.cli.node_log import WAITING_LINES, node_log
+from hive.cli.output.log import WAITING_LINES, node_log
 
 log = logging.getLogger("hive")
 

@@ -1,0 +1,137 @@
+"""Finding a job on the hive by a prefix of its id, and what can then be done with it."""
+
+import json
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from queue import SimpleQueue
+
+from msgspec.structs import asdict
+
+from hive.cli.flags import NetworkFlags
+from hive.cli.output.follow import follow
+from hive.cli.output.tables import table
+from hive.cli.output.terminal import Terminal, span
+from hive.client.core.outcomes import Update
+from hive.client.session.job import Delivery, RemoteJob
+from hive.client.session.receiver import Receiver
+from hive.client.session.session import Session
+from hive.errors import InputError
+from hive.wire.messages import Summary
+from hive.wire.records import Retry, Seal
+
+
+class OpenJob:
+    def __init__(self, session: Session, summary: Summary, terminal: Terminal) -> None:
+        self._session = session
+        self._summary = summary
+        self._terminal = terminal
+        self._events: SimpleQueue[Delivery] = SimpleQueue()
+        self._job = RemoteJob(session, self._events.put, summary.job, echo=True)
+
+    def result(self, out_dir: Path | None) -> int:
+        try:
+            return follow(self._job, self._events, self._terminal, out_dir)
+        except KeyboardInterrupt:
+            self._terminal.notice(f"stopped waiting; to stop the job, `hive cancel {self._job.id}`")
+            raise
+
+    def logs(self, keep_following: bool) -> None:
+        receiver = Receiver(self._job, None, self._terminal.notice, save=False)
+        self._job.watch()
+        while not (receiver.reading.finished if keep_following else receiver.reading.current):
+            for news in receiver.take(self._events.get()):
+                if isinstance(news, Update):
+                    for output in news.report.output:
+                        self._terminal.write(output.stream, output.data)
+                    for outcome in news.outcomes:
+                        if failure := outcome.failure:
+                            brief = f"{failure.type}: {failure.message}"
+                            self._terminal.line(2, failure.traceback.rstrip("\n") or brief)
+
+    def cancel(self) -> None:
+        summary = self._summary
+        if summary.state != "running":
+            self._terminal.notice(f"job {summary.job} had already ended ({summary.state})")
+            return
+        self._job.cancel(summary.round)
+        self._job.wait_until_safe()
+        self._terminal.notice(f"cancelled job {summary.job}")
+
+    def retry(self) -> None:
+        summary = self._summary
+        if summary.state == "running":
+            raise InputError(f"job {summary.job} is still running: wait for it, or cancel it first")
+        if summary.state == "done":
+            self._terminal.notice(f"job {summary.job} has no failed items")
+            return
+        if summary.state == "cancelled" and not summary.sealed:
+            self._terminal.notice("the job was cancelled before all its items had been sent")
+            self._job.write(Seal(None))
+        self._job.write(Retry(summary.round + 1))
+        self._job.wait_until_safe()
+        count = summary.total - summary.succeeded
+        self._terminal.notice(f"running {count:,} task{'s' * (count != 1)} of {summary.job} again")
+
+    def forget(self) -> None:
+        job = self._summary.job
+
+        def start(then: Callable[[None], None]) -> None:
+            self._session.core.forget(job, lambda: then(None))
+
+        self._session.ask(start)
+        self._terminal.notice(f"deleted job {job}")
+
+
+@contextmanager
+def open_job(network: NetworkFlags, prefix: str, quiet: bool = False) -> Iterator[OpenJob]:
+    prefix = prefix.strip().lower()
+    if not prefix:
+        raise InputError("the job's id is empty: `hive jobs` lists them")
+    with (
+        Terminal(quiet) as terminal,
+        Session(network.resolve(), "remote", terminal.notice) as session,
+        suppress(BrokenPipeError),
+    ):
+        found = _summaries(session, prefix)
+        if not found:
+            raise InputError(
+                f"the hive has no job {prefix}: it may have expired, or be held by overlords that "
+                "are down. `hive jobs` lists the others"
+            )
+        if len(found) > 1:
+            some = ", ".join(summary.job for summary in found[:5])
+            raise InputError(f"{len(found)} jobs start with {prefix} ({some}): give more of the id")
+        yield OpenJob(session, found[0], terminal)
+
+
+def list_jobs(network: NetworkFlags, as_json: bool) -> None:
+    with Session(network.resolve(), "remote", Terminal(False).notice) as session:
+        found = _summaries(session, "")
+    if as_json:
+        print(json.dumps([_as_dict(summary) for summary in found], indent=2))
+        return
+    rows = [
+        (
+            summary.job,
+            "waiting" if summary.waiting_for else summary.state,
+            f"{summary.succeeded + summary.failed:,}/{summary.total:,}{'+' * (not summary.sealed)}",
+            f"{summary.failed:,}",
+            f"{span(max(0.0, time.time() - summary.created))} ago",
+            summary.title,
+        )
+        for summary in found
+    ]
+    print(table(("JOB", "STATE", "TASKS", "FAILED", "STARTED", "COMMAND"), rows))
+
+
+def _as_dict(summary: Summary) -> dict[str, object]:
+    fields = asdict(summary)
+    return {"id": fields.pop("job"), **fields}
+
+
+def _summaries(session: Session, prefix: str) -> list[Summary]:
+    """Two rings that have just merged may each still name a home for the same job."""
+    jobs = sorted(session.survey(prefix).jobs, key=lambda summary: summary.updated)
+    return sorted({summary.job: summary for summary in jobs}.values(), key=lambda s: s.created)

@@ -1,0 +1,167 @@
+"""`hive overlord` and `hive drone` as processes."""
+
+import gc
+import logging
+import resource
+import subprocess
+import sys
+from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import trio
+
+from hive.cli.commands.shutdown import Departure, open_departure
+from hive.cli.output.log import node_log
+from hive.errors import NO_KEY, HiveError, InputError
+from hive.net.key import Key, ensure_key, key_path, load_key
+from hive.settings import Network
+from hive.wire.tasks import Address, Amounts
+
+if TYPE_CHECKING:
+    from hive.drone.serve import LiveDrone
+
+log = logging.getLogger("hive")
+
+SLOTS = 4096
+
+
+@dataclass(frozen=True)
+class OverlordPlan:
+    port: int | None
+    data_dir: Path | None
+    slots: int
+    has: Amounts
+    replicas: int
+    keep: float
+
+
+def run_overlord(network: Network, plan: OverlordPlan) -> None:
+    if plan.has and not plan.slots:
+        raise InputError("--has describes a drone, so it needs --slots")
+    _prepare_process(plan.slots)
+    with node_log():
+        trio.run(_overlord, network, plan)
+
+
+def run_drone(network: Network, slots: int | None, has: Amounts, idle_exit: float | None) -> None:
+    from hive.drone.capacity import allowed_cpus
+
+    slots = slots or allowed_cpus()
+    _prepare_process(slots)
+    with node_log():
+        trio.run(_drone, network, slots, has, idle_exit)
+
+
+async def _overlord(network: Network, plan: OverlordPlan) -> None:
+    from hive.blobs.store import BlobStore
+    from hive.overlord.serve import listen, open_journal, open_overlord
+
+    async with open_departure() as departure, AsyncExitStack() as stack:
+        sock = stack.enter_context(listen(network.bind, plan.port))
+        key = _overlord_key(network)
+        journal, folder = open_journal(plan.data_dir)
+        store = BlobStore(folder / "blobs", 0, durable=True)
+        overlord = await stack.enter_async_context(
+            open_overlord(key, network, sock, journal, store, plan.replicas, plan.keep)
+        )
+        host, port = sock.getsockname()[:2]
+        here = Address(host if network.bind else "127.0.0.1", port)
+        drone = None
+        if plan.slots:
+            own = replace(network, connect=(here,))
+            drone = await _start_drone(stack, key, own, plan.slots, plan.has, pinned=True)
+        log.info("overlord %s listening on %s", overlord.node.name, _reachable(network, here))
+        gc.freeze()
+        await departure.see_off_overlord(overlord, drone.core if drone else None)
+        log.info("overlord %s has left the ring", overlord.node.name)
+
+
+async def _drone(network: Network, slots: int, has: Amounts, idle_exit: float | None) -> None:
+    async with open_departure() as departure, AsyncExitStack() as stack:
+        if key := await _wait_for_key(departure, idle_exit):
+            drone = await _start_drone(stack, key, network, slots, has, pinned=False)
+            drone.runtime.nursery.start_soon(_explain_solitude, drone)
+            if idle_exit is not None:
+                drone.runtime.nursery.start_soon(_exit_when_idle, drone, idle_exit, departure)
+            gc.freeze()
+            await departure.see_off_drone(drone.core)
+
+
+async def _start_drone(
+    stack: AsyncExitStack, key: Key, network: Network, slots: int, has: Amounts, pinned: bool
+) -> "LiveDrone":
+    from hive.drone.serve import blob_cache, open_drone
+
+    drone = await stack.enter_async_context(
+        open_drone(key, network, blob_cache(), slots, has, pinned)
+    )
+    drone.runtime.nursery.start_soon(drone.find_pythons)
+    return drone
+
+
+async def _wait_for_key(departure: Departure, patience: float | None) -> Key | None:
+    """An overlord that starts on this machine a moment later will make one."""
+    start = trio.current_time()
+    told = False
+    while (key := load_key()) is None and not departure.asked.is_set():
+        waited = trio.current_time() - start
+        if patience is not None and waited > patience:
+            raise HiveError(NO_KEY)
+        if not told and waited > 1:
+            told = True
+            log.warning("waiting: %s", NO_KEY)
+        with trio.move_on_after(0.1 if waited < 10 else 1.0):
+            await departure.asked.wait()
+    return key
+
+
+async def _explain_solitude(drone: "LiveDrone") -> None:
+    uplink, told, alone = drone.core.uplink, "", 0
+    while True:
+        await trio.sleep(1.0)
+        alone = 0 if uplink.overlord else alone + 1
+        why = drone.runtime.why_alone(uplink.failures) if alone >= 2 else ""
+        if why and why != told:
+            log.warning("waiting for an overlord: %s", why)
+        told = why
+
+
+async def _exit_when_idle(drone: "LiveDrone", seconds: float, departure: Departure) -> None:
+    while (left := drone.core.busy_at + seconds - trio.current_time()) > 0 or drone.core.busy:
+        await trio.sleep(max(0.1, left))
+    log.info("exiting after %g s with nothing to do", seconds)
+    departure.hurry()  # a task that is on its way here goes back unstarted
+
+
+def _overlord_key(network: Network) -> Key:
+    if network.connect and load_key() is None:
+        raise HiveError(NO_KEY)
+    key, new = ensure_key()
+    if new:
+        # For the sake of `identity`; if it fails, this process makes the certificate itself.
+        subprocess.run([sys.executable, "-P", "-m", "hive", "key"], capture_output=True)
+        log.info("made a key for a new hive, in %s", key_path())
+        log.info("  To bring in another machine, run `hive key` here to see the key, and there:")
+        log.info("    hive key --set KEY")
+        log.info("    hive drone")
+        log.info("  To join an existing hive instead, store its key here and start again.")
+    return key
+
+
+def _reachable(network: Network, here: Address) -> Address:
+    """An address to show, which other machines can use if there is one."""
+    from hive.net.interfaces import interfaces
+
+    shared = (str(i.ip) for i in interfaces(None) if not i.ip.is_loopback)
+    return here if network.bind else Address(next(shared, here.host), here.port)
+
+
+def _prepare_process(slots: int) -> None:
+    if slots > SLOTS:
+        raise InputError(f"a drone has at most {SLOTS:,} slots, not {slots:,}")
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):  # each runner and each link takes descriptors
+        wanted = 65536 if hard == resource.RLIM_INFINITY else min(hard, 65536)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))

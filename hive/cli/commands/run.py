@@ -1,0 +1,142 @@
+"""`hive run`, `map` and `submit`, from the script's name to the exit code."""
+
+import shlex
+import shutil
+import signal
+import threading
+from contextlib import suppress
+from pathlib import Path
+from queue import SimpleQueue
+from typing import TYPE_CHECKING
+
+from hive.bundle.build import build
+from hive.cli.commands.read_ahead import Pace
+from hive.cli.flags import JobFlags, NetworkFlags
+from hive.cli.output.follow import follow
+from hive.cli.output.terminal import Terminal
+from hive.client.session.job import Delivery, RemoteJob
+from hive.client.session.options import check, make_spec
+from hive.client.session.scratch import scratch_folder
+from hive.client.session.session import Choice, Session
+from hive.errors import HiveError, InputError
+from hive.wire.records import Item
+from tasksupport._values import dump
+
+if TYPE_CHECKING:
+    from hive.cli.commands.sources import Source
+
+CANCEL_SECONDS = 3.0
+
+
+class _Terminated(KeyboardInterrupt):
+    pass
+
+
+def start(
+    script: Path,
+    args: list[str],
+    source: "Source | None",
+    flags: JobFlags,
+    network: NetworkFlags,
+    detach: bool,
+) -> int:
+    options = flags.resolve()
+    check(options)
+    if detach and flags.local:
+        raise InputError("an embedded hive ends with this command, so --local cannot detach a job")
+    if detach and flags.out_dir:
+        raise InputError("a detached job's files come with its result: `hive result --out-dir DIR`")
+    if flags.local and network.connect:
+        raise InputError("--local and --connect name different hives: give one of them")
+    choice: Choice = "remote" if detach else "local" if flags.local else "any"
+    signal.signal(signal.SIGTERM, _terminate)
+    with Terminal(flags.quiet) as terminal, scratch_folder() as staging:
+        # First, so that a mistake in the script is told before any hive is looked for.
+        bundle = build(script, flags.dep or [], staging)
+        with Session(network.resolve(), choice, terminal.notice, flags.slots) as session:
+            shutil.move(staging / bundle.digest, session.values.locate(bundle.digest))
+            trailing = dump(tuple(args), session.values) if args else (b"", ())
+            title = shlex.join([script.name, *args])
+            spec = make_spec("map" if source else "run", title, bundle, options, trailing)
+            events: SimpleQueue[Delivery] = SimpleQueue()
+            job = RemoteJob(session, events.put, spec, echo=True)
+            try:
+                if detach:
+                    return _detach(job, source, terminal)
+                _say_where(session, job, terminal)
+                return _attend(job, events, source, terminal, flags)
+            except BaseException as error:
+                return _give_up(job, terminal, error)
+
+
+def _detach(job: RemoteJob, source: "Source | None", terminal: Terminal) -> int:
+    _feed(job, source, terminal, None)
+    job.seal()
+    job.wait_until_safe()
+    terminal.line(1, job.id)
+    return 0
+
+
+def _attend(
+    job: RemoteJob,
+    events: SimpleQueue[Delivery],
+    source: "Source | None",
+    terminal: Terminal,
+    flags: JobFlags,
+) -> int:
+    trouble: list[Exception] = []
+    pace = Pace()
+
+    def feed() -> None:
+        try:
+            _feed(job, source, terminal, pace)
+        except Exception as error:
+            trouble.append(error)  # the items before it still run, and are printed
+        with suppress(HiveError):
+            job.seal()
+
+    threading.Thread(target=feed, name="hive-feeder", daemon=True).start()
+    expected = source.count if source else 1
+    code = follow(job, events, terminal, flags.out_dir, True, expected, pace.on_ended)
+    if trouble and code != 130:
+        raise trouble[0]
+    return code
+
+
+def _feed(job: RemoteJob, source: "Source | None", terminal: Terminal, pace: Pace | None) -> None:
+    if source:
+        source.feed(job, terminal.notice, pace)
+    else:
+        job.add(Item(*dump((), job.session.values)))
+
+
+def _give_up(job: RemoteJob, terminal: Terminal, error: BaseException) -> int:
+    """Nobody will read the job's results, so it is cancelled."""
+    stopped = False
+    with suppress(HiveError, KeyboardInterrupt):
+        job.cancel()
+        stopped = not job.session.embedded and job.wait_until_safe(CANCEL_SECONDS)
+    if isinstance(error, BrokenPipeError):
+        return 0
+    if not isinstance(error, KeyboardInterrupt):
+        raise error
+    if job.session.embedded:
+        terminal.notice("cancelled")
+    elif stopped:
+        terminal.notice(f"cancelled job {job.id}")
+    else:
+        terminal.error(f"the hive is out of reach; stop the job later with `hive cancel {job.id}`")
+    return 143 if isinstance(error, _Terminated) else 130
+
+
+def _say_where(session: Session, job: RemoteJob, terminal: Terminal) -> None:
+    if session.embedded is None:
+        terminal.notice(f"job {job.id} on the hive at {session.core.uplink.address}")
+        return
+    slots = session.embedded.drone.core.uplink.offer.slots
+    why = f" ({session.why_embedded})" if session.why_embedded else ""
+    terminal.notice(f"using an embedded hive with {slots} slot{'s' * (slots > 1)}{why}")
+
+
+def _terminate(*_: object) -> None:
+    raise _Terminated

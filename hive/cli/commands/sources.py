@@ -1,0 +1,85 @@
+"""The items of `hive map`: which reader the options ask for, and how items enter the job."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hive import inputs
+from hive.cli.commands.read_ahead import Pace
+from hive.cli.flags import SourceFlags
+from hive.client.session.job import RemoteJob
+from hive.errors import InputError
+from hive.wire.records import Item
+from tasksupport._values import BlobFolder, File, TooLarge, dump
+
+KINDS = ("range", "lines", "csv", "jsonl", "files")
+
+
+@dataclass
+class Source:
+    kind: str
+    items: Iterable[Any]
+    count: int | None
+    notices: list[str] = field(default_factory=list)
+
+    def feed(self, job: RemoteJob, notify: Callable[[str], None], pace: Pace | None) -> None:
+        """Blocks while the hive is behind, and while a pipe has nothing more."""
+        if isinstance(self.items, range):
+            job.add_range(self.items)
+            return
+        values = job.session.values
+        for item in self._shipped(values) if self.kind == "files" else self.items:
+            while self.notices:
+                notify(self.notices.pop(0))
+            job.add(Item(*dump((item,), values)))
+            if pace and self.count is None:
+                pace.wait(job)
+        while self.notices:
+            notify(self.notices.pop(0))
+
+    def _shipped(self, values: BlobFolder) -> Iterator[File]:
+        for path in self.items:
+            try:
+                yield File(os.fspath(path), values.add(Path(path)))
+            except (OSError, TooLarge) as error:
+                reason = getattr(error, "strerror", None) or error
+                raise InputError(f"cannot ship {path}: {reason}") from None
+
+
+def open_source(flags: SourceFlags, script: Path, args: list[str]) -> Source:
+    given = {kind: value for kind in KINDS if (value := getattr(flags, kind)) is not None}
+    if len(given) != 1:
+        choices = ", ".join(f"--{kind}" for kind in KINDS)
+        raise InputError(f"give exactly one of {choices}, before the script's name")
+    [(kind, value)] = given.items()
+    if kind != "csv" and (flags.delimiter, flags.header_line) != (None, None):
+        raise InputError("--delimiter and --header-line go with --csv only")
+    if kind in ("range", "files") and flags.encoding:
+        raise InputError("--encoding goes with --lines, --csv and --jsonl only")
+    if kind == "range":
+        numbers = inputs.parse_range(value)
+        return Source(kind, numbers, len(numbers))
+    if kind == "files":
+        paths = inputs.read_files(value)
+        return Source(kind, paths, len(paths), _check_quoting(value, script, args))
+    items: inputs.Items[Any]
+    if kind == "csv":
+        items = inputs.read_csv(value, flags.encoding, flags.delimiter, flags.header_line)
+    else:
+        items = (inputs.read_lines if kind == "lines" else inputs.read_jsonl)(value, flags.encoding)
+    return Source(kind, items, items.count, items.notices)
+
+
+def _check_quoting(pattern: str, script: Path, args: list[str]) -> list[str]:
+    """The shell expands a bare pattern, which puts its second match in the script's place."""
+    if not (os.path.isfile(pattern) and any(arg.endswith(".py") for arg in args)):
+        return []
+    doubt = (
+        f"--files got only {pattern}, and {script} is taken for the script. "
+        "If that was a pattern, put it in quotes, as in --files 'data/*.csv'"
+    )
+    if script.suffix != ".py":
+        raise InputError(doubt)
+    return [doubt]

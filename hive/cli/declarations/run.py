@@ -1,0 +1,50 @@
+"""The commands that start a job."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from hive.cli.flags import JobFlags, NetworkFlags, SourceFlags
+
+Script = Annotated[Path, Argument(metavar="SCRIPT", help="The Python script.", readable=False)]
+Args = Annotated[
+    list[str] | None, Argument(metavar="[ARGS]...", help="All that follows SCRIPT is passed to it.")
+]
+
+
+def run(job: JobFlags, network: NetworkFlags, script: Script, args: Args = None) -> None:
+    """Run a script on the hive, and print its output and its result."""
+    from hive.cli.commands.run import start
+
+    raise Exit(start(script, args or [], None, job, network, detach=False))
+
+
+def map_(
+    source: SourceFlags,
+    job: JobFlags,
+    network: NetworkFlags,
+    script: Script,
+    args: Args = None,
+    detach: Annotated[
+        bool, Option("--detach", help="Print the job's id once it is stored, and exit.")
+    ] = False,
+) -> None:
+    """Run a script once per item, and print a line of JSON for each."""
+    from hive.cli.commands.run import start
+    from hive.cli.commands.sources import open_source
+
+    raise Exit(
+        start(script, args or [], open_source(source, script, args or []), job, network, detach)
+    )
+
+
+def submit(job: JobFlags, network: NetworkFlags, script: Script, args: Args = None) -> None:
+    """Start a script on the hive, and print the job's id."""
+    from hive.cli.commands.run import start
+
+    raise Exit(start(script, args or [], None, job, network, detach=True))
+
+
+COMMANDS: tuple[Callable[..., None], ...] = (run, map_, submit)

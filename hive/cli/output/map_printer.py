@@ -1,0 +1,227 @@
+"""A job of many tasks: a line of JSON for each, in input order."""
+
+import json
+from collections import deque
+from typing import NamedTuple
+
+from hive import limits
+from hive.cli.output.advice import advise
+from hive.cli.output.terminal import Bar, Terminal, span
+from hive.client.core.outcomes import OutcomeTracker, Update
+from hive.client.session.job import RemoteJob
+from hive.client.session.receiver import value_of
+from hive.client.session.reorder_buffer import ReorderBuffer
+from hive.errors import HiveError
+from hive.wire.codec import pack, unpack
+from hive.wire.messages import Progress, Summary
+from hive.wire.records import Item, Items, Output, Record, Results, Seal
+from hive.wire.tasks import STEP, Failure, Outcome, root_index
+from tasksupport._values import load, to_json
+
+RATE_SECONDS = 10.0
+_NAMES = {1: "stdout", 2: "stderr"}
+
+
+class _Printed(NamedTuple):
+    origin: str
+    round: int
+    output: Output
+
+
+class MapPrinter:
+    def __init__(
+        self, job: RemoteJob, reading: OutcomeTracker, terminal: Terminal, expected: int | None
+    ) -> None:
+        self._session = job.session
+        self._reading = reading
+        self._terminal = terminal
+        self._total = expected
+        self._failed = 0
+        self._advised = False
+        self._next = 0
+        self._inputs = ReorderBuffer()  # Items records, by their first index
+        self._chunk = range(0)
+        self._labels: range | list[str] = []
+        self._endings = ReorderBuffer()  # all of a line but its input
+        self._printed: dict[int, list[_Printed]] = {}
+        self._lines: list[bytes] = []
+        self._unwritten = 0
+        self._samples: deque[tuple[float, int]] = deque()
+        self._partial: dict[str, float] = {}
+
+    def on_news(self, news: Update | Record) -> None:
+        if isinstance(news, Record):
+            if isinstance(news.head, Items):
+                self._inputs.put(news.head.start, pack(news))
+            elif isinstance(news.head, Seal) and news.head.total is not None:
+                self._total = news.head.total
+            return
+        record = news.record
+        assert isinstance(record.head, Results)
+        if news.report.output:
+            self._hold_output(news, record.head.round)
+        for outcome in news.outcomes:
+            index = int.from_bytes(outcome.id)
+            ending = self._ending(outcome, record.origin, record.head.round)
+            if index == self._next and index in self._chunk:
+                self._emit(ending)
+            else:
+                self._endings.put(index, ending)
+
+    def on_progress(self, progress: Progress) -> None:
+        roots = (r for r in progress.tasks if r.total > 0 and len(r.task) == STEP)
+        self._partial[progress.drone] = sum(min(1.0, r.done / r.total) for r in roots)
+
+    def flush(self) -> None:
+        while self._has_label() and self._endings:
+            if (ending := self._endings.pop(self._next)) is None:
+                break
+            self._emit(ending)
+        self._write()
+
+    def bar(self, seconds: float) -> Bar:
+        done, total, samples = len(self._reading.seen), self._total, self._samples
+        if not self._reading.current:
+            samples.clear()  # catching up on the past says nothing of the pace
+        samples.append((seconds, done))
+        while samples[0][0] < seconds - RATE_SECONDS and done - samples[1][1] >= 20:
+            samples.popleft()
+        if len(samples) > 1000:
+            del samples[len(samples) // 2]
+        rate = (done - samples[0][1]) / max(1e-3, seconds - samples[0][0])
+        parts = [f"{done:,}" if total is None else f"{done:,}/{total:,}"]
+        if rate:
+            parts.append(f"{rate:,.0f}/s" if rate >= 10 else f"{rate:.2g}/s")
+        parts.append(f"{span((total - done) / rate)} left" if rate and total else span(seconds))
+        if self._failed:
+            parts.append(f"{self._failed:,} failed")
+        fraction = (done + sum(self._partial.values())) / total if total else None
+        return Bar(fraction, " · ".join(parts))
+
+    def finish(self, summary: Summary, seconds: float) -> int:
+        self._print_stragglers()
+        self._inputs.close()
+        self._endings.close()
+        done, failed = len(self._reading.seen), self._failed
+        tally = f"{done - failed:,} succeeded, {failed:,} failed"
+        retry = f"run them again with `hive retry {summary.job}`"
+        if summary.state == "cancelled":
+            left = f"{summary.total - done:,} not run"
+            self._terminal.error(f"job {summary.job} was cancelled: {tally}, {left}; {retry}")
+            return 130
+        if not summary.sealed or done < summary.total:
+            self._terminal.error(
+                f"the job's client vanished before it had sent every item: {tally}"
+            )
+            return 125
+        if self._session.embedded:
+            retry = 'to run them again, map over the inputs of the lines with "ok": false'
+        took = span(max(0.0, summary.updated - summary.created))
+        advice = f"; {retry}" if failed else ""
+        self._terminal.notice(f"{done:,} item{'s' * (done != 1)} in {took}: {tally}{advice}")
+        return 1 if failed else 0
+
+    def _hold_output(self, news: Update, round_: int) -> None:
+        ending = {root_index(outcome.id) for outcome in news.outcomes}
+        for output in news.report.output:
+            index = root_index(output.task)
+            if index in ending or index not in self._reading.seen:  # or else it lost a race
+                printed = _Printed(news.record.origin, round_, output)
+                self._printed.setdefault(index, []).append(printed)
+
+    def _print_stragglers(self) -> None:
+        """In a cancelled job, prints the results that wait behind tasks that never ran."""
+        for start, _ in self._reading.seen.spans():
+            if start > self._next:
+                while start >= self._chunk.stop:
+                    self._next = self._chunk.stop
+                    if not self._has_label():
+                        return
+                self._next = start
+                self.flush()
+
+    def _ending(self, outcome: Outcome, origin: str, round_: int) -> bytes:
+        if outcome.failure:
+            self._failed += 1
+            self._advise_once(outcome.failure)
+            error = ": ".join(filter(None, (outcome.failure.type, outcome.failure.message)))
+            text = f'"ok": false, "error": {json.dumps(error)}'
+            if outcome.failure.traceback:
+                text += f', "traceback": {json.dumps(outcome.failure.traceback)}'
+        else:
+            text = f'"ok": true, "result": {self._result(outcome)}'
+        printed = self._printed.pop(int.from_bytes(outcome.id), None)
+        for stream, name in _NAMES.items() if printed else ():
+            # Of a task that ran more than once, only the attempt that counted is shown.
+            data = b"".join(
+                p.output.data
+                for p in printed or ()
+                if p.output.stream == stream
+                and p.round == round_
+                and (
+                    len(p.output.task) > STEP
+                    or (p.origin, p.output.attempt) == (origin, outcome.attempt)
+                )
+            )
+            if data:
+                text += f', "{name}": {json.dumps(data.decode(errors="backslashreplace"))}'
+        return text.encode()
+
+    def _advise_once(self, failure: Failure) -> None:
+        if not self._advised and (advice := advise(failure, mapped=True)):
+            self._advised = True
+            self._terminal.notice(advice)
+
+    def _result(self, outcome: Outcome) -> str:
+        summary = self._reading.summary
+        if summary and summary.kind == "calls":
+            try:
+                return to_json(value_of(self._session, outcome))
+            except HiveError:
+                raise
+            except Exception as error:
+                return json.dumps(f"<a value that cannot be loaded here: {error}>")
+        text: str = value_of(self._session, outcome) or "null"
+        return text
+
+    def _has_label(self) -> bool:
+        if self._next in self._chunk:
+            return True
+        if (packed := self._inputs.pop(self._next)) is None:
+            return False
+        record: Record = unpack(packed, Record)
+        head = record.head
+        assert isinstance(head, Items)
+        self._chunk = range(head.start, head.stop)
+        if head.first is None:
+            items: tuple[Item, ...] = unpack(record.body, tuple[Item, ...])
+            self._labels = [self._label(item) for item in items]
+        else:
+            self._labels = range(head.first, head.first + len(self._chunk) * head.step, head.step)
+        return True
+
+    def _label(self, item: Item) -> str:
+        values = self._session.values
+        try:
+            try:
+                args = load(item.args, values)
+            except FileNotFoundError:  # a shipped file loads as its name, so is never fetched
+                self._session.fetch(item.blobs)
+                args = load(item.args, values)
+        except HiveError:
+            raise
+        except Exception as error:  # a program's own classes are not to be had here
+            return json.dumps(f"<a value that cannot be loaded here: {error}>")
+        return to_json(args[0] if len(args) == 1 else args)
+
+    def _emit(self, ending: bytes) -> None:
+        label = str(self._labels[self._next - self._chunk.start])
+        self._lines.append(b'{"input": %s, %s}\n' % (label.encode(), ending))
+        self._next += 1
+        self._unwritten += len(ending) + len(label)
+        if self._unwritten > limits.BATCH_BYTES:
+            self._write()
+
+    def _write(self) -> None:
+        lines, self._lines, self._unwritten = self._lines, [], 0
+        self._terminal.write(1, b"".join(lines))

@@ -1,0 +1,1 @@
+"""What Python programs call: the clients, the Executor and the joblib backend."""

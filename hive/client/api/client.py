@@ -1,0 +1,151 @@
+"""The client that Python programs use."""
+
+import atexit
+import os
+from collections.abc import Generator, Iterable
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any, Self, Unpack
+
+from hive import settings
+from hive.bundle.build import Bundle, build
+from hive.client.api.calls import Calls
+from hive.client.api.echo import Echo
+from hive.client.api.future import stop
+from hive.client.api.script_map import Mapping
+from hive.client.session.options import JobOptions, StrPath, check, make_spec
+from hive.client.session.session import Session
+from hive.errors import InputError
+from hive.wire.records import Item
+from hive.wire.tasks import Spec
+from tasksupport._values import dump
+
+
+def open_session(
+    address: str | None, local: bool, slots: int | None, quiet: bool = False
+) -> Session:
+    if not isinstance(address, str | None):
+        raise TypeError(
+            f"the address must be a string such as 'lab1:7420', not {address!r}. "
+            "The size of an embedded hive is given as slots=N"
+        )
+    if local and address:
+        raise InputError("local=True and an address name different hives: give one of them")
+    notice = Echo(quiet).notice
+    session = Session(settings.network(connect=address), "local" if local else "any", notice, slots)
+    if session.why_embedded:
+        notice(f"using an embedded hive ({session.why_embedded})")
+    return session
+
+
+class Client:
+    """Runs scripts on a hive. It may be used from several threads at once."""
+
+    _session: Session
+    _calls: Calls
+    _mappings: set[Mapping]
+
+    def __init__(self) -> None:
+        raise TypeError("a Client comes from hive.connect() or hive.local()")
+
+    @classmethod
+    def _open(cls, address: str | None, local: bool, slots: int | None) -> Self:
+        client = cls.__new__(cls)
+        client._session = open_session(address, local, slots)
+        client._calls = Calls(client._session, lambda error: error)
+        client._mappings = set()
+        atexit.register(client.close)
+        return client
+
+    def run(self, script: StrPath, /, *args: object, **options: Unpack[JobOptions]) -> Any:
+        """Returns the script's result, or raises `tasksupport.TaskError`."""
+        if self._calls.in_callback:
+            raise RuntimeError("a done-callback cannot wait for a task: use submit() there")
+        future = self.submit(script, *args, **options)
+        try:
+            return future.result()
+        except BaseException:
+            stop(future)
+            raise
+
+    def submit(
+        self, script: StrPath, /, *args: object, **options: Unpack[JobOptions]
+    ) -> "Future[Any]":
+        """Starts the script, and returns a future for its result."""
+        self._session.check()
+        _refuse_function(script)
+        item = Item(*dump(args, self._session.values))
+        key = os.getcwd(), os.fspath(script), repr(options) if options else ""
+        return self._calls.submit(key, lambda: self._describe(script, options), options, item)
+
+    def map(
+        self,
+        script: StrPath,
+        items: Iterable[object],
+        /,
+        *args: object,
+        **options: Unpack[JobOptions],
+    ) -> Generator[Any, None, None]:
+        """Runs the script once per item, with `(item, *args)`, and yields the results in order.
+
+        Items are read as needed. Closing the iterator, or an error, cancels the remaining tasks.
+        """
+        return self._plan_map(script, items, args, options).results()
+
+    def share(self, value: object) -> object:
+        """A stand-in to pass as an argument. The value crosses the network once per drone."""
+        self._session.check()
+        return self._session.blobs.share(value)
+
+    def close(self) -> None:
+        """Cancels unfinished tasks, and ends the connection and any embedded hive."""
+        if self._session.inherited:
+            return
+        try:
+            for mapping in self._mappings.copy():
+                mapping.close()
+        finally:
+            self._calls.close()
+        atexit.unregister(self.close)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _plan_map(
+        self,
+        script: StrPath,
+        items: Iterable[object],
+        args: tuple[object, ...],
+        options: JobOptions,
+    ) -> Mapping:
+        self._session.check()
+        _refuse_function(script)
+        _, spec = self._describe(script, options, args)
+        return Mapping(self._session, spec, items, options, self._mappings)
+
+    def _describe(
+        self, script: StrPath, options: JobOptions, trailing: tuple[object, ...] = ()
+    ) -> tuple[Bundle, Spec]:
+        check(options)
+        values = self._session.values
+        bundle = build(Path(script), [Path(d) for d in options.get("deps", ())], Path(values.path))
+        dumped = dump(trailing, values) if trailing else (b"", ())
+        return bundle, make_spec("calls", Path(script).name, bundle, options, dumped)
+
+
+def _refuse_function(script: object) -> None:
+    if callable(script):
+        raise TypeError("a client runs a script, given by its path: hive.Executor runs functions")
+
+
+def connect(address: str | None = None) -> Client:
+    """Connects to the hive at `address`; without one, to the hive found, or an embedded one."""
+    return Client._open(address, False, None)
+
+
+def local(slots: int | None = None) -> Client:
+    """Starts a private hive on this machine, by default with a slot for each CPU."""
+    return Client._open(None, True, slots)

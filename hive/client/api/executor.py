@@ -1,0 +1,175 @@
+"""A `concurrent.futures.Executor` whose workers are the hive's drones."""
+
+import atexit
+import concurrent.futures
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, ParamSpec, Self, TypeVar, Unpack
+
+from msgspec.structs import replace
+
+from hive.bundle.build import Bundle, build_for_functions
+from hive.client.api.calls import Calls
+from hive.client.api.client import open_session
+from hive.client.session.options import JobOptions, check, make_spec
+from hive.errors import HiveError
+from hive.wire.records import Item
+from hive.wire.tasks import Spec
+from tasksupport import TaskError
+from tasksupport._pickling import Dumped
+from tasksupport._values import CannotTravel, TooLarge, dump
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_THIS_PYTHON = "=={}.{}.*".format(*sys.version_info)
+_NO_TIME = 10e-6
+"""Too few seconds to rewrite a file in. A program may have hundreds of modules of its own, so
+they are not all looked at again between the calls of a tight loop."""
+_BY_VALUE = b"tasksupport._"
+"""In every pickle that holds compiled code, since it names the module that loads it."""
+
+
+@dataclass(eq=False)
+class _Pickled:
+    """Stands for a function on its way through the standard `map` to `submit`."""
+
+    function: object
+    dumped: Dumped
+
+
+class Executor(concurrent.futures.Executor):
+    """Runs functions, lambdas and closures on a hive, chosen as by `hive.connect`.
+
+    `slots` is the size of the embedded hive, if that is what is used; `local` insists on one.
+    """
+
+    def __init__(
+        self,
+        address: str | None = None,
+        *,
+        local: bool = False,
+        slots: int | None = None,
+        **options: Unpack[JobOptions],
+    ) -> None:
+        if "max_workers" in options:
+            raise TypeError(
+                "an Executor uses the whole hive, so leave out max_workers. "
+                "The size of an embedded hive is given as slots=N"
+            )
+        check(options)
+        self._options = options
+        self._deps = [Path(dep) for dep in options.get("deps", ())]
+        self._session = open_session(address, local, slots, bool(options.get("quiet")))
+        self._calls = Calls(self._session, _original_error)
+        self._shut = False
+        self._returned = 0, 0.0
+        """The thread that last came out of `submit`, and when."""
+        self._closer: threading.Thread | None = None
+        atexit.register(self._at_exit)
+
+    def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> "Future[T]":
+        thread, then = self._returned
+        at_once = time.perf_counter() - then < _NO_TIME and thread == threading.get_ident()
+        self._check_open()
+        values = self._session.values
+        try:
+            function, needed = fn.dumped if isinstance(fn, _Pickled) else dump(fn, values)
+            call, blobs = dump((function, args, kwargs), values)
+        except (CannotTravel, TooLarge) as error:
+            failed: Future[T] = Future()
+            failed.set_exception(error)
+            return failed
+        item = Item(call, tuple({*needed, *blobs}))
+        # Only the same minor version runs compiled code, and a blob may hold some too.
+        python = _THIS_PYTHON if item.blobs or _BY_VALUE in call else ""
+        future = self._calls.submit(
+            python, lambda: self._describe(fn, python), self._options, item, at_once
+        )
+        self._returned = threading.get_ident(), time.perf_counter()
+        return future
+
+    def map(self, fn: Callable[..., T], *iterables: Iterable[Any], **how: Any) -> Iterator[T]:
+        """As the standard `map`, with the function pickled only once."""
+        self._check_open()
+        function: Any = fn
+        with suppress(CannotTravel, TooLarge):  # each call will report it
+            function = _Pickled(fn, dump(fn, self._session.values))
+            self._session.blobs.pin(function, function.dumped[1])
+        return super().map(function, *iterables, **how)
+
+    def share(self, value: object) -> object:
+        """A stand-in to pass as an argument. The value crosses the network once per drone."""
+        self._session.check()
+        return self._session.blobs.share(value)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self._shut = True
+        if self._session.inherited:
+            return
+        for future in reversed(self._calls.pending()) if cancel_futures else ():
+            future.cancel()
+        if wait and not self._calls.in_callback:
+            self._finish()
+        elif self._closer is None:
+            closer = threading.Thread(target=self._finish, name="hive-shutdown", daemon=True)
+            closer.start()
+            self._closer = closer
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> Literal[False]:
+        # Ctrl-C reaches a process pool's workers too, so nobody expects to wait for them.
+        if kind and issubclass(kind, KeyboardInterrupt):
+            self._calls.close()
+        self.shutdown()
+        return False
+
+    def _check_open(self) -> None:
+        if self._shut:
+            raise RuntimeError("cannot schedule new futures after shutdown")
+        self._session.check()
+
+    def _at_exit(self) -> None:
+        interactive = hasattr(sys, "ps1")  # there, the last error is not why Python is ending
+        if not interactive and getattr(sys, "last_type", None) is KeyboardInterrupt:
+            self._calls.close()
+        pending = [] if self._session.inherited else self._calls.pending()
+        self.shutdown()
+        # Nobody is left to look at the futures.
+        errors = (future.exception() for future in pending if not future.cancelled())
+        if lost := next((error for error in errors if isinstance(error, HiveError)), None):
+            self._session.notify(f"cannot finish an Executor's calls at exit: {lost}")
+
+    def _finish(self) -> None:
+        try:
+            concurrent.futures.wait(self._calls.pending())
+        finally:
+            self._calls.close()
+            atexit.unregister(self._at_exit)
+        if self._closer and self._closer is not threading.current_thread():
+            self._closer.join()
+
+    def _describe(self, fn: object, python: str) -> tuple[Bundle, Spec]:
+        bundle = build_for_functions(self._deps, Path(self._session.values.path))
+        fn = fn.function if isinstance(fn, _Pickled) else fn
+        name = getattr(fn, "__qualname__", type(fn).__name__)
+        spec = make_spec("calls", f"Executor: {name}, …", bundle, self._options)
+        return bundle, replace(spec, python=python)
+
+
+def _original_error(error: TaskError) -> BaseException:
+    """The function's own exception, with the remote traceback as its cause."""
+    original = error.__cause__
+    if original is None:
+        return error
+    error.__cause__, error.__suppress_context__ = None, True
+    original.__cause__ = error
+    return original

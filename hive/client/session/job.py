@@ -1,0 +1,280 @@
+"""One job as the caller's threads see it: items go in, and events come out."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import groupby
+from typing import Any
+
+from hive import limits
+from hive.client.core.client import Accepted, Event, JobChannel
+from hive.client.session.session import Session
+from hive.errors import HiveError, InputError
+from hive.wire.codec import batches, pack
+from hive.wire.messages import Forget, Refusal
+from hive.wire.ranges import spans_of
+from hive.wire.records import Cancel, Head, Item, Items, Report, Results, Seal
+from hive.wire.tasks import Failure, Outcome, Spec, root_id, root_index
+
+UNSENT_BYTES = 16 * limits.MIB
+"""Adding an item blocks while this much waits to be sent, its blobs included."""
+REMEMBERED_BLOBS = 4096
+BURST = 4
+BURST_SECONDS = 0.002
+"""Once items come faster than one can be sent, they are collected at this interval. Otherwise the
+caller and the session's thread would spend more time waking each other than working."""
+
+Delivery = Event | HiveError
+_Entry = Item | int | tuple[Head, bytes] | None
+"""An item, the index of a task to cancel, a record, or the end of the items."""
+
+
+class RemoteJob:
+    """Any thread may call any method, but the session's own must not call those that wait."""
+
+    def __init__(
+        self,
+        session: Session,
+        deliver: Callable[[Delivery], None],
+        job: str | Spec,
+        echo: bool = False,
+    ) -> None:
+        """Opens a new job from a Spec, or takes up an existing one by its id."""
+        self.session = session
+        self.id = job if isinstance(job, str) else os.urandom(6).hex()
+        self.count = 0
+        self.size = 0
+        """Bytes of all the items so far, their blobs included."""
+        self.crowded = False
+        self._deliver = deliver
+        self._echo = echo
+        self._ticket: JobChannel
+        self._lock = threading.RLock()
+        self._state = threading.Condition(self._lock)
+        self._unsent: list[_Entry] = []
+        self._sent_size = 0
+        self._safe_size = 0
+        self._sent_items = 0
+        self._blobs_seen: set[str] = set()
+        self._sending = False
+        self._safe = False
+        self._cancelled = False
+        self._released = False
+        self._error: HiveError | None = None
+        self._lost: Refusal | None = None
+        session.check()
+        if isinstance(job, Spec):
+            session.provide_python(job.python)
+        session.on_end.add(self._fail)
+        session.check()
+        session.call(self._start, job)
+
+    def add(self, item: Item) -> None:
+        self.put(item)
+        if self.crowded:
+            self.wait_for_room()
+
+    def put(self, item: Item) -> None:
+        """Never waits, so the caller must heed `crowded`."""
+        size = len(item.args) + 8
+        if item.blobs:
+            size += self._weigh(item.blobs)
+        with self._lock:
+            if self._cancelled:
+                raise HiveError(f"job {self.id} was cancelled")
+            self._queue(item)
+            self.count += 1
+            self.size += size
+            self.crowded = self.size - self._sent_size > UNSENT_BYTES
+
+    def wait_for_room(self) -> None:
+        with self._state:
+            self._state.wait_for(lambda: not self.crowded or self._error)
+
+    def add_range(self, numbers: range) -> None:
+        if max(abs(numbers.start), abs(numbers.stop), abs(numbers.step)) >= 2**63:
+            raise InputError("the ends of a range must be between -2**63 and 2**63")
+        with self._lock:
+            if numbers:
+                head = Items(self.count, self.count + len(numbers), numbers.start, numbers.step)
+                self._queue((head, b""))
+                self.count = head.stop
+
+    def seal(self) -> None:
+        """A cancelled job may have dropped items, so it stays unsealed."""
+        with self._lock:
+            if not self._cancelled:
+                self._queue(None)
+
+    def cancel(self, round_: int = 0) -> None:
+        """Items that have not been sent yet never will be."""
+        with self._state:
+            if not (self._error or self._cancelled):
+                self._cancelled, self.crowded = True, False
+                self._unsent.clear()
+                self._queue((Cancel(round_), b""))
+                self._state.notify_all()
+
+    def cancel_task(self, index: int) -> None:
+        with self._lock:
+            self._queue(index)
+
+    def write(self, head: Head, body: bytes = b"") -> None:
+        with self._lock:
+            self._queue((head, body))
+
+    def watch(self) -> None:
+        self.session.call(lambda: self._ticket.watch())
+
+    def credit(self, weight: int) -> None:
+        self.session.call(lambda: self._ticket.credit(weight))
+
+    def wait_until_safe(self, timeout: float | None = None) -> bool:
+        """Whether all that was written is on the overlords' disks within `timeout`."""
+        with self._state:
+            self._state.wait_for(lambda: self._safe or self._error, timeout)
+            if self._error:
+                raise self._error
+            return self._safe
+
+    def close(self, patience: float = 0.0) -> None:
+        """`patience` is how long what was written is given to become safe."""
+        with suppress(HiveError):
+            self.wait_until_safe(patience)
+        self._end()
+        self.session.call(self._leave)
+
+    def release(self) -> None:
+        """Closes it once all that was written is safe, without waiting for that."""
+        with self._lock:
+            if not self._released:
+                self._released = True
+                self.session.leaving.add(self)
+                self.session.call(self._leave_if_safe)
+
+    def unsent_blobs(self) -> set[str]:
+        with self._lock:
+            return {d for entry in self._unsent if isinstance(entry, Item) for d in entry.blobs}
+
+    def _weigh(self, digests: Sequence[str]) -> int:
+        """A blob that many items name, as a shared value is, is sent and stored once."""
+        new = set(digests) - self._blobs_seen
+        if len(self._blobs_seen) > REMEMBERED_BLOBS:
+            self._blobs_seen = set(digests)
+        self._blobs_seen |= new
+        return 140 * len(digests) + self.session.blobs.store.size(new)
+
+    def _queue(self, entry: _Entry) -> None:
+        if self._error:
+            raise self._error
+        self._unsent.append(entry)
+        self._safe = False
+        if not self._sending:
+            self.session.call(self._send)
+            self._sending = True  # last, so that Ctrl-C cannot leave it set with no call made
+
+    def _end(self) -> None:
+        with self._state:
+            self._error = self._error or HiveError(f"job {self.id} has been closed")
+            self._state.notify_all()
+
+    # On the session's thread
+
+    def _start(self, job: str | Spec) -> None:
+        core = self.session.core
+        if isinstance(job, Spec):
+            self._ticket = core.open(self.id, job, self._on_event)
+        else:
+            self._ticket = core.attach(self.id, self._on_event)
+        self._ticket.on_room = self._on_room
+        self.session.jobs.add(self)
+
+    def _leave_if_safe(self) -> None:
+        if self._released and (self._error or not (self._unsent or self._ticket.outbox.unsafe)):
+            self._end()
+            self._leave()
+
+    def _leave(self) -> None:
+        self.session.on_end.discard(self._fail)
+        self.session.jobs.discard(self)
+        self.session.leaving.discard(self)
+        self._ticket.close()
+
+    def _on_room(self) -> None:
+        if not self._ticket.outbox.unsafe:
+            self._safe_size = self._sent_size
+        if self._unsent:
+            self._send()
+
+    def _send(self) -> None:
+        with self._state:
+            behind = self._ticket.outbox.full or self._sent_size - self._safe_size > UNSENT_BYTES
+            if self._error or (behind and self._unsent):
+                return
+            entries, self._unsent = self._unsent, []
+            self._sent_size, self._sending = self.size, len(entries) >= BURST
+            if self._sending:
+                self.session.core.world.later(BURST_SECONDS, self._send)
+            if self.crowded:
+                self.crowded = False
+                self._state.notify_all()
+        for kind, run in groupby(entries, type):
+            alike: list[Any] = list(run)
+            if kind is Item:
+                self._write_items(alike)
+            elif kind is int:
+                self._write_cancelled(alike)
+            else:
+                for entry in alike:
+                    self._write(*entry or (Seal(self._sent_items), b""))
+
+    def _write(self, head: Head, body: bytes, blobs: Sequence[str] = ()) -> None:
+        self._ticket.write(head, body, blobs, self._echo)
+        if isinstance(head, Items):
+            self._sent_items = head.stop
+
+    def _write_items(self, items: Sequence[Item]) -> None:
+        for batch in batches(items):
+            blobs = sorted({digest for item in batch for digest in item.blobs})
+            self._write(Items(self._sent_items, self._sent_items + len(batch)), pack(batch), blobs)
+
+    def _write_cancelled(self, indices: Sequence[int]) -> None:
+        failure = Failure("cancelled", "CancelledError", "")
+        for batch in batches(Outcome(root_id(index), failure=failure) for index in indices):
+            failed = spans_of(root_index(outcome.id) for outcome in batch)
+            self._write(Results(0, "", failed=failed), pack(Report(outcomes=batch)))
+
+    def _on_event(self, event: Event) -> None:
+        if isinstance(event, Accepted):
+            with self._state:
+                self._safe = not self._unsent
+                self._state.notify_all()
+            self._leave_if_safe()
+        elif isinstance(event, Forget):
+            self._fail(HiveError(f"job {self.id} has been deleted, or has expired"))
+        elif isinstance(event, Refusal) and event.final:
+            self._fail(HiveError(f"the hive refused the job: {event.reason}"))
+        elif isinstance(event, Refusal):
+            self._tell_if_still_lost(event)
+        else:
+            self._lost = None
+            self._deliver(event)
+
+    def _tell_if_still_lost(self, refusal: Refusal) -> None:
+        def tell() -> None:
+            if self._lost is refusal and not self._error:
+                self.session.notify(f"waiting for job {self.id}: {refusal.reason}")
+
+        if self._lost is None:
+            self._lost = refusal
+            self.session.core.world.later(1.0, tell)
+
+    def _fail(self, error: HiveError) -> None:
+        with self._state:
+            first, self._error = self._error is None, self._error or error
+            self._state.notify_all()
+        if first:
+            self._deliver(error)
+        if self._released:
+            self.session.call(self._leave_if_safe)
