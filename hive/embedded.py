@@ -18,28 +18,33 @@ from hive.wire.tasks import Address
 
 LOOPBACK = "127.0.0.1"
 DEAD_AFTER = 60.0
-"""Nothing here can be lost alone, but the user's own code may hold the interpreter for long."""
+"""Long, because the user's own code may hold the GIL, and no node here can die on its own."""
 
 
-class Tenant(BlobStore):
-    """A node's use of the client's blobs. It cannot know what the others need, so it only tells."""
+class EmbeddedStore(BlobStore):
+    """An embedded node's view of the client's blob folder.
+
+    Only the client deletes from that folder, so `sweep` just notes what this node needs.
+    """
 
     keep: Collection[str] = ()
-    fresh = inf
+    min_age = inf
 
     def __init__(self, store: BlobStore) -> None:
         super().__init__(store.folder, None, durable=False)
 
     def sweep(self, keep: Collection[str], min_age: float) -> None:
-        self.keep, self.fresh = keep, min_age
+        self.keep, self.min_age = keep, min_age
 
 
 @dataclass
 class Embedded:
+    """A running embedded hive, and what its client needs to connect to it."""
+
     key: Key
     network: Network
     drone: LiveDrone
-    tenants: tuple[Tenant, ...]
+    stores: tuple[EmbeddedStore, ...]
 
 
 @asynccontextmanager
@@ -48,15 +53,15 @@ async def open_embedded(
 ) -> AsyncIterator[Embedded]:
     """Its nodes share the client's `store`, so no blob is ever copied."""
     key = Key.generate()
-    tenants = Tenant(store), Tenant(store)
+    stores = EmbeddedStore(store), EmbeddedStore(store)
     with listen(LOOPBACK, 0) as sock:
         journal, _ = open_journal(folder / "journal")
         network = Network((Address(*sock.getsockname()),), LOOPBACK, dead_after=DEAD_AFTER)
         alone = Network((), LOOPBACK, dead_after=DEAD_AFTER)
         async with (
-            open_overlord(key, alone, sock, journal, tenants[0], replicas=1, alone=True),
-            open_drone(key, network, tenants[1], slots or allowed_cpus(), pinned=True) as drone,
+            open_overlord(key, alone, sock, journal, stores[0], replicas=1, alone=True),
+            open_drone(key, network, stores[1], slots or allowed_cpus(), pinned=True) as drone,
         ):
             while not drone.core.uplink.overlord:
                 await trio.sleep(0.001)
-            yield Embedded(key, network, drone, tenants)
+            yield Embedded(key, network, drone, stores)

@@ -1,4 +1,4 @@
-"""The shell that every kind of node stands in: an event loop, discovery and blob transfers."""
+"""What every kind of node runs on: an event loop, discovery and blob transfers."""
 
 import re
 import socket
@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import trio
 
 from hive.blobs.store import BlobStore
-from hive.blobs.transfer import Transfers
+from hive.blobs.transfer import Transfers, Upstream
 from hive.net import tls
-from hive.net.discovery import Discovery
+from hive.net.discovery import Discovery, WhereIsOverlord
 from hive.net.key import Key
 from hive.net.loop import Loop
 from hive.settings import Network
@@ -21,6 +21,8 @@ from hive.wire.world import Link, Loss
 
 @dataclass
 class NodeRuntime:
+    """The running parts that a node's core does its I/O through."""
+
     nursery: trio.Nursery
     loop: Loop
     transfers: Transfers
@@ -28,9 +30,8 @@ class NodeRuntime:
     credentials: tls.Credentials
     network: Network
 
-    async def discover(self, answer: Callable[[], Address | None] | None = None) -> None:
-        self.discovery.answer = answer
-        await self.nursery.start(self.discovery.run)
+    async def discover(self, answer: WhereIsOverlord | None = None) -> None:
+        await self.nursery.start(self.discovery.run, answer)
 
     def serve(self, sock: socket.socket, on_accept: Callable[[Link], None]) -> None:
         async def handle(channel: tls.Channel, purpose: tls.Purpose) -> None:
@@ -53,7 +54,7 @@ class NodeRuntime:
             return f"{', '.join(map(str, self.network.connect))} does not answer"
         if hosts := ", ".join(sorted(self.discovery.other_versions)):
             return f"the hive at {hosts} runs another release of Hive: install the same one here"
-        if hosts := ", ".join(sorted(self.discovery.strangers)):
+        if hosts := ", ".join(sorted(self.discovery.other_keys)):
             return (
                 f"the hive at {hosts} has another key: "
                 "run `hive key` there, and `hive key --set KEY` here"
@@ -68,12 +69,14 @@ class NodeRuntime:
 
 
 @asynccontextmanager
-async def open_runtime(key: Key, network: Network, store: BlobStore) -> AsyncIterator[NodeRuntime]:
+async def open_runtime(
+    key: Key, network: Network, store: BlobStore, upstream: Upstream = tuple
+) -> AsyncIterator[NodeRuntime]:
     credentials = tls.Credentials(key)
     discovery = Discovery(key, network)
     async with trio.open_nursery() as nursery:
         loop = Loop(nursery, credentials, network.bind, discovery.probe)
-        transfers = Transfers(nursery, store, credentials, network)
+        transfers = Transfers(nursery, store, credentials, network, upstream)
         yield NodeRuntime(nursery, loop, transfers, discovery, credentials, network)
         nursery.cancel_scope.cancel()
 

@@ -11,10 +11,13 @@ from hive.wire.tasks import Address
 OVERLORD_PORT = 7420
 DISCOVERY_PORT = 7419
 DEAD_AFTER = 5.0
+"""Seconds of silence after which a node counts as lost: longer than a busy machine pauses."""
 
 
 @dataclass(frozen=True)
 class Folders:
+    """Where the key, the overlords' jobs and everything disposable are kept."""
+
     config: Path
     data: Path
     cache: Path
@@ -32,8 +35,10 @@ def folders() -> Folders:
 
 @dataclass(frozen=True)
 class Network:
+    """How a node finds and reaches the others."""
+
     connect: tuple[Address, ...] = ()
-    """When there are any, nothing is broadcast."""
+    """Overlords to dial. When there are any, nothing is broadcast."""
     bind: str | None = None
     discovery_port: int = DISCOVERY_PORT
     dead_after: float = DEAD_AFTER

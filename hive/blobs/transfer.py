@@ -25,6 +25,9 @@ SERVING_SLOTS = 16
 REQUEST_SECONDS = 60.0
 _BLOBS_WORTH_A_CHANNEL = 8
 
+Upstream = Callable[[], Sequence[Address]]
+"""Gives the nodes to ask for a blob that another node wants and this one lacks."""
+
 
 class Transfers:
     def __init__(
@@ -33,9 +36,9 @@ class Transfers:
         store: BlobStore,
         credentials: Credentials,
         network: settings.Network,
+        upstream: Upstream = tuple,
     ) -> None:
-        self.upstream: Callable[[], Sequence[Address]] = tuple
-        """Where to look for a blob that another node asks for and this one lacks."""
+        self._upstream = upstream
         self._nursery = nursery
         self._store = store
         self._peers = Peers(nursery, credentials, network)
@@ -166,7 +169,7 @@ class Transfers:
             await self._take(exchange, request)
         elif request.verb is Verb.OBTAIN:
             async with exchange.keeping_alive(request):
-                await self._fetch([request.digest], self.upstream(), onward=False)
+                await self._fetch([request.digest], self._upstream(), onward=False)
         elif request.verb is Verb.CHECK:
             async with exchange.keeping_alive(request):
                 await trio.to_thread.run_sync(self._store.drop_if_damaged, request.digest)

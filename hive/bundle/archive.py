@@ -17,7 +17,9 @@ VERSION = 1
 MANIFEST = ".hive-bundle.json"
 MAX_BYTES = 2 * GIB
 MAX_ENTRIES = 50_000
+"""Each runner copies every file, so a bundle of many more would take minutes to start."""
 MAX_DEPTH = 100
+"""Copying and removing a tree recurse, and must stay within Python's recursion limit."""
 NAME_ENCODING = "utf-8"
 
 

@@ -9,40 +9,42 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hive.bundle import archive, references
-from hive.bundle.contents import Contents, Spot
+from hive.bundle.contents import BundleContents, PlacedPath
 from hive.bundle.deps import ZIP_SUFFIXES, add_dep, place_deps
 from hive.bundle.header import combined, read_header
 from hive.bundle.loaded import LocalModules, local_path
-from hive.bundle.stamp import FileSnapshot
-from hive.bundle.trail import MAX_SCANNED_BYTES, DependencyWalker, as_text, read_source
+from hive.bundle.snapshot import FileSnapshot
+from hive.bundle.walker import MAX_SCANNED_BYTES, DependencyWalker, as_text, read_source
 from hive.errors import InputError
 
 
 class Bundle(NamedTuple):
+    """A bundle that has been stored as a blob, and what a job must know to run it."""
+
     digest: str
     script: str
     """A POSIX path inside the bundle, or empty in a bundle for functions."""
     python: str
     packages: tuple[str, ...]
-    stamp: FileSnapshot
+    snapshot: FileSnapshot
 
     def is_current(self) -> bool:
         """Whether building again from the same folder would give the same bundle.
 
         It reads no file. A bundle for functions also goes stale when a new local module loads.
         """
-        return self.stamp.holds()
+        return self.snapshot.is_current()
 
 
 def build(script: Path, deps: Sequence[Path], blob_folder: Path) -> Bundle:
-    contents = Contents(FileSnapshot(), blob_folder)
+    contents = BundleContents(FileSnapshot(), blob_folder)
     with _unreadable_as_input_error():
-        contents.stamp.watch(Path(script).absolute())
+        contents.snapshot.watch(Path(script).absolute())
         main = _main_script(Path(script))
-        contents.add_file(Spot.at(main.source))  # under its real name too, where that differs
-        trail, roots, working = _start(contents, deps, main.place.parent, [main.parent])
-        trail.add_script(main)
-        trail.follow()
+        contents.add_file(PlacedPath.at(main.source))  # under its real name too, where that differs
+        walker, roots, working = _start(contents, deps, main.place.parent, [main.parent])
+        walker.add_script(main)
+        walker.follow()
     path = _in_use(contents, roots)
     top = contents.top(working, *path)
     name = main.place.relative_to(top).as_posix()
@@ -52,50 +54,50 @@ def build(script: Path, deps: Sequence[Path], blob_folder: Path) -> Bundle:
             "Rename its folder, or start the job from inside it."
         )
     digest = _write(contents, top, path, working, blob_folder)
-    python, packages = combined(trail.headers)
-    return Bundle(digest, name, python, packages, contents.stamp)
+    python, packages = combined(walker.headers)
+    return Bundle(digest, name, python, packages, contents.snapshot)
 
 
 def build_for_functions(deps: Sequence[Path], blob_folder: Path) -> Bundle:
     loaded = LocalModules()
-    contents = Contents(FileSnapshot(also=loaded.are_all_known), blob_folder)
+    contents = BundleContents(FileSnapshot(also=loaded.are_all_known), blob_folder)
     with _unreadable_as_input_error():
         here = Path.cwd()
-        modules = [_module_spot(name, file, here) for name, file in sorted(loaded.files.items())]
-        roots = [*map(Spot.at, local_path()), *(root for root, _ in filter(None, modules))]
-        trail, roots, working = _start(contents, deps, here, roots)
+        modules = [_place_module(name, file, here) for name, file in sorted(loaded.files.items())]
+        roots = [*map(PlacedPath.at, local_path()), *(root for root, _ in filter(None, modules))]
+        walker, roots, working = _start(contents, deps, here, roots)
         for _, module in filter(None, modules):
-            trail.add_module(module)
+            walker.add_module(module)
         # Functions of the main script travel by value, but they may import its siblings.
         if main := loaded.files.get("__main__"):
-            contents.stamp.watch(main)
-            trail.add_imports_of(Spot.at(main))
-        trail.follow()
+            contents.snapshot.watch(main)
+            walker.add_imports_of(PlacedPath.at(main))
+        walker.follow()
     path = _in_use(contents, roots)
     top = contents.top(working, *path)
     digest = _write(contents, top, path, working, blob_folder)
-    return Bundle(digest, "", "", (), contents.stamp)
+    return Bundle(digest, "", "", (), contents.snapshot)
 
 
 def _start(
-    contents: Contents, deps: Sequence[Path], beside: Path, roots: list[Spot]
-) -> tuple[DependencyWalker, list[Spot], Path]:
-    """Ships the dependencies. Returns the trail from them, sys.path and the working folder."""
-    spots, working = place_deps(deps, beside)
-    added = [add_dep(contents, spot) for spot in spots]
+    contents: BundleContents, deps: Sequence[Path], beside: Path, roots: list[PlacedPath]
+) -> tuple[DependencyWalker, list[PlacedPath], Path]:
+    """Ships the dependencies. Returns a walker over them, sys.path and the working folder."""
+    placed_deps, working = place_deps(deps, beside)
+    added = [add_dep(contents, dep) for dep in placed_deps]
     searched = list(dict.fromkeys([*roots, *(root for dep in added for root in dep.searched)]))
     path = [*searched, *(root for dep in added for root in dep.importable)]
-    trail = DependencyWalker(contents, searched, Spot(Path.cwd(), working))
+    walker = DependencyWalker(contents, searched, PlacedPath(Path.cwd(), working))
     for dep in added:
         for module in dep.modules:
-            if module in spots and module.source.suffix == ".py":
-                trail.add_script(module)
+            if module in placed_deps and module.source.suffix == ".py":
+                walker.add_script(module)
             else:
-                trail.add_module(module)
-    return trail, path, working
+                walker.add_module(module)
+    return walker, path, working
 
 
-def _in_use(contents: Contents, roots: list[Spot]) -> list[Path]:
+def _in_use(contents: BundleContents, roots: list[PlacedPath]) -> list[Path]:
     """The places of the sys.path entries from which something ships."""
     folders = {place.parent for place in contents.files}
     filled = {*contents.files, *folders, *(above for f in folders for above in f.parents)}
@@ -103,29 +105,31 @@ def _in_use(contents: Contents, roots: list[Spot]) -> list[Path]:
 
 
 def _write(
-    contents: Contents, top: Path, path: list[Path], working: Path, blob_folder: Path
+    contents: BundleContents, top: Path, path: list[Path], working: Path, blob_folder: Path
 ) -> str:
     cwd, *names = (place.relative_to(top).as_posix() for place in (working, *path))
     return archive.write(contents.entries(top, working), names, cwd, blob_folder)
 
 
-def _module_spot(name: str, file: Path, here: Path) -> tuple[Spot, Spot] | None:
-    """The sys.path entry under which `file` imports as `name`, and the file's spot."""
+def _place_module(name: str, file: Path, here: Path) -> tuple[PlacedPath, PlacedPath] | None:
+    """The sys.path entry under which `file` imports as `name`, and where the file goes."""
     if name in ("__main__", "__mp_main__", "sitecustomize", "usercustomize"):
         return None
     if file.suffix.lower() in ZIP_SUFFIXES:
-        return Spot.at(file), Spot.at(file)
+        return PlacedPath.at(file), PlacedPath.at(file)
     stem, _, suffix = file.name.partition(".")
     parts = (*name.split("."), stem) if stem == "__init__" else tuple(name.split("."))
     if (*file.parent.parts, stem)[-len(parts) :] == parts:
-        return Spot.at(file.parents[len(parts) - 1]), Spot.at(file)
+        return PlacedPath.at(file.parents[len(parts) - 1]), PlacedPath.at(file)
     if not all(part.isidentifier() for part in parts):
         return None
     root = here / ".hive-modules"  # it was loaded from a file that has some other name
-    return Spot.at(root), Spot(file, root.joinpath(*parts[:-1], f"{parts[-1]}.{suffix}"))
+    return PlacedPath.at(root), PlacedPath(
+        file, root.joinpath(*parts[:-1], f"{parts[-1]}.{suffix}")
+    )
 
 
-def _main_script(script: Path) -> Spot:
+def _main_script(script: Path) -> PlacedPath:
     if script.is_dir():
         raise InputError(f"{script} is a folder. Name the Python script in it that should run.")
     if not script.exists():
@@ -134,7 +138,7 @@ def _main_script(script: Path) -> Spot:
         raise InputError(f"The script {script} is a pipe or a device. Save it to a file first.")
     _check_syntax(script)
     real = script.resolve()  # as Python does, to find the folder that holds its siblings
-    return Spot(real, real.with_name(_as_unicode(real.name)))
+    return PlacedPath(real, real.with_name(_as_unicode(real.name)))
 
 
 def _guess_at(missing: Path) -> str:

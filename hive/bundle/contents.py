@@ -12,74 +12,78 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hive.bundle import archive
-from hive.bundle.stamp import FileSnapshot
+from hive.bundle.snapshot import FileSnapshot
 from hive.errors import InputError
 from hive.limits import GIB
 
-_CLUTTER = frozenset(
+_NEVER_SHIPPED = frozenset(
     {"__pycache__", ".git", ".hg", ".svn", ".DS_Store", ".ipynb_checkpoints", ".tox", ".nox"}
     | {".mypy_cache", ".pytest_cache", ".ruff_cache", archive.MANIFEST}
 )
-_SMALLER = "Name only what the tasks need, or keep the data on the drones and use --cwd."
+_SIZE_ADVICE = "Name only what the tasks need, or keep the data on the drones and use --cwd."
 
 
-class Spot(NamedTuple):
+class PlacedPath(NamedTuple):
     """A file or folder of the user's, and its place."""
 
     source: Path
     place: Path
 
     @classmethod
-    def at(cls, path: Path) -> "Spot":
+    def at(cls, path: Path) -> "PlacedPath":
         return cls(path, path)
 
     @property
-    def parent(self) -> "Spot":
-        return Spot(self.source.parent, self.place.parent)
+    def parent(self) -> "PlacedPath":
+        return PlacedPath(self.source.parent, self.place.parent)
 
-    def child(self, name: str) -> "Spot":
-        return Spot(self.source / name, Path(os.path.normpath(self.place / name)))
+    def child(self, name: str) -> "PlacedPath":
+        return PlacedPath(self.source / name, Path(os.path.normpath(self.place / name)))
 
 
-class Contents:
-    def __init__(self, stamp: FileSnapshot, blob_folder: Path) -> None:
+class BundleContents:
+    """The files and folders chosen so far, checked against the limits as they are added."""
+
+    def __init__(self, snapshot: FileSnapshot, blob_folder: Path) -> None:
         self._blob_folder = blob_folder.resolve()
-        self.stamp = stamp
+        self.snapshot = snapshot
         self.files: dict[Path, Path] = {}
         """The source of the file at each place."""
         self._folders: dict[Path, Path] = {}
         self._bytes = 0
 
-    def add_file(self, file: Spot) -> None:
+    def add_file(self, file: PlacedPath) -> None:
         if (other := self.files.get(file.place)) is not None:
             if other != file.source and not other.samefile(file.source):
                 raise _clash(file.place, other, file.source)
             return
-        self.stamp.watch(file.source)
+        self.snapshot.watch(file.source)
         self.files[file.place] = file.source
         self._bytes += file.source.stat().st_size
         self._check_limits(file.source)
 
-    def add_folder(self, folder: Spot) -> list[Spot]:
+    def add_folder(self, folder: PlacedPath) -> list[PlacedPath]:
         """Adds all that is in it, and returns the files."""
         files = []
-        for spot, is_folder in self.walk(folder):
+        for placed, is_folder in self.walk(folder):
             if is_folder:
-                self._folders[spot.place] = spot.source
-                self._check_limits(spot.source)
+                self._folders[placed.place] = placed.source
+                self._check_limits(placed.source)
             else:
-                self.add_file(spot)
-                files.append(spot)
+                self.add_file(placed)
+                files.append(placed)
         return files
 
-    def walk(self, folder: Spot, above: tuple[Path, ...] = ()) -> Iterator[tuple[Spot, bool]]:
+    def walk(
+        self, folder: PlacedPath, above: tuple[Path, ...] = ()
+    ) -> Iterator[tuple[PlacedPath, bool]]:
         """The folder and what it holds, each with whether it is a folder. Links are followed."""
         real = folder.source.resolve()
         if real == self._blob_folder or any(ancestor.is_relative_to(real) for ancestor in above):
             return
-        self.stamp.watch(folder.source)
+        self.snapshot.watch(folder.source)
         yield folder, True
-        for name in sorted(set(os.listdir(folder.source)) - _CLUTTER):
+        for name in sorted(set(os.listdir(folder.source)) - _NEVER_SHIPPED):
             child = folder.child(name)
             try:
                 mode = child.source.stat().st_mode
@@ -105,10 +109,12 @@ class Contents:
             raise InputError(f"{reserved} has a name that Hive keeps for itself. Rename it.")
         for place, source in sources.items():
             if len(place.parts) - len(top.parts) > archive.MAX_DEPTH:
-                raise InputError(f"{source} is over {archive.MAX_DEPTH} folders deep. {_SMALLER}")
-        holders = {place.parent: source for place, source in sources.items()}
-        for holder, source in (*self._folders.items(), *holders.items()):
-            for above in (holder, *holder.parents):
+                raise InputError(
+                    f"{source} is over {archive.MAX_DEPTH} folders deep. {_SIZE_ADVICE}"
+                )
+        parents = {place.parent: source for place, source in sources.items()}
+        for parent, source in (*self._folders.items(), *parents.items()):
+            for above in (parent, *parent.parents):
                 if above in self.files:
                     raise _clash(above, self.files[above], source)
         places = (place for place in (*sources, *folders) if place != top)
@@ -121,7 +127,7 @@ class Contents:
             limit = f"{archive.MAX_ENTRIES:,} files"
         else:
             return
-        raise InputError(f"With {latest}, the job would ship more than {limit}. {_SMALLER}")
+        raise InputError(f"With {latest}, the job would ship more than {limit}. {_SIZE_ADVICE}")
 
 
 def _is_environment(folder: Path) -> bool:

@@ -5,44 +5,50 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from hive.bundle.contents import Contents, Spot
+from hive.bundle.contents import BundleContents, PlacedPath
 from hive.errors import InputError
 
 ZIP_SUFFIXES = (".zip", ".whl", ".egg", ".pyz")
 MODULE_SUFFIXES = (".py", ".pyc", ".so", ".pyd")
 
 
-def place_deps(deps: Sequence[Path], beside: Path) -> tuple[list[Spot], Path]:
+def place_deps(deps: Sequence[Path], beside: Path) -> tuple[list[PlacedPath], Path]:
     """Each dependency's place, and the place of the working folder."""
     here = Path.cwd()
     kept = {_checked(dep): _own_place(dep, (here, beside)) for dep in deps}
     under_here = any(place and place.is_relative_to(here) for place in kept.values())
     working = here if under_here else beside
-    return [Spot(source, place or working / source.name) for source, place in kept.items()], working
+    return [
+        PlacedPath(source, place or working / source.name) for source, place in kept.items()
+    ], working
 
 
-class Added(NamedTuple):
-    searched: list[Spot]
+class AddedDependency(NamedTuple):
+    """What one --dep adds to sys.path, and the modules in it."""
+
+    searched: list[PlacedPath]
     """Entries of sys.path from which imports may bring in more files."""
-    importable: list[Spot]
+    importable: list[PlacedPath]
     """Entries of sys.path that only serve what has shipped."""
-    modules: list[Spot]
+    modules: list[PlacedPath]
 
 
-def add_dep(contents: Contents, dep: Spot) -> Added:
+def add_dep(contents: BundleContents, dep: PlacedPath) -> AddedDependency:
     if dep.source.is_dir():
         files = contents.add_folder(dep)
         modules = [file for file in files if file.source.suffix in MODULE_SUFFIXES]
         if dep.child("__init__.py") in modules:
-            return Added([dep.parent], [], modules)
+            return AddedDependency([dep.parent], [], modules)
         if not modules:
-            return Added([], [], [])
+            return AddedDependency([], [], [])
         # Nothing tells a folder of modules from a namespace package, so it serves as both.
-        return Added([dep], [] if Path.cwd().is_relative_to(dep.place) else [dep.parent], modules)
+        return AddedDependency(
+            [dep], [] if Path.cwd().is_relative_to(dep.place) else [dep.parent], modules
+        )
     contents.add_file(dep)
     if dep.source.suffix in MODULE_SUFFIXES:
-        return Added([dep.parent], [], [dep])
-    return Added([], [dep] if dep.source.suffix.lower() in ZIP_SUFFIXES else [], [])
+        return AddedDependency([dep.parent], [], [dep])
+    return AddedDependency([], [dep] if dep.source.suffix.lower() in ZIP_SUFFIXES else [], [])
 
 
 def _checked(dep: Path) -> Path:
@@ -55,12 +61,12 @@ def _checked(dep: Path) -> Path:
     return Path(dep).resolve() if Path(dep).name == ".." else Path(dep).absolute()
 
 
-def _own_place(dep: Path, homes: tuple[Path, ...]) -> Path | None:
-    """Its own path, if that is under one of `homes` as typed or through links."""
+def _own_place(dep: Path, folders: tuple[Path, ...]) -> Path | None:
+    """Its own path, if that is under one of `folders` as typed or through links."""
     typed = Path(os.path.abspath(dep))
     for path in (typed, typed.parent.resolve() / typed.name):
-        if any(path.is_relative_to(home) for home in homes):
+        if any(path.is_relative_to(folder) for folder in folders):
             return path
-        if path.is_dir() and any(home.is_relative_to(path) for home in homes):
+        if path.is_dir() and any(folder.is_relative_to(path) for folder in folders):
             return path
     return None

@@ -21,6 +21,8 @@ GRACE_SECONDS = 60.0
 
 
 class FolderCache:
+    """Tracks which entries this process uses, and removes the least recently used."""
+
     def __init__(self, folder: Path, max_entries: int, max_bytes: int) -> None:
         self.folder = folder.absolute()
         self._max_entries = max_entries

@@ -10,28 +10,30 @@ from hive.errors import InputError
 _OPENING, _CLOSING = "# /// script", "# ///"
 
 
-class Header(NamedTuple):
+class ScriptHeader(NamedTuple):
+    """A requires-python specifier, and the requirements of the packages to install."""
+
     python: str = ""
     packages: tuple[str, ...] = ()
 
 
-def combined(headers: Iterable[Header]) -> Header:
+def combined(headers: Iterable[ScriptHeader]) -> ScriptHeader:
     """One environment serves a whole job, so it has to satisfy every script in it."""
     clauses: set[str] = set()
     packages: set[str] = set()
     for header in headers:
         clauses.update(filter(None, header.python.split(",")))
         packages.update(header.packages)
-    return Header(",".join(sorted(clauses)), tuple(sorted(packages)))
+    return ScriptHeader(",".join(sorted(clauses)), tuple(sorted(packages)))
 
 
-def read_header(text: str, script: Path) -> Header:
+def read_header(text: str, script: Path) -> ScriptHeader:
     if _OPENING not in text:
-        return Header()
+        return ScriptHeader()
     lines = [line.rstrip() for line in text.split("\n")]
     starts = _openings(lines)
     if not starts:
-        return Header()
+        return ScriptHeader()
     try:
         if len(starts) > 1:
             raise ValueError(f"a second one starts on line {starts[1]}")
@@ -64,7 +66,7 @@ def _block(lines: list[str], start: int) -> str:
     return "\n" * start + "\n".join(line[2:] for line in comments[:end])
 
 
-def _understand(block: str) -> Header:
+def _understand(block: str) -> ScriptHeader:
     import tomllib
 
     from packaging.requirements import Requirement
@@ -86,4 +88,4 @@ def _understand(block: str) -> Header:
         allowed = SpecifierSet(python)
     except ValueError:
         raise ValueError(f'requires-python is {python!r}, not a range such as ">=3.11"') from None
-    return Header(str(allowed), tuple(str(Requirement(name)) for name in packages))
+    return ScriptHeader(str(allowed), tuple(str(Requirement(name)) for name in packages))

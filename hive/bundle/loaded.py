@@ -5,12 +5,16 @@ import sys
 from pathlib import Path
 from typing import Any, cast
 
-from hive.bundle.trail import INSTALL_FOLDERS, OWN_PACKAGES
+from hive.bundle.walker import INSTALL_FOLDERS, OWN_PACKAGES
 
-_EVERYWHERE = tuple(f"{folder}{os.sep}" for folder in (os.path.dirname(os.__file__), *OWN_PACKAGES))
+_ON_EVERY_DRONE = tuple(
+    f"{folder}{os.sep}" for folder in (os.path.dirname(os.__file__), *OWN_PACKAGES)
+)
 
 
 class LocalModules:
+    """The caller's own modules, as they were when this object was made."""
+
     def __init__(self) -> None:
         self._count = len(sys.modules)
         self.files = _local_files()
@@ -50,6 +54,6 @@ def _namespace(module: object) -> dict[str, Any]:
 
 
 def _is_local(path: str) -> bool:
-    if path.startswith(_EVERYWHERE) or not INSTALL_FOLDERS.isdisjoint(path.split(os.sep)):
+    if path.startswith(_ON_EVERY_DRONE) or not INSTALL_FOLDERS.isdisjoint(path.split(os.sep)):
         return False
-    return not (os.path.realpath(path) + os.sep).startswith(_EVERYWHERE)
+    return not (os.path.realpath(path) + os.sep).startswith(_ON_EVERY_DRONE)

@@ -12,19 +12,23 @@ _SPAWNERS = {"tasksupport.spawn", "tasksupport.map"}
 _IMPORTERS = {"importlib.import_module", "__import__", "tasksupport.import_", "tasksupport.import"}
 
 
-class Import(NamedTuple):
+class ImportReference(NamedTuple):
+    """A module that a file imports. `level` counts the dots of a relative import."""
+
     module: str
     level: int = 0
 
 
-class Subtask(NamedTuple):
+class SubtaskReference(NamedTuple):
+    """A script that a file may start as a subtask."""
+
     script: str
     line: int
     certain: bool
     """It is a plain literal, and no handler is ready for the script to be missing."""
 
 
-Reference = Import | Subtask
+Reference = ImportReference | SubtaskReference
 
 
 def parse(source: bytes, filename: str) -> ast.Module:
@@ -52,7 +56,7 @@ def in_tree(tree: ast.Module, filename: str) -> Iterator[Reference]:
     ]
     for node in nodes:
         if isinstance(node, ast.Import):
-            yield from (Import(alias.name) for alias in node.names)
+            yield from (ImportReference(alias.name) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             yield from _from_import("." * node.level + (node.module or ""), node.names)
         elif isinstance(node, ast.Call):
@@ -62,26 +66,28 @@ def in_tree(tree: ast.Module, filename: str) -> Iterator[Reference]:
 def in_text(text: str) -> Iterator[Reference]:
     """A looser search, for source that only another version of Python can parse."""
     for found in re.finditer(r"^[ \t]*import[ \t]+([\w., \t]+)", text, re.MULTILINE):
-        yield from (Import(part.split()[0]) for part in found[1].split(",") if part.strip())
+        yield from (
+            ImportReference(part.split()[0]) for part in found[1].split(",") if part.strip()
+        )
     pattern = r"^[ \t]*from[ \t]+([\w.]+)[ \t]+import[ \t]*(\([^()]*\)|.*)"
     for found in re.finditer(pattern, text, re.MULTILINE):
         yield from _from_import(found[1], [ast.alias(n) for n in re.findall(r"\w+", found[2])])
     for found in re.finditer(r"""\bimport_(?:module)?\(\s*["']([^"'\n]+)["']""", text):
         yield from _by_name(found[1])
     for found in re.finditer(r"""\b(?:spawn|map|with_name)\(\s*["']([^"'\n]+)["']""", text):
-        yield Subtask(found[1], 0, certain=False)
+        yield SubtaskReference(found[1], 0, certain=False)
 
 
-def _from_import(module: str, names: list[ast.alias]) -> Iterator[Import]:
+def _from_import(module: str, names: list[ast.alias]) -> Iterator[ImportReference]:
     base = module.lstrip(".")
     level = len(module) - len(base)
-    yield Import(base, level)
-    yield from (Import(f"{base}.{alias.name}".lstrip("."), level) for alias in names)
+    yield ImportReference(base, level)
+    yield from (ImportReference(f"{base}.{alias.name}".lstrip("."), level) for alias in names)
 
 
 def _by_name(name: str) -> Iterator[Reference]:
     if name.endswith(".py"):
-        yield Subtask(name, 0, certain=False)
+        yield SubtaskReference(name, 0, certain=False)
     else:
         yield from _from_import(name.strip("/").replace("/", "."), [])
 
@@ -96,7 +102,7 @@ def _in_call(call: ast.Call, scope: Scope, unguarded: bool) -> Iterator[Referenc
     if function & _SPAWNERS:
         literal = isinstance(first[0], ast.Constant)
         certain = unguarded and literal and len(function) == 1 and not scope.rebound(call.func)
-        yield from (Subtask(text, call.lineno, certain) for text in scope.texts(first[0]))
+        yield from (SubtaskReference(text, call.lineno, certain) for text in scope.texts(first[0]))
     elif function & _IMPORTERS:
         for text in scope.texts(first[0]):
             yield from _by_name(text)

@@ -19,6 +19,7 @@ from hive.errors import HiveError
 from hive.limits import MIB
 
 _LARGEST_READ = MIB
+"""Far more than any real name or manifest takes."""
 
 
 def unpack(archive: Path, into: Path) -> None:
@@ -26,7 +27,7 @@ def unpack(archive: Path, into: Path) -> None:
     draft = into.with_name(f".{into.name}.{os.urandom(8).hex()}")
     try:
         draft.mkdir(parents=True)
-        with _Modest(io.FileIO(archive)) as file:
+        with _BoundedReader(io.FileIO(archive)) as file:
             _extract(file, draft)
         try:
             draft.rename(into)
@@ -43,7 +44,7 @@ def unpack(archive: Path, into: Path) -> None:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-class _Modest(io.BufferedReader):
+class _BoundedReader(io.BufferedReader):
     """tarfile reads a long name into memory whole, whatever size its header claims."""
 
     def read(self, size: int | None = -1, /) -> bytes:
@@ -52,7 +53,7 @@ class _Modest(io.BufferedReader):
         return super().read(size)
 
 
-def _extract(file: _Modest, folder: Path) -> None:
+def _extract(file: _BoundedReader, folder: Path) -> None:
     with tarfile.TarFile(fileobj=file, encoding=NAME_ENCODING) as tar:
         first = tar.next()
         if first is None or first.name != MANIFEST or first.type != tarfile.REGTYPE:

@@ -1,13 +1,14 @@
 """Runs a drone's core on trio, with real runner processes and real sockets."""
 
 import shutil
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import ExitStack, asynccontextmanager, closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
 import trio
+from msgspec.structs import replace
 
 from hive import limits, settings
 from hive.blobs.store import BlobStore
@@ -15,7 +16,7 @@ from hive.bundle.cache import BundleCache
 from hive.drone.core.drone import Drone, DroneConfig
 from hive.drone.core.port import RunnerListener
 from hive.drone.environments.cache import Environments
-from hive.drone.processes.pool import Processes
+from hive.drone.processes.pool import RunnerPool
 from hive.net import tls
 from hive.net.key import Key
 from hive.net.loop import Loop
@@ -38,13 +39,15 @@ def blob_cache() -> BlobStore:
 
 @dataclass
 class LiveDrone:
+    """A running drone: its core, and the parts that the command line needs beside it."""
+
     core: Drone
     runtime: NodeRuntime
     environments: Environments
 
     async def find_pythons(self) -> None:
         old = self.core.uplink.offer
-        offer = Offer(old.slots, old.has, await self.environments.find_pythons())
+        offer = replace(old, pythons=await self.environments.find_pythons())
         if offer != old:
             self.core.reoffer(offer)
 
@@ -83,14 +86,14 @@ async def open_drone(
                 await trio.to_thread.run_sync(store.sweep, drone.blobs_in_use(), FRESH_BLOB_SECONDS)
 
         async with open_runtime(key, network, store) as runtime:
-            offer = Offer(slots, has, environments.pythons())
+            offer = Offer(slots=slots, has=has, pythons=environments.pythons())
             port = sock.getsockname()[1]
             config = DroneConfig(
                 host_label(), offer, port, network.connect, network.dead_after, pinned
             )
-            processes = Processes(runtime.nursery, store.folder, cache / "work", prepare)
-            drone = Drone(config, runtime.loop, runtime.transfers, processes)
-            processes.listener = _Prompt(runtime.loop, drone.attempts)
+            listener = _SameTurnListener(runtime.loop, lambda: drone.attempts)
+            processes = RunnerPool(runtime.nursery, store.folder, cache / "work", prepare, listener)
+            drone: Drone = Drone(config, runtime.loop, runtime.transfers, processes)
             uplink = drone.uplink
             if not pinned:
                 await runtime.discover(lambda: uplink.address if uplink.overlord else None)
@@ -100,27 +103,31 @@ async def open_drone(
             yield LiveDrone(drone, runtime, environments)
 
 
-class _Prompt:
-    """Has the core act on a runner's events in the same turn, which is most of a short task."""
+class _SameTurnListener:
+    """Passes runners' reports to the core, which acts on their events in the same turn.
 
-    def __init__(self, loop: Loop, listener: RunnerListener) -> None:
+    Waiting for the next turn would be most of the cost of a short task. `listener` is a function
+    because the core is made after the pool that it uses.
+    """
+
+    def __init__(self, loop: Loop, listener: Callable[[], RunnerListener]) -> None:
         self._loop = loop
         self._listener = listener
 
     def on_events(self, runner: int, events: Sequence[Event]) -> None:
-        self._loop.turn(self._listener.on_events, runner, events)
+        self._loop.turn(self._listener().on_events, runner, events)
 
     def on_ready(self, runner: int) -> None:
-        self._listener.on_ready(runner)
+        self._listener().on_ready(runner)
 
     def on_output(self, runner: int, stream: Literal[1, 2], data: bytes) -> None:
-        self._listener.on_output(runner, stream, data)
+        self._listener().on_output(runner, stream, data)
 
     def on_revoked(self, runner: int, serials: Sequence[int]) -> None:
-        self._listener.on_revoked(runner, serials)
+        self._listener().on_revoked(runner, serials)
 
     def on_exit(self, runner: int, unstarted: Sequence[int], cause: str, code: int) -> None:
-        self._listener.on_exit(runner, unstarted, cause, code)
+        self._listener().on_exit(runner, unstarted, cause, code)
 
     def on_stillborn(self, runner: int, job_at_fault: bool, reason: str) -> None:
-        self._listener.on_stillborn(runner, job_at_fault, reason)
+        self._listener().on_stillborn(runner, job_at_fault, reason)

@@ -9,8 +9,10 @@ from hive.errors import InputError
 from hive.limits import JOB_ITEMS
 
 MAX_FILES = 1_000_000
+"""The names are held in memory to be sorted."""
 _NUMBER = r"\s*([-+]?\d+(?:_\d+)*)\s*"
 _LARGEST = 2**63 - 1
+"""Numbers travel as signed 64-bit integers."""
 
 
 def parse_range(text: str) -> range:

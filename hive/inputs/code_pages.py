@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 
 from hive.errors import InputError
-from hive.inputs.items import Source
+from hive.inputs.items import ByteSource
 
 _LOWER = "àáâãäåæçèéêëìíîïñòóôõöøùúûüœß"
 _UPPER = "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜŒ"
@@ -31,17 +31,19 @@ _ALPHABETS = (
     *("cp1251", "koi8_r", "cp866", "cp1253", "cp1255", "cp1256", "cp874"),
     *("cp932", "euc_jp", "gb18030", "big5", "cp949"),
 )
-_ENOUGH_BYTES = 200
-_ENOUGH_LINES = 20
+_MIN_SAMPLE_BYTES = 200
+"""With fewer non-ASCII bytes than this, statistics cannot tell alphabets apart."""
+_MIN_WESTERN_LINES = 20
+"""After this many lines that read well as Windows-1252, its rare letters are accepted."""
 _RARE_LETTERS = str.maketrans("šžðþýÿŠŽÐÞÝŸ", "szdtyySZDTYY")
-"""Windows-1252 has these, but they more often betray another code page, until it has proved out."""
+"""Windows-1252 has these letters, but they are more often a sign of another code page."""
 _WORD = rb"[^\0-@]{0,20}[\x80-\xff][^\0-/:-?]{0,20}"
 
 
-class Unmarked:
+class UnmarkedDecoder:
     """Decodes the lines that are not ASCII. The first of them settles the encoding for all."""
 
-    def __init__(self, source: Source, head: bytes) -> None:
+    def __init__(self, source: ByteSource, head: bytes) -> None:
         self._source = source
         self._head = head
         self._encoding = ""
@@ -62,7 +64,7 @@ class Unmarked:
             raise self._mixed(number, utf8=number, other=self._settled_on)
         if self._encoding == "cp1252":
             self._western_lines += 1
-            if not _is_western(line, rare_letters=self._western_lines > _ENOUGH_LINES):
+            if not _is_western(line, rare_letters=self._western_lines > _MIN_WESTERN_LINES):
                 raise self._unknown(number, line)
         if (text := _reading(line, self._encoding)) is None:
             raise self._unknown(number, line)
@@ -117,7 +119,7 @@ def _other_alphabet(head: bytes) -> str | None:
     """Statistics tell alphabets apart, given enough text. They fail among Latin code pages."""
     lines = [line for line in head.splitlines()[:-1] if not line.isascii()]
     sample = b"\n".join(lines)
-    if sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample))) < _ENOUGH_BYTES:
+    if sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample))) < _MIN_SAMPLE_BYTES:
         return None
     from charset_normalizer import from_bytes
 

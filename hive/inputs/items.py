@@ -1,4 +1,4 @@
-"""Opens a source of items. A file is checked whole before any is given out; a pipe just flows."""
+"""Opens a source of items. A file is checked whole first; a pipe is checked as it is read."""
 
 import os
 import select
@@ -16,7 +16,7 @@ _CHUNK_BYTES = 64 * KIB
 
 
 @dataclass
-class Source:
+class ByteSource:
     """One pass over the bytes of a file or a pipe."""
 
     name: str
@@ -32,7 +32,9 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Items(Generic[Item]):
+class InputItems(Generic[Item]):
+    """The items of one input, which are read when they are iterated over."""
+
     count: int | None
     """None for a pipe, which can be iterated only once and raises InputError as it goes."""
     notices: list[str]
@@ -43,9 +45,9 @@ class Items(Generic[Item]):
         return self._read()
 
 
-def open_items(name: str, parse: Callable[[Source], Iterator[Item]]) -> Items[Item]:
+def open_items(name: str, parse: Callable[[ByteSource], Iterator[Item]]) -> InputItems[Item]:
     if name == "-":
-        return _flowing(Source("standard input", _stdin_chunks(), is_file=False), parse)
+        return _streamed(ByteSource("standard input", _stdin_chunks(), is_file=False), parse)
     try:
         found = os.stat(name)
     except OSError as error:
@@ -54,21 +56,23 @@ def open_items(name: str, parse: Callable[[Source], Iterator[Item]]) -> Items[It
         raise InputError(f"{name} is a folder. Name a file in it, or use --files.")
     path = os.path.join(os.getcwd(), name)
     if not stat.S_ISREG(found.st_mode):
-        return _flowing(Source(name, _chunks(name, path, None), is_file=False), parse)
+        return _streamed(ByteSource(name, _chunks(name, path, None), is_file=False), parse)
 
-    def start() -> Source:
-        return Source(name, _chunks(name, path, found), is_file=True)
+    def start() -> ByteSource:
+        return ByteSource(name, _chunks(name, path, found), is_file=True)
 
     check = start()
     count = sum(1 for _ in parse(check))
     if count == 0:
         check.notices.append(f"{name} holds no items.")
-    return Items(count, check.notices, lambda: parse(start()))
+    return InputItems(count, check.notices, lambda: parse(start()))
 
 
-def _flowing(source: Source, parse: Callable[[Source], Iterator[Item]]) -> Items[Item]:
+def _streamed(
+    source: ByteSource, parse: Callable[[ByteSource], Iterator[Item]]
+) -> InputItems[Item]:
     items = parse(source)
-    return Items(None, source.notices, lambda: items)
+    return InputItems(None, source.notices, lambda: items)
 
 
 def _chunks(name: str, path: str, checked: os.stat_result | None) -> Iterator[bytes]:

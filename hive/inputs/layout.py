@@ -8,7 +8,7 @@ from contextlib import suppress
 from itertools import pairwise, takewhile
 from typing import NamedTuple
 
-from hive.inputs.items import Source
+from hive.inputs.items import ByteSource
 from hive.inputs.text import Line
 
 DELIMITERS = ("\t", ",", ";", "|")
@@ -16,23 +16,27 @@ _NUMBER = r"[-+]?[$€£]?[.,]?\d[\d.,:/ T-]*(?:[eE][-+]?\d+)?[%Z]?"
 
 
 class Layout(NamedTuple):
+    """What separates a table's cells, and the number of its header's line."""
+
     delimiter: str
     header_line: int
 
 
 class _Row(NamedTuple):
+    """One row of the sample, which may span several lines."""
+
     line: int
     last_line: int
     cells: list[str]
 
     @property
-    def reach(self) -> int:
+    def filled(self) -> int:
         """How many cells it has, up to the last one that is filled."""
         return max(index for index, cell in enumerate(self.cells, 1) if cell)
 
 
-class _Reading(NamedTuple):
-    """The sample as one delimiter cuts it."""
+class _Candidate(NamedTuple):
+    """The sample, split by one of the possible delimiters."""
 
     delimiter: str
     titles: list[_Row]
@@ -40,36 +44,38 @@ class _Reading(NamedTuple):
     body: list[_Row]
 
     @property
-    def misfits(self) -> int:
-        width, reach = len(self.header.cells), self.header.reach
-        return sum(len(row.cells) < reach or row.reach > width for row in self.body)
+    def ragged_rows(self) -> int:
+        width, filled = len(self.header.cells), self.header.filled
+        return sum(len(row.cells) < filled or row.filled > width for row in self.body)
 
 
 def find_layout(
-    source: Source, sample: list[Line], delimiter: str | None, header_line: int | None
+    source: ByteSource, sample: list[Line], delimiter: str | None, header_line: int | None
 ) -> Layout | None:
     """None when the sample is blank. Raises InputError rather than guess."""
     delimiters = (delimiter,) if delimiter else DELIMITERS
     rows = {each: _rows(sample, each) for each in delimiters}
     if not all(rows.values()):
         return None
-    readings = [r for each in delimiters if (r := _as_table(each, rows[each], bool(header_line)))]
-    if not readings:
-        readings = [_as_column(source, rows[delimiter or ","], delimiter or ",", bool(header_line))]
-    reading = _best(source, readings)
+    candidates = [r for each in delimiters if (r := _as_table(each, rows[each], bool(header_line)))]
+    if not candidates:
+        candidates = [
+            _as_column(source, rows[delimiter or ","], delimiter or ",", bool(header_line))
+        ]
+    candidate = _best(source, candidates)
     if header_line is None:
-        _check_header(source, reading)
-    return Layout(reading.delimiter, reading.header.line)
+        _check_header(source, candidate)
+    return Layout(candidate.delimiter, candidate.header.line)
 
 
 def is_settled(sample: list[Line], layout: Layout) -> bool:
     """Whether a pipe has shown enough: a header, and a row that fits it."""
     rows = [row for row in _rows(sample, layout.delimiter) if row.line >= layout.header_line]
-    if len(rows) < 2 or _Reading(layout.delimiter, [], rows[0], rows[1:]).misfits:
+    if len(rows) < 2 or _Candidate(layout.delimiter, [], rows[0], rows[1:]).ragged_rows:
         return False
     # What looks like the only column's name may be the first line of a long title.
     set_apart = _has_words(rows[0]) and rows[1].line > rows[0].last_line + 1
-    return rows[0].reach > 1 or not (set_apart or _reads_as_title(rows[0]) or rows[0].cells[1:])
+    return rows[0].filled > 1 or not (set_apart or _reads_as_title(rows[0]) or rows[0].cells[1:])
 
 
 def is_number(cell: str) -> bool:
@@ -88,33 +94,35 @@ def _rows(sample: list[Line], delimiter: str) -> list[_Row]:
     return rows
 
 
-def _as_table(delimiter: str, rows: list[_Row], header_first: bool) -> _Reading | None:
+def _as_table(delimiter: str, rows: list[_Row], header_first: bool) -> _Candidate | None:
     """The header is the first row that is as wide as most are."""
     width = _usual(len(row.cells) for row in rows)
     if header_first or width == 1:
         return _from_first_row(delimiter, rows)
     if not any(row.cells[-1] for row in rows if len(row.cells) == width):
         width = max(2, width - 1)  # rows that end with a delimiter
-    reach = min(_usual(row.reach for row in rows), width)
-    if any(row.reach > 1 for row in rows):
-        reach = max(reach, 2)
+    filled = min(_usual(row.filled for row in rows), width)
+    if any(row.filled > 1 for row in rows):
+        filled = max(filled, 2)
     for index, row in enumerate(rows):
-        if len(row.cells) >= width and row.reach >= reach:
-            return _Reading(delimiter, rows[:index], row, rows[index + 1 :])
+        if len(row.cells) >= width and row.filled >= filled:
+            return _Candidate(delimiter, rows[:index], row, rows[index + 1 :])
     return _from_first_row(delimiter, rows)
 
 
-def _from_first_row(delimiter: str, rows: list[_Row]) -> _Reading | None:
-    return _Reading(delimiter, [], rows[0], rows[1:]) if len(rows[0].cells) > 1 else None
+def _from_first_row(delimiter: str, rows: list[_Row]) -> _Candidate | None:
+    return _Candidate(delimiter, [], rows[0], rows[1:]) if len(rows[0].cells) > 1 else None
 
 
-def _as_column(source: Source, rows: list[_Row], delimiter: str, header_first: bool) -> _Reading:
+def _as_column(
+    source: ByteSource, rows: list[_Row], delimiter: str, header_first: bool
+) -> _Candidate:
     """With one column, width cannot tell a title from the header."""
     if header_first:
-        return _Reading(delimiter, [], rows[0], rows[1:])
+        return _Candidate(delimiter, [], rows[0], rows[1:])
     comments = list(takewhile(lambda row: row.cells[0].startswith(("#", "```")), rows))
     if 0 < len(comments) < len(rows) and (len(comments) > 1 or ":" in comments[0].cells[0]):
-        return _Reading(delimiter, comments, rows[len(comments)], rows[len(comments) + 1 :])
+        return _Candidate(delimiter, comments, rows[len(comments)], rows[len(comments) + 1 :])
     gaps = [after for before, after in pairwise(rows) if after.line > before.last_line + 1]
     set_apart = gaps and gaps[0] in rows[1:4] and len(gaps) < len(rows) - 1
     if len(rows) > 1 and (comments or (set_apart and _has_words(rows[0]))):
@@ -124,7 +132,7 @@ def _as_column(source: Source, rows: list[_Row], delimiter: str, header_first: b
             f"this may be a title or the name of the only column. Give --header-line {other.line} "
             f"if it is a title, or --header-line {rows[0].line} if not.",
         )
-    return _Reading(delimiter, [], rows[0], rows[1:])
+    return _Candidate(delimiter, [], rows[0], rows[1:])
 
 
 def _has_words(row: _Row) -> bool:
@@ -136,15 +144,21 @@ def _usual(numbers: Iterable[int]) -> int:
     return max(counts, key=lambda number: (counts[number], number))
 
 
-def _best(source: Source, readings: list[_Reading]) -> _Reading:
-    def doubt(reading: _Reading) -> tuple[bool, bool, int, bool, bool]:
-        stray_quotes = any('"' in cell for cell in reading.header.cells)
-        mostly_misfits = reading.misfits * 2 > len(reading.body)
-        tab = reading.delimiter == "\t"
-        return mostly_misfits, stray_quotes, reading.header.line, reading.misfits > 0, not tab
+def _best(source: ByteSource, candidates: list[_Candidate]) -> _Candidate:
+    def rank(candidate: _Candidate) -> tuple[bool, bool, int, bool, bool]:
+        stray_quotes = any('"' in cell for cell in candidate.header.cells)
+        mostly_ragged = candidate.ragged_rows * 2 > len(candidate.body)
+        tab = candidate.delimiter == "\t"
+        return (
+            mostly_ragged,
+            stray_quotes,
+            candidate.header.line,
+            candidate.ragged_rows > 0,
+            not tab,
+        )
 
-    best, *others = sorted(readings, key=doubt)
-    if others and doubt(others[0]) == doubt(best):
+    best, *others = sorted(candidates, key=rank)
+    if others and rank(others[0]) == rank(best):
         raise source.error(
             best.header.line,
             f"both {best.delimiter!r} and {others[0].delimiter!r} could separate the cells. "
@@ -153,15 +167,15 @@ def _best(source: Source, readings: list[_Reading]) -> _Reading:
     return best
 
 
-def _check_header(source: Source, reading: _Reading) -> None:
-    header = reading.header
-    if reading.titles and not _titles_are_plain(reading):
-        first = reading.titles[0]
+def _check_header(source: ByteSource, candidate: _Candidate) -> None:
+    header = candidate.header
+    if candidate.titles and not _titles_are_plain(candidate):
+        first = candidate.titles[0]
         raise source.error(
             first.line,
-            f"this line has {first.reach} cell(s) and line {header.line} has {header.reach}, so "
+            f"this line has {first.filled} cell(s) and line {header.line} has {header.filled}, so "
             f"either may be the header. If this is a title, give --header-line {header.line}. "
-            f"Otherwise name every column, and quote the cells that hold {reading.delimiter!r}.",
+            f"Otherwise name every column, and quote the cells that hold {candidate.delimiter!r}.",
         )
     if all(is_number(cell) for cell in header.cells if cell):
         raise source.error(
@@ -171,19 +185,19 @@ def _check_header(source: Source, reading: _Reading) -> None:
         )
 
 
-def _titles_are_plain(reading: _Reading) -> bool:
-    titles, header = reading.titles, reading.header
+def _titles_are_plain(candidate: _Candidate) -> bool:
+    titles, header = candidate.titles, candidate.header
     if header.line > titles[-1].last_line + 1 and (
         len(titles) > 1 or _reads_as_title(titles[0]) or not any(map(is_number, header.cells))
     ):
         return True
     if any(map(is_number, header.cells)) and not all(map(_reads_as_title, titles)):
         return False
-    columns = zip(*(row.cells for row in reading.body), strict=False)
+    columns = zip(*(row.cells for row in candidate.body), strict=False)
     numbers_below = any(sum(map(is_number, cells)) * 2 > len(cells) for cells in columns)
     return numbers_below or all(_reads_as_title(row) for row in titles)
 
 
 def _reads_as_title(row: _Row) -> bool:
     text = row.cells[0]
-    return text.startswith("#") or (row.reach == 1 and (len(text.split()) > 2 or ": " in text))
+    return text.startswith("#") or (row.filled == 1 and (len(text.split()) > 2 or ": " in text))

@@ -5,22 +5,22 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from hive.inputs.items import Items, Source, open_items
+from hive.inputs.items import ByteSource, InputItems, open_items
 from hive.inputs.text import check_encoding, numbered_lines
 
 
-def read_lines(source: str, encoding: str | None = None) -> Items[str]:
+def read_lines(source: str, encoding: str | None = None) -> InputItems[str]:
     """Each line that is not blank, exactly as written but for its ending."""
     check_encoding(encoding)
     return open_items(source, lambda opened: _texts(opened, encoding))
 
 
-def read_jsonl(source: str, encoding: str | None = None) -> Items[Any]:
+def read_jsonl(source: str, encoding: str | None = None) -> InputItems[Any]:
     check_encoding(encoding)
     return open_items(source, lambda opened: _values(opened, encoding))
 
 
-def _texts(source: Source, encoding: str | None) -> Iterator[str]:
+def _texts(source: ByteSource, encoding: str | None) -> Iterator[str]:
     warned = False
     for number, line in numbered_lines(source, encoding):
         if not line.strip():
@@ -31,7 +31,7 @@ def _texts(source: Source, encoding: str | None) -> Iterator[str]:
         yield line
 
 
-def _values(source: Source, encoding: str | None) -> Iterator[Any]:
+def _values(source: ByteSource, encoding: str | None) -> Iterator[Any]:
     decoder = json.JSONDecoder(object_pairs_hook=_without_repeats)
     for number, line in numbered_lines(source, encoding):
         if not line.strip():

@@ -8,12 +8,13 @@ from contextlib import suppress
 from itertools import chain
 
 from hive.errors import InputError
-from hive.inputs.items import Items, Source, open_items
+from hive.inputs.items import ByteSource, InputItems, open_items
 from hive.inputs.layout import Layout, find_layout, is_number, is_settled
 from hive.inputs.text import MAX_LINE, Line, check_encoding, numbered_lines
 from hive.limits import MIB
 
 SAMPLE_LINES = 100
+"""Enough rows to outvote a title block when the layout is worked out."""
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
 
 
@@ -22,7 +23,7 @@ def read_csv(
     encoding: str | None = None,
     delimiter: str | None = None,
     header_line: int | None = None,
-) -> Items[dict[str, str]]:
+) -> InputItems[dict[str, str]]:
     check_encoding(encoding)
     if delimiter is not None:
         delimiter = _DELIMITER_NAMES.get(delimiter.lower(), delimiter)
@@ -35,10 +36,10 @@ def read_csv(
 
 
 def _records(
-    source: Source, encoding: str | None, delimiter: str | None, header_line: int | None
+    source: ByteSource, encoding: str | None, delimiter: str | None, header_line: int | None
 ) -> Iterator[dict[str, str]]:
     lines = numbered_lines(source, encoding)
-    layout, sample = _survey(source, lines, delimiter, header_line)
+    layout, sample = _sample_layout(source, lines, delimiter, header_line)
     if header_line and (layout is None or layout.header_line != header_line):
         raise source.error(header_line, "there is no header here. Check --header-line.")
     if layout is None:
@@ -59,8 +60,8 @@ def _records(
         yield from columns.records(rows)
 
 
-def _survey(
-    source: Source, lines: Iterator[Line], delimiter: str | None, header_line: int | None
+def _sample_layout(
+    source: ByteSource, lines: Iterator[Line], delimiter: str | None, header_line: int | None
 ) -> tuple[Layout | None, list[Line]]:
     """Reads as few lines as will tell the layout. From a file, that is the whole sample."""
     sample: list[Line] = []
@@ -84,7 +85,7 @@ def _survey(
 
 
 def _rows(
-    source: Source, lines: Iterator[Line], delimiter: str, spaced: bool
+    source: ByteSource, lines: Iterator[Line], delimiter: str, spaced: bool
 ) -> Iterator[tuple[int, list[str]]]:
     """The rows that are not blank, each with the line it starts on."""
     start = size = 0
@@ -112,7 +113,9 @@ def _rows(
 
 
 class _Columns:
-    def __init__(self, source: Source, line: int, cells: list[str], delimiter: str) -> None:
+    """A table's header, which checks each row and turns it into a dict."""
+
+    def __init__(self, source: ByteSource, line: int, cells: list[str], delimiter: str) -> None:
         self._source = source
         self._line = line
         self._delimiter = delimiter

@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from itertools import chain
 
 from hive.errors import InputError
-from hive.inputs.code_pages import Unmarked
-from hive.inputs.items import Source
+from hive.inputs.code_pages import UnmarkedDecoder
+from hive.inputs.items import ByteSource
 from hive.limits import MIB
 
 MAX_LINE = 16 * MIB
+"""Bounds the memory taken by a file that has no line breaks."""
 Line = tuple[int, str]
 
 _MARKS = {
@@ -44,14 +45,14 @@ def check_encoding(encoding: str | None) -> None:
         ) from None
 
 
-def numbered_lines(source: Source, encoding: str | None) -> Iterator[Line]:
+def numbered_lines(source: ByteSource, encoding: str | None) -> Iterator[Line]:
     """Every line without its ending, as soon as it has arrived."""
     head = _head(source.chunks)
     for magic, what in _NOT_TEXT.items():
         if head.startswith(magic):
             raise InputError(f"{source.name} is {what}.")
     encoding = _encoding(source, head, encoding)
-    unmarked = None if encoding else Unmarked(source, head)
+    unmarked = None if encoding else UnmarkedDecoder(source, head)
     # Latin-1 keeps each byte as it is, until a line that is not ASCII shows what the bytes mean.
     decoder = codecs.getincrementaldecoder(encoding or "latin-1")("hive.mark")
     for number, line in _split(source, _decoded(decoder, chain([head], source.chunks))):
@@ -83,7 +84,7 @@ def _head(chunks: Iterator[bytes]) -> bytes:
     return head
 
 
-def _encoding(source: Source, head: bytes, chosen: str | None) -> str | None:
+def _encoding(source: ByteSource, head: bytes, chosen: str | None) -> str | None:
     marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
     name = chosen and codecs.lookup(chosen).name
     if marked:
@@ -115,7 +116,7 @@ def _decoded(decoder: codecs.IncrementalDecoder, chunks: Iterator[bytes]) -> Ite
     yield decoder.decode(b"", final=True)
 
 
-def _split(source: Source, texts: Iterator[str]) -> Iterator[Line]:
+def _split(source: ByteSource, texts: Iterator[str]) -> Iterator[Line]:
     number, unfinished, after_return = 0, "", False
     for text in filter(None, texts):
         fresh = text.removeprefix("\n") if after_return else text

@@ -1,1 +1,1 @@
-"""An overlord's disk."""
+"""Stores an overlord's jobs on its disk, so that they survive a restart."""

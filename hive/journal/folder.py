@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 from hive.errors import HiveError
 from hive.journal import schema
-from hive.journal.ballast import DiskReserve
+from hive.journal.disk_reserve import DiskReserve
 from hive.journal.port import Recovered
-from hive.journal.tables import Damage, Tables, is_damage, is_lack_of_room
+from hive.journal.tables import JournalDamage, Tables, is_damage, is_lack_of_room
 from hive.limits import MIB
 
-BALLAST_BYTES = 8 * MIB
-RESERVE_BYTES = 4 * MIB
+JOBS_RESERVE_BYTES = 8 * MIB
+"""Room for tens of thousands of small results."""
+FORGET_RESERVE_BYTES = 4 * MIB
+"""The write-ahead log may grow this large while rows are deleted: see `journal_size_limit`."""
 _CHECKED_BYTES = 64 * MIB
 """Checking the whole of a larger file would make start-up slow."""
 _SETTINGS = """
@@ -36,7 +38,9 @@ class FolderInUse(HiveError):
     """Another overlord has this data folder."""
 
 
-class Contents(NamedTuple):
+class LoadedJournal(NamedTuple):
+    """An open database, and what was read from it at start-up."""
+
     tables: Tables
     recovered: list[Recovered]
     forgotten: list[str]
@@ -44,18 +48,18 @@ class Contents(NamedTuple):
     position: int
 
 
-class Folder:
-    """Locked from its making until `unlock`, or the end of the process."""
+class JournalFolder:
+    """An overlord's data folder. It is locked until `unlock`, or the end of the process."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.file = path / "journal.sqlite"
         self.notice: str | None = None
-        self.ballast = DiskReserve(path / "journal.ballast", BALLAST_BYTES)
+        self.jobs_reserve = DiskReserve(path / "journal.ballast", JOBS_RESERVE_BYTES)
         """Lets accepted jobs finish on a full disk."""
-        self.reserve = DiskReserve(path / "journal.reserve", RESERVE_BYTES)
-        """Lets jobs be forgotten even after they have used up the ballast."""
-        self._verdict = path / "journal.damaged"
+        self.forget_reserve = DiskReserve(path / "journal.reserve", FORGET_RESERVE_BYTES)
+        """Lets jobs be forgotten even after they have used up the other reserve."""
+        self._damage_marker = path / "journal.damaged"
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         self._lock = (path / "journal.lock").open("ab")
         try:
@@ -71,36 +75,38 @@ class Folder:
     def unlock(self) -> None:
         self._lock.close()
 
-    def load(self) -> Contents:
+    def load(self) -> LoadedJournal:
         self._refuse_if_newer(self._version_in_header())
         try:
-            if self._verdict.exists():
-                raise Damage(self._verdict.read_text(errors="replace") or "found while running")
+            if self._damage_marker.exists():
+                raise JournalDamage(
+                    self._damage_marker.read_text(errors="replace") or "found while running"
+                )
             return self._load()
         except Exception as error:
             if is_damage(error):
                 self._set_aside(error)
             elif not is_lack_of_room(error):
                 raise
-        self.ballast.release()
+        self.jobs_reserve.release()
         return self._load()
 
-    def condemn(self, damage: Exception) -> HiveError:
-        """Has the next start set the journal aside."""
-        self.ballast.release()
+    def mark_damaged(self, damage: Exception) -> HiveError:
+        """Leaves a marker that makes the next start move the journal aside."""
+        self.jobs_reserve.release()
         with suppress(OSError):
-            self._verdict.write_text(str(damage), errors="replace")
+            self._damage_marker.write_text(str(damage), errors="replace")
         return HiveError(
             f"the journal {self.file} is damaged ({damage}). Start the overlord again: "
             "it will set the file aside and refill from the other overlords"
         )
 
-    def _load(self) -> Contents:
+    def _load(self) -> LoadedJournal:
         database = sqlite3.connect(self.file, isolation_level=None, check_same_thread=False)
         try:
             self._prepare(database)
             tables = Tables(database)
-            return Contents(
+            return LoadedJournal(
                 tables, tables.recover(), tables.forgotten(), tables.clock(), tables.next_position()
             )
         except BaseException as error:
@@ -109,7 +115,7 @@ class Folder:
             database.close()
             code = getattr(error, "sqlite_errorcode", None)
             if code in (sqlite3.SQLITE_ERROR, sqlite3.SQLITE_READONLY) and self._writable():
-                raise Damage(error) from error  # a missing table, or a spoilt header
+                raise JournalDamage(error) from error  # a missing table, or a spoilt header
             raise
 
     def _writable(self) -> bool:
@@ -130,17 +136,17 @@ class Folder:
         version = int(value("PRAGMA user_version"))
         if value("SELECT count(*) FROM sqlite_master"):
             if version < 1 or value("PRAGMA application_id") != schema.APPLICATION_ID:
-                raise Damage("it is not a Hive journal")
+                raise JournalDamage("it is not a Hive journal")
             self._refuse_if_newer(version)
             small = self.file.stat().st_size <= _CHECKED_BYTES
             if small and value("PRAGMA integrity_check(1)") != "ok":
-                raise Damage("it fails SQLite's integrity check")
+                raise JournalDamage("it fails SQLite's integrity check")
         if not version:
             database.execute("PRAGMA auto_vacuum = INCREMENTAL")
         database.executescript(_SETTINGS)
         schema.migrate(database, version)
         if version and not schema.is_complete(database):
-            raise Damage("a table or a column is missing")
+            raise JournalDamage("a table or a column is missing")
 
     def _version_in_header(self) -> int:
         """Read without SQLite, which may write to a file merely for having opened it."""
@@ -158,12 +164,12 @@ class Folder:
             )
 
     def _set_aside(self, damage: Exception) -> None:
-        self.ballast.release()
+        self.jobs_reserve.release()
         aside = self.path / f"damaged-{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(2).hex()}"
         aside.mkdir()
         for part in self._parts():
             part.rename(aside / part.name)
-        self._verdict.unlink(missing_ok=True)
+        self._damage_marker.unlink(missing_ok=True)
         self.notice = (
             f"the journal was damaged ({damage}) and has been moved to {aside}. "
             "This overlord starts empty, and refills from the others if there are any"

@@ -1,4 +1,4 @@
-"""The journal on SQLite, as the event loop sees it. The scribe's thread does all the disk work."""
+"""The journal on SQLite, as the event loop sees it. The writer's thread does all the disk work."""
 
 import sqlite3
 import threading
@@ -11,26 +11,31 @@ from typing import TypeVar
 import trio
 
 from hive.errors import HiveError
-from hive.journal.folder import Contents, Folder, FolderInUse
-from hive.journal.ledger import Append, BufferedView
+from hive.journal.buffered_view import Append, BufferedView
+from hive.journal.folder import FolderInUse, JournalFolder, LoadedJournal
 from hive.journal.port import Page
-from hive.journal.scribe import JournalWriter
 from hive.journal.tables import is_damage
+from hive.journal.writer import JournalWriter
 from hive.wire.records import Numbers, Record
 from hive.wire.world import Action
 
 __all__ = ["FolderInUse", "SqliteJournal"]
 
 T = TypeVar("T")
+OnFull = Callable[[str | None], None]
+"""Told why when the disk fills, and None when there is room again."""
 
 
 class SqliteJournal:
-    """Appends are answered in their order, and reads in theirs; a read waits for no commit."""
+    """Implements `hive.journal.port.Journal`.
+
+    Appends are answered in their order, and reads in theirs. A read waits for no commit.
+    """
 
     @classmethod
     def open(cls, folder: Path | str) -> "SqliteJournal":
         try:
-            locked = Folder(Path(folder))
+            locked = JournalFolder(Path(folder))
             try:
                 return cls(locked, locked.load())
             except BaseException:
@@ -42,20 +47,19 @@ class SqliteJournal:
                 "Check the folder's permissions and free space, or choose another --data-dir"
             ) from error
 
-    def __init__(self, folder: Folder, contents: Contents) -> None:
+    def __init__(self, folder: JournalFolder, loaded: LoadedJournal) -> None:
         self.notice = folder.notice
         """What the user should be told about how the journal was found."""
-        self.recovered = contents.recovered
-        self.forgotten = contents.forgotten
-        self.on_full: Callable[[str | None], None] = lambda reason: None
-        """Told why when the disk fills, and None when there is room again."""
+        self.recovered = loaded.recovered
+        self.forgotten = loaded.forgotten
+        self._on_full: OnFull
         self._folder = folder
-        self._tables = contents.tables
-        self._scribe = JournalWriter(
+        self._tables = loaded.tables
+        self._writer = JournalWriter(
             folder,
-            contents,
+            loaded,
             on_commit=lambda appends: self._post(partial(self._committed, appends)),
-            on_full=lambda reason: self._post(lambda: self.on_full(reason)),
+            on_full=lambda reason: self._post(lambda: self._on_full(reason)),
         )
         self._answers: deque[Action] = deque()
         self._answered = trio.Event()
@@ -64,8 +68,11 @@ class SqliteJournal:
         self._token: trio.lowlevel.TrioToken | None = None
         self._failure: BaseException | None = None
 
-    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+    async def run(
+        self, on_full: OnFull, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
+    ) -> None:
         """When cancelled, commits what is queued, without calling back, and closes the journal."""
+        self._on_full = on_full
         self._token = trio.lowlevel.current_trio_token()
         threading.Thread(target=self._work, name="journal", daemon=True).start()
         try:
@@ -77,7 +84,7 @@ class SqliteJournal:
                 for _ in range(len(self._answers)):
                     self._answers.popleft()()
         finally:
-            self._scribe.stop()
+            self._writer.stop()
             with trio.CancelScope(shield=True):
                 await self._ended.wait()
             if self._failure:
@@ -89,7 +96,7 @@ class SqliteJournal:
         self._folder.unlock()
 
     def append(self, job: str, records: Sequence[Record], then: Action, urgent: bool) -> None:
-        self._scribe.submit(Append(job, tuple(records), then, urgent))
+        self._writer.submit(Append(job, tuple(records), then, urgent))
 
     def read(self, job: str, cursor: int, skip: Numbers, then: Callable[[Page], None]) -> None:
         self._ask(partial(BufferedView.read, job=job, cursor=cursor, skip=dict(skip)), then)
@@ -103,7 +110,7 @@ class SqliteJournal:
         self._ask(partial(BufferedView.subtasks, job=job, ids=tuple(ids)), then)
 
     def forget(self, job: str) -> None:
-        self._scribe.submit(partial(BufferedView.forget, job=job))
+        self._writer.submit(partial(BufferedView.forget, job=job))
 
     async def referenced_blobs(self) -> set[str]:
         """The blobs that any record appended so far refers to, bundles included."""
@@ -112,7 +119,7 @@ class SqliteJournal:
         return await receiving.receive()
 
     def _ask(self, query: Callable[[BufferedView], T], then: Callable[[T], None]) -> None:
-        self._scribe.submit(lambda ledger: self._post(partial(then, query(ledger))))
+        self._writer.submit(lambda view: self._post(partial(then, query(view))))
 
     def _committed(self, appends: list[Append]) -> None:
         for append in appends:
@@ -125,7 +132,7 @@ class SqliteJournal:
         self._ended.set()
         self._wake()
 
-    # On the scribe's thread
+    # On the writer's thread
 
     def _post(self, answer: Action) -> None:
         assert self._token
@@ -137,7 +144,7 @@ class SqliteJournal:
     def _work(self) -> None:
         assert self._token
         try:
-            self._scribe.work()
+            self._writer.work()
         except Exception as error:
             self._failure = self._explain(error)
         finally:
@@ -146,7 +153,7 @@ class SqliteJournal:
 
     def _explain(self, error: Exception) -> Exception:
         if is_damage(error):
-            return self._folder.condemn(error)
+            return self._folder.mark_damaged(error)
         if isinstance(error, OSError | sqlite3.OperationalError):
             return HiveError(
                 f"cannot use the journal {self._folder.file}: {error}. "

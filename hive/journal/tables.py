@@ -15,15 +15,19 @@ from hive.wire import codec
 from hive.wire.records import Items, Open, Record, RecordSet, Results
 
 FORGOTTEN_JOBS = 100_000
+"""How many ids of forgotten jobs are kept: ten times the jobs that an overlord holds."""
 _PURGE_ROWS = 256
+"""Deleting goes in short steps, so that appends need not wait for a whole job to go."""
 _VACUUM_PAGES = 256
 
 
-class Damage(Exception):
+class JournalDamage(Exception):
     """The file does not hold what was written to it."""
 
 
-class Entry(NamedTuple):
+class JournalEntry(NamedTuple):
+    """A record, with its job and its place in the journal."""
+
     position: int
     """Rises in the order of appending, over all jobs."""
     job: str
@@ -31,6 +35,8 @@ class Entry(NamedTuple):
 
 
 class Tables:
+    """Reads and writes the journal's tables over one SQLite connection."""
+
     def __init__(self, database: sqlite3.Connection) -> None:
         self._database = database
         self._run = database.execute
@@ -44,7 +50,7 @@ class Tables:
         saved = self._value("SELECT seconds FROM clock")
         touched = self._value("SELECT coalesce(max(touched), 0.0) FROM jobs")
         if not (isinstance(saved, float) and isinstance(touched, float)):
-            raise Damage("its clock is unreadable")
+            raise JournalDamage("its clock is unreadable")
         return max(saved, touched)
 
     def next_position(self) -> int:
@@ -61,7 +67,7 @@ class Tables:
             )
             records = [_unpack_head(job, head, checksum) for head, checksum in rows]
             if len(records) != count:
-                raise Damage(f"job {job} has {len(records)} of its {count} records")
+                raise JournalDamage(f"job {job} has {len(records)} of its {count} records")
             jobs.append(Recovered(job, records, now - touched))
         return jobs
 
@@ -70,8 +76,8 @@ class Tables:
 
     # Writing
 
-    def append(self, entries: Iterable[Entry], clock: float) -> None:
-        by_job: dict[str, list[Entry]] = {}
+    def append(self, entries: Iterable[JournalEntry], clock: float) -> None:
+        by_job: dict[str, list[JournalEntry]] = {}
         for entry in entries:
             by_job.setdefault(entry.job, []).append(entry)
         with self._transaction():
@@ -100,7 +106,7 @@ class Tables:
     def save_clock(self, clock: float) -> None:
         self._run("UPDATE clock SET seconds = ?", (clock,))
 
-    def tidy(self) -> bool:
+    def reclaim_space(self) -> bool:
         """Takes one short step towards giving space back, and returns whether there was one."""
         if (key := self._value("SELECT id FROM jobs WHERE name IS NULL")) is not None:
             with self._transaction():
@@ -122,7 +128,7 @@ class Tables:
         query = "SELECT 1 FROM records WHERE job = ? AND origin = ? AND number = ?"
         return bool(self._value(query, self._key(job), _encode(record.origin), record.number))
 
-    def since(self, job: str, cursor: int, skip: RecordSet) -> Iterator[Entry]:
+    def since(self, job: str, cursor: int, skip: RecordSet) -> Iterator[JournalEntry]:
         for position, origin, number in self._run(
             "SELECT position, origin, number FROM records"
             " WHERE job = ? AND position >= ? ORDER BY position",
@@ -131,7 +137,7 @@ class Tables:
             if not (skip and skip.has(_decode(origin), number)):
                 yield self._load(job, position)
 
-    def items(self, job: str, start: int, stop: int) -> Iterator[Entry]:
+    def items(self, job: str, start: int, stop: int) -> Iterator[JournalEntry]:
         # No record that starts more than the widest one's width earlier can reach `start`.
         for (position,) in self._run(
             "SELECT position FROM jobs JOIN records ON job = id WHERE name = :job"
@@ -141,7 +147,7 @@ class Tables:
         ):
             yield self._load(job, position)
 
-    def subtasks(self, job: str, ids: Sequence[bytes]) -> Iterator[Entry]:
+    def subtasks(self, job: str, ids: Sequence[bytes]) -> Iterator[JournalEntry]:
         """May include a record that only shares a hash with one of `ids`."""
         key = self._key(job)
         query = "SELECT position FROM subtasks WHERE job = ? AND hash = ?"
@@ -152,7 +158,7 @@ class Tables:
         """Pairs of a job and a blob that it refers to."""
         return self._run("SELECT name, digest FROM jobs JOIN blobs ON job = id WHERE name NOT NULL")
 
-    def _insert(self, key: object, entry: Entry) -> bool:
+    def _insert(self, key: object, entry: JournalEntry) -> bool:
         position, job, record = entry
         head = record.head
         span = (head.start, head.stop) if isinstance(head, Items) else (None, None)
@@ -176,13 +182,13 @@ class Tables:
             )
         return True
 
-    def _load(self, job: str, position: int) -> Entry:
+    def _load(self, job: str, position: int) -> JournalEntry:
         row = self._run(
             "SELECT head, head_sum, body, body_sum FROM records WHERE position = ?", (position,)
         ).fetchone()
         if row is None or not isinstance(row[2], bytes) or crc32(row[2]) != row[3]:
-            raise Damage(f"a record of job {job} fails its checksum")
-        return Entry(position, job, replace(_unpack_head(job, row[0], row[1]), body=row[2]))
+            raise JournalDamage(f"a record of job {job} fails its checksum")
+        return JournalEntry(position, job, replace(_unpack_head(job, row[0], row[1]), body=row[2]))
 
     def _purge(self, key: object) -> None:
         """Few rows at a time, as a large deletion would need room of its own in the log."""
@@ -225,7 +231,7 @@ def is_damage(error: Exception) -> bool:
     code = getattr(error, "sqlite_errorcode", 0) & 0xFF
     undecodable = isinstance(error, sqlite3.OperationalError) and "decode" in str(error)
     return (
-        isinstance(error, Damage | UnicodeDecodeError)
+        isinstance(error, JournalDamage | UnicodeDecodeError)
         or code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CONSTRAINT)
         or undecodable
     )
@@ -242,11 +248,11 @@ def is_lack_of_room(error: Exception) -> bool:
 
 def _unpack_head(job: str, packed: object, checksum: object) -> Record:
     if not isinstance(packed, bytes) or _head_sum(job, packed) != checksum:
-        raise Damage(f"a record of job {job} fails its checksum")
+        raise JournalDamage(f"a record of job {job} fails its checksum")
     try:
         return codec.unpack(packed, Record)
     except ProtocolError:
-        raise Damage(f"a record of job {job} is unreadable") from None
+        raise JournalDamage(f"a record of job {job} is unreadable") from None
 
 
 def _head_sum(job: str, packed: bytes) -> int:
@@ -263,5 +269,5 @@ def _encode(origin: str) -> bytes:
 
 def _decode(origin: object) -> str:
     if not isinstance(origin, bytes):
-        raise Damage("a record's origin is unreadable")
+        raise JournalDamage("a record's origin is unreadable")
     return origin.decode(errors="surrogatepass")

@@ -16,15 +16,19 @@ from hive.limits import KIB, MIB
 from hive.wire.world import Loss
 
 _RECORD_BYTES = 16 * KIB
+"""The largest TLS record."""
 _WRITE_BYTES = 256 * KIB
 """OpenSSL reports no progress on a write until all of it has gone, so writes are kept short."""
 _RECEIVE_BYTES = 1 * MIB
+"""One busy connection yields to the others after this much."""
 _WOULD_BLOCK = (ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 T = TypeVar("T")
 
 
 class ChannelError(HiveError):
+    """A connection could not be made, or has ended. `loss` says why."""
+
     def __init__(self, loss: Loss, text: str) -> None:
         super().__init__(text)
         self.loss = loss
@@ -34,7 +38,7 @@ class ChannelError(HiveError):
 
 
 class Channel:
-    """One task at a time may receive, and one at a time may wait to send."""
+    """An encrypted byte stream. One task at a time may receive, and one may wait to send."""
 
     def __init__(self, sock: ssl.SSLSocket) -> None:
         self._sock = sock
@@ -112,17 +116,17 @@ class Channel:
     def alpn(self) -> str | None:
         return self._sock.selected_alpn_protocol()
 
-    async def in_thread(self, work: Callable[["BlockingChannel"], T], patience: float) -> T:
+    async def in_thread(self, work: Callable[["BlockingChannel"], T], timeout: float) -> T:
         """Lends the connection to a thread, for bulk work. Cancelling cuts the connection."""
         self._check_open()
-        self._sock.settimeout(patience)
-        lent = BlockingChannel(self._sock, self._explain)
+        self._sock.settimeout(timeout)
+        blocking = BlockingChannel(self._sock, self._explain)
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._cut_when_cancelled, done := trio.Event())
                 try:
                     return await trio.to_thread.run_sync(
-                        work, lent, limiter=trio.CapacityLimiter(1)
+                        work, blocking, limiter=trio.CapacityLimiter(1)
                     )
                 except Exception as error:
                     failure = error  # raised outside the nursery, which would wrap it in a group
@@ -194,7 +198,7 @@ class Channel:
 
 
 class BlockingChannel:
-    """A channel as the thread that has borrowed it sees it."""
+    """A channel with blocking calls, for the thread that `Channel.in_thread` runs."""
 
     def __init__(self, sock: ssl.SSLSocket, explain: Callable[[OSError], ChannelError]) -> None:
         self._sock = sock

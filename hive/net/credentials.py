@@ -16,6 +16,8 @@ ALPN = "hive"
 
 
 class Credentials:
+    """The TLS contexts with which a node dials and accepts connections."""
+
     def __init__(self, key: Key) -> None:
         certificate, private_key = identity(key)
         self.client = _context(ssl.PROTOCOL_TLS_CLIENT, certificate, private_key)

@@ -1,4 +1,4 @@
-"""The datagrams of discovery: all that a node parses from someone who has not proved the key."""
+"""The datagrams of discovery, the only input that a node parses before the key is proved."""
 
 import hmac
 import re
@@ -20,11 +20,15 @@ SIZE = _HEADER.size + _PLACE.size + _TAG_BYTES
 
 
 class Probe(NamedTuple):
+    """Asks where an overlord is. It is `authentic` if it was signed with our key."""
+
     nonce: bytes
     authentic: bool
 
 
 class Answer(NamedTuple):
+    """Names an overlord, in reply to the probe with this nonce."""
+
     nonce: bytes
     version: int
     address: Address

@@ -14,33 +14,42 @@ import trio
 from hive import settings
 from hive.errors import HiveError
 from hive.net import datagram
-from hive.net.interfaces import bound_address, interfaces, is_loopback, not_here
+from hive.net.interfaces import bound_address, interfaces, not_here
 from hive.net.key import Key
 from hive.wire import codec
-from hive.wire.tasks import Address
+from hive.wire.tasks import Address, is_loopback
 
 ANSWERS_PER_SECOND = 2000
+"""Enough for a whole hive that starts at once."""
 REBUFFS_PER_SECOND = 20
-HINTS = 32
+"""Anyone can provoke a rebuff, so few are sent."""
+HINTED_HOSTS = 32
+"""How many hosts with another key or version are remembered, for error messages."""
 _OPEN_NONCES = 256
+"""This and the next two bound the memory that a flood of datagrams can take."""
 _ANSWERED_NONCES = 1024
 _ADDRESSES_PER_PROBE = 256
 _PROBE_SECONDS = 10.0
+"""A later answer may have been recorded and replayed, so it is ignored."""
 _BURST = 64
-_REST_SECONDS = 0.005
+_PAUSE_SECONDS = 0.005
 """The pause after a full burst of datagrams, which caps the time that a flood can take."""
 
-Source = tuple[str, int]
+UdpAddress = tuple[str, int]
+WhereIsOverlord = Callable[[], Address | None]
+"""Gives the address to answer probes with. An empty or loopback host is this machine."""
 
 
 @dataclass
 class _Search:
+    """One call of `probe`, which takes answers until its deadline."""
+
     found: Callable[[Address], None]
     deadline: float
     seen: set[Address] = field(default_factory=set)
 
 
-class _Allowance:
+class _RateLimit:
     """A token bucket that holds one second's worth."""
 
     def __init__(self, per_second: int) -> None:
@@ -59,13 +68,14 @@ class _Allowance:
 
 
 class Discovery:
+    """Sends probes and, on a node that knows an overlord, answers those of others."""
+
     def __init__(self, key: Key, network: settings.Network) -> None:
-        self.answer: Callable[[], Address | None] | None = None
-        """Set before `run` by a node that answers. An empty or loopback host is this machine."""
-        self.strangers: set[str] = set()
+        self.other_keys: set[str] = set()
         """Hosts that claimed, without proof, to belong to a hive with another key."""
         self.other_versions: dict[str, int] = {}
         """Hosts that have our key and another version of the protocol."""
+        self._answer: WhereIsOverlord | None = None
         self._secret = key.derive("discovery")
         self._network = network
         self._bound = bound_address(network.bind) if network.bind else None
@@ -73,10 +83,16 @@ class Discovery:
         self._private: socket.socket | None = None
         self._searches: dict[bytes, _Search] = {}
         self._answered: dict[bytes, None] = {}
-        self._answers = _Allowance(ANSWERS_PER_SECOND)
-        self._rebuffs = _Allowance(REBUFFS_PER_SECOND)
+        self._answers = _RateLimit(ANSWERS_PER_SECOND)
+        self._rebuffs = _RateLimit(REBUFFS_PER_SECOND)
 
-    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+    async def run(
+        self,
+        answer: WhereIsOverlord | None = None,
+        task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
+    ) -> None:
+        """Without `answer`, it only probes, and leaves the discovery port alone."""
+        self._answer = answer
         with ExitStack() as sockets:
             readers = self._open(sockets)
             try:
@@ -107,8 +123,8 @@ class Discovery:
 
     def _open(
         self, sockets: ExitStack
-    ) -> list[tuple[socket.socket, Callable[[bytes, Source], None]]]:
-        if (self._bound and ":" in self._bound) or (self._network.connect and not self.answer):
+    ) -> list[tuple[socket.socket, Callable[[bytes, UdpAddress], None]]]:
+        if (self._bound and ":" in self._bound) or (self._network.connect and not self._answer):
             return []  # IPv6 has no broadcast
         if self._bound:
             own = interfaces(self._bound)
@@ -120,7 +136,7 @@ class Discovery:
         private.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
         private.bind((self._bound or "", 0))
         self._private = private
-        if not self.answer:
+        if not self._answer:
             return [(private, self._on_reply)]
         shared = sockets.enter_context(_udp_socket())
         self._share_port(shared)
@@ -145,7 +161,7 @@ class Discovery:
                 "Give every node another one with --discovery-port or HIVE_DISCOVERY_PORT"
             ) from None
 
-    async def _read(self, sock: socket.socket, take: Callable[[bytes, Source], None]) -> None:
+    async def _read(self, sock: socket.socket, take: Callable[[bytes, UdpAddress], None]) -> None:
         while True:
             await trio.lowlevel.wait_readable(sock)
             for _ in range(_BURST):
@@ -156,39 +172,39 @@ class Discovery:
                 if self._subnet is None or IPv4Address(source[0]) in self._subnet:
                     take(data, source)
             else:
-                await trio.sleep(_REST_SECONDS)
+                await trio.sleep(_PAUSE_SECONDS)
 
-    def _on_probe(self, data: bytes, source: Source) -> None:
+    def _on_probe(self, data: bytes, source: UdpAddress) -> None:
         probe = datagram.parse(self._secret, data)
-        if not isinstance(probe, datagram.Probe) or self.answer is None:
+        if not isinstance(probe, datagram.Probe) or self._answer is None:
             return
         if not probe.authentic:
             if self._rebuffs.take():
                 self._send(datagram.rebuff(probe.nonce), source)
             return
-        # A recorded probe, played again and again, must not use up the allowance.
+        # A recorded probe, played again and again, must not use up the rate limit.
         if probe.nonce in self._answered or not self._answers.take():
             return
         self._answered[probe.nonce] = None
         if len(self._answered) > _ANSWERED_NONCES:
             del self._answered[next(iter(self._answered))]
-        address = self.answer()
+        address = self._answer()
         if address and (answer := datagram.answer(self._secret, probe.nonce, address)):
             self._send(answer, source)
 
-    def _on_reply(self, data: bytes, source: Source) -> None:
+    def _on_reply(self, data: bytes, source: UdpAddress) -> None:
         reply = datagram.parse(self._secret, data)
         search = self._searches.get(reply.nonce) if reply else None
         if search is None or trio.current_time() > search.deadline:
             return
-        if isinstance(reply, datagram.Rebuff) and len(self.strangers) < HINTS:
-            self.strangers.add(source[0])
+        if isinstance(reply, datagram.Rebuff) and len(self.other_keys) < HINTED_HOSTS:
+            self.other_keys.add(source[0])
         elif isinstance(reply, datagram.Answer):
             self._on_answer(reply, source[0], search)
 
     def _on_answer(self, answer: datagram.Answer, sender: str, search: _Search) -> None:
         if answer.version != codec.PROTOCOL_VERSION:
-            if len(self.other_versions) < HINTS:
+            if len(self.other_versions) < HINTED_HOSTS:
                 self.other_versions[sender] = answer.version
             return
         address = answer.address
@@ -198,7 +214,7 @@ class Discovery:
             search.seen.add(address)
             search.found(address)
 
-    def _send(self, data: bytes, target: Source) -> None:
+    def _send(self, data: bytes, target: UdpAddress) -> None:
         if self._private:
             with suppress(OSError):  # an interface that is down, or cannot broadcast
                 self._private.sendto(data, target)

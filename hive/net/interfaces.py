@@ -4,16 +4,9 @@ import socket
 from ipaddress import IPv4Interface, ip_address
 
 from hive.errors import InputError
+from hive.wire.tasks import is_loopback
 
 LOOPBACK = IPv4Interface("127.0.0.1/8")
-
-
-def is_loopback(host: str) -> bool:
-    """Asks no name server, as the question itself would leave the machine."""
-    try:
-        return ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
 
 
 def bound_address(bind: str) -> str:

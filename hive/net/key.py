@@ -18,10 +18,13 @@ _PREFIX = "hive1-"
 _SECRET_BYTES = 20
 _CHECKSUM_BYTES = 5
 _FILE_BYTES = 4096
+"""A key file is one short line, so a wrong file is not read to its end."""
 _ADVICE = "run `hive key` on a machine of the hive and copy the whole line"
 
 
 class Key:
+    """A hive's secret. Its `repr` does not show it."""
+
     __slots__ = ("_secret",)
 
     def __init__(self, secret: bytes) -> None:

@@ -1,4 +1,4 @@
-"""The world that cores live in, made of trio: timers, and links over TLS."""
+"""The event loop that the cores run on: timers, and message links over TLS."""
 
 import logging
 import random
@@ -24,10 +24,16 @@ log = logging.getLogger("hive")
 UNSENT_BYTES = 256 * limits.MIB
 """Senders pace themselves well below this. A link that reaches it is given up."""
 LINGER_SECONDS = 1.0
+"""How long a closed link goes on trying to send what was queued."""
+_EXPLAINED_ADDRESSES = 64
+"""More than a hive has overlords."""
 
 
 class Loop:
-    """Implements `hive.wire.world.World`."""
+    """Implements `hive.wire.world.World` on trio.
+
+    A turn is one event with all that follows from it. Messages are sent at the end of the turn.
+    """
 
     def __init__(
         self,
@@ -77,7 +83,7 @@ class Loop:
         self._probe(found)
 
     async def accept(self, channel: tls.Channel, on_accept: Callable[[Link], None]) -> None:
-        link = TlsLink(self, channel.host, _NOBODY)
+        link = TlsLink(self, channel.host, _NO_LISTENER)
         on_accept(link)
         with link.scope:
             await link.carry(channel)
@@ -101,7 +107,7 @@ class Loop:
         finally:
             self._in_turn = False
 
-    def mark(self, link: "TlsLink") -> None:
+    def flush_soon(self, link: "TlsLink") -> None:
         self._dirty[link] = None
         if not self._in_turn:
             self._sleep.cancel()
@@ -123,7 +129,7 @@ class Loop:
             try:
                 channel = await tls.connect(address, self._credentials, "link", self._bind)
             except tls.ChannelError as error:
-                if len(self.explanations) >= 64:
+                if len(self.explanations) >= _EXPLAINED_ADDRESSES:
                     self.explanations.clear()
                 self.explanations[address] = str(error)
                 link.lose(error.loss)
@@ -133,6 +139,8 @@ class Loop:
 
 
 class TlsLink(Link):
+    """A link that frames its messages onto a TLS channel."""
+
     def __init__(self, loop: Loop, host: str, listener: Listener) -> None:
         super().__init__(host, listener, loop.now())
         self.scope = trio.CancelScope()
@@ -153,7 +161,7 @@ class TlsLink(Link):
         except HiveError as error:
             log.error("closing the connection to %s: %s", self.host, error)
             self._loop.soon(lambda: self.lose(Loss.GARBLED))
-        self._loop.mark(self)
+        self._loop.flush_soon(self)
 
     def close(self) -> None:
         if not self.closed:
@@ -212,7 +220,7 @@ class TlsLink(Link):
                 self.scope.cancel()
 
 
-class _Nobody:
+class _NoListener:
     """The listener of an accepted link, until the node has put in its own."""
 
     def on_message(self, link: Link, message: Message) -> None:
@@ -222,4 +230,4 @@ class _Nobody:
         pass
 
 
-_NOBODY = _Nobody()
+_NO_LISTENER = _NoListener()

@@ -14,9 +14,9 @@ import trio
 from hive.errors import HiveError, InputError, ProtocolError
 from hive.net.channel import Channel, ChannelError
 from hive.net.credentials import ALPN, Credentials
-from hive.net.interfaces import bound_address, family, is_loopback, not_here
+from hive.net.interfaces import bound_address, family, not_here
 from hive.wire import codec
-from hive.wire.tasks import Address
+from hive.wire.tasks import Address, is_loopback
 from hive.wire.world import Loss
 
 __all__ = ["Channel", "ChannelError", "Credentials", "Purpose", "connect", "listen", "serve"]
@@ -25,10 +25,13 @@ Purpose = Literal["link", "blobs"]
 Handler = Callable[[Channel, Purpose], Awaitable[None]]
 
 HANDSHAKE_SECONDS = 10.0
-UNPROVEN_CONNECTIONS = 256
+"""Far longer than a handshake takes on a busy machine."""
+PENDING_HANDSHAKES = 256
+"""Bounds the descriptors that someone without the key can tie up."""
 _GRACE_SECONDS = 0.25
 """No connection is evicted younger than this, or a crowd of real peers would evict each other."""
 _BACKLOG = 1024
+"""A lost overlord's drones all dial the next one at the same moment."""
 _OUT_OF_RESOURCES = {errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM}
 
 _GREETING = struct.Struct("!4sHH")
@@ -47,7 +50,7 @@ async def connect(
     except OSError:
         raise ChannelError(Loss.CLOSED, f"{address} closed the connection at once") from None
     try:
-        await _prove(channel, address)
+        await _handshake(channel, address)
         await _greet(channel, address, purpose)
     except BaseException:
         channel.close()
@@ -78,49 +81,49 @@ def listen(bind: str | None, port: int) -> socket.socket:
 
 async def serve(sock: socket.socket, credentials: Credentials, handler: Handler) -> None:
     """Runs `handler` for each peer that has the key. Closes `sock` when cancelled."""
-    door = _Door(handler)
+    acceptor = _Acceptor(handler)
     with sock:
         async with trio.open_nursery() as nursery:
             while True:
                 await trio.lowlevel.wait_readable(sock)
-                await door.make_room()
+                await acceptor.make_room()
                 try:
                     channel = _secure(sock.accept()[0], credentials.server, server_side=True)
                 except OSError as error:  # mostly a peer that has already left
                     if error.errno in _OUT_OF_RESOURCES:
-                        await door.evict_oldest()
+                        await acceptor.evict_oldest()
                         await trio.sleep(0.02)
                 else:
-                    nursery.start_soon(door.attend, channel, door.note(channel))
+                    nursery.start_soon(acceptor.handle, channel, acceptor.note(channel))
 
 
-class _Door:
-    """Keeps count of the connections that have yet to prove that they hold the key."""
+class _Acceptor:
+    """Takes new connections through the handshake, and bounds how many are in it."""
 
     def __init__(self, handler: Handler) -> None:
         self._handler = handler
-        self._unproven: dict[Channel, float] = {}
-        self._vacancy = trio.Event()
+        self._handshaking: dict[Channel, float] = {}
+        self._one_left = trio.Event()
 
     def note(self, channel: Channel) -> float:
-        now = self._unproven[channel] = trio.current_time()
+        now = self._handshaking[channel] = trio.current_time()
         return now + HANDSHAKE_SECONDS
 
     async def make_room(self) -> None:
-        while len(self._unproven) >= UNPROVEN_CONNECTIONS:
+        while len(self._handshaking) >= PENDING_HANDSHAKES:
             await self.evict_oldest()
 
     async def evict_oldest(self) -> None:
-        """Unless another leaves of its own accord while the oldest has its grace."""
-        if self._unproven:
-            channel, since = next(iter(self._unproven.items()))
-            self._vacancy = trio.Event()
+        """Closes the oldest once its grace is over, unless another ends before then."""
+        if self._handshaking:
+            channel, since = next(iter(self._handshaking.items()))
+            self._one_left = trio.Event()
             with trio.move_on_at(since + _GRACE_SECONDS):
-                return await self._vacancy.wait()
-            if self._unproven.pop(channel, None) is not None:
+                return await self._one_left.wait()
+            if self._handshaking.pop(channel, None) is not None:
                 channel.close()
 
-    async def attend(self, channel: Channel, deadline: float) -> None:
+    async def handle(self, channel: Channel, deadline: float) -> None:
         try:
             if purpose := await self._admit(channel, deadline):
                 with suppress(ChannelError, ProtocolError):
@@ -133,8 +136,8 @@ class _Door:
             try:
                 await channel.shake_hands()
             finally:
-                if self._unproven.pop(channel, None) is not None:
-                    self._vacancy.set()
+                if self._handshaking.pop(channel, None) is not None:
+                    self._one_left.set()
             magic, version, code = _GREETING.unpack(await channel.receive_exactly(_GREETING.size))
             if magic == _MAGIC:
                 await channel.send_all(_GREETING.pack(_MAGIC, codec.PROTOCOL_VERSION, code))
@@ -199,7 +202,7 @@ def _secure(sock: socket.socket, context: ssl.SSLContext, server_side: bool) -> 
         raise
 
 
-async def _prove(channel: Channel, address: Address) -> None:
+async def _handshake(channel: Channel, address: Address) -> None:
     try:
         await channel.shake_hands()
     except ssl.SSLCertVerificationError:

@@ -3,7 +3,7 @@
 import logging
 import os
 import socket
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -27,11 +27,14 @@ log = logging.getLogger("hive")
 SWEEP_SECONDS = 60.0
 UNCLAIMED_BLOB_SECONDS = 600.0
 """A blob arrives before the record or task that refers to it, and is kept this long for it."""
+_USUAL_PORTS = 20
+"""After this many overlords on one machine, the system chooses the port."""
 
 
 def listen(bind: str | None, port: int | None) -> socket.socket:
     """Without a `port`, takes the first free one from the usual port up."""
-    for usual in range(settings.OVERLORD_PORT, settings.OVERLORD_PORT + 20) if port is None else ():
+    first = settings.OVERLORD_PORT
+    for usual in range(first, first + _USUAL_PORTS) if port is None else ():
         try:
             return tls.listen(bind, usual)
         except InputError:
@@ -69,11 +72,13 @@ async def open_overlord(
     name = f"{host_label()}-{os.urandom(2).hex()}{port:04x}"
     settle = 0.0 if alone else OverlordConfig.settle
     config = OverlordConfig(name, port, network.connect, network.dead_after, replicas, keep, settle)
-    async with open_runtime(key, network, store) as runtime:
+
+    def upstream() -> Sequence[Address]:
+        return overlord.ring.addresses()
+
+    async with open_runtime(key, network, store, upstream) as runtime:
         overlord = Overlord(config, runtime.loop, journal, runtime.transfers)
-        journal.on_full = overlord.on_disk_trouble
-        runtime.transfers.upstream = overlord.ring.addresses
-        await runtime.nursery.start(journal.run)
+        await runtime.nursery.start(journal.run, overlord.on_disk_trouble)
         if not alone:
             await runtime.discover(lambda: None if overlord.node.leaving else Address("", port))
         overlord.start(journal.recovered, journal.forgotten)

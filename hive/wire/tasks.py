@@ -6,6 +6,7 @@ also lists the blobs that the value refers to, so that nodes can move them witho
 
 from collections.abc import Mapping
 from functools import lru_cache
+from ipaddress import ip_address
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct
@@ -31,8 +32,13 @@ def root_index(task: bytes) -> int:
     return int.from_bytes(task[:STEP])
 
 
+@lru_cache(maxsize=256)  # it is asked for each subtask that passes through an overlord
 def is_loopback(host: str) -> bool:
-    return host.startswith("127.") or host in ("localhost", "::1")
+    """Asks no name server, as the question itself would leave the machine."""
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
 
 
 class Structure(Struct, frozen=True, array_like=True, gc=False):

@@ -24,7 +24,8 @@ class Node:
     def __init__(self, nursery, folder, dead_after=30.0, port=0):
         self.store = BlobStore(folder, None, durable=True)
         network = replace(settings.network(), dead_after=dead_after)
-        self.transfers = Transfers(nursery, self.store, CREDENTIALS, network)
+        self.upstream = []
+        self.transfers = Transfers(nursery, self.store, CREDENTIALS, network, lambda: self.upstream)
         self.address = start(nursery, self.transfers.serve, port)
 
     async def fetch(self, digests, *sources):
@@ -156,8 +157,8 @@ async def test_a_long_list_of_blobs_arrives_whole(node, sendings):
 
 async def test_a_server_goes_upstream_for_one_hop_only(node):
     drone, near, far, farther = map(node, ["drone", "near", "far", "farther"])
-    near.transfers.upstream = lambda: [far.address]
-    far.transfers.upstream = lambda: [farther.address]
+    near.upstream = [far.address]
+    far.upstream = [farther.address]
     one_hop, two_hops = put(far.store, b"one"), put(farther.store, b"two")
     assert await drone.fetch([one_hop], near) is None
     assert "no sound copy" in await drone.fetch([two_hops], near)
@@ -165,14 +166,14 @@ async def test_a_server_goes_upstream_for_one_hop_only(node):
 
 async def test_nodes_that_are_upstream_of_each_other_do_not_wait_in_a_circle(node):
     a, b = node("a"), node("b")
-    a.transfers.upstream = b.transfers.upstream = lambda: [a.address, b.address]
+    a.upstream = b.upstream = [a.address, b.address]
     verdicts = await gather(*[(a.fetch, [ABSENT], b), (b.fetch, [ABSENT], a)] * 10)
     assert all("no sound copy" in verdict for verdict in verdicts)
 
 
 async def test_the_asker_is_kept_alive_while_upstream_is_slow(node, monkeypatch):
     drone, near, far = node("drone", dead_after=1.0), node("near"), node("far")
-    near.transfers.upstream = lambda: [far.address]
+    near.upstream = [far.address]
     digest = put(far.store, b"slow")
     publish = store.Draft.publish
 

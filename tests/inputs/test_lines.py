@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from hive.errors import InputError
 from hive.inputs import read_jsonl, read_lines, text
-from hive.inputs.items import Source
+from hive.inputs.items import ByteSource
 
 UNICODE = ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]
 WORDS = ["alpha beta", "  José\t1", "Müller’s café", "a\u2028b\x0cc 😀"]  # noqa: RUF001
@@ -31,7 +31,7 @@ def test_every_form_of_unicode_gives_the_same_lines(saved, encoding, mark, endin
 def test_lines_do_not_depend_on_how_the_bytes_arrive(lines, ending, encoding, size):
     data = ("\ufeff" + "".join(line + ending for line in ["x", *lines])).encode(encoding)
     chunks = (data[start : start + size] for start in range(0, len(data), size))
-    read = text.numbered_lines(Source("pipe", chunks, is_file=False), None)
+    read = text.numbered_lines(ByteSource("pipe", chunks, is_file=False), None)
     assert list(read) == list(enumerate(["x", *lines], 1))
 
 

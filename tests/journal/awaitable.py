@@ -19,10 +19,10 @@ def items(number, start, stop):
 
 
 @asynccontextmanager
-async def running(folder):
+async def running(folder, on_full=lambda reason: None):
     journal = SqliteJournal.open(folder)
     async with trio.open_nursery() as nursery:
-        await nursery.start(journal.run)
+        await nursery.start(journal.run, on_full)
         yield journal
         nursery.cancel_scope.cancel()
 

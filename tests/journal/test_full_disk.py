@@ -1,13 +1,13 @@
 import pytest
 
-from hive.journal import scribe
+from hive.journal import writer
 from tests.journal.awaitable import JOB, OTHER, append, read_all, result, running, until
 from tests.journal.small_disk import fill, small_disk
 
 
 @pytest.fixture
 def disk(tmp_path, monkeypatch):
-    monkeypatch.setattr(scribe, "RETRY_SECONDS", 0.02)
+    monkeypatch.setattr(writer, "RETRY_SECONDS", 0.02)
     with small_disk(tmp_path / "disk", 64) as folder:
         yield folder
 
@@ -16,10 +16,9 @@ def heavy(start, stop):
     return [result(number, bytes([number % 256]) * 100_000) for number in range(start, stop)]
 
 
-async def test_the_ballast_lets_accepted_jobs_finish(disk):
-    async with running(disk) as journal:
-        reasons = []
-        journal.on_full = reasons.append
+async def test_the_reserve_lets_accepted_jobs_finish(disk):
+    reasons = []
+    async with running(disk, reasons.append) as journal:
         await append(journal, JOB, [result(1000)]).wait()
         filler = fill(disk)
         for record in heavy(0, 50):
@@ -49,15 +48,14 @@ async def test_writes_that_do_not_fit_wait_in_sight_until_there_is_room(disk):
         assert await read_all(journal, JOB) == heavy(0, 150)
 
 
-async def test_forgetting_makes_room_even_after_the_ballast_is_spent(disk):
-    async with running(disk) as journal:
-        reasons = []
-        journal.on_full = reasons.append
+async def test_forgetting_makes_room_even_after_the_reserve_is_spent(disk):
+    reasons = []
+    async with running(disk, reasons.append) as journal:
         await append(journal, OTHER, [result(n, bytes(1000)) for n in range(28_000)]).wait()
         fill(disk)
         safe = [append(journal, JOB, [record]) for record in heavy(0, 150)]
         await safe[30].wait()
-        await until(lambda: journal._scribe._stuck)
+        await until(lambda: journal._writer._stuck)
         journal.forget(OTHER)
         await safe[-1].wait()
         await until(lambda: reasons[-1] is None)

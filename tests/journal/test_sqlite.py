@@ -7,7 +7,7 @@ import pytest
 from msgspec.structs import replace
 
 from hive import limits
-from hive.journal import scribe, tables
+from hive.journal import tables, writer
 from hive.journal.sqlite import SqliteJournal
 from hive.wire.records import Items, Open, Record, Results
 from hive.wire.tasks import Spec
@@ -27,7 +27,7 @@ from tests.journal.awaitable import (
 @pytest.fixture
 def patient(monkeypatch):
     """After the first commit, only urgent appends cause another."""
-    monkeypatch.setattr(scribe, "COMMIT_SECONDS", 1000)
+    monkeypatch.setattr(writer, "COMMIT_SECONDS", 1000)
 
 
 async def test_records_come_back_after_a_restart(tmp_path):
@@ -164,7 +164,7 @@ async def test_idle_time_counts_only_while_the_overlord_runs(tmp_path, monkeypat
         def monotonic(self):
             return self.now
 
-    monkeypatch.setattr(scribe, "time", clock := Clock())
+    monkeypatch.setattr(writer, "time", clock := Clock())
     for job in (JOB, OTHER):
         async with running(tmp_path) as journal:
             await append(journal, job, [result(0)]).wait()

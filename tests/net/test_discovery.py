@@ -24,9 +24,7 @@ EVERYONE = "127.255.255.255"
 
 async def start(nursery, answer=None, key=KEY, **changes):
     node = Discovery(key, replace(settings.network(), **changes))
-    if answer:
-        node.answer = lambda: answer
-    await nursery.start(node.run)
+    await nursery.start(node.run, (lambda: answer) if answer else None)
     return node
 
 
@@ -71,8 +69,8 @@ async def test_a_hive_with_another_key_is_only_a_hint(nursery):
     await start(nursery, Address("", 1), key=Key.generate())
     prober = await start(nursery)
     found = probe(prober)
-    await until(lambda: prober.strangers)
-    assert prober.strangers == {"127.0.0.1"}
+    await until(lambda: prober.other_keys)
+    assert prober.other_keys == {"127.0.0.1"}
     assert found.statistics().current_buffer_used == 0
 
 
@@ -139,8 +137,7 @@ key = Key.generate()
 
 async def start(nursery, bind, port):
     node = Discovery(key, Network(bind=bind))
-    node.answer = lambda: Address("", port)
-    await nursery.start(node.run)
+    await nursery.start(node.run, lambda: Address("", port))
     return node
 
 async def report(node, count):

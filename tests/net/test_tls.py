@@ -227,7 +227,7 @@ def test_listening_explains_what_is_wrong():
 
 
 async def test_idle_and_garbage_connections_give_way_to_a_real_peer(nursery, monkeypatch):
-    monkeypatch.setattr(tls, "UNPROVEN_CONNECTIONS", 8)
+    monkeypatch.setattr(tls, "PENDING_HANDSHAKES", 8)
     monkeypatch.setattr(tls, "HANDSHAKE_SECONDS", 1000)
     address = start(nursery)
     proven = await connect(address, OURS, "link")
@@ -248,7 +248,7 @@ async def test_idle_and_garbage_connections_give_way_to_a_real_peer(nursery, mon
 
 
 async def test_a_crowd_of_real_peers_all_get_in(nursery, monkeypatch):
-    monkeypatch.setattr(tls, "UNPROVEN_CONNECTIONS", 4)
+    monkeypatch.setattr(tls, "PENDING_HANDSHAKES", 4)
     monkeypatch.setattr(tls, "_GRACE_SECONDS", 1000)
     address = start(nursery)
     async with trio.open_nursery() as crowd:

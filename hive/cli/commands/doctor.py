@@ -10,11 +10,11 @@ from hive import settings
 from hive.errors import NO_KEY, HiveError, ProtocolError
 from hive.net import tls
 from hive.net.discovery import Discovery
-from hive.net.interfaces import bound_address, interfaces, is_loopback, not_here
+from hive.net.interfaces import bound_address, interfaces, not_here
 from hive.net.key import Key, key_path, load_key
 from hive.wire import codec
 from hive.wire.messages import Welcome
-from hive.wire.tasks import Address
+from hive.wire.tasks import Address, is_loopback
 from hive.wire.world import Loss
 
 PROBE_PAUSE = 0.25
@@ -74,11 +74,10 @@ def _check_interfaces(network: settings.Network) -> None:
 async def _broadcast(key: Key | None, network: settings.Network) -> tuple[Address, ...]:
     # Any key will do for learning that there are hives about.
     discovery = Discovery(key or Key.generate(), network)
-    if key:
-        discovery.answer = lambda: None  # takes the shared UDP port, as a node has to
+    answer = (lambda: None) if key else None  # takes the shared UDP port, as a node has to
     found: set[Address] = set()
     async with trio.open_nursery() as nursery:
-        await nursery.start(discovery.run)
+        await nursery.start(discovery.run, answer)
         left = PROBES
         while left:
             discovery.probe(found.add)
@@ -100,7 +99,7 @@ def _report_answers(discovery: Discovery, found: int, port: int, keyless: bool) 
             f"{host} speaks version {version} of the protocol and this machine version "
             f"{codec.PROTOCOL_VERSION}: install the same release of Hive on both",
         )
-    hosts = ", ".join(sorted(discovery.strangers))
+    hosts = ", ".join(sorted(discovery.other_keys))
     if hosts and keyless:
         _say("note", "discovery", f"there is a hive at {hosts}")
     elif hosts:

@@ -64,7 +64,7 @@ def open_source(flags: SourceFlags, script: Path, args: list[str]) -> Source:
     if kind == "files":
         paths = inputs.read_files(value)
         return Source(kind, paths, len(paths), _check_quoting(value, script, args))
-    items: inputs.Items[Any]
+    items: inputs.InputItems[Any]
     if kind == "csv":
         items = inputs.read_csv(value, flags.encoding, flags.delimiter, flags.header_line)
     else:

@@ -255,9 +255,9 @@ class Session:
         keep, fresh = self.blobs.pinned(), FRESH_SECONDS
         keep.update(*(job.unsent_blobs() for job in self.jobs))
         keep.update(*(ticket.outbox.digests() for ticket in self.core.tickets.values()))
-        for tenant in self.embedded.tenants if self.embedded else ():
-            keep.update(tenant.keep)
-            fresh = max(fresh, tenant.fresh)
+        for store in self.embedded.stores if self.embedded else ():
+            keep.update(store.keep)
+            fresh = max(fresh, store.min_age)
         await trio.to_thread.run_sync(self.blobs.store.sweep, keep, fresh)
 
     async def _find(self, network: settings.Network, seconds: float) -> bool:

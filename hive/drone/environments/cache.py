@@ -19,17 +19,25 @@ from hive.limits import GIB
 
 MAX_ENVIRONMENTS = 20
 MAX_BYTES = 20 * GIB
+"""Room for a few environments with GPU libraries, which take gigabytes each."""
 INSTALL_SECONDS = 3600
+"""Long enough to compile a large package from source."""
 _SEARCH_SECONDS = 20
+"""uv starts every interpreter that it finds, and one of them may hang."""
 _POLL_SECONDS = 0.05
+"""How often to look whether another process has finished building the same environment."""
 _OLDEST = (3, 11)
+"""The oldest Python that a runner works on."""
 _FORMAT = 1
+"""Part of each environment's name, to be raised when they are built differently."""
 _OWN = ".".join(map(str, sys.version_info[:3]))
 
 
 class Environments:
+    """Gives each job an interpreter, building a virtual environment once for each recipe."""
+
     def __init__(self, folder: Path) -> None:
-        self._shelf = FolderCache(folder, MAX_ENVIRONMENTS, MAX_BYTES)
+        self._cache = FolderCache(folder, MAX_ENVIRONMENTS, MAX_BYTES)
         self._pythons = {_OWN: sys.executable}
 
     def pythons(self) -> tuple[str, ...]:
@@ -53,20 +61,20 @@ class Environments:
         recipe = json.dumps([_FORMAT, version or _OWN, os.path.realpath(base), wanted])
         name = hashlib.sha256(recipe.encode()).hexdigest()[:32]
         try:
-            with self._shelf.using(name) as folder:
+            with self._cache.using(name) as folder:
                 await self._build_once(folder, base, wanted)
         except OSError as error:
             raise HiveError(
-                f"Cannot build an environment in {self._shelf.folder}: {error}."
+                f"Cannot build an environment in {self._cache.folder}: {error}."
             ) from error
         return _python_in(folder)
 
     def sweep(self, keep: Collection[Path] = ()) -> None:
         """Bounds the cache. `keep` has the interpreters that this drone's runners still use."""
-        self._shelf.sweep({python.parent.parent.name for python in keep})
+        self._cache.sweep({python.parent.parent.name for python in keep})
 
     def close(self) -> None:
-        self._shelf.close()
+        self._cache.close()
 
     async def _base(self, version: str) -> str:
         if version not in self._pythons and version not in await self.find_pythons():
@@ -75,10 +83,10 @@ class Environments:
 
     async def _build_once(self, folder: Path, base: str, packages: list[str]) -> None:
         while not _python_in(folder).exists():
-            if (turn := self._shelf.lock(f"{folder.name}.build")) is None:
+            if (lock := self._cache.lock(f"{folder.name}.build")) is None:
                 await trio.sleep(_POLL_SECONDS)
                 continue
-            with turn:
+            with lock:
                 if not _python_in(folder).exists():
                     await _build(folder, base, packages)
                 return
@@ -101,7 +109,7 @@ async def _install(folder: Path, packages: list[str]) -> None:
     try:
         with trio.fail_after(INSTALL_SECONDS):
             await installer.install(_python_in(folder), packages)
-    except installer.Refused as error:
+    except installer.UvFailed as error:
         raise InputError(f"Cannot install {', '.join(packages)}. {error}") from None
     except trio.TooSlowError:
         raise InputError(

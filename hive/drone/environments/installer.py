@@ -12,7 +12,8 @@ from hive.errors import HiveError
 from hive.limits import KIB
 
 _QUOTED_BYTES = 8 * KIB
-_TETHER = """
+"""How much of the end of uv's error output is shown to the user."""
+_KILL_WITH_DRONE = """
 exec 3<&0
 "$@" </dev/null 3<&- & command=$!
 (read -r _ <&3; kill -s KILL 0) & watcher=$!
@@ -23,7 +24,7 @@ exit $status
 """Kills uv and its compilers once standard input closes, as it does however the drone dies."""
 
 
-class Refused(HiveError):
+class UvFailed(HiveError):
     """uv ran, and failed."""
 
 
@@ -41,21 +42,21 @@ async def run(*arguments: str) -> bytes:
 
     try:
         command = [find_uv_bin(), "--no-python-downloads", "--color", "never", *arguments]
-        with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as words:
+        with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as stderr:
             process = await trio.lowlevel.open_process(
-                ["/bin/sh", "-c", _TETHER, "uv", *command],
+                ["/bin/sh", "-c", _KILL_WITH_DRONE, "uv", *command],
                 stdin=subprocess.PIPE,
                 stdout=out,
-                stderr=words,
+                stderr=stderr,
                 env=uv_environment(),
                 cwd=os.sep,  # away from any project whose settings uv would pick up
                 start_new_session=True,
             )
             if await _wait(process) != 0:
-                words.seek(max(0, words.seek(0, os.SEEK_END) - _QUOTED_BYTES))
-                said = words.read().decode(errors="replace")
+                stderr.seek(max(0, stderr.seek(0, os.SEEK_END) - _QUOTED_BYTES))
+                said = stderr.read().decode(errors="replace")
                 said = re.sub(r"(?m)^Using Python .* environment at: .*\n", "", said)
-                raise Refused(f"uv said:\n{said.strip()}")
+                raise UvFailed(f"uv said:\n{said.strip()}")
             out.seek(0)
             return out.read()
     except OSError as error:

@@ -14,7 +14,7 @@ from hive.runner.protocol import Setup
 
 _BOOT = Path(workspace.__file__).with_name("boot.py")
 _MANIFEST = ".hive-bundle.json"
-_LENT_PACKAGES = ("tasksupport", "cloudpickle")
+_LINKED_PACKAGES = ("tasksupport", "cloudpickle")
 _THREAD_LIMITS = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -35,7 +35,7 @@ class RunnerFolders:
         self._name = os.urandom(6).hex()
         self._blobs = blob_folder.resolve()
         self._folder = work_folder.resolve() / self._name
-        self._lent = self._folder / "lent"
+        self._packages = self._folder / "lent"
         self._watchdog: posix.Watchdog | None = None
 
     def open(self) -> None:
@@ -52,40 +52,47 @@ class RunnerFolders:
     def mark(self, runner: int) -> str:
         return f"{self._name}.{runner}."
 
-    def home(self, runner: int) -> Path:
+    def folder_of(self, runner: int) -> Path:
         return self._folder / str(runner)
 
-    def furnish(self, runner: int, setup: Setup, bundle: Path) -> list[str]:
+    def populate(self, runner: int, setup: Setup, bundle: Path) -> list[str]:
         """Gives the runner its copy of the bundle. Returns the arguments that describe it."""
         if setup.cwd is not None and not os.path.isdir(setup.cwd):
             raise InputError(
                 f"The folder {setup.cwd} does not exist on this drone. "
                 "--cwd must name a folder that every drone has."
             )
-        self._lend_packages()
-        home = self.home(runner)
-        workspace.copy(str(bundle), str(home / "bundle"))
-        (home / "bundle" / _MANIFEST).unlink()
+        self._link_packages()
+        folder = self.folder_of(runner)
+        workspace.copy(str(bundle), str(folder / "bundle"))
+        (folder / "bundle" / _MANIFEST).unlink()
         manifest = json.loads((bundle / _MANIFEST).read_bytes())
         cwd = "" if setup.cwd is None else os.path.abspath(setup.cwd)
-        folders = [str(self._blobs), str(home), str(bundle.resolve()), cwd]
+        folders = [str(self._blobs), str(folder), str(bundle.resolve()), cwd]
         return [*folders, manifest["cwd"], *manifest["path"]]
 
-    def _lend_packages(self) -> None:
+    def _link_packages(self) -> None:
         """Any interpreter can import these from here, and sees nothing else of the drone's."""
-        self._lent.mkdir(parents=True, exist_ok=True)
-        for name in _LENT_PACKAGES:
+        self._packages.mkdir(parents=True, exist_ok=True)
+        for name in _LINKED_PACKAGES:
             spec = find_spec(name)
             assert spec is not None and spec.origin is not None
             try:
-                (self._lent / name).symlink_to(Path(spec.origin).parent.absolute())
+                (self._packages / name).symlink_to(Path(spec.origin).parent.absolute())
             except FileExistsError:
                 continue
 
-    def command(self, python: Path, ends: RunnerDescriptors, furnishing: list[str]) -> list[str]:
+    def command(self, python: Path, ends: RunnerDescriptors, arguments: list[str]) -> list[str]:
         # -u stops C's stdio from holding one task's output back until another's turn.
         descriptors = ",".join(map(str, ends))
-        return [str(python.absolute()), "-u", str(_BOOT), str(self._lent), descriptors, *furnishing]
+        return [
+            str(python.absolute()),
+            "-u",
+            str(_BOOT),
+            str(self._packages),
+            descriptors,
+            *arguments,
+        ]
 
     def environment(self, runner: int, setup: Setup, python: Path) -> dict[str, str]:
         if any(not name or "=" in name or "\0" in name + value for name, value in setup.env):

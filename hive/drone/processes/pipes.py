@@ -3,8 +3,9 @@
 - Orders go down one pipe, and a ticket for each task down another. The runner takes one ticket
   before each task, so emptying that pipe takes back exactly the tasks that it has not begun.
 - The runner writes each report at once, so that a crash loses none. The drone does not wait on
-  that pipe but on a bell, which the runner rings only now and then during a batch of quick tasks.
-- The runner neither ends a task nor lends its stack while any of its output is unread.
+  that pipe but on a wakeup pipe, which the runner writes to only now and then during a batch of
+  quick tasks.
+- The runner neither ends a task nor runs a subtask inline while any of its output is unread.
 """
 
 import os
@@ -19,10 +20,14 @@ from hive.runner.protocol import Event, Order, Run
 Stream = Literal[1, 2]
 
 _READ_BYTES = 65536
+"""What a pipe holds on Linux."""
 _READS_PER_TURN = 16
+"""So that one runner's flood of reports cannot hold up the drone."""
 
 
 class RunnerPipes:
+    """Opens a runner's pipes, and reads and writes the drone's ends without blocking."""
+
     garbled = False
 
     def __init__(self) -> None:
@@ -31,7 +36,7 @@ class RunnerPipes:
             orders, self._orders = self._pipe()
             self._tickets_out, self._tickets_in = self._pipe()
             self._reports, reports = self._pipe()
-            self.bell, bell = self._pipe()
+            self.wakeup, wakeup = self._pipe()
             stdout, self.runner_stdout = self._pipe()
             stderr, self.runner_stderr = self._pipe()
         except OSError:
@@ -39,13 +44,13 @@ class RunnerPipes:
             raise
         self.output: dict[Stream, int] = {1: stdout, 2: stderr}
         self.runner_ends = RunnerDescriptors(
-            orders, self._tickets_out, reports, bell, stdout, stderr
+            orders, self._tickets_out, reports, wakeup, stdout, stderr
         )
         for fd in self._open - {orders, self.runner_stdout, self.runner_stderr}:
             os.set_blocking(fd, False)
         self._decoder = Decoder()
         self._unsent = bytearray()
-        self._jammed = trio.Event()
+        self._has_backlog = trio.Event()
 
     def _pipe(self) -> tuple[int, int]:
         ends = os.pipe()
@@ -81,17 +86,17 @@ class RunnerPipes:
                 frame = frame[_write(self._orders, frame) :]
             if frame:
                 self._unsent += frame
-                self._jammed.set()
+                self._has_backlog.set()
         return True
 
     async def send_backlog(self) -> None:
         with suppress(trio.ClosedResourceError):
             while True:
-                await self._jammed.wait()
+                await self._has_backlog.wait()
                 while self._unsent:
                     await trio.lowlevel.wait_writable(self._orders)
                     del self._unsent[: _write(self._orders, self._unsent)]
-                self._jammed = trio.Event()
+                self._has_backlog = trio.Event()
 
     def take_back_tickets(self) -> list[int]:
         tickets = read(self._tickets_out, _READ_BYTES) or b""

@@ -10,17 +10,21 @@ from hive.drone.processes.process import Prepare, RunnerProcess
 from hive.runner.protocol import Order, Setup
 
 
-class Processes:
-    """Implements `hive.drone.core.port.Runners`. Set `listener` before starting a runner."""
-
-    listener: RunnerListener
+class RunnerPool:
+    """Implements `hive.drone.core.port.RunnerPort`."""
 
     def __init__(
-        self, nursery: trio.Nursery, blob_folder: Path, work_folder: Path, prepare: Prepare
+        self,
+        nursery: trio.Nursery,
+        blob_folder: Path,
+        work_folder: Path,
+        prepare: Prepare,
+        listener: RunnerListener,
     ) -> None:
         self._nursery = nursery
         self._prepare = prepare
-        self._site = RunnerFolders(blob_folder, work_folder)
+        self._listener = listener
+        self._folders = RunnerFolders(blob_folder, work_folder)
         self._runners: dict[int, RunnerProcess] = {}
         self._one_ended = trio.Event()
         self._closing = trio.Event()
@@ -29,8 +33,8 @@ class Processes:
 
     def start(self, runner: int, setup: Setup) -> None:
         if not self._closing.is_set():
-            self._runners[runner] = RunnerProcess(runner, self.listener, self._site)
-            self._nursery.start_soon(self._keep, runner, setup)
+            self._runners[runner] = RunnerProcess(runner, self._listener, self._folders)
+            self._nursery.start_soon(self._run, runner, setup)
 
     def send(self, runner: int, order: Order) -> None:
         if process := self._runners.get(runner):
@@ -50,16 +54,16 @@ class Processes:
 
     def throttle(self, runner: int, paused: bool) -> None:
         if process := self._runners.get(runner):
-            process.valve.set(paused)
+            process.output_pause.set(paused)
 
     async def aclose(self) -> None:
         """Kills every runner, and returns once they and their folders are gone."""
         self._closing.set()
         await self._closed.wait()
 
-    async def _keep(self, runner: int, setup: Setup) -> None:
+    async def _run(self, runner: int, setup: Setup) -> None:
         try:
-            await self._runners[runner].live(setup, self._prepare)
+            await self._runners[runner].run(setup, self._prepare)
         finally:
             del self._runners[runner]
             self._one_ended.set()
@@ -75,5 +79,5 @@ class Processes:
                 while self._runners:
                     self._one_ended = trio.Event()
                     await self._one_ended.wait()
-                await trio.to_thread.run_sync(self._site.close)
+                await trio.to_thread.run_sync(self._folders.close)
             self._closed.set()

@@ -19,16 +19,17 @@ MARK = "HIVE_RUNNER"
 """Set for each runner. Its descendants inherit it, so they can be found even as daemons."""
 
 _DESCRIPTORS = 8192
-_SWEEPS = 10
+_KILL_PASSES = 10
+"""A process may fork while it is being killed, so the search is repeated."""
 
 
 class Watchdog:
-    """A shell that sleeps on a pipe from the drone, and sweeps if that closes without a word."""
+    """A shell that waits on a pipe from the drone, and cleans up if the drone dies."""
 
     def __init__(self, mark: str, folder: str) -> None:
-        sweeper = [sys.executable, "-P", os.path.abspath(__file__), mark, folder]
+        cleaner = [sys.executable, "-P", os.path.abspath(__file__), mark, folder]
         self._shell = subprocess.Popen(
-            ["/bin/sh", "-c", 'read -r word || exec "$@"', "hive-watchdog", *sweeper],
+            ["/bin/sh", "-c", 'read -r word || exec "$@"', "hive-watchdog", *cleaner],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -64,7 +65,7 @@ def describe_exit(code: int) -> str:
 
 
 def freeze(leader: int) -> None:
-    """Stops a runner's group at once, and keeps its family tree intact for `sweep`."""
+    """Stops a runner's group at once, and keeps its process tree intact for `kill_marked`."""
     with suppress(ProcessLookupError, PermissionError):
         os.killpg(leader, signal.SIGSTOP)
 
@@ -75,7 +76,7 @@ def all_processes() -> frozenset[int]:
     return frozenset(psutil.pids())
 
 
-def sweep(mark: str, leader: int | None = None, older: Set[int] = frozenset()) -> None:
+def kill_marked(mark: str, leader: int | None = None, older: Set[int] = frozenset()) -> None:
     """Kills the processes whose mark starts so, with their sessions and descendants.
 
     The `older` ones were there before the runner, so they need no looking at.
@@ -83,8 +84,8 @@ def sweep(mark: str, leader: int | None = None, older: Set[int] = frozenset()) -
     killed: set[int] = set()
     sessions = set() if leader is None else {leader}
     try:
-        for _ in range(_SWEEPS):
-            found = _family(mark, sessions, all_processes() - older - killed - {os.getpid()})
+        for _ in range(_KILL_PASSES):
+            found = _processes_of(mark, sessions, all_processes() - older - killed - {os.getpid()})
             if not found:
                 break
             for pid in found:
@@ -97,8 +98,8 @@ def sweep(mark: str, leader: int | None = None, older: Set[int] = frozenset()) -
                 os.killpg(leader, signal.SIGKILL)
 
 
-def _family(mark: str, sessions: set[int], candidates: Set[int]) -> set[int]:
-    """Each runner starts a session, so no session of its descendants' holds a stranger."""
+def _processes_of(mark: str, sessions: set[int], candidates: Set[int]) -> set[int]:
+    """Takes whole sessions: a runner starts its own, so they hold only its descendants."""
     import psutil
 
     others: dict[int, tuple[int, int]] = {}
@@ -108,13 +109,15 @@ def _family(mark: str, sessions: set[int], candidates: Set[int]) -> set[int]:
             others[pid] = process.ppid(), os.getsid(pid)
             if process.environ().get(MARK, "").startswith(mark):
                 sessions.add(others[pid][1])
-    family: set[int] = set()
-    while kin := [p for p, (parent, sid) in others.items() if parent in family or sid in sessions]:
-        family.update(kin)
-        sessions.update(others.pop(pid)[1] for pid in kin)
-    return family
+    found: set[int] = set()
+    while related := [
+        p for p, (parent, sid) in others.items() if parent in found or sid in sessions
+    ]:
+        found.update(related)
+        sessions.update(others.pop(pid)[1] for pid in related)
+    return found
 
 
 if __name__ == "__main__":
-    sweep(sys.argv[1])
+    kill_marked(sys.argv[1])
     shutil.rmtree(sys.argv[2], ignore_errors=True)

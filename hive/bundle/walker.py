@@ -10,14 +10,15 @@ from pathlib import Path
 
 from hive.bundle import references
 from hive.bundle.archive import open_source
-from hive.bundle.contents import Contents, Spot
-from hive.bundle.header import Header, read_header
-from hive.bundle.references import Import, Reference, Subtask
+from hive.bundle.contents import BundleContents, PlacedPath
+from hive.bundle.header import ScriptHeader, read_header
+from hive.bundle.references import ImportReference, Reference, SubtaskReference
 from hive.bundle.scope import HERE
 from hive.errors import InputError
 from hive.limits import MIB
 
 MAX_SCANNED_BYTES = 16 * MIB
+"""Larger source files are generated data, and parsing them whole would take gigabytes."""
 _SUFFIXES = tuple(all_suffixes())
 _INSTALLED = Path(__file__).resolve().parents[2]
 OWN_PACKAGES = (_INSTALLED / "hive", _INSTALLED / "tasksupport")
@@ -27,27 +28,31 @@ INSTALL_FOLDERS = frozenset({"site-packages", "dist-packages"})
 
 
 class DependencyWalker:
-    def __init__(self, contents: Contents, roots: list[Spot], working: Spot) -> None:
-        self.headers: list[Header] = []
+    """Reads each source file once, and queues the files that it refers to."""
+
+    def __init__(
+        self, contents: BundleContents, roots: list[PlacedPath], working: PlacedPath
+    ) -> None:
+        self.headers: list[ScriptHeader] = []
         self._contents = contents
         self._roots = [root for root in roots if root.source.name not in INSTALL_FOLDERS]
         """The folders that imports search, in order."""
         self._working = working
-        self._pending: deque[tuple[Spot, Spot | None, bool]] = deque()
-        self._seen: set[tuple[Spot, Spot | None, bool]] = set()
-        self._packages: set[Spot] = set()
+        self._pending: deque[tuple[PlacedPath, PlacedPath | None, bool]] = deque()
+        self._seen: set[tuple[PlacedPath, PlacedPath | None, bool]] = set()
+        self._packages: set[PlacedPath] = set()
 
-    def add_script(self, script: Spot) -> None:
+    def add_script(self, script: PlacedPath) -> None:
         """A file that may run as a task: its header counts, and its folder is searched first."""
         self._contents.add_file(script)
         self._queue(script, script.parent, is_script=True)
 
-    def add_module(self, module: Spot, beside: Spot | None = None) -> None:
+    def add_module(self, module: PlacedPath, beside: PlacedPath | None = None) -> None:
         self._contents.add_file(module)
         if module.source.suffix == ".py":
             self._queue(module, beside, is_script=False)
 
-    def add_imports_of(self, file: Spot) -> None:
+    def add_imports_of(self, file: PlacedPath) -> None:
         self._queue(file, None, is_script=False)
 
     def follow(self) -> None:
@@ -57,23 +62,25 @@ class DependencyWalker:
             if is_script:
                 self.headers.append(read_header(as_text(source), file.source))
             for reference in _references(source, file.source):
-                if isinstance(reference, Import):
+                if isinstance(reference, ImportReference):
                     self._follow_import(reference, file, beside)
                 elif not self._follow_subtask(reference.script, file, beside):
                     self._refuse_if_sure(reference, file, is_script)
 
-    def _queue(self, file: Spot, beside: Spot | None, is_script: bool) -> None:
+    def _queue(self, file: PlacedPath, beside: PlacedPath | None, is_script: bool) -> None:
         visit = (file, None if beside in self._roots[:1] else beside, is_script)
         if visit not in self._seen:
             self._seen.add(visit)
             self._pending.append(visit)
 
-    def _search_path(self, beside: Spot | None) -> list[Spot]:
+    def _search_path(self, beside: PlacedPath | None) -> list[PlacedPath]:
         if beside is None or beside.source.name in INSTALL_FOLDERS:
             return self._roots
         return [beside, *self._roots]
 
-    def _follow_import(self, wanted: Import, file: Spot, beside: Spot | None) -> None:
+    def _follow_import(
+        self, wanted: ImportReference, file: PlacedPath, beside: PlacedPath | None
+    ) -> None:
         if wanted.level:
             roots = [file.parent.child("../" * (wanted.level - 1) or ".")]
         else:
@@ -82,7 +89,7 @@ class DependencyWalker:
             if self._import_from(root, wanted.module.split("."), beside):
                 return
 
-    def _import_from(self, folder: Spot, parts: list[str], beside: Spot | None) -> bool:
+    def _import_from(self, folder: PlacedPath, parts: list[str], beside: PlacedPath | None) -> bool:
         """Adds what this folder has of a dotted name, and says whether the search ends here."""
         if not parts or not parts[0]:
             return False
@@ -96,19 +103,19 @@ class DependencyWalker:
                 self.add_module(module, beside)
                 return True
         if name not in sys.stdlib_module_names and name != "tasksupport":
-            self._contents.stamp.watch(folder.source / f"{name}.py")
-            self._contents.stamp.watch(inner.source / "__init__.py")
+            self._contents.snapshot.watch(folder.source / f"{name}.py")
+            self._contents.snapshot.watch(inner.source / "__init__.py")
         return os.path.isdir(inner.source) and self._import_from(inner, parts[1:], beside)
 
-    def _add_package(self, package: Spot, beside: Spot | None) -> None:
+    def _add_package(self, package: PlacedPath, beside: PlacedPath | None) -> None:
         """Every module ships, because packages often import their own parts by computed names."""
         if package not in self._packages:
             self._packages.add(package)
-            for spot, is_folder in self._contents.walk(package):
-                if not is_folder and spot.source.name.endswith(_SUFFIXES):
-                    self.add_module(spot, beside)
+            for placed, is_folder in self._contents.walk(package):
+                if not is_folder and placed.source.name.endswith(_SUFFIXES):
+                    self.add_module(placed, beside)
 
-    def _follow_subtask(self, name: str, file: Spot, beside: Spot | None) -> bool:
+    def _follow_subtask(self, name: str, file: PlacedPath, beside: PlacedPath | None) -> bool:
         if name.startswith(HERE):
             candidates = [file.parent.child(name[1:].lstrip("/"))]
         else:
@@ -117,12 +124,12 @@ class DependencyWalker:
         for script in candidates:
             shipped = self._contents.files.get(script.place)
             if shipped or os.path.isfile(script.source):
-                self.add_script(Spot(shipped or script.source, script.place))
+                self.add_script(PlacedPath(shipped or script.source, script.place))
                 return True
-            self._contents.stamp.watch(script.source)
+            self._contents.snapshot.watch(script.source)
         return False
 
-    def _refuse_if_sure(self, subtask: Subtask, file: Spot, is_script: bool) -> None:
+    def _refuse_if_sure(self, subtask: SubtaskReference, file: PlacedPath, is_script: bool) -> None:
         name = os.path.basename(subtask.script)
         if is_script and subtask.certain and all(p.name != name for p in self._contents.files):
             raise InputError(

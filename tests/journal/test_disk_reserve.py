@@ -1,7 +1,7 @@
 import errno
 import os
 
-from hive.journal.ballast import DiskReserve
+from hive.journal.disk_reserve import DiskReserve
 
 
 def test_space_is_held_where_the_file_system_cannot_allocate(tmp_path, monkeypatch):
@@ -9,8 +9,8 @@ def test_space_is_held_where_the_file_system_cannot_allocate(tmp_path, monkeypat
         raise OSError(errno.EOPNOTSUPP, "Operation not supported")
 
     monkeypatch.setattr(os, "posix_fallocate", unsupported, raising=False)
-    ballast = DiskReserve(tmp_path / "ballast", 5000)
-    assert ballast.take() and ballast.take()
-    assert (tmp_path / "ballast").stat().st_size == 5000
-    ballast.release()
+    reserve = DiskReserve(tmp_path / "reserve", 5000)
+    assert reserve.take() and reserve.take()
+    assert (tmp_path / "reserve").stat().st_size == 5000
+    reserve.release()
     assert os.listdir(tmp_path) == []

@@ -7,32 +7,36 @@ from dataclasses import dataclass
 
 from hive import limits
 from hive.journal.port import Page
-from hive.journal.tables import Entry, Tables, blobs_of
+from hive.journal.tables import JournalEntry, Tables, blobs_of
 from hive.wire.records import Items, Numbers, Record, RecordSet, Results
 from hive.wire.world import Action
 
 
 @dataclass(slots=True)
 class Append:
+    """One request to store records of a job. `then` is called once they are on disk."""
+
     job: str
     records: Sequence[Record]
     then: Action
     urgent: bool
     position: int = 0
-    """Of its first record."""
+    """The position of its first record."""
     done: int = 0
     """How many of its records are on disk: a heavy append takes several commits."""
 
-    def entries(self) -> Iterator[Entry]:
+    def entries(self) -> Iterator[JournalEntry]:
         for index in range(self.done, len(self.records)):
-            yield Entry(self.position + index, self.job, self.records[index])
+            yield JournalEntry(self.position + index, self.job, self.records[index])
 
 
 class BufferedView:
+    """Holds the writes that wait for a commit, and answers reads as if they had been made."""
+
     def __init__(self, tables: Tables, position: int) -> None:
         self.appends: deque[Append] = deque()
         self.forgets: dict[str, None] = {}
-        """To be committed before `appends`, which hold nothing that came before them."""
+        """Jobs to delete. They are committed first, so `forget` empties their earlier appends."""
         self._tables = tables
         self._position = position
 
@@ -56,7 +60,7 @@ class BufferedView:
         self.forgets.clear()
 
     def commit_appends(self, most: int, clock: float) -> list[Append]:
-        """Commits the oldest records, about `most` bytes, and returns the appends thus ended."""
+        """Commits the oldest records, about `most` bytes, and returns the finished appends."""
         batch = []
         end = self._position
         for entry in (entry for append in self.appends for entry in append.entries()):
@@ -78,7 +82,7 @@ class BufferedView:
     def read(self, job: str, cursor: int, skip: Numbers) -> Page:
         skipped = RecordSet(skip)
 
-        def entries() -> Iterator[Entry]:
+        def entries() -> Iterator[JournalEntry]:
             if job not in self.forgets:
                 yield from self._tables.since(job, cursor, skipped)
             for entry in self._waiting(job):
@@ -118,8 +122,8 @@ class BufferedView:
                 found.update(blobs_of(entry.record))
         return found
 
-    def _waiting(self, job: str) -> Iterator[Entry]:
-        """Leaves out the repeats, as their commit will."""
+    def _waiting(self, job: str) -> Iterator[JournalEntry]:
+        """The job's uncommitted records, without duplicates, which the commit will skip too."""
         seen = RecordSet()
         for append in self.appends:
             if append.job == job:
@@ -130,7 +134,7 @@ class BufferedView:
                         yield entry
 
 
-def _batch(entries: Iterable[Entry]) -> tuple[list[Record], Entry | None]:
+def _batch(entries: Iterable[JournalEntry]) -> tuple[list[Record], JournalEntry | None]:
     """About one batch of records, and the entry that follows them."""
     records: list[Record] = []
     weight = 0
@@ -142,6 +146,6 @@ def _batch(entries: Iterable[Entry]) -> tuple[list[Record], Entry | None]:
     return records, None
 
 
-def _start(entry: Entry) -> int:
+def _start(entry: JournalEntry) -> int:
     assert isinstance(entry.record.head, Items)
     return entry.record.head.start

@@ -1,4 +1,4 @@
-"""Disk space held in reserve, to be let go when the disk fills."""
+"""Disk space that is set aside, and released when the disk fills."""
 
 import errno
 import os
@@ -7,6 +7,8 @@ from pathlib import Path
 
 
 class DiskReserve:
+    """A file that takes up `size` bytes until it is released."""
+
     def __init__(self, path: Path, size: int) -> None:
         self.size = size
         self._path = path
