@@ -1,70 +1,55 @@
-"""The options of `spawn` and `map`, checked where the mistake is made."""
+"""The options that a single task can have, each declared once.
+
+`spawn`, the Python API and the `hive` command all read these declarations. hive/client/options.py
+adds the options that only a whole job can have.
+"""
 
 import operator
-from collections.abc import Mapping
-from typing import Any, NamedTuple, TypedDict
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Annotated, Any, NamedTuple, TypedDict
 
-_COPIES = 16
-_COUNT = 1_000_000
-_NEEDS = 64
+# These limits are far above real use. They catch a mistake such as swapped arguments.
+_MAX_COPIES = 16
+_MAX_COUNT = 1_000_000
+_MAX_NEEDS = 64
+_MAX_AMOUNT = 2**62
+"""The largest count that the wire format carries."""
 
-
-class SpawnOptions(TypedDict, total=False):
-    timeout: float | None
-    retries: int | None
-    cpus: int | None
-    needs: Mapping[str, int] | str | None
-    isolate: bool | None
-    copies: int | None
+Options = dict[str, Any]
+"""The options that a user chose, checked. One that is absent has its default."""
 
 
-class Options(NamedTuple):
-    """None means as the job has it."""
+class Option(NamedTuple):
+    """How an option's value is checked, and how the command line offers it."""
 
-    timeout: float | None = None
-    retries: int | None = None
-    cpus: int | None = None
-    needs: tuple[tuple[str, int], ...] | None = None
-    isolate: bool | None = None
-    copies: int | None = None
-
-
-_INHERITED = Options()
-
-
-def check_options(given: Mapping[str, Any]) -> Options:
-    if not given:
-        return _INHERITED
-    for name in given:
-        if name not in Options._fields:
-            raise TypeError(
-                f"{name!r} is not an option of a subtask. The options are "
-                f"{', '.join(Options._fields)}; pass the script's own arguments by position."
-            )
-    return Options(**{name: _check(name, v) for name, v in given.items() if v is not None})
+    check: Callable[[str, Any], Any]
+    """Takes the option's name and a value. Returns the value in its standard form, or raises."""
+    metavar: str
+    """How the value is written on the command line. Empty for a switch."""
+    help: str
+    default: int | None = None
+    """For the help to show."""
+    heading: str = "How tasks run"
+    flags: tuple[str, ...] = ()
+    """Given only if they are not simply `--name`."""
 
 
-def _check(name: str, value: Any) -> Any:
-    match name:
-        case "timeout":
-            if isinstance(value, bool) or not hasattr(value, "__float__"):
-                raise TypeError(f"timeout must be a number of seconds, not {value!r}.")
-            if not 0 < value < float("inf"):
-                raise ValueError(f"timeout must be a positive number of seconds, not {value!r}.")
-            return float(value)
-        case "isolate":
-            if not isinstance(value, bool):
-                raise TypeError(f"isolate must be True or False, not {value!r}.")
-            return value
-        case "needs":
-            return _needs(value)
-        case "copies":
-            return _whole(name, value, 1, _COPIES)
-        case _:
-            return _whole(name, value, 0 if name == "retries" else 1, _COUNT)
+def _seconds(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be a number of seconds, not {value!r}.")
+    if not 0 < value < float("inf"):
+        raise ValueError(f"{name} must be a positive number of seconds, not {value!r}.")
+    return float(value)
 
 
-def _whole(name: str, value: Any, least: int, most: int) -> int:
+def _switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return value
+
+
+def _whole(name: str, value: Any, least: int, most: int = _MAX_COUNT) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if not least <= value <= most:
@@ -72,15 +57,91 @@ def _whole(name: str, value: Any, least: int, most: int) -> int:
     return operator.index(value)
 
 
-def _needs(value: Any) -> tuple[tuple[str, int], ...]:
-    advice = f"needs must look like {{'gpu': 1}} or 'gpu=1', not {value!r}."
+def _needs(name: str, value: Any) -> tuple[tuple[str, int], ...]:
+    amounts = check_amounts(name, value)
+    if len(amounts) > _MAX_NEEDS:
+        raise ValueError(f"{name} may name {_MAX_NEEDS} resources, not {len(amounts)}.")
+    return amounts
+
+
+def check_amounts(name: str, value: Any) -> tuple[tuple[str, int], ...]:
+    """Named resources, sorted, from a dict or from text such as "gpu=2,licence"."""
     if isinstance(value, str):
-        try:
-            value = {k.strip(): int(n) for k, n in (pair.split("=") for pair in value.split(","))}
-        except ValueError:
-            raise ValueError(advice) from None
+        value = dict(_parse_amount(name, part) for part in value.split(","))
+    advice = f"{name} must look like {{'gpu': 1}} or 'gpu=1', not {value!r}."
     if not isinstance(value, Mapping):
         raise TypeError(advice)
-    if len(value) > _NEEDS or not all(type(k) is str and k and k.isprintable() for k in value):
+    if not all(type(key) is str and key and key.isprintable() for key in value):
         raise ValueError(advice)
-    return tuple(sorted((k, _whole(f"needs[{k!r}]", n, 0, 2**62)) for k, n in value.items()))
+    return tuple(sorted((k, _whole(f"{name}[{k!r}]", n, 0, _MAX_AMOUNT)) for k, n in value.items()))
+
+
+def _parse_amount(name: str, text: str) -> tuple[str, int]:
+    resource, equals, amount = (piece.strip() for piece in text.partition("="))
+    # A single word stands for one of it. Other text, such as "gpu 2", is probably a mistake.
+    if resource and (equals or all(c.isalnum() or c in "_.:-" for c in resource)):
+        try:
+            return resource, int(amount) if equals else 1
+        except ValueError:
+            pass
+    raise ValueError(f"{name} takes a name and a whole number, as in gpu=1, not {text!r}.")
+
+
+class SpawnOptions(TypedDict, total=False):
+    """The keywords of `spawn` and `map`. None means the same as leaving one out."""
+
+    timeout: Annotated[
+        float | None, Option(_seconds, "SECONDS", "Stop any task that runs longer. Or 5m, 2h.")
+    ]
+    retries: Annotated[
+        int | None,
+        Option(
+            partial(_whole, least=0), "N", "Run a task again after an exception, up to N times.", 0
+        ),
+    ]
+    isolate: Annotated[bool | None, Option(_switch, "", "A new process for every task.")]
+    copies: Annotated[
+        int | None,
+        Option(
+            partial(_whole, least=1, most=_MAX_COPIES),
+            "N",
+            "Run each task N times, and report differing results.",
+            1,
+        ),
+    ]
+    cpus: Annotated[
+        int | None, Option(partial(_whole, least=1), "N", "Slots that each task takes.", 1)
+    ]
+    needs: Annotated[
+        Mapping[str, int] | str | None,
+        Option(_needs, "NAME=N", "What each task takes of a drone's --has. Repeatable."),
+    ]
+
+
+def declared_in(keywords: type) -> dict[str, Option]:
+    """The options of a TypedDict such as SpawnOptions, by name."""
+    return {name: hint.__metadata__[0] for name, hint in keywords.__annotations__.items()}
+
+
+TASK_OPTIONS = declared_in(SpawnOptions)
+
+
+def check_names(given: Mapping[str, Any], known: Mapping[str, Option], owner: str) -> None:
+    for name in given:
+        if name not in known:
+            raise TypeError(
+                f"{name!r} is not an option of {owner}. The options are {', '.join(known)}; "
+                "pass the script's own arguments by position."
+            )
+
+
+def check_values(given: Mapping[str, Any], known: Mapping[str, Option]) -> Options:
+    return {name: known[name].check(name, v) for name, v in given.items() if v is not None}
+
+
+def check_options(given: Mapping[str, Any]) -> Options:
+    """Checks the keywords of `spawn` or `map`, so that a mistake raises where it was made."""
+    if not given:
+        return {}
+    check_names(given, TASK_OPTIONS, "a subtask")
+    return check_values(given, TASK_OPTIONS)

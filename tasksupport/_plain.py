@@ -111,7 +111,7 @@ class PlainHost:
                 return
             id = target if target in parent.queued else next(iter(parent.queued))
             script, (args, _), options = parent.queued.pop(id)
-            for attempt in range(1, (options.retries or 0) + 2):
+            for attempt in range(1, options.get("retries", 0) + 2):
                 task = PlainTask(self, id, script, (args, b""), attempt=attempt)
                 task.parent = parent
                 task.bystanders = frozenset(threading.enumerate()) - {threading.current_thread()}

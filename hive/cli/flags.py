@@ -6,34 +6,111 @@ from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from functools import partial, wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from typer import Option
 
+from hive.client.options import JOB_OPTIONS, check_job_options
 from hive.errors import InputError
+from tasksupport._options import Options, check_amounts
 
 if TYPE_CHECKING:
     from hive import settings
-    from hive.client.session.options import JobOptions
 
+MAX_GPUS = 1024
+"""A drone keeps a list of its GPUs, so a mistyped count must not be taken at its word."""
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 
-_shipping = partial(Option, rich_help_panel="What tasks are given")
-_running = partial(Option, rich_help_panel="How tasks run")
 _finding = partial(Option, rich_help_panel="Which hive")
 _source = partial(Option, rich_help_panel="Items (give one)")
 _reading = partial(Option, rich_help_panel="Reading a file")
 
 
-OutDir = Annotated[
-    Path | None,
-    Option(metavar="DIR", help="Where files saved by tasks go. [default: hive-out/JOB]"),
-]
-Quiet = Annotated[bool, Option("--quiet", "-q", help="No progress bar and no notices.")]
+def duration(flag: str, text: str) -> float:
+    """The seconds in a time such as 90, 30m or 7d."""
+    match = re.fullmatch(r"([0-9]+(?:\.[0-9]+)?)\s*([smhd]?)", text.strip())
+    if not match:
+        raise InputError(f"{flag} takes a time such as 90, 30m, 12h or 7d, not {text!r}")
+    return float(match[1]) * _SECONDS[match[2]]
+
+
+def resources_offered(texts: list[str] | None) -> tuple[tuple[str, int], ...]:
+    """Parses `--has`, which is written as `--needs` is."""
+    try:
+        has = check_amounts("--has", ",".join(texts)) if texts else ()
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    if (gpus := dict(has).get("gpu", 0)) > MAX_GPUS:
+        raise InputError(f"--has allows at most {MAX_GPUS:,} GPUs, not {gpus:,}")
+    return has
+
+
+def _timeout(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return duration("--timeout", text)
+
+
+def _variables(texts: list[str]) -> dict[str, str]:
+    variables = {}
+    for text in texts:
+        name, equals, variables[name] = text.partition("=")
+        if not (name and equals):
+            raise InputError(f"--env takes NAME=VALUE, not {text!r}")
+    return variables
+
+
+class _Syntax(NamedTuple):
+    """The type that typer reads an option as, and how that becomes the API's value."""
+
+    type: Any
+    parse: Callable[[Any], Any] = lambda value: value
+
+
+_SYNTAX_BY_METAVAR = {
+    "": _Syntax(bool),
+    "N": _Syntax(int),
+    "PATH": _Syntax(Path),
+    "DIR": _Syntax(Path),
+    "SECONDS": _Syntax(str, _timeout),
+    "NAME=N": _Syntax(list[str], ",".join),
+    "K=V": _Syntax(list[str], _variables),
+}
+
+
+def _syntax(name: str) -> _Syntax:
+    return _Syntax(list[Path]) if name == "deps" else _SYNTAX_BY_METAVAR[JOB_OPTIONS[name].metavar]
+
+
+def _job_parameter(name: str) -> inspect.Parameter:
+    """The parameter from which typer makes the flag for one of a job's options."""
+    declared, kind = JOB_OPTIONS[name], _syntax(name).type
+    flag = Option(
+        *(declared.flags or [f"--{name.replace('_', '-')}"]),
+        metavar=declared.metavar or None,
+        help=declared.help,
+        rich_help_panel=declared.heading,
+    )
+    return inspect.Parameter(
+        name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=False if kind is bool else declared.default,
+        annotation=Annotated[kind, flag],
+    )
+
+
+if TYPE_CHECKING:
+    OutDir = Path | None
+    Quiet = bool
+else:  # the commands that read a job take these two as well
+    OutDir, Quiet = (_job_parameter(name).annotation for name in ("out_dir", "quiet"))
 
 
 @dataclass
 class NetworkFlags:
+    """The options that say where to look for a hive."""
+
     connect: Annotated[
         str | None,
         _finding(
@@ -63,66 +140,37 @@ class NetworkFlags:
         return settings.network(self.connect, self.bind, self.discovery_port, self.dead_after)
 
 
-@dataclass
 class JobFlags:
-    dep: Annotated[
-        list[Path] | None,
-        _shipping(metavar="PATH", help="Ship a module, package, zip or data file. Repeatable."),
-    ] = None
+    """The options of a new job. They are declared in hive/client/options.py, for the API too."""
+
+    __signature__ = inspect.Signature([_job_parameter(name) for name in JOB_OPTIONS])
+
+    def __init__(self, **typed: Any) -> None:
+        self._typed = {name: value for name, value in typed.items() if value is not None}
+
+    def resolve(self) -> Options:
+        """Raises InputError for a value that cannot be used."""
+        return check_job_options(
+            {name: _syntax(name).parse(value) for name, value in self._typed.items()}
+        )
+
+
+@dataclass
+class EmbeddedFlags:
+    """The options that ask for an embedded hive."""
+
     local: Annotated[bool, _finding("--local", help="Use an embedded hive on this machine.")] = (
         False
     )
     slots: Annotated[
         int | None, _finding(metavar="N", min=1, help="Slots of the embedded hive. [default: CPUs]")
     ] = None
-    timeout: Annotated[
-        str | None, _running(metavar="SECONDS", help="Stop any task that runs longer. Or 5m, 2h.")
-    ] = None
-    retries: Annotated[
-        int, _running(metavar="N", help="Run a task again after an exception, up to N times.")
-    ] = 0
-    isolate: Annotated[bool, _running("--isolate", help="A new process for every task.")] = False
-    copies: Annotated[
-        int, _running(metavar="N", help="Run each task N times, and report differing results.")
-    ] = 1
-    speculate: Annotated[
-        bool, _running("--speculate", help="Let idle drones race the tasks that lag.")
-    ] = False
-    priority: Annotated[int, _running(metavar="N", help="Jobs with a higher one go first.")] = 0
-    cpus: Annotated[int, _running(metavar="N", help="Slots that each task takes.")] = 1
-    needs: Annotated[
-        list[str] | None,
-        _running(metavar="NAME=N", help="What each task takes of a drone's --has. Repeatable."),
-    ] = None
-    env: Annotated[
-        list[str] | None, _shipping(metavar="K=V", help="Set a variable for the tasks. Repeatable.")
-    ] = None
-    cwd: Annotated[
-        Path | None, _shipping(metavar="PATH", help="Run tasks in this folder, which drones have.")
-    ] = None
-    out_dir: OutDir = None
-    quiet: Quiet = False
-
-    def resolve(self) -> "JobOptions":
-        return {
-            "deps": self.dep or [],
-            "timeout": None if self.timeout is None else _timeout(self.timeout),
-            "retries": self.retries,
-            "isolate": self.isolate,
-            "copies": self.copies,
-            "speculate": self.speculate,
-            "priority": self.priority,
-            "cpus": self.cpus,
-            "needs": dict(amounts("--needs", self.needs)),
-            "env": dict(_assignment(text) for text in self.env or ()),
-            "cwd": self.cwd,
-            "out_dir": self.out_dir,
-            "quiet": self.quiet,
-        }
 
 
 @dataclass
 class SourceFlags:
+    """The options that say where the items of `hive map` come from."""
+
     range: Annotated[
         str | None, _source(metavar="[A:]B", help="Each whole number from A (or 0) up to B - 1.")
     ] = None
@@ -145,31 +193,12 @@ class SourceFlags:
     ] = None
 
 
-def amounts(flag: str, texts: list[str] | None) -> tuple[tuple[str, int], ...]:
-    found: dict[str, int] = {}
-    for part in (part for text in texts or () for part in text.split(",")):
-        match = re.fullmatch(r"\s*([\w.:-]+)\s*(?:=\s*([0-9]{1,18})\s*)?", part)
-        if not match:
-            raise InputError(f"{flag} takes a name and a whole number, as in gpu=1, not {part!r}")
-        found[match[1]] = int(match[2] or 1)
-    if found.get("gpu", 0) > 1024:
-        raise InputError(f"{flag} allows at most 1,024 GPUs, not {found['gpu']:,}")
-    return tuple(sorted(found.items()))
-
-
-def duration(flag: str, text: str) -> float:
-    match = re.fullmatch(r"([0-9]+(?:\.[0-9]+)?)\s*([smhd]?)", text.strip())
-    if not match:
-        raise InputError(f"{flag} takes a time such as 90, 30m, 12h or 7d, not {text!r}")
-    return float(match[1]) * _SECONDS[match[2]]
-
-
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Shows typer the fields of each dataclass parameter, and gives the command the dataclass."""
+    """Shows typer the options in each group of flags, and gives the command the group."""
     parameters: list[inspect.Parameter] = []
     groups: dict[str, Any] = {}
     for name, parameter in inspect.signature(command).parameters.items():
-        if is_dataclass(parameter.annotation):
+        if is_dataclass(parameter.annotation) or parameter.annotation is JobFlags:
             groups[name] = parameter.annotation
         else:
             parameters.append(parameter)
@@ -186,17 +215,3 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     flat.__signature__ = inspect.Signature(named)  # type: ignore[attr-defined]
     flat.__annotations__ = {parameter.name: parameter.annotation for parameter in named}
     return flat
-
-
-def _timeout(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return duration("--timeout", text)
-
-
-def _assignment(text: str) -> tuple[str, str]:
-    name, equals, value = text.partition("=")
-    if not (name and equals):
-        raise InputError(f"--env takes NAME=VALUE, not {text!r}")
-    return name, value

@@ -117,8 +117,7 @@ class RunnerHost:
         return found
 
     def start(self, task: Task, id: bytes, script: str, args: Dumped, options: "Options") -> None:
-        chosen = {name: value for name, value in options._asdict().items() if value is not None}
-        self._link.report(Spawn(_own(task).serial, id, script, args[0], args[1], chosen))
+        self._link.report(Spawn(_own(task).serial, id, script, args[0], args[1], options))
 
     def abandon(self, task: Task, id: bytes) -> None:
         self._link.report(CancelSubtask(_own(task).serial, id))

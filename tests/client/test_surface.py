@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import hive
-from hive.client.session.options import JobOptions
+from hive.client.options import JobOptions
 
 SCRIPT = "(self, script, /, *args, **options)"
 MAP = "(self, script, items, /, *args, **options)"
@@ -53,8 +53,8 @@ def test_names_and_signatures():
     assert found == PUBLIC
     assert dir(hive) == sorted([*hive.__all__, "__version__"])
     assert issubclass(hive.InputError, hive.HiveError) and issubclass(hive.InputError, ValueError)
-    assert " ".join(JobOptions.__annotations__) == (
-        "deps timeout retries isolate copies speculate priority cpus needs env cwd out_dir quiet"
+    assert " ".join(sorted(JobOptions.__annotations__)) == (
+        "copies cpus cwd deps env isolate needs out_dir priority quiet retries speculate timeout"
     )
 
 

@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING
 
 from hive.bundle.build import build
 from hive.cli.commands.read_ahead import Pace
-from hive.cli.flags import JobFlags, NetworkFlags
+from hive.cli.flags import EmbeddedFlags, JobFlags, NetworkFlags
 from hive.cli.output.follow import follow
 from hive.cli.output.terminal import Terminal
+from hive.client.options import StrPath
 from hive.client.session.job import Delivery, RemoteJob
-from hive.client.session.options import check, make_spec
 from hive.client.session.scratch import scratch_folder
 from hive.client.session.session import Choice, Session
+from hive.client.session.spec import make_spec
 from hive.errors import HiveError, InputError
 from hive.wire.records import Item
 from tasksupport._values import dump
@@ -37,23 +38,23 @@ def start(
     args: list[str],
     source: "Source | None",
     flags: JobFlags,
+    embedded: EmbeddedFlags,
     network: NetworkFlags,
     detach: bool,
 ) -> int:
     options = flags.resolve()
-    check(options)
-    if detach and flags.local:
+    if detach and embedded.local:
         raise InputError("an embedded hive ends with this command, so --local cannot detach a job")
-    if detach and flags.out_dir:
+    if detach and "out_dir" in options:
         raise InputError("a detached job's files come with its result: `hive result --out-dir DIR`")
-    if flags.local and network.connect:
+    if embedded.local and network.connect:
         raise InputError("--local and --connect name different hives: give one of them")
-    choice: Choice = "remote" if detach else "local" if flags.local else "any"
+    choice: Choice = "remote" if detach else "local" if embedded.local else "any"
     signal.signal(signal.SIGTERM, _terminate)
-    with Terminal(flags.quiet) as terminal, scratch_folder() as staging:
+    with Terminal(options["quiet"]) as terminal, scratch_folder() as staging:
         # First, so that a mistake in the script is told before any hive is looked for.
-        bundle = build(script, flags.dep or [], staging)
-        with Session(network.resolve(), choice, terminal.notice, flags.slots) as session:
+        bundle = build(script, options.get("deps", []), staging)
+        with Session(network.resolve(), choice, terminal.notice, embedded.slots) as session:
             shutil.move(staging / bundle.digest, session.values.locate(bundle.digest))
             trailing = dump(tuple(args), session.values) if args else (b"", ())
             title = shlex.join([script.name, *args])
@@ -64,7 +65,7 @@ def start(
                 if detach:
                     return _detach(job, source, terminal)
                 _say_where(session, job, terminal)
-                return _attend(job, events, source, terminal, flags)
+                return _attend(job, events, source, terminal, options.get("out_dir"))
             except BaseException as error:
                 return _give_up(job, terminal, error)
 
@@ -82,7 +83,7 @@ def _attend(
     events: SimpleQueue[Delivery],
     source: "Source | None",
     terminal: Terminal,
-    flags: JobFlags,
+    out_dir: StrPath | None,
 ) -> int:
     trouble: list[Exception] = []
     pace = Pace()
@@ -97,7 +98,7 @@ def _attend(
 
     threading.Thread(target=feed, name="hive-feeder", daemon=True).start()
     expected = source.count if source else 1
-    code = follow(job, events, terminal, flags.out_dir, True, expected, pace.on_ended)
+    code = follow(job, events, terminal, out_dir, True, expected, pace.on_ended)
     if trouble and code != 130:
         raise trouble[0]
     return code

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from hive.cli.flags import NetworkFlags, amounts, duration
+from hive.cli.flags import NetworkFlags, duration, resources_offered
 
 Has = Annotated[
     list[str] | None,
@@ -35,7 +35,7 @@ def overlord(
     from hive.cli.commands.nodes import OverlordPlan, run_overlord
 
     plan = OverlordPlan(
-        port, data_dir, slots, amounts("--has", has), replicas, duration("--keep", keep)
+        port, data_dir, slots, resources_offered(has), replicas, duration("--keep", keep)
     )
     run_overlord(network.resolve(), plan)
 
@@ -54,7 +54,7 @@ def drone(
     from hive.cli.commands.nodes import run_drone
 
     idle = None if idle_exit is None else duration("--idle-exit", idle_exit)
-    run_drone(network.resolve(), slots, amounts("--has", has), idle)
+    run_drone(network.resolve(), slots, resources_offered(has), idle)
 
 
 COMMANDS = (overlord, drone)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from hive.cli.flags import JobFlags, NetworkFlags, SourceFlags
+from hive.cli.flags import EmbeddedFlags, JobFlags, NetworkFlags, SourceFlags
 
 Script = Annotated[Path, Argument(metavar="SCRIPT", help="The Python script.", readable=False)]
 Args = Annotated[
@@ -14,16 +14,19 @@ Args = Annotated[
 ]
 
 
-def run(job: JobFlags, network: NetworkFlags, script: Script, args: Args = None) -> None:
+def run(
+    job: JobFlags, embedded: EmbeddedFlags, network: NetworkFlags, script: Script, args: Args = None
+) -> None:
     """Run a script on the hive, and print its output and its result."""
     from hive.cli.commands.run import start
 
-    raise Exit(start(script, args or [], None, job, network, detach=False))
+    raise Exit(start(script, args or [], None, job, embedded, network, detach=False))
 
 
 def map_(
     source: SourceFlags,
     job: JobFlags,
+    embedded: EmbeddedFlags,
     network: NetworkFlags,
     script: Script,
     args: Args = None,
@@ -36,15 +39,25 @@ def map_(
     from hive.cli.commands.sources import open_source
 
     raise Exit(
-        start(script, args or [], open_source(source, script, args or []), job, network, detach)
+        start(
+            script,
+            args or [],
+            open_source(source, script, args or []),
+            job,
+            embedded,
+            network,
+            detach,
+        )
     )
 
 
-def submit(job: JobFlags, network: NetworkFlags, script: Script, args: Args = None) -> None:
+def submit(
+    job: JobFlags, embedded: EmbeddedFlags, network: NetworkFlags, script: Script, args: Args = None
+) -> None:
     """Start a script on the hive, and print the job's id."""
     from hive.cli.commands.run import start
 
-    raise Exit(start(script, args or [], None, job, network, detach=True))
+    raise Exit(start(script, args or [], None, job, embedded, network, detach=True))
 
 
 COMMANDS: tuple[Callable[..., None], ...] = (run, map_, submit)

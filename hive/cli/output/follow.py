@@ -10,6 +10,7 @@ from hive.cli.output.map_printer import MapPrinter
 from hive.cli.output.run_printer import RunPrinter
 from hive.cli.output.terminal import REDRAW_SECONDS, Bar, Terminal
 from hive.client.core.outcomes import OutcomeTracker, Update
+from hive.client.options import StrPath
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.receiver import Receiver
 from hive.wire.messages import Progress, Summary
@@ -33,7 +34,7 @@ def follow(
     job: RemoteJob,
     events: SimpleQueue[Delivery],
     terminal: Terminal,
-    out_dir: Path | None,
+    out_dir: StrPath | None,
     author: bool = False,
     expected: int | None = None,
     on_ended: Callable[[int], None] = lambda count: None,

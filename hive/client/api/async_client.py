@@ -11,8 +11,8 @@ import trio
 from hive.client.api.client import Client
 from hive.client.api.future import stop
 from hive.client.api.script_map import Mapping
+from hive.client.options import JobOptions, StrPath
 from hive.client.session.idle_threads import end_idle_threads
-from hive.client.session.options import JobOptions, StrPath
 
 _END = object()
 

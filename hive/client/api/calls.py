@@ -16,7 +16,6 @@ from hive.client.api.echo import Echo
 from hive.client.api.future import TaskFuture, start
 from hive.client.core.outcomes import Update
 from hive.client.session.job import Delivery, RemoteJob
-from hive.client.session.options import JobOptions
 from hive.client.session.receiver import Receiver, value_of
 from hive.client.session.session import Session
 from hive.errors import HiveError
@@ -24,6 +23,7 @@ from hive.wire.messages import Progress
 from hive.wire.records import Item
 from hive.wire.tasks import Outcome, Spec, root_index
 from tasksupport import TaskError
+from tasksupport._options import Options
 
 KEEP_SECONDS = 600.0
 """A program has had its results, so its finished jobs stay only long enough to be looked at."""
@@ -42,7 +42,7 @@ class Stream:
         self,
         session: Session,
         spec: Spec,
-        options: JobOptions,
+        options: Options,
         post: Callable[[tuple["Stream", Delivery | None]], None],
         translate: Translate,
     ) -> None:
@@ -163,7 +163,7 @@ class Calls:
         self,
         key: object,
         describe: Callable[[], tuple[Bundle, Spec]],
-        options: JobOptions,
+        options: Options,
         item: Item,
         unchanged: bool = False,
     ) -> "Future[Any]":
@@ -212,7 +212,7 @@ class Calls:
         if not self.in_callback:
             self._thread.join()
 
-    def _start(self, key: object, bundle: Bundle, spec: Spec, options: JobOptions) -> Stream:
+    def _start(self, key: object, bundle: Bundle, spec: Spec, options: Options) -> Stream:
         spec = replace(spec, keep=KEEP_SECONDS)
         stream = Stream(self._session, spec, options, self._events.put, self._translate)
         self._streams.add(stream)

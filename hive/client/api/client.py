@@ -13,11 +13,13 @@ from hive.client.api.calls import Calls
 from hive.client.api.echo import Echo
 from hive.client.api.future import stop
 from hive.client.api.script_map import Mapping
-from hive.client.session.options import JobOptions, StrPath, check, make_spec
+from hive.client.options import JobOptions, StrPath, check_job_options
 from hive.client.session.session import Session
+from hive.client.session.spec import make_spec
 from hive.errors import InputError
 from hive.wire.records import Item
 from hive.wire.tasks import Spec
+from tasksupport._options import Options
 from tasksupport._values import dump
 
 
@@ -75,8 +77,9 @@ class Client:
         self._session.check()
         _refuse_function(script)
         item = Item(*dump(args, self._session.values))
-        key = os.getcwd(), os.fspath(script), repr(options) if options else ""
-        return self._calls.submit(key, lambda: self._describe(script, options), options, item)
+        chosen = check_job_options(options) if options else {}
+        key = os.getcwd(), os.fspath(script), repr(chosen) if chosen else ""
+        return self._calls.submit(key, lambda: self._describe(script, chosen), chosen, item)
 
     def map(
         self,
@@ -123,15 +126,15 @@ class Client:
     ) -> Mapping:
         self._session.check()
         _refuse_function(script)
-        _, spec = self._describe(script, options, args)
-        return Mapping(self._session, spec, items, options, self._mappings)
+        chosen = check_job_options(options)
+        _, spec = self._describe(script, chosen, args)
+        return Mapping(self._session, spec, items, chosen, self._mappings)
 
     def _describe(
-        self, script: StrPath, options: JobOptions, trailing: tuple[object, ...] = ()
+        self, script: StrPath, options: Options, trailing: tuple[object, ...] = ()
     ) -> tuple[Bundle, Spec]:
-        check(options)
         values = self._session.values
-        bundle = build(Path(script), [Path(d) for d in options.get("deps", ())], Path(values.path))
+        bundle = build(Path(script), options.get("deps", []), Path(values.path))
         dumped = dump(trailing, values) if trailing else (b"", ())
         return bundle, make_spec("calls", Path(script).name, bundle, options, dumped)
 

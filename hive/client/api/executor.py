@@ -8,7 +8,6 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, ParamSpec, Self, TypeVar, Unpack
 
@@ -17,31 +16,20 @@ from msgspec.structs import replace
 from hive.bundle.build import Bundle, build_for_functions
 from hive.client.api.calls import Calls
 from hive.client.api.client import open_session
-from hive.client.session.options import JobOptions, check, make_spec
+from hive.client.api.functions import CallPacker, PickledFunction
+from hive.client.options import JobOptions, check_job_options
+from hive.client.session.spec import make_spec
 from hive.errors import HiveError
-from hive.wire.records import Item
 from hive.wire.tasks import Spec
 from tasksupport import TaskError
-from tasksupport._pickling import Dumped
-from tasksupport._values import CannotTravel, TooLarge, dump
+from tasksupport._values import CannotTravel, TooLarge
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_THIS_PYTHON = "=={}.{}.*".format(*sys.version_info)
 _NO_TIME = 10e-6
 """Too few seconds to rewrite a file in. A program may have hundreds of modules of its own, so
 they are not all looked at again between the calls of a tight loop."""
-_BY_VALUE = b"tasksupport._"
-"""In every pickle that holds compiled code, since it names the module that loads it."""
-
-
-@dataclass(eq=False)
-class _Pickled:
-    """Stands for a function on its way through the standard `map` to `submit`."""
-
-    function: object
-    dumped: Dumped
 
 
 class Executor(concurrent.futures.Executor):
@@ -63,10 +51,12 @@ class Executor(concurrent.futures.Executor):
                 "an Executor uses the whole hive, so leave out max_workers. "
                 "The size of an embedded hive is given as slots=N"
             )
-        check(options)
-        self._options = options
-        self._deps = [Path(dep) for dep in options.get("deps", ())]
+        self._options = check_job_options(options)
+        self._deps = self._options.get("deps", [])
         self._session = open_session(address, local, slots, bool(options.get("quiet")))
+        self._packer = CallPacker(self._session.values)
+        self._session.blobs.pin(self._packer, self._packer.blobs)
+        self._mapped_name = ""
         self._calls = Calls(self._session, _original_error)
         self._shut = False
         self._returned = 0, 0.0
@@ -78,17 +68,12 @@ class Executor(concurrent.futures.Executor):
         thread, then = self._returned
         at_once = time.perf_counter() - then < _NO_TIME and thread == threading.get_ident()
         self._check_open()
-        values = self._session.values
         try:
-            function, needed = fn.dumped if isinstance(fn, _Pickled) else dump(fn, values)
-            call, blobs = dump((function, args, kwargs), values)
+            item, python = self._packer.pack(fn, args, kwargs)
         except (CannotTravel, TooLarge) as error:
             failed: Future[T] = Future()
             failed.set_exception(error)
             return failed
-        item = Item(call, tuple({*needed, *blobs}))
-        # Only the same minor version runs compiled code, and a blob may hold some too.
-        python = _THIS_PYTHON if item.blobs or _BY_VALUE in call else ""
         future = self._calls.submit(
             python, lambda: self._describe(fn, python), self._options, item, at_once
         )
@@ -100,8 +85,9 @@ class Executor(concurrent.futures.Executor):
         self._check_open()
         function: Any = fn
         with suppress(CannotTravel, TooLarge):  # each call will report it
-            function = _Pickled(fn, dump(fn, self._session.values))
-            self._session.blobs.pin(function, function.dumped[1])
+            function = self._packer.pickle_function(fn)
+            self._mapped_name = _name_of(fn)
+            self._session.blobs.pin(function, function.blobs)
         return super().map(function, *iterables, **how)
 
     def share(self, value: object) -> object:
@@ -159,10 +145,13 @@ class Executor(concurrent.futures.Executor):
 
     def _describe(self, fn: object, python: str) -> tuple[Bundle, Spec]:
         bundle = build_for_functions(self._deps, Path(self._session.values.path))
-        fn = fn.function if isinstance(fn, _Pickled) else fn
-        name = getattr(fn, "__qualname__", type(fn).__name__)
+        name = self._mapped_name if isinstance(fn, PickledFunction) else _name_of(fn)
         spec = make_spec("calls", f"Executor: {name}, …", bundle, self._options)
         return bundle, replace(spec, python=python)
+
+
+def _name_of(fn: object) -> str:
+    return getattr(fn, "__qualname__", type(fn).__name__)
 
 
 def _original_error(error: TaskError) -> BaseException:

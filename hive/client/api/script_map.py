@@ -12,7 +12,6 @@ from hive.client.api.calls import KEEP_SECONDS
 from hive.client.api.echo import Echo
 from hive.client.core.outcomes import Update
 from hive.client.session.job import Delivery, RemoteJob
-from hive.client.session.options import JobOptions
 from hive.client.session.receiver import Receiver, value_of
 from hive.client.session.reorder_buffer import ReorderBuffer
 from hive.client.session.session import Session
@@ -21,6 +20,7 @@ from hive.wire.codec import pack, unpack
 from hive.wire.records import Item
 from hive.wire.tasks import Outcome, Spec
 from tasksupport import TaskError
+from tasksupport._options import Options
 from tasksupport._values import dump
 
 FIRST_WINDOW = 2048
@@ -39,7 +39,7 @@ class Mapping:
         session: Session,
         spec: Spec,
         items: Iterable[object],
-        options: JobOptions,
+        options: Options,
         running: set["Mapping"],
     ) -> None:
         self._session = session

@@ -11,8 +11,8 @@ from msgspec.structs import astuple
 from hive import limits
 from hive.bundle.paths import safe_join
 from hive.client.core.outcomes import OutcomeTracker, Update
+from hive.client.options import StrPath
 from hive.client.session.job import Delivery, RemoteJob
-from hive.client.session.options import StrPath
 from hive.client.session.session import Session
 from hive.errors import HiveError
 from hive.wire.messages import Replicate, Summary, Watching
