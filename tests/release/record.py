@@ -11,10 +11,12 @@ from importlib.metadata import version
 from pathlib import Path
 
 from tests.cluster import Cluster, wait_for
+from tests.release.observed import OBSERVATIONS, declared
 
 HERE = Path(__file__).parent
 WORK = Path("/tmp/hive-release")
-"""Pickled functions hold the path of their script, so this one is fixed and says nothing."""
+"""Pickled functions hold the path of their script, so this one is fixed and says nothing. It is an
+empty file system that only this run sees."""
 LEFT_OUT = shutil.ignore_patterns("cache", "*.lock", "*.ballast", "*.reserve")
 
 
@@ -71,8 +73,16 @@ def store_jobs(cluster):
 
 def arguments_with_handles():
     """The arguments of the "handles" subtask of family.py, from the drone's cache."""
-    files = (path.read_bytes() for path in (WORK / "home/cache").rglob("*") if path.is_file())
+    files = (path.read_bytes() for path in (WORK / "home/cache/blobs").rglob("*") if path.is_file())
     return next(data for data in files if data.startswith(b"\x80") and b"second" in data)
+
+
+def surface(cluster):
+    overlord = cluster.overlord("--slots", 2, "--has", "gpu=1", "--data-dir", "journal")
+    overlord.wait_for_log("working as")
+    os.environ["HIVE_CONNECT"] = overlord.address
+    observed = {observe.__name__: observe(cluster) for observe in OBSERVATIONS}
+    return {**declared(cluster.folder), "observed": observed}
 
 
 def check_neutral(folder):
@@ -82,8 +92,22 @@ def check_neutral(folder):
             sys.exit(f"{path} names {found}: install the release on the system's own Python")
 
 
+def as_lines(value, indent=""):
+    """JSON with a line for each small part, such as one option of a command."""
+    flat = json.dumps(value)
+    if len(flat) <= 250 or isinstance(value, str):
+        return flat
+    inner = indent + " "
+    if isinstance(value, dict):
+        parts = [f"{json.dumps(key)}: {as_lines(each, inner)}" for key, each in value.items()]
+    else:
+        parts = [as_lines(each, inner) for each in value]
+    body = ",\n".join(inner + part for part in parts)
+    return f"{flat[0]}\n{body}\n{indent}{flat[-1]}"
+
+
 def write_json(path, value):
-    path.write_text(json.dumps(value, indent=1) + "\n")
+    path.write_text(f"{as_lines(value)}\n")
 
 
 def main():
@@ -93,18 +117,17 @@ def main():
     for name in [name for name in os.environ if name.startswith("HIVE_")]:
         del os.environ[name]
     os.environ.update(HIVE_HOME=str(WORK / "home"), HIVE_BIND="127.0.0.1")
-    WORK.mkdir()
-    try:
-        draft = WORK / "draft"
-        with Cluster(shutil.copytree(HERE / "programs", WORK / "project")) as cluster:
-            stored = store_jobs(cluster)
-        shutil.copytree(WORK / "home", draft / "home", ignore=LEFT_OUT)
-        write_json(draft / "jobs.json", stored)
-        (draft / "handles.pickle").write_bytes(arguments_with_handles())
-        check_neutral(draft)
-        shutil.copytree(draft, target)
-    finally:
-        shutil.rmtree(WORK)
+    draft = WORK / "draft"
+    with Cluster(shutil.copytree(HERE / "programs", WORK / "project")) as cluster:
+        stored = store_jobs(cluster)
+    shutil.copytree(WORK / "home", draft / "home", ignore=LEFT_OUT)
+    write_json(draft / "jobs.json", stored)
+    (draft / "handles.pickle").write_bytes(arguments_with_handles())
+    (WORK / "surface").mkdir()
+    with Cluster(WORK / "surface") as cluster:
+        write_json(draft / "surface.json", surface(cluster))
+    check_neutral(draft)
+    shutil.copytree(draft, target)
     print(f"wrote {target}")
 
 
