@@ -12,12 +12,13 @@ from tasksupport import _running, _shared
 from tasksupport._blobs import Bytes, StrPath
 from tasksupport._options import Options, SpawnOptions, check_options
 from tasksupport._subtasks import Handle
-from tasksupport._task import Task
+from tasksupport._task import RunningTask
 
 _MAP_WINDOW = 1024
+"""Enough subtasks to keep a large hive busy, without reading an endless iterable to its end."""
 
 
-def _task() -> Task:
+def _task() -> RunningTask:
     if _running.task is None:
         from tasksupport._plain import root
 
@@ -78,7 +79,7 @@ CurrentTask = _CurrentTask()
 def spawn(script: StrPath, /, *args: object, **options: Unpack[SpawnOptions]) -> Handle:
     """Starts a subtask. Handles among the arguments are first replaced by their results."""
     task = _task()
-    return task.family().spawn(_script_name(task, script), args, check_options(options))
+    return task.ensure_subtasks().spawn(_script_name(task, script), args, check_options(options))
 
 
 def map(
@@ -90,18 +91,22 @@ def map(
 
 
 def _results(
-    task: Task, script: str, items: Iterator[object], args: tuple[object, ...], options: Options
+    task: RunningTask,
+    script: str,
+    items: Iterator[object],
+    args: tuple[object, ...],
+    options: Options,
 ) -> Iterator[Any]:
     window: deque[Handle] = deque()
     for item in items:
-        window.append(task.family().spawn(script, (item, *args), options))
+        window.append(task.ensure_subtasks().spawn(script, (item, *args), options))
         while window and (len(window) == _MAP_WINDOW or window[0]._has_ended()):
             yield window.popleft().result()
     while window:
         yield window.popleft().result()
 
 
-def _script_name(task: Task, script: StrPath) -> str:
+def _script_name(task: RunningTask, script: StrPath) -> str:
     if not isinstance(script, str | os.PathLike):
         raise TypeError(f"A subtask is a script, such as 'work.py', not {type(script).__name__}.")
     return task.host.script_name(task, os.fspath(script))
@@ -109,11 +114,11 @@ def _script_name(task: Task, script: StrPath) -> str:
 
 def as_completed(handles: Iterable[Handle]) -> Iterator[Handle]:
     """Yields each handle once, as its subtask ends."""
-    family = _task().family()
+    subtasks = _task().ensure_subtasks()
     handles = list(handles)
-    if not all(isinstance(handle, Handle) and handle._owner is family for handle in handles):
+    if not all(isinstance(handle, Handle) and handle._owner is subtasks for handle in handles):
         raise TypeError("as_completed takes the handles that this task got from spawn.")
-    return family.as_completed(handles)
+    return subtasks.as_completed(handles)
 
 
 def share(value: object) -> _shared.Shared:
@@ -146,7 +151,7 @@ def _import_file(name: str, path: str) -> ModuleType:
 
     name = name.replace(".", "_")
     # The plain name is used unless `import` would give another file for it.
-    while (rival := find_spec(name)) and os.path.realpath(rival.origin or "") != os.path.realpath(
+    while (found := find_spec(name)) and os.path.realpath(found.origin or "") != os.path.realpath(
         path
     ):
         name += "_"

@@ -4,18 +4,19 @@ import os
 from contextlib import suppress
 
 BLOB_BYTES = 4 * 1024**3
-_CHUNK = 1024 * 1024
+"""The largest value or file. Each node that handles it may need room for all of it."""
+_CHUNK_BYTES = 1024 * 1024
 
 StrPath = str | os.PathLike[str]
 Bytes = bytes | bytearray | memoryview
 
 
 class TooLarge(ValueError):
-    pass
+    """A value or file is over the size limit."""
 
 
 class BlobFolder:
-    """Flat; each file is named by the lower-case hex SHA-256 of what it holds."""
+    """A flat folder, in which each file is named by the lower-case hex SHA-256 of its content."""
 
     def __init__(self, path: StrPath) -> None:
         self.path = os.fspath(path)
@@ -31,7 +32,7 @@ class BlobFolder:
             else:
                 with open(source, "rb") as file:
                     _check_size(os.fstat(file.fileno()).st_size)
-                    while chunk := file.read(_CHUNK):
+                    while chunk := file.read(_CHUNK_BYTES):
                         writer.write(chunk)
             return writer.commit()
 
@@ -41,7 +42,7 @@ class BlobFolder:
 
 
 class BlobWriter:
-    """A blob in the making. Leaving the `with` block without a commit discards it."""
+    """Writes one blob. Leaving the `with` block without a commit discards it."""
 
     def __init__(self, store: BlobFolder) -> None:
         import hashlib
@@ -50,8 +51,8 @@ class BlobWriter:
         self.size = 0
         self._store = store
         self._hash = hashlib.sha256()
-        self._draft = store.locate(f".{os.urandom(12).hex()}")
-        self._file = open(self._draft, "xb")  # noqa: SIM115
+        self._partial_path = store.locate(f".{os.urandom(12).hex()}")
+        self._file = open(self._partial_path, "xb")  # noqa: SIM115
 
     def write(self, data: Bytes) -> None:
         self.size += memoryview(data).nbytes
@@ -62,14 +63,14 @@ class BlobWriter:
     def commit(self) -> str:
         self._file.close()
         digest = self._hash.hexdigest()
-        os.replace(self._draft, self._store.locate(digest))
+        os.replace(self._partial_path, self._store.locate(digest))
         return digest
 
     def discard(self) -> None:
         with suppress(OSError):
             self._file.close()
         with suppress(FileNotFoundError):
-            os.unlink(self._draft)
+            os.unlink(self._partial_path)
 
     def __enter__(self) -> "BlobWriter":
         return self

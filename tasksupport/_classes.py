@@ -20,7 +20,9 @@ from tasksupport._pickling import PYTHON, CannotTravel, dump_by_value
 _THIS_PROCESS = os.urandom(16)
 
 
-class Description(NamedTuple):
+class ClassDescription(NamedTuple):
+    """All that travels for a script's class. Stored pickles hold its fields by position."""
+
     script: bytes
     name: str
     python: str
@@ -33,11 +35,11 @@ class NotYetDefined(Exception):
     """A task's arguments are of its own classes, so they must wait until the script asks."""
 
 
-_stand_ins: WeakKeyDictionary[type, Description] = WeakKeyDictionary()
+_stand_ins: WeakKeyDictionary[type, ClassDescription] = WeakKeyDictionary()
 """A stand-in travels on as the class it stands for, and so is the real one again back home."""
 
 
-def describe(cls: type) -> Description | None:
+def describe(cls: type) -> ClassDescription | None:
     if cls.__module__ != "__main__":
         return None
     if cls in _stand_ins:
@@ -50,12 +52,14 @@ def describe(cls: type) -> Description | None:
             copy, blobs = dump_by_value(cls)
         except CannotTravel:
             copy, blobs = b"", ()
-        known[cls] = Description(_script(), cls.__qualname__, PYTHON, copy, blobs, _outline(cls))
+        known[cls] = ClassDescription(
+            _script(), cls.__qualname__, PYTHON, copy, blobs, _outline(cls)
+        )
     return known[cls]
 
 
 def find(*fields: Any) -> type:
-    described = Description(*fields)
+    described = ClassDescription(*fields)
     if described.script == _script():
         found = _in_main(described.name)
         if isinstance(found, type):
@@ -66,7 +70,7 @@ def find(*fields: Any) -> type:
 
 
 @lru_cache(maxsize=64)
-def _stand_in(described: Description) -> type:
+def _stand_in(described: ClassDescription) -> type:
     cls: type
     if described.copy and described.python == PYTHON:
         cls = pickle.loads(described.copy)

@@ -15,6 +15,7 @@ Fault = tuple[str, str, str, str, int]
 """Kind, type, message, traceback and exit code."""
 
 TEXT_BYTES = 64 * 1024
+"""The most of a message or traceback that is kept, so that a failure fits in one record."""
 NOTHING: Dumped = (b"", ())
 _HEADING = "Traceback (most recent call last):\n"
 
@@ -72,12 +73,12 @@ def record_error(error: BaseException, store: BlobFolder) -> tuple[Dumped, Fault
     if isinstance(error, SystemExit):
         return _record_exit(error, store)
     if isinstance(error, TaskError) and hasattr(error, "traceback"):
-        return error._original, _passed_on(error)
+        return error._original, _fault_of_subtask(error)
     try:
         message = str(error)
     except Exception:
         message = "<str() of the exception failed>"
-    traceback = _as_shipped("".join(_users_part(error).format()))
+    traceback = _with_users_paths("".join(_without_own_frames(error).format()))
     code = 130 if isinstance(error, KeyboardInterrupt) else 1
     fault = "error", clip(type(error).__name__), clip(message), clip(traceback), code
     return _dump_error(error, store), fault
@@ -104,21 +105,21 @@ def _record_exit(error: SystemExit, store: BlobFolder) -> tuple[Dumped, Fault | 
     return _dump_error(error, store), ("exit", type_name(SystemExit), clip(message), "", code)
 
 
-def _passed_on(error: TaskError) -> Fault:
+def _fault_of_subtask(error: TaskError) -> Fault:
     """Puts the parent's frames above the subtask's, so that the chain reads as one stack."""
-    frames = _as_shipped("".join(_users_part(error).stack.format()))
+    frames = _with_users_paths("".join(_without_own_frames(error).stack.format()))
     below = error.traceback.removeprefix(_HEADING) or f"{error}\n"
     traceback = f"{_HEADING}{frames}  [in a subtask]\n{below}"
     return "error", clip(str(error.type)), clip(str(error.message)), clip(traceback), 1
 
 
-def _as_shipped(traceback: str) -> str:
+def _with_users_paths(traceback: str) -> str:
     for folder in shipped_folders:
         traceback = traceback.replace(f'File "{folder}', 'File "')
     return traceback
 
 
-def _users_part(error: BaseException) -> "TracebackException":
+def _without_own_frames(error: BaseException) -> "TracebackException":
     from traceback import TracebackException
 
     whole = TracebackException.from_exception(error)

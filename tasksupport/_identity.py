@@ -14,12 +14,14 @@ from typing import Any
 from tasksupport._pickling import PROTOCOL
 
 STEP = 8
+"""The bytes that each level of subtask adds to an id."""
 _REMEMBERED_CALLS = 1_000_000
+"""Bounds the table that counts equal spawns. Later ones are told apart by their position."""
 _ATOMS = frozenset({int, float, complex, bool, str, bytes, type(None)})
 _NO_SHARING = 2  # the last version of marshal that writes equal values alike
 
 
-class Namer:
+class SubtaskNamer:
     """Names the subtasks of one parent."""
 
     def __init__(self, parent: bytes) -> None:
@@ -42,8 +44,10 @@ class Namer:
 
 
 class _Fingerprints:
+    """Hashes values by what they contain, so that equal arguments give equal bytes."""
+
     def __init__(self) -> None:
-        # Replicas each object keeps its id from being used again.
+        # Holding each object keeps its id from being used again.
         self._seen: dict[int, tuple[bytes, object]] = {}
 
     def of(self, value: Any) -> bytes:

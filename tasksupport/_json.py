@@ -8,7 +8,7 @@ from typing import Any
 
 from tasksupport._pickling import check_can_travel
 
-_AS_THEY_ARE = frozenset({str, int, bool, type(None)})
+_JSON_TYPES = frozenset({str, int, bool, type(None)})
 
 
 def to_json(value: object) -> str:
@@ -25,20 +25,20 @@ def to_json(value: object) -> str:
     try:
         return json.dumps(_plain(value, set()), allow_nan=False)
     except RecursionError:
-        return json.dumps(_spelled_out(value))
+        return json.dumps(_full_repr(value))
     finally:
         sys.set_int_max_str_digits(digits)
 
 
 def _plain(value: Any, enclosing: set[int]) -> object:
-    if type(value) in _AS_THEY_ARE or isinstance(value, str | int):
+    if type(value) in _JSON_TYPES or isinstance(value, str | int):
         return value
     if isinstance(value, float):
         return value if isfinite(value) else repr(float(value))
     if _is_plain_numpy(value):
         return _plain(value.tolist(), enclosing)
     if not (isinstance(value, list | tuple) or (isinstance(value, dict) and _has_json_keys(value))):
-        return _spelled_out(value)
+        return _full_repr(value)
     if id(value) in enclosing:
         raise RecursionError
     enclosing.add(id(value))
@@ -61,7 +61,7 @@ def _is_plain_numpy(value: Any) -> bool:
     return value.dtype.kind in "biuU" or value.dtype.char in "efd"
 
 
-def _spelled_out(value: object) -> str:
+def _full_repr(value: object) -> str:
     check_can_travel(value)
     with _nothing_elided():
         return repr(value)

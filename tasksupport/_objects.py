@@ -12,7 +12,7 @@ from tasksupport._pickling import PYTHON, CannotTravel, Pickler
 
 
 class Reducer:
-    """Serves one pickle, so that the functions in it go on sharing their globals."""
+    """Reduces the objects of one pickle, so that the functions in it share their globals."""
 
     def __init__(self, pickler: Pickler) -> None:
         self._pickler = pickler

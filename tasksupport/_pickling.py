@@ -10,6 +10,7 @@ from typing import Any
 from tasksupport._blobs import BlobFolder, BlobWriter, Bytes, TooLarge
 
 INLINE_BYTES = 64 * 1024
+"""A pickle up to this size travels inside messages and records. A larger one becomes a blob."""
 PROTOCOL = 5
 _REFERENCE = b"@"  # no pickle starts with it
 _NUMBERS = frozenset({int, float, bool, type(None)})
@@ -23,6 +24,8 @@ _results: ContextVar[Mapping[bytes, bytes]] = ContextVar("results")
 
 
 class CannotTravel(TypeError):
+    """A value cannot be pickled, or cannot be loaded where it has arrived."""
+
     __module__ = "tasksupport"
 
 
@@ -36,7 +39,7 @@ class Reference:
 
 
 class Pickler(pickle.Pickler):
-    """Plain data never leaves C; only other objects come to `reducer_override`."""
+    """Pickles a task's value. Plain data is handled in C, and never reaches `reducer_override`."""
 
     awaited: dict[bytes, Any] | None = None
     """Collects the handles among a subtask's arguments. Elsewhere they are refused."""
@@ -76,7 +79,7 @@ class Pickler(pickle.Pickler):
             self._reducer = None  # a cycle would keep the memo, and so the value, alive
 
 
-class _Spool:
+class _SpillingFile:
     """Keeps a small pickle in memory, and streams a larger one to a blob."""
 
     held = b""
@@ -97,7 +100,9 @@ class _Spool:
         self.blob.write(data)
 
 
-class _Nowhere:
+class _NullFile:
+    """A file that discards what is written to it."""
+
     def write(self, data: object) -> None:
         pass
 
@@ -108,19 +113,19 @@ def dump(value: object, store: BlobFolder, awaited: dict[bytes, Any] | None = No
         data = pickle.dumps(value, PROTOCOL)
         if len(data) <= INLINE_BYTES:
             return data, ()
-    spool = _Spool(store)
-    pickler = Pickler(spool, PROTOCOL)
+    file = _SpillingFile(store)
+    pickler = Pickler(file, PROTOCOL)
     pickler.awaited = awaited
     try:
         pickler.write_value(value)
         blobs = tuple(sorted(pickler.blobs)) if pickler.blobs else ()
-        if spool.blob is None:
-            return spool.held, blobs
-        digest = spool.blob.commit()
+        if file.blob is None:
+            return file.held, blobs
+        digest = file.blob.commit()
         return _REFERENCE + digest.encode(), (digest, *blobs)
     finally:
-        if spool.blob is not None:
-            spool.blob.discard()
+        if file.blob is not None:
+            file.blob.discard()
 
 
 def _are_few_numbers(values: tuple[object, ...]) -> bool:
@@ -150,10 +155,10 @@ def dump_by_value(value: object) -> Dumped:
 
 
 def check_can_travel(value: object) -> None:
-    Pickler(_Nowhere(), PROTOCOL).write_value(value)
+    Pickler(_NullFile(), PROTOCOL).write_value(value)
 
 
-class Filled(Reference):
+class ArgumentsWithResults(Reference):
     """Arguments that hold handles, with those handles' results, neither of them unpickled."""
 
     def __init__(self, args: Dumped, results: Mapping[bytes, Dumped]) -> None:

@@ -18,14 +18,17 @@ from tasksupport._errors import NOTHING, Fault, record_error
 from tasksupport._options import Options
 from tasksupport._pickling import Dumped, dump, load
 from tasksupport._script import compiled, fresh_main
-from tasksupport._task import Ready, Task
+from tasksupport._task import IsReady, RunningTask
 
 _FRAMES_PER_SUBTASK = 20
+"""An allowance for Hive's own frames, so that nesting does not use up the recursion limit."""
 
 
-class PlainTask(Task):
+class PlainTask(RunningTask):
+    """A task that runs in the user's own process."""
+
     parent: "PlainTask | None" = None
-    bystanders: frozenset[threading.Thread] = frozenset()
+    older_threads: frozenset[threading.Thread] = frozenset()
     """Threads that were there before it, and so belong to one of its ancestors."""
 
     @cached_property
@@ -34,24 +37,26 @@ class PlainTask(Task):
 
     def of_this_thread(self) -> "PlainTask":
         task = self
-        while task.parent and threading.current_thread() in task.bystanders:
+        while task.parent and threading.current_thread() in task.older_threads:
             task = task.parent
         return task
 
 
 class PlainHost:
+    """The `Host` of tasks under plain Python."""
+
     def __init__(self) -> None:
         self._pid = os.getpid()
-        self._turns: dict[bytes, threading.RLock] = {}
+        self._locks: dict[bytes, threading.RLock] = {}
         # The folder is made only if a value is large enough to need it.
         self.store = BlobFolder(os.path.join(tempfile.gettempdir(), f"hive-{os.urandom(8).hex()}"))
         path = getattr(sys.modules["__main__"], "__file__", None) or "script"
         arguments = dump(tuple(sys.argv[1:]), self.store)[0]
         self.root = PlainTask(self, bytes(8), os.path.abspath(path), (arguments, b""), as_json=True)
         self.root.begun = True
-        atexit.register(self._conclude)
+        atexit.register(self._at_exit)
 
-    def _conclude(self) -> None:
+    def _at_exit(self) -> None:
         if os.getpid() != self._pid:
             return
         try:
@@ -62,12 +67,12 @@ class PlainHost:
         finally:
             shutil.rmtree(self.store.path, ignore_errors=True)
 
-    def locate(self, task: Task, name: str) -> str | None:
+    def locate(self, task: RunningTask, name: str) -> str | None:
         folders = os.path.dirname(task.path), os.path.dirname(self.root.path), os.getcwd()
         paths = (os.path.normpath(os.path.join(folder, name)) for folder in folders)
         return next(filter(os.path.isfile, paths), None)
 
-    def script_name(self, task: Task, name: str) -> str:
+    def script_name(self, task: RunningTask, name: str) -> str:
         path = self.locate(task, name)
         if path is None:
             raise FileNotFoundError(
@@ -76,26 +81,30 @@ class PlainHost:
             )
         return path
 
-    def start(self, task: Task, id: bytes, script: str, args: Dumped, options: Options) -> None:
+    def start(
+        self, task: RunningTask, id: bytes, script: str, args: Dumped, options: Options
+    ) -> None:
         _plain(task).queued[id] = script, args, options
 
-    def abandon(self, task: Task, id: bytes) -> None:
+    def cancel(self, task: RunningTask, id: bytes) -> None:
         _plain(task).queued.pop(id, None)
 
-    def wait(self, task: Task, ready: Ready, target: bytes | None, timeout: float | None) -> None:
+    def wait(
+        self, task: RunningTask, ready: IsReady, target: bytes | None, timeout: float | None
+    ) -> None:
         while not ready():
             self._run_one(_plain(task), ready, target)
 
-    def poll(self, task: Task, ready: Ready) -> None:
+    def poll(self, task: RunningTask, ready: IsReady) -> None:
         self.wait(task, ready, None, None)
 
     def catch_up(self) -> None:
         pass
 
-    def progress(self, task: Task, done: float, total: float) -> None:
+    def progress(self, task: RunningTask, done: float, total: float) -> None:
         pass
 
-    def save(self, task: Task, name: str, source: Bytes | str) -> None:
+    def save(self, task: RunningTask, name: str, source: Bytes | str) -> None:
         path = os.path.join(_OUT_FOLDER, name)
         os.makedirs(os.path.dirname(path), exist_ok=True)
         if isinstance(source, str):
@@ -105,8 +114,8 @@ class PlainHost:
             with open(path, "wb") as file:
                 file.write(source)
 
-    def _run_one(self, parent: PlainTask, ready: Ready, target: bytes | None) -> None:
-        with self._turns.setdefault(parent.id, threading.RLock()):
+    def _run_one(self, parent: PlainTask, ready: IsReady, target: bytes | None) -> None:
+        with self._locks.setdefault(parent.id, threading.RLock()):
             if ready():
                 return
             id = target if target in parent.queued else next(iter(parent.queued))
@@ -114,12 +123,12 @@ class PlainHost:
             for attempt in range(1, options.get("retries", 0) + 2):
                 task = PlainTask(self, id, script, (args, b""), attempt=attempt)
                 task.parent = parent
-                task.bystanders = frozenset(threading.enumerate()) - {threading.current_thread()}
+                task.older_threads = frozenset(threading.enumerate()) - {threading.current_thread()}
                 outcome, fault = self._run(task)
                 if fault is None:
                     break
-            self._turns.pop(id, None)
-            parent.family().resolve(id, outcome, fault)
+            self._locks.pop(id, None)
+            parent.ensure_subtasks().resolve(id, outcome, fault)
 
     def _run(self, task: PlainTask) -> tuple[Dumped, Fault | None]:
         main, argv, path, running = sys.modules["__main__"], sys.argv, sys.path[:], _running.task
@@ -163,14 +172,14 @@ class PlainHost:
         return task.result or NOTHING, None
 
 
-def _plain(task: Task) -> PlainTask:
+def _plain(task: RunningTask) -> PlainTask:
     assert isinstance(task, PlainTask)
     return task
 
 
-def _finish_subtasks(task: Task) -> None:
-    for remark in task.subtasks.finish() if task.subtasks else ():
-        print(remark, file=sys.stderr)
+def _finish_subtasks(task: RunningTask) -> None:
+    for notice in task.subtasks.finish() if task.subtasks else ():
+        print(notice, file=sys.stderr)
 
 
 _OUT_FOLDER = os.path.abspath("hive-out")

@@ -3,6 +3,6 @@
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from tasksupport._task import Task
+    from tasksupport._task import RunningTask
 
-task: "Task | None" = None
+task: "RunningTask | None" = None

@@ -17,7 +17,9 @@ from tasksupport._blobs import BlobFolder, BlobWriter, Bytes
 from tasksupport._pickling import INLINE_BYTES, PROTOCOL, Pickler, Reference, loading
 
 _ALIGNMENT = 64
+"""Buffers start on a cache line, as NumPy's vector instructions prefer."""
 _WARM_BYTES = 128 * 1024 * 1024
+"""The largest immutable value that stays loaded between tasks. A runner keeps four."""
 _ATOMS = frozenset({int, float, complex, bool, str, bytes, type(None)})
 
 
@@ -53,7 +55,9 @@ class File(Reference):
         return _file, (self.name, self.digest)
 
 
-class _Writer(BlobWriter):
+class _BufferWriter(BlobWriter):
+    """Also accepts the buffers that a pickler writes for large arrays."""
+
     def write(self, data: Bytes | pickle.PickleBuffer) -> None:
         super().write(data.raw() if isinstance(data, pickle.PickleBuffer) else data)
 
@@ -67,7 +71,7 @@ def share(value: object, store: BlobFolder) -> Shared:
             buffers.append(buffer)
         return small
 
-    with _Writer(store) as writer:
+    with _BufferWriter(store) as writer:
         pickler = Pickler(writer, PROTOCOL, buffer_callback=stays_in_pickle)
         pickler.write_value(value)
         spans = []

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 from tasksupport._errors import NOTHING, Fault, rebuild_error
 from tasksupport._options import Options
 from tasksupport._pickling import (
+    ArgumentsWithResults,
     CannotTravel,
     Dumped,
-    Filled,
     Pickler,
     Reference,
     dump,
@@ -19,11 +19,14 @@ from tasksupport._pickling import (
 )
 
 if TYPE_CHECKING:
-    from tasksupport._task import Task
+    from tasksupport._task import RunningTask
 
 DEPTH = 2_000
+"""Each level makes an id eight bytes longer, and ids travel in every message about a task."""
 UNFINISHED = 1_000_000
-_UNSEEN_FAILURES = 100
+"""Bounds the memory that one parent's handles take."""
+_UNREAD_FAILURES = 100
+"""Bounds the failures that are kept for the notice at the parent's end."""
 _CANCELLED: Fault = ("cancelled", "Cancelled", "the subtask was cancelled", "", 130)
 _UNLOADED = object()
 
@@ -33,10 +36,10 @@ class Handle(Reference):
 
     __module__ = "tasksupport"
     __slots__ = (
+        "_deferred",
         "_fault",
-        "_held",
         "_inputs",
-        "_missing",
+        "_inputs_missing",
         "_outcome",
         "_owner",
         "_script",
@@ -54,9 +57,9 @@ class Handle(Reference):
         self._value: Any = _UNLOADED
         self._watchers: list[Callable[[Handle], None]] | None = None
         # Until the handles among its arguments have their results:
-        self._held: tuple[Dumped, Options] | None = None
+        self._deferred: tuple[Dumped, Options] | None = None
         self._inputs: tuple[Handle, ...] = ()
-        self._missing = 0
+        self._inputs_missing = 0
 
     def result(self, timeout: float | None = None) -> Any:
         """Waits for the result. Raises TaskError if the subtask failed, or TimeoutError."""
@@ -66,7 +69,7 @@ class Handle(Reference):
         data, blobs = self._outcome
         store = self._owner.task.host.store
         if self._fault is not None:
-            self._owner.unseen.pop(self._subtask_id, None)
+            self._owner.unread_failures.pop(self._subtask_id, None)
             raise rebuild_error(self._fault, data, store, blobs)
         if self._value is _UNLOADED:
             self._value = load(data, store)
@@ -109,17 +112,19 @@ class Handle(Reference):
 
 
 class Subtasks:
-    def __init__(self, task: "Task") -> None:
-        from tasksupport._identity import STEP, Namer
+    """Spawns a task's subtasks, and gives their outcomes to their handles."""
+
+    def __init__(self, task: "RunningTask") -> None:
+        from tasksupport._identity import STEP, SubtaskNamer
 
         self.task = task
         self.unfinished: dict[bytes, Handle] = {}
-        self.unseen: dict[bytes, Handle] = {}
+        self.unread_failures: dict[bytes, Handle] = {}
         """Failures that the parent has not asked about."""
         self._depth = len(task.id) // STEP
-        self._namer = Namer(task.id)
+        self._namer = SubtaskNamer(task.id)
         self._lock = threading.RLock()
-        self._endings: deque[tuple[bytes, Dumped, Fault | None]] = deque()
+        self._outcomes_to_apply: deque[tuple[bytes, Dumped, Fault | None]] = deque()
 
     def spawn(self, script: str, args: tuple[object, ...], options: Options) -> Handle:
         self._check_room()
@@ -137,9 +142,9 @@ class Subtasks:
                     del self.unfinished[handle._subtask_id]
                     raise
                 return handle
-            handle._held = dumped, options
+            handle._deferred = dumped, options
             handle._inputs = tuple(inputs.values())
-            handle._missing = len(inputs)
+            handle._inputs_missing = len(inputs)
             for input in inputs.values():
                 input._watch(handle._input_ended)
         self.task.host.catch_up()
@@ -151,6 +156,7 @@ class Subtasks:
                 f"Subtasks may nest at most {DEPTH:,} deep. "
                 "Check that the recursion has a base case, or do more of it inside one task."
             )
+        # Reading outcomes now and then keeps them from piling up while a parent only spawns.
         if len(self.unfinished) % 64 == 63 or len(self.unfinished) >= UNFINISHED:
             self.task.host.catch_up()
         if len(self.unfinished) >= UNFINISHED:
@@ -161,48 +167,48 @@ class Subtasks:
 
     def resolve(self, id: bytes, outcome: Dumped, fault: Fault | None) -> None:
         with self._lock:
-            self._endings.append((id, outcome, fault))
-            if len(self._endings) > 1:
+            self._outcomes_to_apply.append((id, outcome, fault))
+            if len(self._outcomes_to_apply) > 1:
                 return  # A failure runs down a pipeline in the loop below, not by recursion.
-            while self._endings:
+            while self._outcomes_to_apply:
                 try:
-                    self._end(*self._endings[0])
+                    self._end(*self._outcomes_to_apply[0])
                 finally:
-                    self._endings.popleft()
+                    self._outcomes_to_apply.popleft()
 
     def _end(self, id: bytes, outcome: Dumped, fault: Fault | None) -> None:
         handle = self.unfinished.pop(id, None)
         if handle is None:
             return
         handle._fault, handle._outcome = fault, outcome
-        handle._held, handle._inputs = None, ()
-        if fault not in (None, _CANCELLED) and len(self.unseen) < _UNSEEN_FAILURES:
-            self.unseen[id] = handle
+        handle._deferred, handle._inputs = None, ()
+        if fault not in (None, _CANCELLED) and len(self.unread_failures) < _UNREAD_FAILURES:
+            self.unread_failures[id] = handle
         watchers, handle._watchers = handle._watchers, None
         for watcher in watchers or ():
             watcher(handle)
 
     def input_ended(self, handle: Handle, input: Handle) -> None:
-        if handle._held is None:
+        if handle._deferred is None:
             return
         if input._fault is not None:
-            self.unseen.pop(input._subtask_id, None)
+            self.unread_failures.pop(input._subtask_id, None)
             self.resolve(handle._subtask_id, input._outcome or NOTHING, input._fault)
             return
-        handle._missing -= 1
-        if handle._missing == 0:
-            args, options = handle._held
+        handle._inputs_missing -= 1
+        if handle._inputs_missing == 0:
+            args, options = handle._deferred
             results = {each._subtask_id: each._outcome or NOTHING for each in handle._inputs}
-            filled = dump(Filled(args, results), self.task.host.store)
-            handle._held, handle._inputs = None, ()
+            filled = dump(ArgumentsWithResults(args, results), self.task.host.store)
+            handle._deferred, handle._inputs = None, ()
             self.task.host.start(self.task, handle._subtask_id, handle._script, filled, options)
 
     def cancel(self, handle: Handle) -> bool:
         self.task.host.catch_up()
         with self._lock:
             if handle._outcome is None:
-                if handle._held is None:
-                    self.task.host.abandon(self.task, handle._subtask_id)
+                if handle._deferred is None:
+                    self.task.host.cancel(self.task, handle._subtask_id)
                 self.resolve(handle._subtask_id, NOTHING, _CANCELLED)
         return handle._fault is _CANCELLED
 
@@ -211,11 +217,11 @@ class Subtasks:
         if timeout is not None:
             host.wait(self.task, handle._has_ended, None, timeout)
             return
-        # A held subtask cannot be a target, so go through what it is waiting for, deepest first.
+        # A deferred subtask cannot be a target, so wait for its inputs instead, deepest first.
         path: list[tuple[Handle, Iterator[Handle]]] = [(handle, iter(handle._inputs))]
         while handle._outcome is None:
             step, inputs = path[-1]
-            if step._held and (input := next(inputs, None)):
+            if step._deferred and (input := next(inputs, None)):
                 path.append((input, iter(input._inputs)))
             elif step._outcome is not None:
                 path.pop()
@@ -240,6 +246,6 @@ class Subtasks:
         return [
             f"The subtask {handle._script} failed, and its parent never asked for its result: "
             f"{handle._fault[1]}: {handle._fault[2][:1000]}"
-            for handle in list(self.unseen.values())[:3]
+            for handle in list(self.unread_failures.values())[:3]
             if handle._fault
         ]

@@ -11,11 +11,12 @@ from tasksupport._json import to_json
 from tasksupport._pickling import Dumped, dump, load
 
 if TYPE_CHECKING:
-    from tasksupport._classes import Description
+    from tasksupport._classes import ClassDescription
     from tasksupport._options import Options
     from tasksupport._subtasks import Subtasks
 
-Ready = Callable[[], object]
+IsReady = Callable[[], object]
+"""Returns something true once what a task waits for has happened."""
 
 
 class Host(Protocol):
@@ -24,34 +25,38 @@ class Host(Protocol):
     @property
     def store(self) -> BlobFolder: ...
 
-    def locate(self, task: "Task", name: str) -> str | None:
+    def locate(self, task: "RunningTask", name: str) -> str | None:
         """The path of a shipped file that the task names, if there is one."""
 
-    def script_name(self, task: "Task", name: str) -> str:
+    def script_name(self, task: "RunningTask", name: str) -> str:
         """What `start` calls that script. Raises FileNotFoundError."""
 
     def start(
-        self, task: "Task", id: bytes, script: str, args: Dumped, options: "Options"
+        self, task: "RunningTask", id: bytes, script: str, args: Dumped, options: "Options"
     ) -> None: ...
 
-    def abandon(self, task: "Task", id: bytes) -> None: ...
+    def cancel(self, task: "RunningTask", id: bytes) -> None: ...
 
-    def wait(self, task: "Task", ready: Ready, target: bytes | None, timeout: float | None) -> None:
+    def wait(
+        self, task: "RunningTask", ready: IsReady, target: bytes | None, timeout: float | None
+    ) -> None:
         """Resolves subtasks until `ready()` or the timeout. `target` is the one that matters."""
 
-    def poll(self, task: "Task", ready: Ready) -> None:
-        """Does not wait, but lets subtasks get on for as long as the task keeps asking in vain."""
+    def poll(self, task: "RunningTask", ready: IsReady) -> None:
+        """Returns at once, but frees the task's slot while `ready()` is false."""
 
     def catch_up(self) -> None:
         """Resolves the subtasks whose outcomes have come."""
 
-    def progress(self, task: "Task", done: float, total: float) -> None: ...
+    def progress(self, task: "RunningTask", done: float, total: float) -> None: ...
 
-    def save(self, task: "Task", name: str, source: Bytes | str) -> None:
+    def save(self, task: "RunningTask", name: str, source: Bytes | str) -> None:
         """`source` is the content, or the path of a file."""
 
 
-class Task:
+class RunningTask:
+    """The state behind `CurrentTask`: the arguments, the result and the subtasks."""
+
     result: Dumped | None = None
     begun = False
     """Its script has started."""
@@ -77,7 +82,7 @@ class Task:
         self._arguments = arguments
 
     @cached_property
-    def classes(self) -> dict[type, "Description"]:
+    def classes(self) -> dict[type, "ClassDescription"]:
         """Its script's classes, each described once however many values use it."""
         return {}
 
@@ -89,7 +94,7 @@ class Task:
             self._args = args + load(trailing, self.host.store) if trailing else args
         return self._args
 
-    def of_this_thread(self) -> "Task":
+    def of_this_thread(self) -> "RunningTask":
         return self
 
     def argv(self) -> list[str]:
@@ -110,7 +115,7 @@ class Task:
             raise RuntimeError("finalize was called a second time. A task has one result.")
         self.result = dump(to_json(result) if self.as_json else result, self.host.store)
 
-    def family(self) -> "Subtasks":
+    def ensure_subtasks(self) -> "Subtasks":
         if self.subtasks is None:
             from tasksupport._subtasks import Subtasks
 

@@ -16,22 +16,23 @@ _PACKAGE = "_hive_runner"
 def _boot() -> None:
     if not sys.flags.safe_path:
         del sys.path[0]
-    lent, *arguments = sys.argv[1:]
+    # `packages` is a folder with the drone's own tasksupport and cloudpickle, and nothing else.
+    packages, *arguments = sys.argv[1:]
     found = PathFinder.find_spec("tasksupport")
-    ours = os.path.realpath(os.path.join(lent, "tasksupport", "__init__.py"))
-    sys.path.insert(0, lent)
+    ours = os.path.realpath(os.path.join(packages, "tasksupport", "__init__.py"))
+    sys.path.insert(0, packages)
     if found and os.path.realpath(found.origin or "") == ours:
         del sys.path[0]
         import_module("tasksupport")
     else:
         import_module("tasksupport")
-        # It stays, last, for cloudpickle and for the children that multiprocessing starts.
+        # The folder stays at the end of the path, for cloudpickle and multiprocessing's children.
         sys.path.append(sys.path.pop(0))
 
     package = sys.modules[_PACKAGE] = ModuleType(_PACKAGE)
     package.__spec__ = ModuleSpec(_PACKAGE, None, is_package=True)
     package.__path__ = [os.path.dirname(__file__)]
-    import_module(f"{_PACKAGE}.serving").serve(arguments)
+    import_module(f"{_PACKAGE}.serve").serve(arguments)
 
 
 if __name__ == "__main__":

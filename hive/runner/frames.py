@@ -14,6 +14,7 @@ TICKET = struct.Struct("<q")
 """The serial of a task that the runner may begin."""
 
 _HEADER = struct.Struct("<4sII")
+"""The mark, the size of the body, and its checksum."""
 _MARK = b"hive"
 
 
@@ -28,13 +29,14 @@ class RunnerDescriptors(NamedTuple):
     tickets: int
     reports: int
     wakeup: int
+    """A byte written here makes the drone read the reports."""
     stdout_backlog: int
     """The drone's end of the pipe, which tells the runner whether output is still unread."""
     stderr_backlog: int
 
 
 class CorruptFrame(Exception):
-    pass
+    """Something other than a frame was written to the pipe."""
 
 
 _KINDS = (RunnerReady, *get_args(Order), *get_args(Event))
@@ -47,6 +49,8 @@ def encode(message: RunnerReady | Order | Event) -> bytes:
 
 
 class Decoder:
+    """Turns the bytes that are read from a pipe back into messages."""
+
     def __init__(self) -> None:
         self._buffer = bytearray()
 

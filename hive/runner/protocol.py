@@ -99,6 +99,8 @@ class Waiting(NamedTuple):
 
 
 class Working(NamedTuple):
+    """The task has stopped waiting, and occupies its slot again."""
+
     serial: int
 
 
@@ -110,6 +112,8 @@ class CancelSubtask(NamedTuple):
 
 
 class ProgressMade(NamedTuple):
+    """The task called `CurrentTask.progress`."""
+
     serial: int
     done: float
     total: float
@@ -124,7 +128,7 @@ class FileSaved(NamedTuple):
 
 
 class UserNotice(NamedTuple):
-    """Something to tell the job's user, once however often it is said."""
+    """Something to tell the job's user, who sees it once however many tasks send it."""
 
     serial: int
     text: str

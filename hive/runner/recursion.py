@@ -5,7 +5,8 @@ import sys
 from functools import wraps
 
 _set_real_limit = sys.setrecursionlimit
-_MOST = 2**31 - 1
+_HIGHEST_LIMIT = 2**31 - 1
+"""The interpreter keeps the limit in a C int."""
 
 limit = sys.getrecursionlimit()
 """The limit as the running task knows it."""
@@ -25,15 +26,15 @@ def depth() -> int:
 def set_floor(new: int) -> None:
     global floor
     floor = new
-    _set_real_limit(min(floor + limit, _MOST))
+    _set_real_limit(min(floor + limit, _HIGHEST_LIMIT))
 
 
 @wraps(sys.setrecursionlimit)
 def set_limit(new: int, /) -> None:
     global limit
-    if not 1 <= operator.index(new) <= _MOST:
+    if not 1 <= operator.index(new) <= _HIGHEST_LIMIT:
         _set_real_limit(new)  # raises as plain Python does
-    _set_real_limit(min(floor + new, _MOST))
+    _set_real_limit(min(floor + new, _HIGHEST_LIMIT))
     limit = new
 
 

@@ -5,15 +5,17 @@ import os
 import sys
 from typing import Any
 
-from .link import out_of_the_way
+from .drone_pipes import move_descriptor
 
 _NAMES = ("stdin", "stdout", "stderr", "__stdin__", "__stdout__", "__stderr__")
 _sys = vars(sys)
 
 
-class Streams:
+class StandardStreams:
+    """Gives each task working streams, whatever the task before it did to its own."""
+
     def __init__(self) -> None:
-        self._originals = [out_of_the_way(os.dup(fd)) for fd in range(3)]
+        self._originals = [move_descriptor(os.dup(fd)) for fd in range(3)]
         self._inodes = [os.fstat(fd).st_ino for fd in range(3)]
         self._codecs = [(_sys[name].encoding, _sys[name].errors) for name in _NAMES[:3]]
         # Each level of inline nesting has its own, so that closing them cannot hurt a parent.
@@ -46,7 +48,7 @@ class Streams:
         except OSError:
             return True
 
-    def reclaim(self, level: int) -> None:
+    def restore(self, level: int) -> None:
         self.flush(level)
         if not self._levels[level][0].items() <= _sys.items():
             # A replacement may wrap our buffer, and close it whenever it is collected.
@@ -67,8 +69,8 @@ def flush_files(names: dict[str, Any]) -> None:
             _flush(value)
 
 
-def silence() -> None:
-    """What a finished task left running must not be heard as the next task."""
+def discard_output() -> None:
+    """Keeps what a finished task left running from printing in the name of the next task."""
     nowhere = os.open(os.devnull, os.O_WRONLY)
     os.dup2(nowhere, 1)
     os.dup2(nowhere, 2)

@@ -6,12 +6,12 @@ import stat
 from collections.abc import Iterator
 from contextlib import suppress
 
-from .link import out_of_the_way
+from .drone_pipes import move_descriptor
 
 # inotify: modify, attrib, close after writing, moves, create, delete, and the folder's own end.
 _ANY_CHANGE = 0x2 | 0x4 | 0x8 | 0xC0 | 0x100 | 0x200 | 0xC00
 
-_Stamp = tuple[int, ...]
+_FileStatus = tuple[int, ...]
 
 
 def copy(source: str, target: str) -> None:
@@ -39,77 +39,79 @@ def remove(path: str) -> None:
         os.rmdir(path)
 
 
-class _Alarm:
-    """Tells in one system call that nothing has changed. Without inotify it always goes off."""
+class _ChangeWatch:
+    """Tells in one system call that nothing has changed. Without inotify it never can."""
 
     def __init__(self, wanted: bool) -> None:
-        self._armed = False
+        self._working = False
         if not wanted:
             return
         with suppress(ImportError, AttributeError, OSError):
             import ctypes
 
             self._libc = ctypes.CDLL(None)
-            self._fd = out_of_the_way(self._libc.inotify_init1(os.O_NONBLOCK))
+            self._fd = move_descriptor(self._libc.inotify_init1(os.O_NONBLOCK))
             self._poller = select.poll()
             self._poller.register(self._fd, select.POLLIN)
-            self._armed = True
+            self._working = True
 
     def watch(self, folder: str) -> None:
-        if self._armed:
+        if self._working:
             added = self._libc.inotify_add_watch(self._fd, os.fsencode(folder), _ANY_CHANGE)
-            self._armed = added >= 0
+            self._working = added >= 0
 
-    def went_off(self) -> bool:
-        return not self._armed or bool(self._poller.poll(0))
+    def may_have_changed(self) -> bool:
+        return not self._working or bool(self._poller.poll(0))
 
     def reset(self) -> None:
         with suppress(OSError):
-            while self._armed and os.read(self._fd, 65536):
+            while self._working and os.read(self._fd, 65536):
                 pass
 
 
 class Workspace:
+    """A folder that tasks work in, with a record of what it held before they did."""
+
     def __init__(self, root: str, bundle: str, cwd: str, watched: bool) -> None:
         self.root = root
         self.folder = os.path.normpath(os.path.join(root, cwd))
         self._bundle = bundle
-        self._alarm = _Alarm(watched)
-        self._touched = False
-        self._take_stock()
+        self._watch = _ChangeWatch(watched)
+        self._changed = False
+        self._record_contents()
 
-    def touched(self) -> bool:
-        if not self._touched and self._alarm.went_off():
-            self._alarm.reset()
-            self._touched = dict(_survey(self.root)) != self._stock
-        return self._touched
+    def changed(self) -> bool:
+        if not self._changed and self._watch.may_have_changed():
+            self._watch.reset()
+            self._changed = dict(_scan(self.root)) != self._contents
+        return self._changed
 
     def clean(self) -> list[str]:
         """Undoes every change, and returns the files that had been made or altered."""
-        if not self.touched():
+        if not self.changed():
             return []
-        found = dict(_survey(self.root))
-        changed = [path for path, stamp in found.items() if self._stock.get(path) != stamp]
+        found = dict(_scan(self.root))
+        changed = [path for path, status in found.items() if self._contents.get(path) != status]
         for path in changed:
             remove(path)
-        for path in self._stock:
+        for path in self._contents:
             source = self._bundle + path[len(self.root) :]
             if not os.path.lexists(path) and os.path.exists(source):
                 copy(source, path)
-        self._take_stock()
+        self._record_contents()
         return [path for path in changed if not stat.S_ISDIR(found[path][0])]
 
-    def _take_stock(self) -> None:
+    def _record_contents(self) -> None:
         os.makedirs(self.folder, exist_ok=True)
-        self._stock = dict(_survey(self.root))
-        for path, stamp in self._stock.items():
-            if stat.S_ISDIR(stamp[0]):
-                self._alarm.watch(path)
-        self._alarm.reset()
-        self._touched = False
+        self._contents = dict(_scan(self.root))
+        for path, status in self._contents.items():
+            if stat.S_ISDIR(status[0]):
+                self._watch.watch(path)
+        self._watch.reset()
+        self._changed = False
 
 
-def _survey(root: str) -> Iterator[tuple[str, _Stamp]]:
+def _scan(root: str) -> Iterator[tuple[str, _FileStatus]]:
     """Everything under `root`, each folder before its contents."""
     paths = [root]
     while paths:

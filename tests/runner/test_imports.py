@@ -4,7 +4,7 @@ import textwrap
 
 import pytest
 
-from hive.runner.changes import carry
+from hive.runner.changes import apply_change
 
 LIBRARY = """
     import builtins, logging, os, signal, sys, warnings
@@ -141,4 +141,4 @@ async def test_a_seed_in_a_shipped_module_holds_for_every_task(rig, module):
     ],
 )
 def test_a_change_to_a_list_keeps_its_place(base, before, after, expected):
-    assert carry(list(base), list(before), list(after)) == list(expected)
+    assert apply_change(list(base), list(before), list(after)) == list(expected)

@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import pickle
+import pkgutil
 import sys
 import threading
 import types
@@ -14,8 +15,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tasksupport import _blobs, _classes, _objects
-from tasksupport._identity import Namer
+from tasksupport import _blobs, _classes, _objects, _stored_names
+from tasksupport._identity import SubtaskNamer
 from tasksupport._values import BlobFolder, CannotTravel, File, TooLarge, dump, load, share, to_json
 
 atoms = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text()
@@ -141,5 +142,11 @@ def test_on_another_python_classes_keep_their_fields_and_functions_are_refused(s
 @given(values)
 def test_an_id_does_not_depend_on_which_equal_objects_are_one(value):
     copy = pickle.loads(pickle.dumps(value))
-    one, other = (Namer(bytes(8)).name("s.py", (value, v), b"") for v in (value, copy))
-    assert one == other != Namer(bytes(8)).name("s.py", (value,), b"")
+    one, other = (SubtaskNamer(bytes(8)).name("s.py", (value, v), b"") for v in (value, copy))
+    assert one == other != SubtaskNamer(bytes(8)).name("s.py", (value,), b"")
+
+
+def test_every_name_that_stored_data_refers_to_exists():
+    lists = _stored_names.LOADERS, _stored_names.PICKLED_BY_NAME, _stored_names.HASHED_INTO_IDS
+    for names in lists:
+        assert all(pkgutil.resolve_name(name) for name in names)

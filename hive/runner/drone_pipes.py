@@ -12,10 +12,17 @@ from .frames import TICKET, CorruptFrame, Decoder, RunnerDescriptors, RunnerRead
 from .protocol import Event, Order
 
 _FIRST_DESCRIPTOR = 200
-_BROKEN = 70
+"""Above those that scripts pick by hand, and below macOS's default limit of 256."""
+_EXIT_BROKEN = 70
+"""The conventional exit code for an internal error (EX_SOFTWARE)."""
+_READ_BYTES = 64 * 1024
+"""All that a pipe holds by default."""
+_FIRST_PAUSE_SECONDS = 0.00002
+_LONGEST_PAUSE_SECONDS = 0.01
+"""No event says that a pipe has been emptied, so it is polled: often at first, then seldom."""
 
 
-def out_of_the_way(fd: int) -> int:
+def move_descriptor(fd: int) -> int:
     """Moves a descriptor to where tasks neither reuse its number nor pass it to programs."""
     try:
         moved = fcntl.fcntl(fd, fcntl.F_DUPFD_CLOEXEC, _FIRST_DESCRIPTOR)
@@ -25,21 +32,23 @@ def out_of_the_way(fd: int) -> int:
     return moved
 
 
-class Link:
-    def __init__(self, ends: RunnerDescriptors) -> None:
-        self._ends = ends = RunnerDescriptors(*map(out_of_the_way, ends))
+class DronePipes:
+    """Sends reports to the drone, and reads orders and tickets from it."""
+
+    def __init__(self, fds: RunnerDescriptors) -> None:
+        self._fds = fds = RunnerDescriptors(*map(move_descriptor, fds))
         self._pid = os.getpid()
         self._decoder = Decoder()
         self._writing = RLock()
-        self._unannounced = False
-        self._orders = _poller(select.POLLIN, ends.orders)
-        self._room = _poller(select.POLLOUT, ends.reports)
-        self._backlog = _poller(select.POLLIN, ends.stdout_backlog, ends.stderr_backlog)
+        self._wakeup_owed = False
+        self._orders = _poller(select.POLLIN, fds.orders)
+        self._writable = _poller(select.POLLOUT, fds.reports)
+        self._backlog = _poller(select.POLLIN, fds.stdout_backlog, fds.stderr_backlog)
 
     def forked(self) -> bool:
         return os.getpid() != self._pid
 
-    def report(self, event: Event | RunnerReady, ring: bool = True) -> None:
+    def report(self, event: Event | RunnerReady, wake: bool = True) -> None:
         if os.getpid() != self._pid:
             raise RuntimeError(
                 "Only a task's own process can use subtasks or save files, not one that it forked."
@@ -47,24 +56,26 @@ class Link:
         frame = encode(event)
         with self._writing:
             while frame := frame[self._write(frame) :]:
-                self._ring()
-                self._room.poll()
-            self._unannounced = True
-            if ring:
-                self._ring()
+                self._wake_drone()
+                self._writable.poll()
+            self._wakeup_owed = True
+            if wake:
+                self._wake_drone()
 
-    def announce(self) -> None:
-        """Rings for any reports that were left for the drone to find."""
-        if self._unannounced:
-            self._ring()
+    def wake_drone_if_needed(self) -> None:
+        """Wakes the drone if there are reports that were sent without a wakeup."""
+        if self._wakeup_owed:
+            self._wake_drone()
 
     def take_ticket(self) -> int | None:
         try:
-            serial: int = TICKET.unpack(os.read(self._ends.tickets, TICKET.size) or _leave())[0]
+            serial: int = TICKET.unpack(os.read(self._fds.tickets, TICKET.size) or _exit_quietly())[
+                0
+            ]
         except BlockingIOError:
             return None
         except OSError:
-            _give_up()
+            _exit_broken()
         return serial
 
     def read_orders(self, timeout: float | None) -> list[Order] | None:
@@ -72,43 +83,44 @@ class Link:
         orders: list[Order] = []
         if timeout is None or self._orders.poll(timeout * 1000):
             try:
-                data = os.read(self._ends.orders, 65536)
+                data = os.read(self._fds.orders, _READ_BYTES)
                 self._decoder.feed(data, orders)
             except (OSError, CorruptFrame) as error:
                 if isinstance(error, OSError) and error.errno is None:
                     raise  # from a signal handler of the task's, as TimeoutError often is
-                _give_up()
+                _exit_broken()
             if not data:
                 return None
         return orders
 
-    def await_output_read(self, patience: float = float("inf")) -> None:
-        pause = 0.00002
-        while (unread := self._backlog.poll(0)) and patience > 0:
+    def await_output_read(self, timeout: float = float("inf")) -> None:
+        """Waits until the drone has read what the task printed, so that it knows whose it is."""
+        pause = _FIRST_PAUSE_SECONDS
+        while (unread := self._backlog.poll(0)) and timeout > 0:
             if any(flags & select.POLLNVAL for _, flags in unread):
-                _give_up()
+                _exit_broken()
             if not any(flags & select.POLLIN for _, flags in unread):
                 return
             time.sleep(pause)
-            patience -= pause
-            pause = min(pause * 1.5, 0.01)
+            timeout -= pause
+            pause = min(pause * 1.5, _LONGEST_PAUSE_SECONDS)
 
     def _write(self, data: bytes) -> int:
         try:
-            return os.write(self._ends.reports, data)
+            return os.write(self._fds.reports, data)
         except BlockingIOError:
             return 0
         except OSError:
-            _give_up()
+            _exit_broken()
 
-    def _ring(self) -> None:
-        self._unannounced = False
+    def _wake_drone(self) -> None:
+        self._wakeup_owed = False
         try:
-            os.write(self._ends.wakeup, b"!")
+            os.write(self._fds.wakeup, b"!")
         except BlockingIOError:
             pass
         except OSError:
-            _give_up()
+            _exit_broken()
 
 
 def _poller(event: int, *fds: int) -> "select.poll":
@@ -118,11 +130,11 @@ def _poller(event: int, *fds: int) -> "select.poll":
     return poller
 
 
-def _leave() -> NoReturn:
+def _exit_quietly() -> NoReturn:
     os._exit(0)
 
 
-def _give_up() -> NoReturn:
+def _exit_broken() -> NoReturn:
     with suppress(OSError):
         os.write(2, b"hive: this task closed or replaced descriptors that its runner needs\n")
-    os._exit(_BROKEN)
+    os._exit(_EXIT_BROKEN)

@@ -11,7 +11,7 @@ from typing import Any
 _modules = sys.modules
 
 
-def _chosen_once() -> list[tuple[Any, str]]:
+def _lazy_defaults() -> list[tuple[Any, str]]:
     """Attributes that start as None and are filled in on first use."""
     places = []
     if "asyncio.events" in _modules:
@@ -26,18 +26,18 @@ def _chosen_once() -> list[tuple[Any, str]]:
 
 
 def _generator(name: str, method: str) -> Any:
-    """A script's own `random.py` may have taken the name."""
+    """The module, if it is loaded and is not a script's own file of that name."""
     module = _modules.get(name)
     return module if module is not None and hasattr(module, method) else None
 
 
-def _pyplot() -> Any:
-    """Holds the open figures, on which the next `plot` would draw."""
+def _figure_registry() -> Any:
+    """Where pyplot keeps the open figures, on which the next `plot` would draw."""
     return getattr(_modules.get("matplotlib._pylab_helpers"), "Gcf", None)
 
 
 def generator_states() -> dict[str, object]:
-    """Comparable, to tell whether anything was seeded or drawn in between."""
+    """The states of the global random generators, to compare with a later call's."""
     states: dict[str, object] = {}
     if random := _generator("random", "getstate"):
         states["random"] = random.getstate()
@@ -46,12 +46,12 @@ def generator_states() -> dict[str, object]:
     return states
 
 
-def renew() -> None:
+def reset() -> None:
     # Warm modules forget which warnings they have already given.
     warnings._filters_mutated()  # type: ignore[attr-defined]
-    for owner, name in _chosen_once():
+    for owner, name in _lazy_defaults():
         setattr(owner, name, None)
-    if pyplot := _pyplot():
+    if pyplot := _figure_registry():
         pyplot.figs = type(pyplot.figs)()
     if random := _generator("random", "getstate"):
         random.seed(int.from_bytes(os.urandom(16)))
@@ -59,12 +59,13 @@ def renew() -> None:
         random.seed(memoryview(os.urandom(16)).cast("I").tolist())
 
 
-def set_aside() -> list[Callable[[], object]]:
+def save() -> list[Callable[[], object]]:
     """Returns the calls that give a waiting parent its state back."""
     undo: list[Callable[[], object]] = [
-        partial(setattr, owner, name, getattr(owner, name, None)) for owner, name in _chosen_once()
+        partial(setattr, owner, name, getattr(owner, name, None))
+        for owner, name in _lazy_defaults()
     ]
-    if pyplot := _pyplot():
+    if pyplot := _figure_registry():
         undo.append(partial(setattr, pyplot, "figs", pyplot.figs))
     if random := _generator("random", "getstate"):
         undo.append(partial(random.setstate, random.getstate()))

@@ -1,4 +1,7 @@
-"""The process-wide settings that a script may change, and that the next must find as new."""
+"""Reads and restores the process-wide settings that a script may change.
+
+Each task must find them as a new process would have them.
+"""
 
 import _locale
 import _signal  # type: ignore[import-not-found]
@@ -14,7 +17,7 @@ from contextlib import suppress
 from typing import Any
 
 from . import recursion
-from .changes import carry, same
+from .changes import apply_change, equal
 
 _SIGNALS = [
     getattr(_signal, f"SIG{name}")
@@ -24,7 +27,8 @@ _environment: dict[bytes, bytes] = os.environ._data  # type: ignore[attr-defined
 _builtins = vars(builtins)
 _modules = sys.modules
 
-Settings = tuple[Any, ...]
+ProcessState = tuple[Any, ...]
+"""One entry for each setting, in the order of `_WRITERS`."""
 
 
 def _umask() -> int:
@@ -33,8 +37,8 @@ def _umask() -> int:
     return umask
 
 
-def _read(umask: int | None) -> Settings:
-    """In the order of `_WRITERS`. Containers are the live ones: this runs after every task."""
+def _read(umask: int | None) -> ProcessState:
+    """Containers are not copied, since this runs after every task and must be quick."""
     return (
         _environment,
         _builtins,
@@ -56,34 +60,34 @@ def _read(umask: int | None) -> Settings:
     )
 
 
-def capture() -> Settings:
+def capture() -> ProcessState:
     return _copy(_read(_umask()))
 
 
-def glance() -> Settings:
-    """Without the umask, which is read by changing it, while other threads may be making files."""
+def capture_without_umask() -> ProcessState:
+    """Safe while other threads make files. The umask can be read only by changing it."""
     return _copy(_read(None))
 
 
-def _copy(settings: Settings) -> Settings:
-    return tuple([part.copy() if type(part) in (dict, list) else part for part in settings])
+def _copy(state: ProcessState) -> ProcessState:
+    return tuple([part.copy() if type(part) in (dict, list) else part for part in state])
 
 
-def with_change(settings: Settings, before: Settings, after: Settings) -> Settings:
-    """The settings, changed as they were between two glances."""
-    logging = _carry_logging(settings[-1], before[-1], after[-1])
-    return *carry(settings[:-1], before[:-1], after[:-1]), logging
+def with_change(state: ProcessState, before: ProcessState, after: ProcessState) -> ProcessState:
+    """`state`, changed as `before` was to become `after`."""
+    logging = _change_logging(state[-1], before[-1], after[-1])
+    return *apply_change(state[:-1], before[:-1], after[:-1]), logging
 
 
-def restore(wanted: Settings, ending: bool = False) -> bool:
+def restore(wanted: ProcessState, ending: bool = False) -> bool:
     """Returns whether anything had changed."""
     found = _read(_umask())
-    if same(found, wanted):
+    if equal(found, wanted):
         return False
     if ending:
         _close_log_handlers(found[-1][1], wanted[-1][1])
     for write, old, new in zip(_WRITERS, found, wanted, strict=True):
-        if not same(old, new):
+        if not equal(old, new):
             write(new)
     return True
 
@@ -131,12 +135,12 @@ def _loggers() -> list[Any]:
     return [logging.root, *[logger for logger in named if type(logger) is not logging.PlaceHolder]]
 
 
-def _as_new(logger: Any) -> tuple[Any, ...]:
+def _default_state(logger: Any) -> tuple[Any, ...]:
     return _modules["logging"].WARNING if logger.parent is None else 0, [], [], True, False
 
 
 def _read_logging() -> tuple[int, dict[Any, Any]]:
-    """The loggers that are not as new. A library's NullHandler is part of the library."""
+    """The loggers that have been configured. Adding a NullHandler does not count."""
     logging = _modules["logging"]
     configured = {}
     for each in _loggers():
@@ -144,7 +148,7 @@ def _read_logging() -> tuple[int, dict[Any, Any]]:
         if unusual or not each.propagate or each is logging.root:
             handlers = [h for h in each.handlers if type(h) is not logging.NullHandler]
             state = each.level, handlers, each.filters[:], each.propagate, each.disabled
-            if state != _as_new(each):
+            if state != _default_state(each):
                 configured[each] = state
     return logging.root.manager.disable, configured
 
@@ -152,28 +156,30 @@ def _read_logging() -> tuple[int, dict[Any, Any]]:
 def _write_logging(wanted: tuple[int, dict[Any, Any]]) -> None:
     logging = _modules["logging"]
     for logger in _loggers():
-        state = wanted[1].get(logger) or _as_new(logger)
+        state = wanted[1].get(logger) or _default_state(logger)
         logger.level, handlers, logger.filters[:], logger.propagate, logger.disabled = state
         logger.handlers = [h for h in logger.handlers if type(h) is logging.NullHandler] + handlers
     logging.disable(wanted[0])
 
 
-def _carry_logging(*states: tuple[int, dict[Any, Any]]) -> tuple[int, dict[Any, Any]]:
+def _change_logging(*states: tuple[int, dict[Any, Any]]) -> tuple[int, dict[Any, Any]]:
     disabled, configured = zip(*states, strict=True)
     loggers = {
-        logger: carry(*[each.get(logger) or _as_new(logger) for each in configured])
+        logger: apply_change(*[each.get(logger) or _default_state(logger) for each in configured])
         for logger in set().union(*configured)
     }
-    return carry(*disabled), {key: state for key, state in loggers.items() if state != _as_new(key)}
+    return apply_change(*disabled), {
+        key: state for key, state in loggers.items() if state != _default_state(key)
+    }
 
 
 def _close_log_handlers(configured: dict[Any, Any], lasting: dict[Any, Any]) -> None:
-    spared = [handler for state in lasting.values() for handler in state[1]]
+    kept = [handler for state in lasting.values() for handler in state[1]]
     for state in configured.values():
         for handler in state[1]:
             with suppress(Exception):
                 handler.flush()
-                if handler not in spared:
+                if handler not in kept:
                     handler.close()
 
 

@@ -12,49 +12,61 @@ from contextlib import suppress
 from importlib import _bootstrap
 from typing import Any, NamedTuple
 
-from . import libraries, surroundings
-from .changes import carry
+from . import library_state, process_state
+from .changes import apply_change
 
 
-class Moment(NamedTuple):
-    settings: surroundings.Settings
+class ImportSnapshot(NamedTuple):
+    """All that is compared before and after an import."""
+
+    state: process_state.ProcessState
     path: list[str]
     generators: dict[str, object]
 
 
-def _now() -> Moment:
-    return Moment(surroundings.glance(), list(sys.path), libraries.generator_states())
+def _snapshot() -> ImportSnapshot:
+    return ImportSnapshot(
+        process_state.capture_without_umask(), list(sys.path), library_state.generator_states()
+    )
 
 
 class _Import:
+    """An import that is in progress."""
+
     def __init__(self, name: str, outer: "_Import | None", within_library: bool) -> None:
         self.name = name
         self.outer = outer
         self.within_library = within_library
-        self.before: Moment | None = None
+        self.before: ImportSnapshot | None = None
 
 
-class _Underway(threading.local):
+class _ThreadImports(threading.local):
+    """The import that each thread is in."""
+
     innermost: _Import | None = None
 
 
 class ImportWatch:
-    """A library is any module that is not shipped. What it imports in turn counts as its doing."""
+    """Calls `on_library` if importing a library changed the process's state, and `on_seeding` if
+    importing a shipped module used a global random generator.
+
+    A library is any module that is not shipped. What it imports in turn counts as part of it.
+    """
 
     def __init__(
         self,
         is_shipped: Callable[[object], bool],
-        on_library: Callable[[Moment, Moment], None],
+        on_library: Callable[[ImportSnapshot, ImportSnapshot], None],
         on_seeding: Callable[[], None],
     ) -> None:
         self._is_shipped = is_shipped
         self._on_library = on_library
         self._on_seeding = on_seeding
-        self._underway = _Underway()
+        self._imports = _ThreadImports()
         self._reported: set[str] = set()
 
     def install(self) -> None:
-        watch, underway = self, self._underway
+        watch, imports = self, self._imports
         lock: Any = vars(_bootstrap).get("_ModuleLockManager")
         if lock is None:  # It is private, and a drone may offer a Python newer than Hive.
             return
@@ -63,10 +75,10 @@ class ImportWatch:
             def __enter__(self) -> None:
                 self.begun = watch._begin(self._name)
                 super().__enter__()
-                underway.innermost = self.begun
+                imports.innermost = self.begun
 
             def __exit__(self, *error: object) -> None:
-                underway.innermost = self.begun.outer
+                imports.innermost = self.begun.outer
                 super().__exit__(*error)
                 if self.begun.before is not None:
                     with suppress(Exception):
@@ -78,19 +90,19 @@ class ImportWatch:
         return name in sys.modules and not self._is_shipped(sys.modules[name])
 
     def _begin(self, name: str) -> _Import:
-        outer = self._underway.innermost
+        outer = self._imports.innermost
         within = outer is not None and (outer.within_library or self._is_library(outer.name))
         begun = _Import(name, outer, within)
         if not within and name not in sys.modules:
             # Whatever the task has patched or broken, looking must not make its import fail.
             with suppress(Exception):
-                begun.before = _now()
+                begun.before = _snapshot()
         return begun
 
     def _end(self, ended: _Import) -> None:
         if ended.before is None or ended.name not in sys.modules:
             return
-        before, after = ended.before, _now()
+        before, after = ended.before, _snapshot()
         if not self._is_library(ended.name):
             if before.generators != after.generators:
                 self._on_seeding()
@@ -98,7 +110,7 @@ class ImportWatch:
         outer = ended.outer
         while outer is not None:
             if outer.before is not None:
-                states = carry(outer.before.generators, before.generators, after.generators)
+                states = apply_change(outer.before.generators, before.generators, after.generators)
                 outer.before = outer.before._replace(generators=states)
             outer = outer.outer
         # Only once, or a script that unloads a library would pile up its changes, task after task.

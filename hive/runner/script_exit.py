@@ -11,11 +11,12 @@ from typing import Any
 
 ExitCall = tuple[Callable[..., object], tuple[object, ...], dict[str, object]]
 
-_POOL_FLAGS = (
+_POOL_SHUTDOWN_FLAGS = (
     ("concurrent.futures.thread", "_shutdown"),
     ("concurrent.futures.process", "_global_shutdown"),
     ("joblib.externals.loky.process_executor", "_global_shutdown"),
 )
+"""Once these are set, their libraries refuse to start a pool."""
 
 
 def divert_atexit(root: str, current: Callable[[], list[ExitCall] | None]) -> None:
@@ -23,14 +24,14 @@ def divert_atexit(root: str, current: Callable[[], list[ExitCall] | None]) -> No
     real_register: Callable[..., Any] = atexit.register
     real_unregister = atexit.unregister
 
-    def is_the_tasks(names: dict[str, Any]) -> bool:
+    def is_user_code(names: dict[str, Any]) -> bool:
         return names.get("__name__") == "__main__" or str(names.get("__file__")).startswith(root)
 
     @wraps(real_register)
     def register(function: Any, /, *args: object, **kwargs: object) -> Any:
         calls = current()
         scopes = sys._getframe(1).f_globals, getattr(function, "__globals__", {})
-        if calls is None or not callable(function) or not any(map(is_the_tasks, scopes)):
+        if calls is None or not callable(function) or not any(map(is_user_code, scopes)):
             return real_register(function, *args, **kwargs)
         calls.append((function, args, kwargs))
         return function
@@ -65,7 +66,7 @@ def join_threads() -> None:
     while others := [t for t in threading.enumerate() if t is not me and not t.daemon]:
         for thread in others:
             thread.join()
-    for name, flag in _POOL_FLAGS:
+    for name, flag in _POOL_SHUTDOWN_FLAGS:
         if name in sys.modules:
             setattr(sys.modules[name], flag, False)
 

@@ -1,0 +1,30 @@
+"""The drone's folder of blobs, as a runner uses it."""
+
+import os
+
+from tasksupport._blobs import BlobFolder
+
+from .workspace import remove
+
+
+class RunnerStore(BlobFolder):
+    """Also gives each task its own copies of the files among its arguments."""
+
+    def __init__(self, path: str, runner_folder: str) -> None:
+        super().__init__(path)
+        self.input_folders: list[str] = []
+        self._runner_folder = runner_folder
+
+    def place(self, name: str, digest: str) -> str:
+        import shutil
+
+        folder = os.path.join(self._runner_folder, f"input-{len(self.input_folders)}")
+        self.input_folders.append(folder)
+        parts = [part for part in name.split("/") if part not in ("", ".", "..")]
+        path = os.path.join(folder, *parts or ["file"])
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        return shutil.copyfile(self.locate(digest), path)
+
+    def remove_copies(self, keep: int) -> None:
+        while len(self.input_folders) > keep:
+            remove(self.input_folders.pop())
