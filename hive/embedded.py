@@ -31,10 +31,13 @@ class EmbeddedStore(BlobStore):
     min_age = inf
 
     def __init__(self, store: BlobStore) -> None:
-        super().__init__(store.folder, None, durable=False)
+        super().__init__(store.folder, None, durable=False, checked=store.checked)
 
-    def sweep(self, keep: Collection[str], min_age: float) -> None:
+    def sweep(self, keep: Collection[str], min_age: float, make_room: bool = False) -> None:
         self.keep, self.min_age = keep, min_age
+
+    def delete(self, digests: Collection[str], unused_since: float) -> None:
+        """The client may still need them, and its own sweep frees them if not."""
 
 
 @dataclass

@@ -16,7 +16,7 @@ from hive.net.key import Key
 from hive.net.loop import Loop
 from hive.settings import Network
 from hive.wire.tasks import Address
-from hive.wire.world import Link, Loss
+from hive.wire.world import Action, Link, Loss
 
 
 @dataclass
@@ -70,13 +70,19 @@ class NodeRuntime:
 
 @asynccontextmanager
 async def open_runtime(
-    key: Key, network: Network, store: BlobStore, upstream: Upstream = tuple
+    key: Key,
+    network: Network,
+    store: BlobStore,
+    upstream: Upstream = tuple,
+    on_damage: Callable[[str], None] = lambda digest: None,
+    on_no_room: Action = lambda: None,
 ) -> AsyncIterator[NodeRuntime]:
+    """The last three arguments are those of `Transfers`."""
     credentials = tls.Credentials(key)
     discovery = Discovery(key, network)
     async with trio.open_nursery() as nursery:
         loop = Loop(nursery, credentials, network.bind, discovery.probe)
-        transfers = Transfers(nursery, store, credentials, network, upstream)
+        transfers = Transfers(nursery, store, credentials, network, upstream, on_damage, on_no_room)
         yield NodeRuntime(nursery, loop, transfers, discovery, credentials, network)
         nursery.cancel_scope.cancel()
 

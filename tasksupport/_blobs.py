@@ -36,6 +36,9 @@ class BlobFolder:
                         writer.write(chunk)
             return writer.commit()
 
+    def on_written(self, digest: str) -> None:
+        """Called when a blob has been stored, so that its owner need not hash it again."""
+
     def place(self, name: str, digest: str) -> str:
         """What a shipped file loads as. A runner's folder makes a copy and gives its path."""
         return name
@@ -64,6 +67,7 @@ class BlobWriter:
         self._file.close()
         digest = self._hash.hexdigest()
         os.replace(self._partial_path, self._store.locate(digest))
+        self._store.on_written(digest)
         return digest
 
     def discard(self) -> None:

@@ -1,7 +1,8 @@
 """A flat folder of files, each named by the SHA-256 of its content.
 
 Other processes add to it too: they write under a name that starts with a dot, and then rename.
-A file's modification time says when it was last used.
+A name proves nothing, since a disk, a power cut or a person can change the file. A blob counts as
+being here only once this process has hashed it, and only until the file next changes.
 """
 
 import errno
@@ -10,16 +11,25 @@ import math
 import os
 import re
 import time
+from collections import OrderedDict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
+from enum import Enum, auto
 from io import FileIO
 from pathlib import Path
 
 from hive import limits
-from hive.errors import HiveError, InputError
+from hive.blobs.checked import REMEMBERED_BLOBS, CheckedBlobs, Signature, signature
+from hive.errors import HiveError
 
 STALE_DRAFT_SECONDS = 3600.0
+"""A draft that nobody has written to for this long was left by a process that died."""
 CLOCK_JUMP_SECONDS = 60.0
+"""A smaller step of the time of day does not matter beside the ages that a sweep compares."""
+TOUCH_SECONDS = 240.0
+"""A use updates a file's time this often at most, as other processes must then hash it again."""
+JOURNAL_ROOM_BYTES = 4 * limits.MIB
+"""On an overlord, a blob must leave this much free for the journal, or its own size if less."""
 _DIGEST = re.compile(r"[0-9a-f]{64}")
 
 
@@ -27,13 +37,37 @@ class DamagedBlob(HiveError):
     """Its content does not match its name."""
 
 
-class BlobStore:
-    """Safe to use from several threads. Whatever moves content blocks until it is done."""
+class NoRoom(HiveError):
+    """A store cannot take a blob: its disk is full, or cannot be written to."""
 
-    def __init__(self, folder: Path, capacity_bytes: int | None, durable: bool) -> None:
+
+class Condition(Enum):
+    """What a check found."""
+
+    SOUND = auto()
+    MISSING = auto()
+    DAMAGED = auto()
+    """The file has been deleted, so from now on the blob is missing."""
+
+
+class BlobStore:
+    """Safe to use from several threads. Whatever reads or writes content blocks until done."""
+
+    def __init__(
+        self,
+        folder: Path,
+        capacity_bytes: int | None,
+        durable: bool,
+        checked: CheckedBlobs | None = None,
+    ) -> None:
+        """Stores of one process that have the same folder can share what they have `checked`."""
         self.folder = Path(folder)
+        self.checked = checked or CheckedBlobs()
         self._capacity = capacity_bytes
         self._durable = durable
+        self._used: OrderedDict[str, float] = OrderedDict()
+        """When this process last used each blob, on the monotonic clock."""
+        self._drafts: set[Draft] = set()
         self._skew = time.time() - time.monotonic()
         self._jumped_at = -math.inf
         with _explained(self.folder):
@@ -45,10 +79,11 @@ class BlobStore:
         return self.folder / digest
 
     def has(self, digests: Collection[str]) -> bool:
-        return all(os.path.exists(self.path(digest)) for digest in digests)
+        """Whether all are here and unchanged since they were hashed. It counts as a use."""
+        return all(map(self.touch, digests))
 
     def size(self, digests: Collection[str]) -> int:
-        """Of those that are here."""
+        """The bytes of those that have a file here, checked or not."""
         size = 0
         for digest in digests:
             with suppress(OSError):
@@ -56,56 +91,139 @@ class BlobStore:
         return size
 
     def touch(self, digest: str) -> bool:
-        """Marks the blob as just used, and returns whether it is here."""
+        """Marks the blob as just used, and returns whether it is here and checked."""
+        path = self.path(digest)
+        with self.checked.lock:
+            try:
+                status = path.stat()
+            except OSError:
+                return False
+            self._used[digest] = time.monotonic()
+            self._used.move_to_end(digest)
+            if len(self._used) > REMEMBERED_BLOBS:
+                self._used.popitem(last=False)
+            trusted = self.checked.trusts(digest, signature(status))
+            if time.time() - status.st_mtime > TOUCH_SECONDS:
+                with suppress(OSError):
+                    os.utime(path)
+                    self.checked.carry_over(digest, signature(status), signature(path.stat()))
+            return trusted
+
+    def note_written(self, digest: str, seen: Signature) -> None:
+        """Takes the word of a writer on this machine that has just hashed what it wrote."""
+        self.checked.add(digest, seen)
+
+    def check(self, digest: str) -> Condition:
+        """Hashes the file whether or not it was trusted, and deletes it if it is damaged.
+
+        Raises HiveError if it cannot be opened, which says nothing about its content.
+        """
+        path = self.path(digest)
+        self.touch(digest)
+        while True:
+            if (file := self.open(digest)) is None:
+                return Condition.MISSING
+            with file:
+                before = signature(os.fstat(file.fileno()))
+                sound = _digest_of(file) == digest
+            with self.checked.lock:
+                try:
+                    if signature(path.stat()) != before:
+                        continue  # it was written to or replaced meanwhile
+                except OSError:
+                    continue
+                if sound:
+                    self.checked.add(digest, before)
+                    return Condition.SOUND
+                self.checked.add(digest, (0, 0, 0, 0))  # in case it cannot be deleted
+                doomed = self._move_aside(digest)
+            _delete(doomed)
+            return Condition.DAMAGED
+
+    def open(self, digest: str) -> FileIO | None:
+        """The blob's file, checked or not. Once it is open, no sweep can take it away."""
         try:
-            os.utime(self.path(digest))
-        except OSError:
-            return self.has([digest])
-        return True
+            return FileIO(self.path(digest))
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except OSError as error:
+            raise HiveError(f"cannot read {self.path(digest)}: {error.strerror}") from None
 
     def draft(self, size: int) -> "Draft":
-        """Refuses at once if `size` bytes cannot fit."""
+        """Refuses at once if `size` bytes cannot fit beside the drafts that are under way."""
         if size > limits.BLOB_BYTES:
-            raise InputError(
+            raise NoRoom(
                 f"a blob is larger than the {limits.BLOB_BYTES:,} bytes that Hive can carry: "
                 "split it, or put it where the drones can read it"
             )
         with _explained(self.folder):
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # people clear caches
             disk = os.statvfs(self.folder)
-        free = disk.f_bavail * disk.f_frsize
-        if disk.f_blocks and size > free:  # some file systems report no size at all
-            raise HiveError(
-                f"the disk is full: {self.folder} has room for {free:,} bytes "
-                f"and {size:,} are needed. Free some space there"
-            )
-        return Draft(self.folder, self._durable)
+        needed = size + (min(size, JOURNAL_ROOM_BYTES) if self._durable else 0)
+        with self.checked.lock:
+            self._drafts = {draft for draft in self._drafts if draft.unwritten > 0}
+            free = disk.f_bavail * disk.f_frsize - sum(draft.unwritten for draft in self._drafts)
+            if disk.f_blocks and needed > max(0, free):  # some file systems report no size
+                raise NoRoom(
+                    f"the disk is full: {self.folder} has room for {max(0, free):,} bytes "
+                    f"and {needed:,} are needed. Free some space there"
+                )
+            draft = Draft(self.folder, size, self._durable, self.checked)
+            self._drafts.add(draft)
+        return draft
 
-    def drop_if_damaged(self, digest: str) -> None:
-        path = self.path(digest)
-        with suppress(OSError), path.open("rb") as file:
-            if hashlib.file_digest(file, "sha256").hexdigest() != digest:
-                path.unlink()
+    def sweep(self, keep: Collection[str], min_age: float, make_room: bool = False) -> None:
+        """Deletes the least recently used blobs until the rest fit, and abandoned drafts.
 
-    def sweep(self, keep: Collection[str], min_age: float) -> None:
-        """Deletes the least recently used blobs until the rest fit, and abandoned drafts."""
-        now = time.time()
+        With `make_room`, a bounded store keeps only `keep` and what is younger than `min_age`.
+        """
+        now, steady = time.time(), time.monotonic()
         if self._since_clock_jumped() < min_age:
             return  # files that were written a moment before the jump would look old
         blobs = []
         for name, status in self._files():
             if _DIGEST.fullmatch(name):
-                blobs.append((status.st_mtime, status.st_size, name))
-            elif name.startswith("."):
-                self._delete_if_older(name, now - max(min_age, STALE_DRAFT_SECONDS))
+                used = self._used.get(name, -math.inf) - steady + now
+                blobs.append((max(status.st_mtime, used), status.st_size, name))
+            elif name.startswith(".") and now - status.st_mtime > STALE_DRAFT_SECONDS:
+                _delete(self.folder / name)
         if self._capacity is None:
             return
-        excess = sum(size for _, size, _ in blobs) - self._capacity
-        for _, size, name in sorted(blobs):
-            if excess <= 0 < self._capacity:
+        capacity = 0 if make_room else self._capacity
+        excess = sum(size for _, size, _ in blobs) - capacity
+        for used, size, name in sorted(blobs):
+            if excess <= 0 < capacity or used > now - min_age:
                 break
-            if name not in keep and self._delete_if_older(name, now - min_age):
+            if name not in keep and self._delete_unused(name, steady - min_age, now - min_age):
                 excess -= size
+
+    def delete(self, digests: Collection[str], unused_since: float) -> None:
+        """Deletes those that this process has not used since then, on the monotonic clock."""
+        for digest in digests:
+            self._delete_unused(digest, unused_since, math.inf)
+
+    def _delete_unused(self, digest: str, steady: float, wall: float) -> bool:
+        """Looks at the times afresh, as the blob may have been used since it was chosen."""
+        with self.checked.lock:
+            try:
+                modified = self.path(digest).lstat().st_mtime
+            except OSError:
+                return False
+            if modified > wall or self._used.get(digest, -math.inf) > steady:
+                return False
+            self._used.pop(digest, None)
+            doomed = self._move_aside(digest)
+        _delete(doomed)
+        return True
+
+    def _move_aside(self, digest: str) -> Path:
+        """Renaming is quick enough to do under the lock, whereas deleting gigabytes is not."""
+        aside = self.folder / f".{os.urandom(12).hex()}"
+        try:
+            self.path(digest).rename(aside)
+        except OSError:  # a full disk may have no room for the new name
+            _delete(self.path(digest))
+        return aside
 
     def _since_clock_jumped(self) -> float:
         """Seconds since the time of day was last seen to leap forward."""
@@ -121,22 +239,15 @@ class BlobStore:
                 with suppress(OSError):
                     yield entry.name, entry.stat(follow_symlinks=False)
 
-    def _delete_if_older(self, name: str, moment: float) -> bool:
-        """Looks at the time afresh, as the file may have been used since it was listed."""
-        path = self.folder / name
-        with suppress(OSError):
-            if path.lstat().st_mtime <= moment:
-                path.unlink()
-                return True
-        return False
-
 
 class Draft:
     """A blob being written. Leaving its `with` block before publishing leaves no trace."""
 
-    def __init__(self, folder: Path, durable: bool) -> None:
+    def __init__(self, folder: Path, size: int, durable: bool, checked: CheckedBlobs) -> None:
+        self.unwritten = size
         self._folder = folder
         self._durable = durable
+        self._checked = checked
         self._path = folder / f".{os.urandom(12).hex()}"
         self._hash = hashlib.sha256()
         with _explained(folder):
@@ -150,30 +261,47 @@ class Draft:
 
     def write(self, data: memoryview) -> None:
         self._hash.update(data)
+        self.unwritten -= len(data)
         with _explained(self._folder):
             while data:
                 data = data[self._file.write(data) :]
 
     def publish(self, digest: str) -> None:
         if self._hash.hexdigest() != digest:
-            raise DamagedBlob(f"its copy of blob {digest:.12} is damaged")
+            raise DamagedBlob(f"blob {digest:.12} arrived damaged")
+        path = self._folder / digest
         with _explained(self._folder):
             if self._durable:
                 os.fsync(self._file.fileno())
-            self._file.close()
-            self._path.replace(self._folder / digest)
+            self._file.close()  # on NFS, this is where a failed write shows
+            self._path.replace(path)
+            seen = signature(path.stat())
             if self._durable:
                 folder = os.open(self._folder, os.O_RDONLY)
                 try:
                     os.fsync(folder)
                 finally:
                     os.close(folder)
+        self._checked.add(digest, seen)
 
     def discard(self) -> None:
+        self.unwritten = 0
         with suppress(OSError):
             self._file.close()
-        with suppress(OSError):
-            self._path.unlink()
+        _delete(self._path)
+
+
+def _digest_of(file: FileIO) -> str | None:
+    """None if the disk cannot give the content back."""
+    try:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return None
+
+
+def _delete(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
 
 
 @contextmanager
@@ -182,8 +310,8 @@ def _explained(folder: Path) -> Iterator[None]:
         yield
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise HiveError(f"the disk is full: free some space for {folder}") from error
-        raise HiveError(
+            raise NoRoom(f"the disk is full: free some space for {folder}") from error
+        raise NoRoom(
             f"cannot write to {folder}: {error.strerror}. Set HIVE_HOME to a folder that can be"
             " written to"
         ) from error

@@ -1,35 +1,41 @@
-"""Moves blobs between this node's store and other nodes'.
+"""Fetches blobs from other nodes, and pushes them to other nodes.
 
-Nothing here can wait in a circle. A blob's turn is held only around GET and PUT, which the other
-side answers from its own disk; OBTAIN, which waits on a third node, holds no turn and has slots of
-its own; and the slots for serving are held only while bytes move.
+Nothing here can wait in a circle. A blob's `receiving` lock is held only around GET and PUT, which
+the other side answers from its own disk. OBTAIN, which waits on a third node, holds no lock and has
+its own queue. And the server's slots are held only while bytes move.
 """
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+import os
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from functools import partial
-from weakref import WeakValueDictionary
 
 import trio
 
 from hive import settings
-from hive.blobs.exchange import Exchange, Request, Status, Verb, open_blob
-from hive.blobs.peers import SLOTS_PER_PEER, Peers
-from hive.blobs.store import BlobStore, DamagedBlob, Draft
+from hive.blobs.connection import BlobConnection, Status, Verb
+from hive.blobs.expected import ExpectedBlobs
+from hive.blobs.local import LocalBlobs
+from hive.blobs.pool import SLOTS_PER_NODE, ConnectionPool
+from hive.blobs.problems import Problems
+from hive.blobs.server import BlobServer
+from hive.blobs.store import BlobStore, DamagedBlob, NoRoom
 from hive.errors import HiveError, ProtocolError
 from hive.net.tls import Channel, ChannelError, Credentials
 from hive.wire.tasks import Address
-from hive.wire.world import AfterTransfer
+from hive.wire.world import Action, AfterTransfer, Loss, TransferFailure
 
-SERVING_SLOTS = 16
-REQUEST_SECONDS = 60.0
-_BLOBS_WORTH_A_CHANNEL = 8
+_BLOBS_PER_CONNECTION = 8
+"""A second connection costs a handshake, which fewer blobs than this would not repay."""
 
 Upstream = Callable[[], Sequence[Address]]
 """Gives the nodes to ask for a blob that another node wants and this one lacks."""
+_Move = Callable[[str, Address], Awaitable[bool]]
+"""Moves one blob from or to a node. Returns False if there is no sound copy to move."""
 
 
 class Transfers:
+    """Implements `hive.wire.world.Blobs`."""
+
     def __init__(
         self,
         nursery: trio.Nursery,
@@ -37,17 +43,27 @@ class Transfers:
         credentials: Credentials,
         network: settings.Network,
         upstream: Upstream = tuple,
+        on_damage: Callable[[str], None] = lambda digest: None,
+        on_no_room: Action = lambda: None,
     ) -> None:
-        self._upstream = upstream
+        """`on_damage` is told of each damaged file, and of each missing blob that is asked for.
+
+        `on_no_room` is called whenever this node cannot store a blob.
+        """
+        self.expected = ExpectedBlobs()
         self._nursery = nursery
         self._store = store
-        self._peers = Peers(nursery, credentials, network)
-        self._patience = network.dead_after
-        self._turns: WeakValueDictionary[str, trio.Lock] = WeakValueDictionary()
-        self._serving = trio.Semaphore(SERVING_SLOTS)
+        self._upstream = upstream
+        self._local = LocalBlobs(store, on_damage, on_no_room)
+        self._pool = ConnectionPool(nursery, credentials, network)
+        self._server = BlobServer(
+            self._local, self._obtain, self.expected.on_push, network.dead_after
+        )
 
     def has(self, digests: Collection[str]) -> bool:
-        return self._store.has(digests)
+        if found := self._store.has(digests):
+            self.expected.on_asked_for(digests)
+        return found
 
     def size(self, digests: Collection[str]) -> int:
         return self._store.size(digests)
@@ -55,183 +71,181 @@ class Transfers:
     def fetch(
         self, digests: Collection[str], sources: Sequence[Address], then: AfterTransfer
     ) -> None:
-        self._start(partial(self._fetch, list(digests), list(sources), onward=True), then)
+        wanted, nodes = list(dict.fromkeys(digests)), list(dict.fromkeys(sources))
 
-    def push(self, digests: Collection[str], target: Address, then: AfterTransfer) -> None:
-        self._start(partial(self._push, list(digests), target), then)
-
-    async def serve(self, channel: Channel) -> None:
-        """Answers one node's requests until it hangs up or breaks the protocol."""
-        exchange = Exchange(channel, self._patience)
-        with suppress(ChannelError, ProtocolError):
-            while True:
-                request = await exchange.next_request(REQUEST_SECONDS)
-                try:
-                    await self._answer(exchange, request)
-                except ChannelError:
-                    raise
-                except DamagedBlob:
-                    await exchange.reply(Status.DAMAGED)
-                except HiveError as error:
-                    await exchange.refuse(str(error))
-
-    def _start(self, work: Callable[[], Awaitable[str | None]], then: AfterTransfer) -> None:
         async def run() -> None:
-            verdict = await work()
-            await trio.lowlevel.checkpoint_if_cancelled()
-            then(verdict)
+            with self.expected.fetching(wanted):
+                failure = await self._fetch(wanted, nodes)
+                await trio.lowlevel.checkpoint_if_cancelled()
+                if failure is None:
+                    self.expected.on_asked_for(wanted)
+                then(failure)
 
         self._nursery.start_soon(run)
 
-    # Asking
+    def push(self, digests: Collection[str], target: Address, then: AfterTransfer) -> None:
+        unsent = list(dict.fromkeys(digests))
 
-    async def _fetch(
-        self, digests: Sequence[str], sources: Sequence[Address], onward: bool
-    ) -> str | None:
-        missing = [digest for digest in dict.fromkeys(digests) if not self._store.touch(digest)]
-        reasons = []
-        for source in dict.fromkeys(sources):
-            if not missing:
-                break
-            try:
-                await _each(missing, partial(self._fetch_one, source=source, onward=onward))
-            except HiveError as error:
-                reasons.append(f"from {source}: {error}")
-            else:
-                reasons.append(f"{source} has no sound copy")
-            missing = [digest for digest in missing if not self._store.has([digest])]
+        async def run() -> None:
+            problems = Problems()
+            left = await _move_all(unsent, target, self._push_one, problems)
+            await trio.lowlevel.checkpoint_if_cancelled()
+            lost = "it has no sound copy, and neither has this machine"
+            then(problems.failure(f"cannot send blob {{}} to {target}", left, lost))
+
+        self._nursery.start_soon(run)
+
+    async def serve(self, channel: Channel) -> None:
+        await self._server.serve(channel)
+
+    # Fetching
+
+    async def _fetch(self, digests: list[str], sources: list[Address]) -> TransferFailure | None:
+        problems = Problems()
+        missing = await self._check(digests, problems)
+        # Every source is asked for its own copy before any is asked to obtain one.
+        for move in (self._get, self._get_from_upstream):
+            for source in sources:
+                await _move_all(problems.may_fit(missing), source, move, problems)
+                missing = [digest for digest in missing if not self._store.touch(digest)]
         if not missing:
             return None
-        return f"cannot fetch blob {missing[0]:.12}: {'; '.join(reasons) or 'no node to ask'}"
+        asked = [f"{source} has no sound copy" for source in sources]
+        lost = "; ".join(asked) or "there is no sound copy here, and no node to ask"
+        return problems.failure("cannot fetch blob {}", missing, lost)
 
-    async def _fetch_one(self, digest: str, source: Address, onward: bool) -> None:
-        if await self._get(digest, source) or not onward:
-            return
-        status, _ = await self._peers.talk(
-            source, Verb.OBTAIN, lambda exchange: exchange.ask(Verb.OBTAIN, digest)
-        )
-        if status is Status.HERE:
-            await self._get(digest, source)
+    async def _check(self, digests: list[str], problems: Problems) -> list[str]:
+        """Returns those of which there is no sound copy here."""
+        missing = []
+        for digest in digests:
+            try:
+                if await self._local.is_sound(digest):
+                    continue
+            except HiveError as error:
+                problems.add(digest, error)
+            missing.append(digest)
+        return missing
 
     async def _get(self, digest: str, source: Address) -> bool:
-        ticket = self._peers.line_up(source, Verb.GET)
-        async with self._turn(digest):
-            return self._store.touch(digest) or await self._peers.talk_in(
-                ticket, partial(self._download, digest)
-            )
+        place = self._pool.join_queue(source, Verb.GET)
+        async with self._local.receiving(digest):
+            if self._store.touch(digest):
+                return True
+            return await self._pool.run_at(place, partial(self._download, digest))
 
-    async def _download(self, digest: str, exchange: Exchange) -> bool:
-        status, size = await exchange.ask(Verb.GET, digest)
-        if status is Status.MISSING:
+    async def _get_from_upstream(self, digest: str, source: Address) -> bool:
+        found = await self._pool.run(source, Verb.OBTAIN, partial(_ask_to_obtain, digest))
+        if not found:
             return False
-        _expect(status, Status.CONTENT)
-        try:
-            async with self._draft(size) as draft:
-                await exchange.receive_content(draft, size)
-                await trio.to_thread.run_sync(draft.publish, digest)
-        except DamagedBlob:
-            await exchange.ask(Verb.CHECK, digest)
-            return False
+        if not await self._get(digest, found if isinstance(found, Address) else source):
+            raise HiveError("it had a copy, which has just gone")
         return True
 
-    async def _push(self, digests: Sequence[str], target: Address) -> str | None:
-        async def push_one(digest: str) -> None:
-            await self._peers.talk(target, Verb.PUT, partial(self._upload, digest))
-
+    async def _download(self, digest: str, connection: BlobConnection) -> bool:
+        reply = await connection.ask(Verb.GET, digest)
+        if reply.status is Status.MISSING:
+            return False
+        _expect(reply.status, Status.CONTENT)
         try:
-            await _each(list(dict.fromkeys(digests)), push_one)
-        except HiveError as error:
-            return f"cannot send data to {target}: {error}"
-        return None
+            async with self._local.draft(reply.size) as draft:
+                await connection.receive_content(draft, reply.size)
+                await trio.to_thread.run_sync(draft.publish, digest)
+        except DamagedBlob:
+            if (await connection.ask(Verb.CHECK, digest)).status is Status.MISSING:
+                return False
+            raise  # its copy is sound, so the damage happened on the way
+        return True
 
-    async def _upload(self, digest: str, exchange: Exchange) -> None:
-        blob = open_blob(self._store, digest)
-        if blob is None:
-            await exchange.ask(Verb.TOUCH, digest)
-            return
-        file, size = blob
+    async def _obtain(self, digest: str) -> bool | Address:
+        """Serves OBTAIN. It only sends GET, so a request goes one hop further and cannot loop."""
+        problems = Problems()
+        async with self._local.receiving(digest):  # it may be arriving at this moment
+            if not await self._check([digest], problems):
+                return True
+        for source in self._upstream():
+            try:
+                if await self._get(digest, source):
+                    return True
+            except NoRoom:
+                return source
+            except HiveError as error:
+                problems.add(digest, error, source)
+        if reasons := problems.reasons(digest):
+            raise HiveError(f"it has no copy, and cannot look further ({reasons})")
+        return False
+
+    # Pushing
+
+    async def _push_one(self, digest: str, target: Address) -> bool:
+        if await self._pool.run(target, Verb.PUT, partial(self._upload, digest)):
+            return True
+        # A node may pass on a value that it never had, which the target's upstream can supply.
+        found = await self._pool.run(target, Verb.OBTAIN, partial(_ask_to_obtain, digest))
+        if isinstance(found, Address):
+            raise NoRoom(f"its disk is full, so it cannot take blob {digest:.12} from {found}")
+        return found
+
+    async def _upload(self, digest: str, connection: BlobConnection) -> bool:
+        """Sends the file without hashing it first, since the target hashes it anyway."""
+        self._store.touch(digest)
+        if (file := self._store.open(digest)) is None:
+            return False
         with file:
-            status, _ = await exchange.ask(Verb.PUT, digest, size)
-            if status is Status.SEND:
-                await exchange.send_content(file, size)
-                status, _ = await exchange.next_reply()
-        if status is Status.DAMAGED:
-            await trio.to_thread.run_sync(self._store.drop_if_damaged, digest)
-            raise DamagedBlob("the copy on this machine was damaged")
-        _expect(status, Status.HERE)
-
-    # Answering
-
-    async def _answer(self, exchange: Exchange, request: Request) -> None:
-        if request.verb is Verb.GET:
-            return await self._give(exchange, request)
-        if request.verb is Verb.PUT:
-            await self._take(exchange, request)
-        elif request.verb is Verb.OBTAIN:
-            async with exchange.keeping_alive(request):
-                await self._fetch([request.digest], self._upstream(), onward=False)
-        elif request.verb is Verb.CHECK:
-            async with exchange.keeping_alive(request):
-                await trio.to_thread.run_sync(self._store.drop_if_damaged, request.digest)
-        await exchange.reply(Status.HERE if self._store.touch(request.digest) else Status.MISSING)
-
-    async def _give(self, exchange: Exchange, request: Request) -> None:
-        async with AsyncExitStack() as held:
-            async with exchange.keeping_alive(request):
-                await held.enter_async_context(self._serving)
-            blob = open_blob(self._store, request.digest)
-            if blob is None:
-                return await exchange.reply(Status.MISSING)
-            file, size = blob
-            with file:
-                await exchange.reply(Status.CONTENT, size)
-                await exchange.send_content(file, size)
-
-    async def _take(self, exchange: Exchange, request: Request) -> None:
-        async with AsyncExitStack() as held:
-            async with exchange.keeping_alive(request):
-                await held.enter_async_context(self._turn(request.digest))
-                if self._store.touch(request.digest):
-                    return
-                await held.enter_async_context(self._serving)
-                draft = await held.enter_async_context(self._draft(request.size))
-            await exchange.reply(Status.SEND)
-            await exchange.receive_content(draft, request.size)
-            async with exchange.keeping_alive(request):
-                await trio.to_thread.run_sync(draft.publish, request.digest)
-
-    def _turn(self, digest: str) -> trio.Lock:
-        """One transfer at a time brings a blob in; those that waited then find it here."""
-        return self._turns.setdefault(digest, trio.Lock())
-
-    @asynccontextmanager
-    async def _draft(self, size: int) -> AsyncIterator[Draft]:
-        draft = self._store.draft(size)
-        try:
-            yield draft
-        except BaseException:
-            with trio.CancelScope(shield=True):  # deleting gigabytes takes a while
-                await trio.to_thread.run_sync(draft.discard)
-            raise
+            size = os.fstat(file.fileno()).st_size
+            reply = await connection.ask(Verb.PUT, digest, size)
+            if reply.status is Status.SEND:
+                try:
+                    await connection.send_content(file, size)
+                except DamagedBlob as error:
+                    await self._local.is_sound(digest, suspect=True)
+                    raise connection.broken(str(error)) from None
+                reply = await connection.next_reply()
+        if reply.status is Status.DAMAGED:
+            if await self._local.is_sound(digest, suspect=True):
+                raise DamagedBlob(f"blob {digest:.12} was damaged on the way")
+            return False
+        _expect(reply.status, Status.HERE)
+        return True
 
 
-async def _each(digests: Sequence[str], move: Callable[[str], Awaitable[None]]) -> None:
-    """Spreads a long list over several channels, so that the waits for the disk overlap."""
+async def _move_all(
+    digests: Sequence[str], node: Address, move: _Move, problems: Problems
+) -> list[str]:
+    """Returns those that did not move. One blob's failure does not stop the others.
+
+    A long list is spread over several connections, so that the waits for the disk overlap.
+    """
     rest = iter(digests)
-    failures: list[HiveError] = []
+    moved = set()
 
     async def work() -> None:
-        try:
-            while not failures and (digest := next(rest, None)):
-                await move(digest)
-        except HiveError as error:
-            failures.append(error)
+        for digest in rest:
+            if error := problems.down.get(node):
+                problems.add(digest, error, node)
+                continue
+            try:
+                if await move(digest, node):
+                    moved.add(digest)
+            except HiveError as failure:
+                problems.add(digest, failure, node)
+                # A connection may close because of one blob, but other losses are the node's.
+                if isinstance(failure, ChannelError) and failure.loss is not Loss.CLOSED:
+                    problems.down[node] = failure
 
-    async with trio.open_nursery() as nursery:
-        for _ in range(min(SLOTS_PER_PEER, 1 + len(digests) // _BLOBS_WORTH_A_CHANNEL)):
-            nursery.start_soon(work)
-    if failures:
-        raise failures[0]
+    if digests:
+        async with trio.open_nursery() as nursery:
+            for _ in range(min(SLOTS_PER_NODE, 1 + len(digests) // _BLOBS_PER_CONNECTION)):
+                nursery.start_soon(work)
+    return [digest for digest in digests if digest not in moved]
+
+
+async def _ask_to_obtain(digest: str, connection: BlobConnection) -> bool | Address:
+    reply = await connection.ask(Verb.OBTAIN, digest)
+    if reply.status is Status.ELSEWHERE:
+        return settings.parse_address(reply.text).told_by(connection.channel.host)
+    if reply.status is not Status.MISSING:
+        _expect(reply.status, Status.HERE)
+    return reply.status is Status.HERE
 
 
 def _expect(status: Status, expected: Status) -> None:

@@ -76,7 +76,10 @@ async def open_overlord(
     def upstream() -> Sequence[Address]:
         return overlord.ring.addresses()
 
-    async with open_runtime(key, network, store, upstream) as runtime:
+    def on_damage(digest: str) -> None:
+        log.debug("blob %.12s is damaged or missing", digest)
+
+    async with open_runtime(key, network, store, upstream, on_damage) as runtime:
         overlord = Overlord(config, runtime.loop, journal, runtime.transfers)
         await runtime.nursery.start(journal.run, overlord.on_disk_trouble)
         if not alone:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from hive.ring.uplink import Uplink
 from hive.wire.messages import Message
 from hive.wire.records import Head, Numbers, Record
-from hive.wire.world import Action, Blobs, World
+from hive.wire.world import Action, Blobs, TransferFailure, World
 
 WINDOW = 8 * 1024 * 1024
 """Bytes of records not yet safe, beyond which their author stops making more."""
@@ -132,13 +132,13 @@ class Outbox:
     def _push(self, digests: list[str]) -> None:
         epoch, resume = self._epoch, self._hold_up()
 
-        def pushed(trouble: str | None) -> None:
+        def pushed(trouble: TransferFailure | None) -> None:
             if epoch != self._epoch:
                 return
             self._failures = self._failures + 1 if trouble else 0
             if trouble:
                 if self._failures == TRIES_IN_SILENCE:
-                    self.on_trouble(trouble)
+                    self.on_trouble(trouble.text)
                 self._world.later(RETRY, resume)
                 return
             if not self._pushed:

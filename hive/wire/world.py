@@ -6,9 +6,10 @@ later, as a call of its own. The trio shell and the simulator each implement the
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
 from enum import Enum
 from random import Random
-from typing import Protocol
+from typing import Literal, Protocol
 
 from hive.wire.messages import Message
 from hive.wire.tasks import Address
@@ -77,21 +78,50 @@ class World(Protocol):
         """Broadcasts one discovery probe, if this node may broadcast."""
 
 
-AfterTransfer = Callable[[str | None], None]
-"""Told None on success, or else what went wrong."""
+@dataclass(frozen=True)
+class TransferFailure:
+    """Why some blobs of a fetch or a push did not move. All the others did."""
+
+    text: str
+    """The cause, in words for the user."""
+    kind: Literal["no room", "unreachable", "lost"]
+    """The first of these that is true of any of the blobs, so "lost" is true of them all.
+
+    - "no room": the receiver cannot store it.
+    - "unreachable": a node that may have it, or should take it, could not be asked.
+    - "lost": this node has no sound copy. Every source, or the target, answered that it has none
+      either, and so did all the nodes upstream of those.
+    """
+    digests: tuple[str, ...]
+    """Exactly the blobs that the receiver still lacks."""
+
+    def __str__(self) -> str:
+        return self.text
+
+
+AfterTransfer = Callable[[TransferFailure | None], None]
+"""Told None on success."""
 
 
 class Blobs(Protocol):
+    """A node's own blobs, and the ways to move them. A file counts only once it is checked."""
+
     def has(self, digests: Collection[str]) -> bool:
-        """It looks at a folder, and so answers at once, as does `size`."""
+        """Whether each was hashed since it last could have changed. It answers at once.
+
+        False is no evidence of loss: a restart or an hour's wait ends the trust in a sound file.
+        """
 
     def size(self, digests: Collection[str]) -> int:
-        """Of those that are here."""
+        """The bytes of those that have a file here, checked or not. It answers at once."""
 
     def fetch(
         self, digests: Collection[str], sources: Sequence[Address], then: AfterTransfer
     ) -> None:
-        """Gets the missing ones, trying each source once."""
+        """Checks the files that are here, deletes damaged ones, and gets what is then missing.
+
+        Each source is tried once. With no sources it only checks, and a missing blob is "lost".
+        """
 
     def push(self, digests: Collection[str], target: Address, then: AfterTransfer) -> None:
-        """Sends those that the target lacks. One that is not here either is fetched by nobody."""
+        """Sends those that the target lacks. For one that is not here, it looks upstream."""

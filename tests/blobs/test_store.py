@@ -6,9 +6,9 @@ import time
 import pytest
 
 from hive import limits
-from hive.blobs.store import BlobStore, DamagedBlob
-from hive.errors import HiveError, InputError
-from tests.blobs.filling import put
+from hive.blobs import checked
+from hive.blobs.store import BlobStore, Condition, DamagedBlob, NoRoom
+from tests.blobs.filling import overwrite, put
 from tests.journal.small_disk import small_disk
 
 
@@ -43,7 +43,7 @@ def test_a_name_that_is_no_digest_has_no_path(tmp_path):
 def test_bad_input_is_refused_and_leaves_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "BLOB_BYTES", 10)
     store = BlobStore(tmp_path / "blobs", None, False)
-    with pytest.raises(InputError, match="larger than the 10 bytes"):
+    with pytest.raises(NoRoom, match="larger than the 10 bytes"):
         put(store, bytes(11))
     with pytest.raises(DamagedBlob), store.draft(5) as draft:
         draft.write(memoryview(b"wrong"))
@@ -54,9 +54,9 @@ def test_bad_input_is_refused_and_leaves_nothing(tmp_path, monkeypatch):
 def test_a_full_disk_says_so_and_leaves_nothing(tmp_path):
     with small_disk(tmp_path / "disk", 1) as disk:
         store = BlobStore(disk, None, True)
-        with pytest.raises(HiveError, match="disk is full"):
+        with pytest.raises(NoRoom, match="disk is full"):
             put(store, bytes(2**21))
-        with pytest.raises(HiveError, match="disk is full"), store.draft(0) as draft:
+        with pytest.raises(NoRoom, match="disk is full"), store.draft(0) as draft:
             draft.write(memoryview(bytes(2**21)))
         assert os.listdir(disk) == []
 
@@ -73,7 +73,7 @@ def test_sweeping_evicts_the_least_recently_used_until_the_rest_fit(tmp_path):
     kept, reused, oldest, older, old = (
         put_aged(store, bytes([n]) * 100, 900 - n) for n in range(5)
     )
-    assert store.touch(reused)
+    store.touch(reused)
     store.sweep({kept}, min_age=60)
     assert set(os.listdir(tmp_path)) == {kept, reused, old}
     assert not store.has([oldest]) and not store.has([older])
@@ -107,4 +107,62 @@ def test_a_clock_that_leaps_forward_does_not_age_a_new_blob(tmp_path, monkeypatc
             clocks.setattr(time, "time", lambda elapsed=elapsed: wall + 86400 + elapsed)
             clocks.setattr(time, "monotonic", lambda elapsed=elapsed: steady + elapsed)
             store.sweep((), min_age=600)
-        assert store.has([digest]) == kept
+        assert store.path(digest).exists() == kept
+
+
+@pytest.mark.parametrize("damage", [b"trUe", b"", b"true and more"])
+def test_a_file_that_changed_is_not_trusted_and_a_check_deletes_it(tmp_path, damage):
+    store = BlobStore(tmp_path, None, False)
+    digest = put(store, b"true")
+    overwrite(store.path(digest), damage)
+    assert not store.has([digest])
+    assert [store.check(digest), store.check(digest)] == [Condition.DAMAGED, Condition.MISSING]
+    assert os.listdir(tmp_path) == []
+
+
+def test_another_process_trusts_a_file_only_once_it_has_hashed_it(tmp_path):
+    digest = put(BlobStore(tmp_path, None, False), b"true")
+    store = BlobStore(tmp_path, None, False)
+    assert not store.has([digest])
+    assert store.check(digest) is Condition.SOUND
+    assert store.has([digest])
+
+
+def test_marking_a_blob_as_used_neither_ends_nor_grants_trust(tmp_path, monkeypatch):
+    store = BlobStore(tmp_path, None, False)
+    sound, damaged = put(store, b"sound"), put(store, b"true")
+    overwrite(store.path(damaged), b"fake")
+    monkeypatch.setattr("hive.blobs.store.TOUCH_SECONDS", -10)
+    changed = store.path(damaged).stat().st_ctime_ns
+    while store.path(damaged).stat().st_ctime_ns == changed:
+        assert store.has([sound]) and not store.has([damaged])
+    assert store.has([sound]) and not store.has([damaged])
+
+
+def test_trust_is_bounded_in_time_and_in_number(tmp_path, monkeypatch):
+    monkeypatch.setattr(checked, "REMEMBERED_BLOBS", 2)
+    store = BlobStore(tmp_path, None, False)
+    digests = [put(store, bytes([n])) for n in range(3)]
+    assert [store.has([digest]) for digest in digests] == [False, True, True]
+    later = time.monotonic() + checked.TRUST_SECONDS + 1
+    monkeypatch.setattr(time, "monotonic", lambda: later)
+    assert not store.has(digests[2:])
+
+
+def test_drafts_under_way_and_the_journal_have_their_room_counted(tmp_path):
+    with small_disk(tmp_path / "disk", 10) as disk:
+        cache, overlords = BlobStore(disk, None, False), BlobStore(disk, None, True)
+        with cache.draft(7 * 2**20), pytest.raises(NoRoom):
+            cache.draft(7 * 2**20)
+        cache.draft(7 * 2**20).discard()
+        with pytest.raises(NoRoom):
+            overlords.draft(7 * 2**20)
+
+
+def test_deleting_spares_a_blob_that_was_used_meanwhile(tmp_path):
+    store = BlobStore(tmp_path, 0, False)
+    unused, used = put(store, b"unused"), put(store, b"used")
+    chosen_at = time.monotonic()
+    assert store.has([used])
+    store.delete([unused, used], unused_since=chosen_at)
+    assert os.listdir(tmp_path) == [used]

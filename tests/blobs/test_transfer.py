@@ -7,13 +7,13 @@ import pytest
 import trio
 
 from hive import limits, settings
-from hive.blobs import exchange, store
+from hive.blobs import connection, store
 from hive.blobs.store import BlobStore
 from hive.blobs.transfer import Transfers
 from hive.net.key import Key
 from hive.net.tls import Credentials, connect, listen, serve
 from hive.wire.tasks import Address
-from tests.blobs.filling import put
+from tests.blobs.filling import overwrite, put
 from tests.journal.small_disk import fill, small_disk
 
 CREDENTIALS = Credentials(Key.generate())
@@ -24,16 +24,18 @@ class Node:
     def __init__(self, nursery, folder, dead_after=30.0, port=0):
         self.store = BlobStore(folder, None, durable=True)
         network = replace(settings.network(), dead_after=dead_after)
-        self.upstream = []
-        self.transfers = Transfers(nursery, self.store, CREDENTIALS, network, lambda: self.upstream)
+        self.upstream, self.damage = [], []
+        self.transfers = Transfers(
+            nursery, self.store, CREDENTIALS, network, lambda: self.upstream, self.damage.append
+        )
         self.address = start(nursery, self.transfers.serve, port)
 
     async def fetch(self, digests, *sources):
         addresses = [getattr(source, "address", source) for source in sources]
-        return await verdict(self.transfers.fetch, digests, addresses)
+        return await answer(self.transfers.fetch, digests, addresses)
 
     async def push(self, digests, target):
-        return await verdict(self.transfers.push, digests, target.address)
+        return await answer(self.transfers.push, digests, target.address)
 
     def files(self):
         return set(os.listdir(self.store.folder))
@@ -45,10 +47,10 @@ def start(nursery, handler, port=0):
     return Address(*sock.getsockname())
 
 
-async def verdict(method, *args):
+async def answer(method, *args):
     sending, receiving = trio.open_memory_channel(1)
     method(*args, sending.send_nowait)
-    assert receiving.statistics().current_buffer_used == 0, "a verdict came synchronously"
+    assert receiving.statistics().current_buffer_used == 0, "an answer came synchronously"
     return await receiving.receive()
 
 
@@ -73,13 +75,13 @@ def node(nursery, tmp_path):
 def sendings(monkeypatch):
     """The sizes of the contents that have crossed the network."""
     sizes = []
-    send_file = exchange._send_file
+    send_file = connection._send_file
 
     def counted(channel, file, size):
         sizes.append(size)
         send_file(channel, file, size)
 
-    monkeypatch.setattr(exchange, "_send_file", counted)
+    monkeypatch.setattr(connection, "_send_file", counted)
     return sizes
 
 
@@ -112,20 +114,23 @@ async def test_a_push_sends_only_what_is_lacking_and_touches_the_rest(node, send
     theirs = [put(overlord.store, data) for data in (b"common", b"theirs")]
     for digest in theirs:
         os.utime(overlord.store.path(digest), (0, 0))
-    assert await client.push([ABSENT, new, common, theirs[1]], overlord) is None
+    assert await client.push([new, common, theirs[1]], overlord) is None
     assert sendings == [3]
     assert all(overlord.store.path(digest).stat().st_mtime > 0 for digest in theirs)
 
 
-async def test_each_source_gives_what_it_has_and_failures_are_all_named(node):
+async def test_each_source_gives_what_it_has_and_only_answers_prove_a_loss(node):
     first, second, drone = node("first"), node("second"), node("drone")
     digests = [put(first.store, b"one"), put(second.store, b"two")]
     with listen("127.0.0.1", 0) as sock:
         gone = Address(*sock.getsockname())
-    reason = await drone.fetch([ABSENT, *digests], gone, first, second)
+    failure = await drone.fetch([ABSENT, *digests], gone, first, second)
     assert drone.files() == set(digests)
-    assert f"nothing listens on {gone}" in reason
-    assert f"{second.address} has no sound copy" in reason
+    assert (failure.kind, failure.digests) == ("unreachable", (ABSENT,))
+    assert f"nothing listens on {gone}" in failure.text
+    failure = await drone.fetch([ABSENT, *digests], first, second)
+    assert (failure.kind, failure.digests) == ("lost", (ABSENT,))
+    assert f"{second.address} has no sound copy" in failure.text
 
 
 async def test_fetches_and_pushes_of_one_blob_share_a_transfer(node, sendings):
@@ -161,14 +166,14 @@ async def test_a_server_goes_upstream_for_one_hop_only(node):
     far.upstream = [farther.address]
     one_hop, two_hops = put(far.store, b"one"), put(farther.store, b"two")
     assert await drone.fetch([one_hop], near) is None
-    assert "no sound copy" in await drone.fetch([two_hops], near)
+    assert (await drone.fetch([two_hops], near)).kind == "lost"
 
 
 async def test_nodes_that_are_upstream_of_each_other_do_not_wait_in_a_circle(node):
     a, b = node("a"), node("b")
     a.upstream = b.upstream = [a.address, b.address]
-    verdicts = await gather(*[(a.fetch, [ABSENT], b), (b.fetch, [ABSENT], a)] * 10)
-    assert all("no sound copy" in verdict for verdict in verdicts)
+    failures = await gather(*[(a.fetch, [ABSENT], b), (b.fetch, [ABSENT], a)] * 10)
+    assert all(failure.kind == "lost" for failure in failures)
 
 
 async def test_the_asker_is_kept_alive_while_upstream_is_slow(node, monkeypatch):
@@ -190,12 +195,13 @@ async def test_a_damaged_copy_is_refused_and_its_holder_drops_it(node):
     bad, good, drone = node("bad"), node("good"), node("drone")
     digest = put(good.store, b"true")
     bad.store.path(digest).write_bytes(b"fake")
-    assert "damaged" in await bad.push([digest], drone)
+    assert (await bad.push([digest], drone)).kind == "lost"
     assert bad.files() == drone.files() == set()
     bad.store.path(digest).write_bytes(b"")
     assert await drone.fetch([digest], bad, good) is None
     assert drone.store.path(digest).read_bytes() == b"true"
     assert bad.files() == set()
+    assert bad.damage == [digest, digest]
 
 
 @pytest.mark.parametrize(
@@ -208,7 +214,8 @@ async def test_a_damaged_copy_is_refused_and_its_holder_drops_it(node):
 )
 async def test_a_source_that_breaks_its_promise_leaves_nothing(nursery, node, handler, words):
     drone = node("drone", dead_after=1.0)
-    assert words in await drone.fetch([ABSENT], start(nursery, handler))
+    failure = await drone.fetch([ABSENT], start(nursery, handler))
+    assert failure.kind == "unreachable" and words in failure.text
     assert drone.files() == set()
 
 
@@ -247,19 +254,24 @@ async def test_a_restarted_source_is_dialled_again(node, nursery, tmp_path):
     assert await drone.fetch([second], node("source", port=source.address.port)) is None
 
 
-async def test_a_full_disk_is_a_clear_verdict_in_both_directions(node, tmp_path, monkeypatch):
+async def test_a_full_disk_is_a_clear_failure_in_both_directions(node, tmp_path, monkeypatch):
     with small_disk(tmp_path / "small", 4):
         large, small = node("large"), node("small")
         digest = put(large.store, bytes(5 * 2**20))
-        assert "disk is full" in await large.push([digest], small)
-        assert "disk is full" in await small.fetch([digest], large)
+        fitting = [put(large.store, b"pushed"), put(large.store, b"fetched")]
+        for failure in (
+            await large.push([digest, fitting[0]], small),
+            await small.fetch([digest, fitting[1]], large),
+        ):
+            assert (failure.kind, failure.digests) == ("no room", (digest,))
+            assert "disk is full" in failure.text
 
-        send_file = exchange._send_file
+        send_file = connection._send_file
         monkeypatch.setattr(
-            exchange, "_send_file", lambda *args: (fill(small.store.folder), send_file(*args))
+            connection, "_send_file", lambda *args: (fill(small.store.folder), send_file(*args))
         )
-        assert "disk is full" in await large.push([put(large.store, bytes(3 * 2**20))], small)
-        assert small.files() == {"filler"}
+        assert (await large.push([put(large.store, bytes(3 * 2**19))], small)).kind == "no room"
+        assert small.files() == {"filler", *fitting}
 
 
 async def test_a_request_that_breaks_the_rules_harms_only_its_channel(node):
@@ -271,3 +283,83 @@ async def test_a_request_that_breaks_the_rules_harms_only_its_channel(node):
     assert await channel.receive() == b""
     channel.close()
     assert await drone.fetch([put(overlord.store, b"fine")], overlord) is None
+
+
+async def test_a_fetch_checks_what_is_here_and_replaces_what_is_damaged(node, sendings):
+    overlord, before = node("overlord"), node("drone")
+    contents = [b"sound", b"flipped", b"emptied", b"deleted"]
+    digests = [put(overlord.store, data) and put(before.store, data) for data in contents]
+    overwrite(before.store.path(digests[1]), b"flopped")
+    overwrite(before.store.path(digests[2]), b"")
+    before.store.path(digests[3]).unlink()
+    drone = node("drone")
+    assert not drone.transfers.has(digests[:1])
+    failure = await drone.fetch(digests)
+    assert (failure.kind, failure.digests) == ("lost", tuple(digests[1:]))
+    assert drone.transfers.has(digests[:1]) and drone.files() == {digests[0]}
+    assert await drone.fetch(digests, overlord) is None
+    assert [drone.store.path(digest).read_bytes() for digest in digests] == contents
+    assert len(sendings) == 3
+
+
+async def test_a_push_replaces_the_targets_damaged_copy(node):
+    client, overlord = node("client"), node("overlord")
+    digest = put(client.store, b"true") and put(overlord.store, b"true")
+    overwrite(overlord.store.path(digest), b"fake")
+    assert await client.push([digest], overlord) is None
+    assert overlord.store.path(digest).read_bytes() == b"true"
+
+
+async def test_a_push_names_what_nobody_has_and_sends_the_rest(node):
+    drone, near, far = node("drone"), node("near"), node("far")
+    near.upstream = [far.address]
+    sound, upstream = put(drone.store, b"sound"), put(far.store, b"never on the drone")
+    damaged = put(near.store, b"true")
+    overwrite(near.store.path(damaged), b"fake")
+    failure = await drone.push([ABSENT, damaged, sound, upstream], near)
+    assert (failure.kind, failure.digests) == ("lost", (ABSENT, damaged))
+    assert near.files() == {sound, upstream}
+
+
+async def test_a_blob_is_not_lost_while_an_upstream_node_cannot_be_asked(node):
+    drone, near = node("drone"), node("near")
+    with listen("127.0.0.1", 0) as sock:
+        near.upstream = [Address(*sock.getsockname())]
+    for failure in (await drone.fetch([ABSENT], near), await drone.push([ABSENT], near)):
+        assert failure.kind == "unreachable"
+        assert f"nothing listens on {near.upstream[0]}" in failure.text
+
+
+async def test_a_missing_blob_is_reported_once_however_often_it_is_asked_for(node):
+    overlord, drone = node("overlord"), node("drone")
+    for _ in range(3):
+        await drone.fetch([ABSENT], overlord)
+    assert overlord.damage == [ABSENT]
+
+
+async def test_a_source_with_no_room_for_a_blob_says_where_it_is(node, tmp_path):
+    with small_disk(tmp_path / "near", 1):
+        drone, near, far = node("drone"), node("near"), node("far")
+        near.upstream = [far.address]
+        digest = put(far.store, bytes(2**21))
+        assert (await drone.push([digest], near)).kind == "no room"
+        assert await drone.fetch([digest], near) is None
+        assert near.files() == set()
+
+
+async def test_a_copy_is_taken_from_whoever_has_it_before_anyone_goes_upstream(node):
+    asker, empty, holder = node("asker"), node("empty"), node("holder")
+    empty.upstream = [holder.address]
+    assert await asker.fetch([put(holder.store, b"data")], empty, holder) is None
+    assert empty.files() == set()
+
+
+async def test_a_pushed_blob_is_expected_until_the_core_asks_for_it_once_per_push(node):
+    client, overlord = node("client"), node("overlord")
+    digests = [put(client.store, b"bundle of two jobs")]
+    for _ in range(2):
+        assert await client.push(digests, overlord) is None
+    assert overlord.transfers.has(digests)
+    assert overlord.transfers.expected.digests() == set(digests)
+    assert await overlord.fetch(digests) is None
+    assert overlord.transfers.expected.digests() == set()

@@ -4,6 +4,7 @@ from msgspec.structs import replace
 
 from hive.journal.port import Page, Recovered
 from hive.wire.records import Items, RecordSet, Results
+from hive.wire.world import TransferFailure
 
 PAGE = 7
 
@@ -105,8 +106,9 @@ class SimBlobs:
             for digest in digests:
                 if digest in self.held or any(self._get(digest, at, True) for at in sources):
                     self.held.add(digest)
-            done = self.has(digests)
-            self._host.later(0 if done else 0.3, then, None if done else "nobody has it")
+            missing = tuple(digest for digest in digests if digest not in self.held)
+            failure = TransferFailure("nobody has it", "unreachable", missing) if missing else None
+            self._host.later(0.3 if missing else 0, then, failure)
 
         self._host.later(self._pause(), attempt)
 
@@ -115,7 +117,8 @@ class SimBlobs:
             other = self._reach(target)
             if other:
                 other.held.update(self.held.intersection(digests))
-            self._host.later(0 if other else 0.3, then, None if other else "out of reach")
+            failure = TransferFailure("out of reach", "unreachable", tuple(digests))
+            self._host.later(0 if other else 0.3, then, None if other else failure)
 
         self._host.later(self._pause(), attempt)
 

@@ -1,10 +1,12 @@
 """The blobs on a client's own disk, and which of them it still needs."""
 
+import os
 import weakref
 from collections.abc import Callable, Collection
 from pathlib import Path
 
 from hive import limits
+from hive.blobs.checked import signature
 from hive.blobs.store import BlobStore
 from tasksupport._values import BlobFolder, Shared, share
 
@@ -16,10 +18,21 @@ class _Share(Shared):
     __slots__ = ("__weakref__",)
 
 
+class _Values(BlobFolder):
+    """Writes values into the store's folder, and tells the store that they are sound."""
+
+    def __init__(self, store: BlobStore) -> None:
+        super().__init__(store.folder)
+        self._store = store
+
+    def on_written(self, digest: str) -> None:
+        self._store.note_written(digest, signature(os.stat(self.locate(digest))))
+
+
 class PinnedBlobs:
     def __init__(self, folder: Path) -> None:
         self.store = BlobStore(folder, CACHE_BYTES, durable=False)
-        self.values = BlobFolder(folder)
+        self.values = _Values(self.store)
         self._pins: dict[object, Collection[str]] = {}
 
     def pin(self, owner: object, digests: Collection[str]) -> Callable[[], object]:

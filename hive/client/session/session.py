@@ -22,7 +22,7 @@ from hive.net.key import Key, load_key
 from hive.runtime import NodeRuntime, host_label, open_runtime
 from hive.wire.messages import HiveStatus
 from hive.wire.tasks import matching_python
-from hive.wire.world import Loss
+from hive.wire.world import Loss, TransferFailure
 from tasksupport._values import BlobFolder
 
 if TYPE_CHECKING:
@@ -159,8 +159,10 @@ class Session:
     def fetch(self, digests: Collection[str]) -> None:
         """Returns once the blobs are in `values`. It waits out a failover."""
 
-        def attempt(then: Callable[[str | None], None], tries: int = FETCH_TRIES) -> None:
-            def fetched(trouble: str | None) -> None:
+        def attempt(
+            then: Callable[[TransferFailure | None], None], tries: int = FETCH_TRIES
+        ) -> None:
+            def fetched(trouble: TransferFailure | None) -> None:
                 if trouble is None or tries == 0:
                     then(trouble)
                 else:

@@ -10,7 +10,7 @@ from hive.drone.core.jobs import LocalJob, LocalTask
 from hive.drone.core.lifecycle import Family
 from hive.wire.messages import TaskResult
 from hive.wire.tasks import Failure, Task
-from hive.wire.world import AfterTransfer
+from hive.wire.world import AfterTransfer, TransferFailure
 
 log = logging.getLogger("hive")
 
@@ -38,14 +38,14 @@ class Intake:
         if not job.supplied:
             digests.update((job.spec.bundle, *job.spec.blobs))
 
-        def admit(trouble: str | None) -> None:
+        def admit(trouble: TransferFailure | None) -> None:
             job.fetching -= len(new)
             if trouble is None:
                 job.supplied = True
                 for held in new:
                     self._family.admit(held)
             elif wanted := [held for held in new if not held.gone]:
-                self._do_without(job, wanted, trouble)
+                self._do_without(job, wanted, trouble.text)
             self._shop.wake()
 
         job.fetching += len(new)
@@ -65,7 +65,7 @@ class Intake:
         self._family.give_away(job, [held for held in tasks if not held.gone])
 
     def on_results(self, results: TaskResult) -> None:
-        def deliver(trouble: str | None) -> None:
+        def deliver(trouble: TransferFailure | None) -> None:
             if job is None or self._shop.jobs.get(job.id) is not job:
                 return
             if trouble is None:
@@ -82,7 +82,7 @@ class Intake:
             self._fetch([digest for outcome in wanted for digest in outcome.blobs], deliver)
 
     def _fetch(self, digests: list[str], then: AfterTransfer, tries: int = FETCH_TRIES) -> None:
-        def fetched(trouble: str | None) -> None:
+        def fetched(trouble: TransferFailure | None) -> None:
             if trouble is None or (tries <= 1 and self._shop.uplink.overlord):
                 then(trouble)
             else:

@@ -11,6 +11,7 @@ from hive.overlord.core.replication.job_state import JobState
 from hive.overlord.core.replication.record_stream import RecordStream
 from hive.wire.messages import Credit, Follow, Stored
 from hive.wire.records import Items, Record, RecordSet, Results, numbers_of
+from hive.wire.world import TransferFailure
 
 
 class ReplicaListener(Protocol):
@@ -115,7 +116,7 @@ class Replica:
             self._apply(*self._intake[0])
             self._intake.popleft()
 
-    def _on_fetched(self, trouble: str | None) -> None:
+    def _on_fetched(self, trouble: TransferFailure | None) -> None:
         if self.closed:
             return
         if trouble:

@@ -1,6 +1,5 @@
 """The blob protocol's requests and replies, and the moving of content, which threads do."""
 
-import os
 import struct
 import threading
 from collections.abc import AsyncIterator
@@ -13,27 +12,33 @@ from typing import NamedTuple
 import trio
 
 from hive import limits
-from hive.blobs.store import BlobStore, Draft
+from hive.blobs.store import DamagedBlob, Draft, NoRoom
 from hive.errors import HiveError, ProtocolError
 from hive.net.channel import BlockingChannel, Channel, ChannelError
 from hive.wire.world import Loss
 
 CHUNK_BYTES = limits.MIB
+"""Large enough that handing each chunk to a thread costs little."""
 _REQUEST = struct.Struct("!c32sQI")
 _REPLY = struct.Struct("!cQ")
-_REASON_BYTES = 4096
-_SHORTEST_PATIENCE = 0.1
+_TEXT_BYTES = 4096
+"""Room for an error that quotes a few paths."""
+_SHORTEST_TIMEOUT = 0.1
+"""So that no asker can make the server send WAIT without pause."""
 
 
 class Verb(Enum):
+    """What a request asks for."""
+
     GET = b"G"
     OBTAIN = b"O"
     PUT = b"P"
-    TOUCH = b"T"
     CHECK = b"C"
 
 
 class Status(Enum):
+    """What a reply says."""
+
     WAIT = b"W"
     HERE = b"H"
     MISSING = b"M"
@@ -41,56 +46,77 @@ class Status(Enum):
     SEND = b"S"
     DAMAGED = b"D"
     ERROR = b"E"
+    NO_ROOM = b"N"
+    ELSEWHERE = b"L"
+
+
+_WITH_TEXT = (Status.ERROR, Status.NO_ROOM, Status.ELSEWHERE)
+
+
+class Reply(NamedTuple):
+    """One reply. `size` is that of the content that follows, if any does."""
+
+    status: Status
+    size: int
+    text: str = ""
 
 
 class Request(NamedTuple):
+    """One request. `timeout` is the silence after which its asker gives up."""
+
     verb: Verb
     digest: str
     size: int
-    patience: float
+    timeout: float
 
 
-class Exchange:
-    """Either end of a channel that carries blobs. `patience` is the longest silence allowed."""
+class BlobConnection:
+    """Either end of a channel that carries blobs. `timeout` is the longest silence allowed."""
 
-    def __init__(self, channel: Channel, patience: float) -> None:
+    def __init__(self, channel: Channel, timeout: float) -> None:
         self.channel = channel
-        self._patience = patience
+        self._timeout = timeout
 
-    async def ask(self, verb: Verb, digest: str, size: int = 0) -> tuple[Status, int]:
-        milliseconds = min(int(self._patience * 1000), 2**32 - 1)
+    async def ask(self, verb: Verb, digest: str, size: int = 0) -> Reply:
+        milliseconds = min(int(self._timeout * 1000), 2**32 - 1)
         await self._send(_REQUEST.pack(verb.value, bytes.fromhex(digest), size, milliseconds))
         return await self.next_reply()
 
-    async def next_reply(self) -> tuple[Status, int]:
-        """Raises HiveError, with the other side's words, for an error."""
+    async def next_reply(self) -> Reply:
+        """Raises HiveError or NoRoom, with the other side's words, for an error."""
         while True:
-            code, size = _REPLY.unpack(await self._receive(_REPLY.size, self._patience))
+            code, size = _REPLY.unpack(await self._receive(_REPLY.size, self._timeout))
             try:
                 status = Status(code)
             except ValueError:
                 raise ProtocolError(f"unknown reply {code!r} about a blob") from None
-            if size > (_REASON_BYTES if status is Status.ERROR else limits.BLOB_BYTES):
+            if size > (_TEXT_BYTES if status in _WITH_TEXT else limits.BLOB_BYTES):
                 raise ProtocolError(f"a reply of {size:,} bytes is over the limit")
-            if status is Status.ERROR:
-                reason = await self._receive(size, self._patience)
-                raise HiveError(reason.decode(errors="replace"))
+            if status in _WITH_TEXT:
+                text = (await self._receive(size, self._timeout)).decode(errors="replace")
+                if status is Status.ELSEWHERE:
+                    return Reply(status, 0, text)
+                raise NoRoom(text) if status is Status.NO_ROOM else HiveError(text)
             if status is not Status.WAIT:
-                return status, size
+                return Reply(status, size)
 
     async def next_request(self, within: float) -> Request:
-        code, digest, size, patience = _REQUEST.unpack(await self._receive(_REQUEST.size, within))
+        code, digest, size, timeout = _REQUEST.unpack(await self._receive(_REQUEST.size, within))
         try:
-            return Request(Verb(code), digest.hex(), size, max(patience / 1000, _SHORTEST_PATIENCE))
+            return Request(Verb(code), digest.hex(), size, max(timeout / 1000, _SHORTEST_TIMEOUT))
         except ValueError:
             raise ProtocolError(f"unknown request {code!r} about a blob") from None
 
     async def reply(self, status: Status, size: int = 0) -> None:
         await self._send(_REPLY.pack(status.value, size))
 
-    async def refuse(self, reason: str) -> None:
-        text = reason.encode(errors="replace")[:_REASON_BYTES]
-        await self._send(_REPLY.pack(Status.ERROR.value, len(text)) + text)
+    async def reply_with_text(self, status: Status, text: str) -> None:
+        data = text.encode(errors="replace")[:_TEXT_BYTES]
+        await self._send(_REPLY.pack(status.value, len(data)) + data)
+
+    def broken(self, reason: str) -> ChannelError:
+        """The error that ends a connection on which the two sides are no longer in step."""
+        return ChannelError(Loss.CLOSED, reason)
 
     @asynccontextmanager
     async def keeping_alive(self, request: Request) -> AsyncIterator[None]:
@@ -98,17 +124,22 @@ class Exchange:
         done = trio.Event()
         try:
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._say_wait, request.patience / 4, done)
+                nursery.start_soon(self._say_wait, request.timeout / 4, done)
                 yield
                 done.set()
         except ExceptionGroup as group:
             raise group.exceptions[0] from None
 
     async def send_content(self, file: FileIO, size: int) -> None:
-        await self.channel.in_thread(lambda lent: _send_file(lent, file, size), self._patience)
+        """Raises DamagedBlob if the file cannot be read, which leaves the connection useless."""
+        await self.channel.in_thread(
+            lambda blocking: _send_file(blocking, file, size), self._timeout
+        )
 
     async def receive_content(self, draft: Draft, size: int) -> None:
-        await self.channel.in_thread(lambda lent: _fill_draft(lent, draft, size), self._patience)
+        await self.channel.in_thread(
+            lambda blocking: _fill_draft(blocking, draft, size), self._timeout
+        )
 
     async def _say_wait(self, interval: float, done: trio.Event) -> None:
         while not done.is_set():
@@ -118,7 +149,7 @@ class Exchange:
                 await self.reply(Status.WAIT)
 
     async def _send(self, data: bytes) -> None:
-        with trio.move_on_after(self._patience):
+        with trio.move_on_after(self._timeout):
             return await self.channel.send_all(data)
         raise self._silent()
 
@@ -131,18 +162,6 @@ class Exchange:
         return ChannelError(Loss.SILENT, f"{self.channel.host} fell silent")
 
 
-def open_blob(store: BlobStore, digest: str) -> tuple[FileIO, int] | None:
-    """The open file, which no sweep can take away, and its size."""
-    store.touch(digest)
-    try:
-        file = FileIO(store.path(digest))
-    except FileNotFoundError:
-        return None
-    except OSError as error:
-        raise HiveError(f"cannot read {store.path(digest)}: {error.strerror}") from None
-    return file, os.fstat(file.fileno()).st_size
-
-
 def _send_file(channel: BlockingChannel, file: FileIO, size: int) -> None:
     buffer = memoryview(bytearray(min(size, CHUNK_BYTES)))
     while size:
@@ -151,8 +170,7 @@ def _send_file(channel: BlockingChannel, file: FileIO, size: int) -> None:
         except OSError:
             count = 0
         if not count:
-            # The content has been promised, so no reply can follow: the channel has to end.
-            raise ChannelError(Loss.CLOSED, f"cannot read {file.name} to its end")
+            raise DamagedBlob(f"cannot read {file.name} to its end")
         channel.send(buffer[:count])
         size -= count
 
