@@ -182,7 +182,7 @@ class Trial:
         self.load = Load(stack.enter_context(hive.connect()), folder)
         stack.callback(self.load.stop)
         wait_for(lambda: len(self.load.arrivals) > 2 * IN_FLIGHT, "the first results")
-        if not self._session.survey("", timeout=HANG_SECONDS).jobs:
+        if not self._session.get_status("", timeout=HANG_SECONDS).jobs:
             raise TimeoutError("the hive was too slow to answer, so the load went to another")
 
     def strike(self, kind: str, number: signal.Signals, how_many: int) -> Measure:
@@ -224,7 +224,7 @@ class Trial:
         return None if None in names else names
 
     def _is_whole(self) -> bool:
-        census = self._session.survey("", timeout=HANG_SECONDS)
+        census = self._session.get_status("", timeout=HANG_SECONDS)
         present = {o.name for o in census.overlords} | {d.name for d in census.drones}
         return present == self._names() and all(len(job.holders) >= 2 for job in census.jobs)
 

@@ -41,7 +41,8 @@ def _options(
 def _add(heading: str, *commands: Callable[..., None], **settings: Any) -> None:
     for command in commands:
         name = command.__name__.rstrip("_")
-        app.command(name, cls=Command, rich_help_panel=heading, **settings)(with_groups(command))
+        flat = with_groups(command, can_be_verbose=name not in ("key", "doctor"))
+        app.command(name, cls=Command, rich_help_panel=heading, **settings)(flat)
 
 
 # Everything after SCRIPT belongs to the script.

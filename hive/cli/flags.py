@@ -193,7 +193,15 @@ class SourceFlags:
     ] = None
 
 
-def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+_VERBOSE = inspect.Parameter(
+    "verbose",
+    inspect.Parameter.KEYWORD_ONLY,
+    default=False,
+    annotation=Annotated[bool, Option("--verbose", "-v", help="Log each decision about a task.")],
+)
+
+
+def with_groups(command: Callable[..., None], can_be_verbose: bool) -> Callable[..., None]:
     """Shows typer the options in each group of flags, and gives the command the group."""
     parameters: list[inspect.Parameter] = []
     groups: dict[str, Any] = {}
@@ -204,9 +212,15 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
             parameters.append(parameter)
     fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
     parameters += [parameter for group in fields.values() for parameter in group.values()]
+    parameters += [_VERBOSE] if can_be_verbose else []
 
     @wraps(command)
-    def flat(**values: Any) -> None:
+    def flat(verbose: bool = False, **values: Any) -> None:
+        if verbose:
+            import logging
+
+            # A node's log and a client's Terminal each show what this logger lets through.
+            logging.getLogger("hive.decisions").setLevel(logging.DEBUG)
         for name, group in groups.items():
             values[name] = group(**{field: values.pop(field) for field in fields[name]})
         command(**values)

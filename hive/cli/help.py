@@ -27,6 +27,8 @@ class Command(TyperCommand):
 
 
 class Group(TyperGroup):
+    """Lists commands under their `rich_help_panel`."""
+
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         sections: dict[str, list[tuple[str, str]]] = defaultdict(list)
         for name, command in self.commands.items():

@@ -61,15 +61,15 @@ def kept_token(path: Path) -> str:
     return stored.decode()
 
 
-class Gate:
-    """Stands before every route."""
+class AccessCheck:
+    """Checks the token of every request, and adds security headers to every response."""
 
     def __init__(self, app: ASGIApp, token: str, port: int, loopback: bool) -> None:
         self._app = app
         self._token = token
         self._loopback = loopback
         self._cookie = f"hive-{port}"
-        self._pass = hmac.digest(token.encode(), b"page", "sha256").hex()
+        self._cookie_value = hmac.digest(token.encode(), b"page", "sha256").hex()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -77,10 +77,12 @@ class Gate:
         if scope["type"] == "websocket":
             return await send({"type": "websocket.close"})
         request, headers = HTTPConnection(scope), list(_HEADERS)
-        invited = scope["path"] == "/" and _same(request.query_params.get("token"), self._token)
-        refusal = self._refusal(request, invited)
-        if invited and not refusal:
-            cookie = f"{self._cookie}={self._pass}; Path=/; HttpOnly; SameSite=Lax"
+        has_url_token = scope["path"] == "/" and _same(
+            request.query_params.get("token"), self._token
+        )
+        refusal = self._refusal(request, has_url_token)
+        if has_url_token and not refusal:
+            cookie = f"{self._cookie}={self._cookie_value}; Path=/; HttpOnly; SameSite=Lax"
             headers.append((b"set-cookie", cookie.encode()))
 
         async def send_with_headers(message: Message) -> None:
@@ -90,16 +92,16 @@ class Gate:
 
         await (refusal or self._app)(scope, receive, send_with_headers)
 
-    def _refusal(self, request: HTTPConnection, invited: bool) -> Response | None:
+    def _refusal(self, request: HTTPConnection, has_url_token: bool) -> Response | None:
         if self._loopback and not _cannot_be_rebound(request.headers.get("host", "")):
             return PlainTextResponse("Ask for this page by IP address, or as localhost.\n", 421)
         scheme, _, token = request.headers.get("authorization", "").partition(" ")
-        if invited or (scheme.lower() == "bearer" and _same(token, self._token)):
+        if has_url_token or (scheme.lower() == "bearer" and _same(token, self._token)):
             return None
         path = request.scope["path"]
         # Given an outdated token, the page would keep it in place of the good one.
         is_file = (path == "/" or path.startswith(FILES)) and "token" not in request.query_params
-        if is_file and _same(request.cookies.get(self._cookie), self._pass):
+        if is_file and _same(request.cookies.get(self._cookie), self._cookie_value):
             return None
         advice = "This needs a token. Open the address that `hive dashboard` printed.\n"
         return PlainTextResponse(advice, 401, {"www-authenticate": "Bearer"})

@@ -1,4 +1,4 @@
-"""Follows the jobs that somebody is looking at: each once, however many look."""
+"""Follows the jobs that somebody is looking at. Viewers of the same job share one subscription."""
 
 import math
 import time
@@ -15,21 +15,24 @@ from hive.dashboard.job_detail import JobDetail
 from hive.errors import HiveError
 from hive.wire.messages import Progress, Summary
 
-WATCHES = 16
+MAX_FOLLOWED = 16
+"""Each one streams a whole job from its home, so their number is bounded."""
 IDLE_SECONDS = 30.0
 """A job that nobody has looked at for this long is dropped."""
 IN_USE_SECONDS = 3.0
-"""One that somebody has looked at within this does not make way for another."""
+"""A job that somebody has looked at within this is not dropped to make room for another."""
 
 
-class Watch:
+class FollowedJob:
+    """Reads one job's records into a JobDetail."""
+
     def __init__(self, session: Session, summary: Summary) -> None:
         self.opened = summary
         self.looked_at = trio.current_time()
         self.ended = False
         self._token = trio.lowlevel.current_trio_token()
-        self._dossier = JobDetail(summary.created)
-        # The bound is the home's: it sends only so much beyond what the receiver has taken.
+        self._detail = JobDetail(summary.created)
+        # The channel needs no bound: the home sends only so much before the receiver credits it.
         self._post, self._events = trio.open_memory_channel[Delivery](math.inf)
         self.job = RemoteJob(session, self._deliver, summary.job)
         self._receiver = Receiver(self.job, None, lambda notice: None, save=False)
@@ -38,9 +41,9 @@ class Watch:
         self.job.watch()
         with suppress(HiveError, trio.ClosedResourceError):
             async for event in self._events:
-                for news in self._receiver.take(event):
-                    if isinstance(news, Update):
-                        self._dossier.on_news(news)
+                for update in self._receiver.take(event):
+                    if isinstance(update, Update):
+                        self._detail.on_update(update)
         self.ended = True
 
     def close(self) -> None:
@@ -48,16 +51,16 @@ class Watch:
         self.job.close()
 
     def newest(self, listed: Summary) -> Summary:
-        """`listed` is from the last census, which may be older or newer than our own word."""
-        ours = self._receiver.reading.summary or self.opened
+        """`listed` is from the last status, which may be older or newer than what we read."""
+        ours = self._receiver.tracker.summary or self.opened
         return max(listed, ours, key=lambda summary: (summary.round, summary.updated))
 
     def view(self, listed: Summary) -> dict[str, object]:
-        reading, summary = self._receiver.reading, self.newest(listed)
-        view = self._dossier.view(trio.current_time())
+        tracker, summary = self._receiver.tracker, self.newest(listed)
+        view = self._detail.view(trio.current_time())
         if summary.state != "running":
             view["running"] = []
-        return {**view, "job": asdict(summary), "current": reading.current, "clock": time.time()}
+        return {**view, "job": asdict(summary), "current": tracker.current, "clock": time.time()}
 
     def _deliver(self, event: Delivery) -> None:
         """Called on the session's thread."""
@@ -66,41 +69,43 @@ class Watch:
 
     def _on_event(self, event: Delivery) -> None:
         if isinstance(event, Progress):  # nothing limits these, so they must not queue
-            self._dossier.on_progress(event, trio.current_time())
+            self._detail.on_progress(event, trio.current_time())
         else:
             with suppress(trio.BrokenResourceError):
                 self._post.send_nowait(event)
 
 
-class Watches:
+class FollowedJobs:
+    """The jobs being followed, opened on demand and dropped when nobody looks."""
+
     def __init__(self, session: Session, nursery: trio.Nursery) -> None:
         self.session = session
         self._nursery = nursery
-        self._watches: dict[str, Watch] = {}
+        self._followed: dict[str, FollowedJob] = {}
 
-    def open(self, summary: Summary) -> Watch:
-        if watch := self._watches.get(summary.job):
-            summary = watch.newest(summary)
+    def open(self, summary: Summary) -> FollowedJob:
+        if followed := self._followed.get(summary.job):
+            summary = followed.newest(summary)
             # After `hive retry`, old failures no longer count: the job is read afresh.
-            if watch.ended or summary.round > watch.opened.round:
-                self._watches.pop(summary.job).close()
-        if summary.job not in self._watches:
+            if followed.ended or summary.round > followed.opened.round:
+                self._followed.pop(summary.job).close()
+        if summary.job not in self._followed:
             self._make_room()
-            self._watches[summary.job] = Watch(self.session, summary)
-            self._nursery.start_soon(self._watches[summary.job].follow)
-        watch = self._watches[summary.job]
-        watch.looked_at = trio.current_time()
-        return watch
+            self._followed[summary.job] = FollowedJob(self.session, summary)
+            self._nursery.start_soon(self._followed[summary.job].follow)
+        followed = self._followed[summary.job]
+        followed.looked_at = trio.current_time()
+        return followed
 
     def drop_idle(self, seconds: float = IDLE_SECONDS) -> None:
-        for job, watch in list(self._watches.items()):
-            if trio.current_time() - watch.looked_at > seconds:
-                self._watches.pop(job).close()
+        for job, followed in list(self._followed.items()):
+            if trio.current_time() - followed.looked_at > seconds:
+                self._followed.pop(job).close()
 
     def _make_room(self) -> None:
-        if len(self._watches) >= WATCHES:
+        if len(self._followed) >= MAX_FOLLOWED:
             self.drop_idle(IN_USE_SECONDS)
-        if len(self._watches) >= WATCHES:
+        if len(self._followed) >= MAX_FOLLOWED:
             raise HiveError(
-                f"{WATCHES} other jobs are open on this dashboard: close one, or start another"
+                f"{MAX_FOLLOWED} other jobs are open on this dashboard: close one, or start another"
             )

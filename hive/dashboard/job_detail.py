@@ -1,16 +1,18 @@
-"""What the page shows of one job, distilled from its records. Users' values are never decoded."""
+"""What the page shows of one job, gathered from its records. Users' values are never decoded."""
 
 import math
 from collections import deque
 from itertools import islice
 
 from hive.client.core.outcomes import Update
-from hive.dashboard.timeline import Timeline, task_name
+from hive.client.session.decisions import task_name
+from hive.dashboard.timeline import Timeline
 from hive.limits import KIB
 from hive.wire.messages import Progress, Running
 from hive.wire.records import Output, Results
 from hive.wire.tasks import Outcome
 
+# These bound the memory for one job, and the answer that each viewer fetches every second.
 FAILURES = 50
 TRACEBACK_CHARACTERS = 8000
 MESSAGE_CHARACTERS = 500
@@ -23,6 +25,8 @@ STALE_SECONDS = 6.0
 
 
 class JobDetail:
+    """A job's timeline, running tasks, first failures, notices and latest output."""
+
     def __init__(self, created: float) -> None:
         self._created = created
         self._timeline = Timeline()
@@ -34,17 +38,17 @@ class JobDetail:
         self._progress: dict[str, tuple[float, list[tuple[Running, float]]]] = {}
         """By drone: when it last told us, and its tasks with when we first heard of each."""
 
-    def on_news(self, news: Update) -> None:
-        head, report = news.record.head, news.report
+    def on_update(self, update: Update) -> None:
+        head, report = update.record.head, update.report
         assert isinstance(head, Results)
         if head.drone:  # otherwise a client cancelled tasks that never ran
-            self._timeline.add(head.drone, news.record.at - self._created, report.outcomes)
+            self._timeline.add(head.drone, update.record.at - self._created, report.outcomes)
         for output in report.output:
             self._keep(output)
         for notice in (_clip(each.text, MESSAGE_CHARACTERS) for each in report.all_notices()):
             if notice not in self._notices and len(self._notices) < NOTICES:
                 self._notices.append(notice)
-        for outcome in news.outcomes:
+        for outcome in update.outcomes:
             if outcome.failure and len(self._failures) < FAILURES:
                 self._failures.append(_failure(outcome, head.drone))
 

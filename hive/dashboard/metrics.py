@@ -7,6 +7,7 @@ from hive.dashboard.overview import Overview
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 JOBS_LABELLED = 100
+"""Each job with labels of its own is three more series for Prometheus to store."""
 _STATES = ("running", "done", "failed", "cancelled")
 _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 

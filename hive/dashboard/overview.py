@@ -1,4 +1,4 @@
-"""What a series of censuses says about the hive: its nodes, its pace, and who came and went."""
+"""The hive as the page shows it: its nodes, its rate of tasks, and which nodes came and went."""
 
 from collections import Counter, deque
 from collections.abc import Iterable
@@ -9,17 +9,20 @@ from msgspec.structs import asdict, replace
 from hive.wire.messages import DroneState, HiveStatus, OverlordState, Summary
 
 SAMPLES = 600
+"""Ten minutes of the chart, at one status a second."""
 CHANGES = 30
 JOBS_SHOWN = 200
+"""This and CHANGES keep the answer small, as every viewer asks for it each second."""
 GONE_SECONDS = 60.0
 """A node that no longer answers stays in the drawing for this long."""
 GONE_NODES = 256
+"""Bounds how many such nodes are remembered."""
 
 Node = OverlordState | DroneState
 
 
 class Overview:
-    """`now` is monotonic throughout, and the page is told ages, so no two clocks must agree."""
+    """Built from successive statuses. The page is told ages, so no two clocks need agree."""
 
     def __init__(self) -> None:
         self.outage = "looking for an overlord"
@@ -37,10 +40,10 @@ class Overview:
         if self._heard is not None:
             self._samples.append((now, None, 0, 0))
 
-    def on_nodes(self, census: HiveStatus, now: float) -> None:
+    def on_nodes(self, status: HiveStatus, now: float) -> None:
         before: dict[str, Node] = {**self.overlords, **self.drones}
-        finished = self._count_finished(census.drones)
-        self.overlords = {overlord.name: overlord for overlord in census.overlords}
+        finished = self._count_finished(status.drones)
+        self.overlords = {overlord.name: overlord for overlord in status.overlords}
         if self._heard is not None:
             self._note_changes(before, now)
             running = sum(drone.running for drone in self.drones.values())

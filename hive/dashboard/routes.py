@@ -1,4 +1,4 @@
-"""The HTTP routes. `/` and `/metrics` are public; all under `/_/` is the page's own affair."""
+"""The HTTP routes. `/` and `/metrics` are public; all under `/_/` is private to the page."""
 
 import json
 import time
@@ -17,6 +17,7 @@ from hive.dashboard.poller import HivePoller, UnknownJob
 from hive.errors import HiveError
 
 FRESH_SECONDS = 0.25
+"""How long a response is reused: well under the second between a page's requests."""
 _STATIC = Path(__file__).with_name("static")
 _TYPES = {
     ".html": "text/html",
@@ -26,7 +27,7 @@ _TYPES = {
 }
 
 
-class _Recent:
+class _ResponseCache:
     """Answers that were just worked out, so that many viewers cost little more than one."""
 
     def __init__(self) -> None:
@@ -41,23 +42,23 @@ class _Recent:
         return Response(self._bodies[key][1], media_type="application/json")
 
 
-def make_app(lookout: HivePoller) -> Starlette:
-    recent = _Recent()
+def make_app(poller: HivePoller) -> Starlette:
+    recent = _ResponseCache()
 
     async def scrape(request: Request) -> Response:
-        return Response(metrics.exposition(lookout.overview), media_type=metrics.CONTENT_TYPE)
+        return Response(metrics.exposition(poller.overview), media_type=metrics.CONTENT_TYPE)
 
     async def hive(request: Request) -> Response:
         return recent.answer(
-            "", lambda: {**lookout.overview.view(trio.current_time()), "clock": time.time()}
+            "", lambda: {**poller.overview.view(trio.current_time()), "clock": time.time()}
         )
 
     async def job(request: Request) -> Response:
         wanted = request.path_params["job"]
-        return recent.answer(wanted, lambda: lookout.job_view(wanted))
+        return recent.answer(wanted, lambda: poller.job_view(wanted))
 
     async def cancel(request: Request) -> Response:
-        await lookout.cancel(request.path_params["job"])
+        await poller.cancel(request.path_params["job"])
         return Response(status_code=204)
 
     async def refuse(request: Request, error: Exception) -> Response:

@@ -12,7 +12,7 @@ import trio
 from hypercorn.config import Config
 from hypercorn.typing import ASGIFramework
 
-from hive.dashboard.access import Gate, kept_token, new_token
+from hive.dashboard.access import AccessCheck, kept_token, new_token
 from hive.dashboard.poller import HivePoller
 from hive.dashboard.routes import make_app
 from hive.errors import NO_KEY, HiveError
@@ -36,9 +36,11 @@ def run_dashboard(
     # A lasting token is kept out of logs, where the output of a service ends up.
     shown = "TOKEN" if token_file else token
     note = f" (TOKEN is in {token_file})" if token_file else ""
-    lookout = HivePoller(network, notify)
-    gate = Gate(make_app(lookout), token, port, address.is_loopback)
-    trio.run(_serve, gate, sock, lookout, lambda: notify(f"dashboard at {url}?token={shown}{note}"))
+    poller = HivePoller(network, notify)
+    guarded = AccessCheck(make_app(poller), token, port, address.is_loopback)
+    trio.run(
+        _serve, guarded, sock, poller, lambda: notify(f"dashboard at {url}?token={shown}{note}")
+    )
 
 
 def _listen(host: str, port: int) -> socket.socket:
@@ -54,7 +56,7 @@ def _listen(host: str, port: int) -> socket.socket:
 
 
 async def _serve(
-    gate: Gate, sock: socket.socket, lookout: HivePoller, announce: Callable[[], None]
+    guarded: AccessCheck, sock: socket.socket, poller: HivePoller, announce: Callable[[], None]
 ) -> None:
     config = Config()
     config.bind = [f"fd://{sock.detach()}"]
@@ -63,8 +65,8 @@ async def _serve(
     config.read_timeout = 60
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
         async with trio.open_nursery() as nursery:
-            await nursery.start(hypercorn.trio.serve, cast(ASGIFramework, gate), config)
-            nursery.start_soon(lookout.run)
+            await nursery.start(hypercorn.trio.serve, cast(ASGIFramework, guarded), config)
+            nursery.start_soon(poller.run)
             announce()
             await anext(signals)
             nursery.cancel_scope.cancel()

@@ -9,8 +9,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hive.wire.tasks import STEP, Outcome, root_index
+from hive.client.session.decisions import task_name
+from hive.wire.tasks import Outcome
 
+# About as many bars, slices and rows as a browser draws quickly and a screen can tell apart.
 BARS = 2000
 SLICES = 240
 LANES = 128
@@ -20,6 +22,8 @@ SHORT_SECONDS = 0.05
 
 
 class Bar(NamedTuple):
+    """One long task, or a batch of short ones."""
+
     start: float
     end: float
     seconds: float
@@ -31,6 +35,8 @@ class Bar(NamedTuple):
 
 @dataclass(slots=True)
 class Tally:
+    """The work done in some stretch of time."""
+
     seconds: float = 0.0
     tasks: int = 0
     failed: int = 0
@@ -42,7 +48,9 @@ class Tally:
 
 
 @dataclass
-class Lane:
+class DroneRow:
+    """One drone's work: in total, as bars, and by slice of time."""
+
     total: Tally = field(default_factory=Tally)
     bars: list[Bar] = field(default_factory=list)
     slices: dict[int, Tally] = field(default_factory=dict)
@@ -51,16 +59,11 @@ class Lane:
         return self.slices.setdefault(index, Tally())
 
 
-def task_name(task: bytes) -> str:
-    root = f"task {root_index(task)}"
-    return root if len(task) == STEP else f"subtask {task[-STEP:].hex()[:6]} of {root}"
-
-
 class Timeline:
-    """Times are seconds since the job began."""
+    """A row of bars for each drone. Times are seconds since the job began."""
 
     def __init__(self) -> None:
-        self._lanes: dict[str, Lane] = {}
+        self._lanes: dict[str, DroneRow] = {}
         self._bars = 0
         self._width = SHORT_SECONDS
 
@@ -76,7 +79,7 @@ class Timeline:
             failed = sum([outcome.failure is not None for outcome in group])
             name = task_name(group[0].id) if len(group) == 1 else ""
             bar = Bar(max(0.0, end - seconds), end, seconds, len(group), failed, name)
-            self._place(self._lanes.setdefault(drone, Lane()), bar)
+            self._place(self._lanes.setdefault(drone, DroneRow()), bar)
 
     def view(self) -> dict[str, object]:
         sliced = self._bars > BARS
@@ -92,7 +95,7 @@ class Timeline:
         ]
         return {"slice": self._width if sliced else None, "lanes": lanes}
 
-    def _place(self, lane: Lane, bar: Bar) -> None:
+    def _place(self, lane: DroneRow, bar: Bar) -> None:
         lane.total.add(bar)
         self._spread(lane, bar)
         self._bars += 1
@@ -102,7 +105,7 @@ class Timeline:
             for each in self._lanes.values():
                 each.bars = []
 
-    def _spread(self, lane: Lane, bar: Bar) -> None:
+    def _spread(self, lane: DroneRow, bar: Bar) -> None:
         while bar.end >= SLICES * self._width:
             self._coarsen()
         width, left = self._width, bar.seconds
@@ -121,7 +124,7 @@ class Timeline:
             for index, tally in fine.items():
                 lane.slice(index // 2).add(tally)
 
-    def _slices_as_bars(self, lane: Lane) -> list[Bar]:
+    def _slices_as_bars(self, lane: DroneRow) -> list[Bar]:
         def edge(index: int) -> float:
             return round(index * self._width, 2)
 

@@ -154,11 +154,11 @@ def test_speculation_rescues_a_task_that_hangs_once(cluster, tmp_path):
     ("count", "size"), [(read_ahead.PIPE_ITEMS, 0), (4, 2 * read_ahead.PIPE_BYTES)]
 )
 def test_a_pipe_is_read_no_further_until_tasks_end(count, size):
-    pacer = read_ahead.Pace()
-    reader = threading.Thread(target=pacer.wait, args=[SimpleNamespace(count=count, size=size)])
+    limit = read_ahead.ReadAhead()
+    reader = threading.Thread(target=limit.wait, args=[SimpleNamespace(count=count, size=size)])
     reader.start()
     reader.join(0.05)
     held = reader.is_alive()
-    pacer.on_ended(3)
+    limit.on_ended(3)
     reader.join()
     assert held

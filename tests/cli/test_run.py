@@ -171,3 +171,14 @@ def test_a_full_or_closed_stdout_does_no_harm(shared):
 
     refused(redirected(">/dev/full"), 125, "cannot write to stdout")
     assert redirected(">&- 2>&- <&-").returncode == 0
+
+
+def test_verbose_tells_what_a_job_waits_for_and_where_its_task_ran(shared):
+    done = shared.run("run", "--verbose", "--quiet", SQUARE, 3)
+    assert done.stdout == "9\n"
+    steps = r"submitting square.py 3.*sending tasks 0 to 0.*task 0 succeeded on \S+, attempt 1"
+    assert re.search(steps, done.stderr, re.DOTALL), done.stderr
+    waiting = shared.start("run", "-v", "-q", "--needs", "fpga", SQUARE, 3)
+    waiting.wait_for_log(r"0 of 1 tasks ended; waiting for .*fpga")
+    waiting.signal(signal.SIGINT)
+    assert waiting.wait() == 130

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
-from hive.cli.output.terminal import span
+from hive.cli.output.terminal import format_duration
 from tests.cluster import HIVE, wait_for
 
 
@@ -73,4 +73,4 @@ def test_status_watch_redraws_and_gives_the_screen_back(shared):
     [(0.04, "0.0s"), (9.96, "10s"), (59.6, "1m00s"), (3725, "1h02m"), (90000, "1d01h")],
 )
 def test_durations(seconds, text):
-    assert span(seconds) == text
+    assert format_duration(seconds) == text

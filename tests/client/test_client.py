@@ -166,7 +166,7 @@ def test_closing_stops_running_tasks_and_cancels_waiting_ones(client, tmp_path):
 def test_a_job_cancelled_from_outside_fails_its_futures(client, shared, tmp_path):
     future = client.submit("nap.py", str(tmp_path / "pid"))
     napping(tmp_path / "pid")
-    [running] = client._session.jobs
+    [running] = client._session.jobs()
     shared.run("cancel", running.id)
     assert "was cancelled" in str(future.exception())
     assert client.run(SQUARE, 3) == 9
@@ -184,7 +184,7 @@ def test_map_reads_an_endless_iterable_lazily_and_lets_go_of_its_job(client):
     assert list(islice(client.map(SQUARE, numbers), 3)) == [0, 1, 4]
     assert next(numbers) < 2 * script_map.WINDOW
     client.map(SQUARE, count())
-    wait_for(lambda: not client._session.jobs)
+    wait_for(lambda: not client._session.jobs())
 
 
 def test_map_yields_what_came_before_an_error(client):
@@ -233,10 +233,10 @@ def test_map_reads_fewer_items_ahead_when_they_are_large(client, shared, monkeyp
 def test_a_map_outlives_the_expiry_of_jobs_while_its_caller_is_slow(client):
     results = client.map(SQUARE, range(3))
     assert next(results) == 0
-    [running] = client._session.jobs
+    [running] = client._session.jobs()
 
     def summary():
-        return client._session.survey(running.id).jobs[0]
+        return client._session.get_status(running.id).jobs[0]
 
     wait_for(lambda: summary().succeeded == 3)
     assert summary().state == "running"

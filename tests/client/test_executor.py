@@ -98,7 +98,7 @@ def test_cancelling_spares_running_tasks_and_never_starts_the_others(pool, tmp_p
         wait_for(waiting[-2].cancelled)
         with pytest.raises(RuntimeError, match="after shutdown"):
             pool.submit(abs, 1)
-        for job in pool._session.jobs.copy() if isinstance(pool, hive.Executor) else ():
+        for job in pool._session.jobs() if isinstance(pool, hive.Executor) else ():
             job.wait_until_safe()  # a cancellation takes a moment to cross the network
     finally:
         (tmp_path / "gate").touch()

@@ -18,7 +18,7 @@ def test_a_grid_search_gives_the_scores_of_a_local_run(shared, tmp_path):
 
         with hive.Executor(cpus=2) as pool, joblib.parallel_config("hive", executor=pool):
             remote = scores()
-            assert sum(job.count for job in pool._session.jobs) > 0
+            assert sum(job.count for job in pool._session.jobs()) > 0
         assert remote == scores() and len(set(remote)) > 2
         """,
     )

@@ -8,7 +8,7 @@ def drone(name, finished=0, overlord="o", running=1):
     return DroneState(name, overlord, Offer(4), running, finished)
 
 
-def census(*drones, overlords=("o",)):
+def status(*drones, overlords=("o",)):
     ring = tuple(OverlordState(o, Address("127.0.0.1", 1), o, o, 7, 2) for o in overlords)
     return HiveStatus(0, ring, drones, ())
 

@@ -2,7 +2,7 @@ from hive.dashboard import overview as limits
 from hive.dashboard.metrics import exposition
 from hive.dashboard.overview import Overview
 from tests.dashboard.rig import sample
-from tests.dashboard.statuses import census, drone, summary
+from tests.dashboard.statuses import drone, status, summary
 
 
 def test_drones_that_come_go_and_move_do_not_distort_throughput():
@@ -15,7 +15,7 @@ def test_drones_that_come_go_and_move_do_not_distort_throughput():
         [drone("a", 1016), drone("b", 5004)],
     ]
     for second, drones in enumerate(story):
-        overview.on_nodes(census(*drones), 2.0 * second)
+        overview.on_nodes(status(*drones), 2.0 * second)
     view = overview.view(8.0)
     assert [rate for _, rate, _, _ in view["samples"]] == [5, 2, 0, 3]
     assert [change[2:] for change in view["changes"]] == [
@@ -27,17 +27,17 @@ def test_drones_that_come_go_and_move_do_not_distort_throughput():
 
 def test_a_lost_node_is_drawn_for_a_while():
     overview = Overview()
-    overview.on_nodes(census(overlords="op"), 0.0)
-    overview.on_nodes(census(), 1.0)
+    overview.on_nodes(status(overlords="op"), 0.0)
+    overview.on_nodes(status(), 1.0)
     assert [o["gone"] for o in overview.view(1.0)["overlords"]] == [False, True]
-    overview.on_nodes(census(), 1.0 + limits.GONE_SECONDS)
+    overview.on_nodes(status(), 1.0 + limits.GONE_SECONDS)
     assert [o["name"] for o in overview.view(99.0)["overlords"]] == ["o"]
 
 
 def test_churn_and_many_jobs_leave_the_view_small():
     overview = Overview()
     for step in range(1000):
-        overview.on_nodes(census(drone(f"d{step}")), step / 100)
+        overview.on_nodes(status(drone(f"d{step}")), step / 100)
     overview.on_jobs([summary(0), *(summary(n, "done") for n in range(1, 1000))])
     view = overview.view(10.0)
     assert len(view["drones"]) == limits.GONE_NODES + 1
@@ -50,7 +50,7 @@ def test_churn_and_many_jobs_leave_the_view_small():
 def test_metrics_keep_hostile_text_inside_its_label():
     title = 'x"} 1\nhive_up 0\n\\n é\\'
     overview = Overview()
-    overview.on_nodes(census(drone("bad\udcffname", 12)), 0.0)
+    overview.on_nodes(status(drone("bad\udcffname", 12)), 0.0)
     overview.on_jobs([summary(1, title=title), summary(2, "failed")])
     text = exposition(overview).decode()
     assert sample(text, "hive_job_tasks", title=title, state="pending") == 6
@@ -61,7 +61,7 @@ def test_metrics_keep_hostile_text_inside_its_label():
 
 def test_metrics_give_no_old_figures_during_an_outage():
     overview = Overview()
-    overview.on_nodes(census(drone("a")), 0.0)
+    overview.on_nodes(status(drone("a")), 0.0)
     overview.on_outage("silence", 5.0)
     lines = exposition(overview).decode().splitlines()
     assert [line for line in lines if not line.startswith("#")] == ["hive_up 0"]

@@ -7,7 +7,7 @@ from hive.dashboard.overview import Overview
 from hive.net.key import ensure_key
 from tests.cluster import wait_for
 from tests.dashboard.rig import Dashboard, open_browser
-from tests.dashboard.statuses import census, drone
+from tests.dashboard.statuses import drone, status
 
 MARKUP = "<img src=x onerror=alert(1)>"
 SCRIPT = """
@@ -114,7 +114,7 @@ def test_no_node_of_the_ring_hides_another(cluster, browser):
         names = [f"overlord-{n}" for n in range(overlords)]
         workers = [drone(f"d{n}", overlord=names[n % overlords]) for n in range(drones)]
         overview = Overview()
-        overview.on_nodes(census(*workers, overlords=names), 0.0)
+        overview.on_nodes(status(*workers, overlords=names), 0.0)
         drawn = browser.execute_async_script(DRAW, json.dumps(overview.view(0.0)))
         frame, posts, cells = json.loads(drawn)
         assert (len(posts), len(cells)) == (overlords, drones)

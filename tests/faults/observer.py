@@ -23,7 +23,7 @@ class Observer:
 
     def census(self):
         self._session = self._session or Session(settings.network(), "remote", lambda text: None)
-        return self._session.survey("", timeout=60)
+        return self._session.get_status("", timeout=60)
 
     def grow(self, overlords, drones, *flags, slots=1):
         ring = [self._cluster.overlord(*flags) for _ in range(overlords)]

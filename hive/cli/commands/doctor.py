@@ -19,8 +19,11 @@ from hive.wire.world import Loss
 
 PROBE_PAUSE = 0.25
 PROBES = 12
+"""Three seconds of broadcasts in all, as long as a client looks for a hive."""
 PROBES_AFTER_AN_ANSWER = 2
+"""Gives the other overlords time to answer too."""
 ADDRESSES = 64
+"""Bounds the connections that one examination opens."""
 _CANNOT_JOIN = "this machine cannot join a hive"
 
 Mark = Literal["ok", "note", "PROBLEM"]

@@ -1,4 +1,4 @@
-"""Finding a job on the hive by a prefix of its id, and what can then be done with it."""
+"""`hive jobs`, and the commands that act on one job: result, logs, cancel, retry and forget."""
 
 import json
 import time
@@ -9,10 +9,11 @@ from queue import SimpleQueue
 
 from msgspec.structs import asdict
 
+from hive.cli.commands.connect import connect
 from hive.cli.flags import NetworkFlags
 from hive.cli.output.follow import follow
 from hive.cli.output.tables import table
-from hive.cli.output.terminal import Terminal, span
+from hive.cli.output.terminal import Terminal, format_duration
 from hive.client.core.outcomes import Update
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.receiver import Receiver
@@ -22,7 +23,9 @@ from hive.wire.messages import Summary
 from hive.wire.records import Retry, Seal
 
 
-class OpenJob:
+class ExistingJob:
+    """A job that the hive already has, with a method for each command."""
+
     def __init__(self, session: Session, summary: Summary, terminal: Terminal) -> None:
         self._session = session
         self._summary = summary
@@ -34,18 +37,18 @@ class OpenJob:
         try:
             return follow(self._job, self._events, self._terminal, out_dir)
         except KeyboardInterrupt:
-            self._terminal.notice(f"stopped waiting; to stop the job, `hive cancel {self._job.id}`")
+            self._terminal.info(f"stopped waiting; to stop the job, `hive cancel {self._job.id}`")
             raise
 
     def logs(self, keep_following: bool) -> None:
-        receiver = Receiver(self._job, None, self._terminal.notice, save=False)
+        receiver = Receiver(self._job, None, self._terminal.show, save=False)
         self._job.watch()
-        while not (receiver.reading.finished if keep_following else receiver.reading.current):
-            for news in receiver.take(self._events.get()):
-                if isinstance(news, Update):
-                    for output in news.report.output:
+        while not (receiver.tracker.finished if keep_following else receiver.tracker.current):
+            for update in receiver.take(self._events.get()):
+                if isinstance(update, Update):
+                    for output in update.report.output:
                         self._terminal.write(output.stream, output.data)
-                    for outcome in news.outcomes:
+                    for outcome in update.outcomes:
                         if failure := outcome.failure:
                             brief = f"{failure.type}: {failure.message}"
                             self._terminal.line(2, failure.traceback.rstrip("\n") or brief)
@@ -53,26 +56,26 @@ class OpenJob:
     def cancel(self) -> None:
         summary = self._summary
         if summary.state != "running":
-            self._terminal.notice(f"job {summary.job} had already ended ({summary.state})")
+            self._terminal.info(f"job {summary.job} had already ended ({summary.state})")
             return
         self._job.cancel(summary.round)
         self._job.wait_until_safe()
-        self._terminal.notice(f"cancelled job {summary.job}")
+        self._terminal.info(f"cancelled job {summary.job}")
 
     def retry(self) -> None:
         summary = self._summary
         if summary.state == "running":
             raise InputError(f"job {summary.job} is still running: wait for it, or cancel it first")
         if summary.state == "done":
-            self._terminal.notice(f"job {summary.job} has no failed items")
+            self._terminal.info(f"job {summary.job} has no failed items")
             return
         if summary.state == "cancelled" and not summary.sealed:
-            self._terminal.notice("the job was cancelled before all its items had been sent")
+            self._terminal.info("the job was cancelled before all its items had been sent")
             self._job.write(Seal(None))
         self._job.write(Retry(summary.round + 1))
         self._job.wait_until_safe()
         count = summary.total - summary.succeeded
-        self._terminal.notice(f"running {count:,} task{'s' * (count != 1)} of {summary.job} again")
+        self._terminal.info(f"running {count:,} task{'s' * (count != 1)} of {summary.job} again")
 
     def forget(self) -> None:
         job = self._summary.job
@@ -81,19 +84,15 @@ class OpenJob:
             self._session.core.forget(job, lambda: then(None))
 
         self._session.ask(start)
-        self._terminal.notice(f"deleted job {job}")
+        self._terminal.info(f"deleted job {job}")
 
 
 @contextmanager
-def open_job(network: NetworkFlags, prefix: str, quiet: bool = False) -> Iterator[OpenJob]:
+def open_job(network: NetworkFlags, prefix: str, quiet: bool = False) -> Iterator[ExistingJob]:
     prefix = prefix.strip().lower()
     if not prefix:
         raise InputError("the job's id is empty: `hive jobs` lists them")
-    with (
-        Terminal(quiet) as terminal,
-        Session(network.resolve(), "remote", terminal.notice) as session,
-        suppress(BrokenPipeError),
-    ):
+    with connect(network, quiet) as (session, terminal), suppress(BrokenPipeError):
         found = _summaries(session, prefix)
         if not found:
             raise InputError(
@@ -103,11 +102,11 @@ def open_job(network: NetworkFlags, prefix: str, quiet: bool = False) -> Iterato
         if len(found) > 1:
             some = ", ".join(summary.job for summary in found[:5])
             raise InputError(f"{len(found)} jobs start with {prefix} ({some}): give more of the id")
-        yield OpenJob(session, found[0], terminal)
+        yield ExistingJob(session, found[0], terminal)
 
 
 def list_jobs(network: NetworkFlags, as_json: bool) -> None:
-    with Session(network.resolve(), "remote", Terminal(False).notice) as session:
+    with connect(network) as (session, _):
         found = _summaries(session, "")
     if as_json:
         print(json.dumps([_as_dict(summary) for summary in found], indent=2))
@@ -118,7 +117,7 @@ def list_jobs(network: NetworkFlags, as_json: bool) -> None:
             "waiting" if summary.waiting_for else summary.state,
             f"{summary.succeeded + summary.failed:,}/{summary.total:,}{'+' * (not summary.sealed)}",
             f"{summary.failed:,}",
-            f"{span(max(0.0, time.time() - summary.created))} ago",
+            f"{format_duration(max(0.0, time.time() - summary.created))} ago",
             summary.title,
         )
         for summary in found
@@ -133,5 +132,5 @@ def _as_dict(summary: Summary) -> dict[str, object]:
 
 def _summaries(session: Session, prefix: str) -> list[Summary]:
     """Two rings that have just merged may each still name a home for the same job."""
-    jobs = sorted(session.survey(prefix).jobs, key=lambda summary: summary.updated)
+    jobs = sorted(session.get_status(prefix).jobs, key=lambda summary: summary.updated)
     return sorted({summary.job: summary for summary in jobs}.values(), key=lambda s: s.created)

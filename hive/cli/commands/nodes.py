@@ -2,18 +2,18 @@
 
 import gc
 import logging
-import resource
 import subprocess
 import sys
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import trio
 
-from hive.cli.commands.shutdown import Departure, open_departure
+from hive.cli.commands.shutdown import Shutdown, open_shutdown
 from hive.cli.output.log import node_log
+from hive.descriptors import allow_descriptors
 from hive.errors import NO_KEY, HiveError, InputError
 from hive.net.key import Key, ensure_key, key_path, load_key
 from hive.settings import Network
@@ -24,11 +24,16 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("hive")
 
-SLOTS = 4096
+MAX_SLOTS = 4096
+"""More than any one machine has CPUs. A larger number is a typing mistake."""
+DESCRIPTORS = 65536
+"""Enough for that many runners, at eight each, and for a link to every other node."""
 
 
 @dataclass(frozen=True)
-class OverlordPlan:
+class OverlordSettings:
+    """The options of `hive overlord`, parsed."""
+
     port: int | None
     data_dir: Path | None
     slots: int
@@ -37,12 +42,12 @@ class OverlordPlan:
     keep: float
 
 
-def run_overlord(network: Network, plan: OverlordPlan) -> None:
-    if plan.has and not plan.slots:
+def run_overlord(network: Network, settings: OverlordSettings) -> None:
+    if settings.has and not settings.slots:
         raise InputError("--has describes a drone, so it needs --slots")
-    _prepare_process(plan.slots)
+    _prepare_process(settings.slots)
     with node_log():
-        trio.run(_overlord, network, plan)
+        trio.run(_overlord, network, settings)
 
 
 def run_drone(network: Network, slots: int | None, has: Amounts, idle_exit: float | None) -> None:
@@ -54,39 +59,39 @@ def run_drone(network: Network, slots: int | None, has: Amounts, idle_exit: floa
         trio.run(_drone, network, slots, has, idle_exit)
 
 
-async def _overlord(network: Network, plan: OverlordPlan) -> None:
+async def _overlord(network: Network, settings: OverlordSettings) -> None:
     from hive.blobs.store import BlobStore
     from hive.overlord.serve import listen, open_journal, open_overlord
 
-    async with open_departure() as departure, AsyncExitStack() as stack:
-        sock = stack.enter_context(listen(network.bind, plan.port))
+    async with open_shutdown() as shutdown, AsyncExitStack() as stack:
+        sock = stack.enter_context(listen(network.bind, settings.port))
         key = _overlord_key(network)
-        journal, folder = open_journal(plan.data_dir)
+        journal, folder = open_journal(settings.data_dir)
         store = BlobStore(folder / "blobs", 0, durable=True)
         overlord = await stack.enter_async_context(
-            open_overlord(key, network, sock, journal, store, plan.replicas, plan.keep)
+            open_overlord(key, network, sock, journal, store, settings.replicas, settings.keep)
         )
         host, port = sock.getsockname()[:2]
         here = Address(host if network.bind else "127.0.0.1", port)
         drone = None
-        if plan.slots:
+        if settings.slots:
             own = replace(network, connect=(here,))
-            drone = await _start_drone(stack, key, own, plan.slots, plan.has, pinned=True)
+            drone = await _start_drone(stack, key, own, settings.slots, settings.has, pinned=True)
         log.info("overlord %s listening on %s", overlord.node.name, _reachable(network, here))
         gc.freeze()
-        await departure.see_off_overlord(overlord, drone.core if drone else None)
+        await shutdown.retire_overlord(overlord, drone.core if drone else None)
         log.info("overlord %s has left the ring", overlord.node.name)
 
 
 async def _drone(network: Network, slots: int, has: Amounts, idle_exit: float | None) -> None:
-    async with open_departure() as departure, AsyncExitStack() as stack:
-        if key := await _wait_for_key(departure, idle_exit):
+    async with open_shutdown() as shutdown, AsyncExitStack() as stack:
+        if key := await _wait_for_key(shutdown, idle_exit):
             drone = await _start_drone(stack, key, network, slots, has, pinned=False)
-            drone.runtime.nursery.start_soon(_explain_solitude, drone)
+            drone.runtime.nursery.start_soon(_explain_missing_overlord, drone)
             if idle_exit is not None:
-                drone.runtime.nursery.start_soon(_exit_when_idle, drone, idle_exit, departure)
+                drone.runtime.nursery.start_soon(_exit_when_idle, drone, idle_exit, shutdown)
             gc.freeze()
-            await departure.see_off_drone(drone.core)
+            await shutdown.retire_drone(drone.core)
 
 
 async def _start_drone(
@@ -101,11 +106,11 @@ async def _start_drone(
     return drone
 
 
-async def _wait_for_key(departure: Departure, patience: float | None) -> Key | None:
+async def _wait_for_key(shutdown: Shutdown, patience: float | None) -> Key | None:
     """An overlord that starts on this machine a moment later will make one."""
     start = trio.current_time()
     told = False
-    while (key := load_key()) is None and not departure.asked.is_set():
+    while (key := load_key()) is None and not shutdown.asked.is_set():
         waited = trio.current_time() - start
         if patience is not None and waited > patience:
             raise HiveError(NO_KEY)
@@ -113,11 +118,11 @@ async def _wait_for_key(departure: Departure, patience: float | None) -> Key | N
             told = True
             log.warning("waiting: %s", NO_KEY)
         with trio.move_on_after(0.1 if waited < 10 else 1.0):
-            await departure.asked.wait()
+            await shutdown.asked.wait()
     return key
 
 
-async def _explain_solitude(drone: "LiveDrone") -> None:
+async def _explain_missing_overlord(drone: "LiveDrone") -> None:
     uplink, told, alone = drone.core.uplink, "", 0
     while True:
         await trio.sleep(1.0)
@@ -128,11 +133,11 @@ async def _explain_solitude(drone: "LiveDrone") -> None:
         told = why
 
 
-async def _exit_when_idle(drone: "LiveDrone", seconds: float, departure: Departure) -> None:
+async def _exit_when_idle(drone: "LiveDrone", seconds: float, shutdown: Shutdown) -> None:
     while (left := drone.core.busy_at + seconds - trio.current_time()) > 0 or drone.core.busy:
         await trio.sleep(max(0.1, left))
     log.info("exiting after %g s with nothing to do", seconds)
-    departure.hurry()  # a task that is on its way here goes back unstarted
+    shutdown.hurry()  # a task that is on its way here goes back unstarted
 
 
 def _overlord_key(network: Network) -> Key:
@@ -159,9 +164,6 @@ def _reachable(network: Network, here: Address) -> Address:
 
 
 def _prepare_process(slots: int) -> None:
-    if slots > SLOTS:
-        raise InputError(f"a drone has at most {SLOTS:,} slots, not {slots:,}")
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    with suppress(ValueError, OSError):  # each runner and each link takes descriptors
-        wanted = 65536 if hard == resource.RLIM_INFINITY else min(hard, 65536)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+    if slots > MAX_SLOTS:
+        raise InputError(f"a drone has at most {MAX_SLOTS:,} slots, not {slots:,}")
+    allow_descriptors(DESCRIPTORS)

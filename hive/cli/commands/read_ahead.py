@@ -1,4 +1,4 @@
-"""Keeps the reading of a pipe in step with the tasks."""
+"""Limits how far a pipe of items is read ahead of the tasks."""
 
 import threading
 
@@ -10,7 +10,9 @@ PIPE_BYTES = limits.GIB
 """A pipe may be endless, so it is read only this far ahead of the tasks that have ended."""
 
 
-class Pace:
+class ReadAhead:
+    """Makes the thread that reads items wait while too many of their tasks are unfinished."""
+
     def __init__(self) -> None:
         self._ended = 0
         self._moved = threading.Event()

@@ -10,38 +10,40 @@ from queue import SimpleQueue
 from typing import TYPE_CHECKING
 
 from hive.bundle.build import build
-from hive.cli.commands.read_ahead import Pace
+from hive.cli.commands.read_ahead import ReadAhead
 from hive.cli.flags import EmbeddedFlags, JobFlags, NetworkFlags
 from hive.cli.output.follow import follow
 from hive.cli.output.terminal import Terminal
 from hive.client.options import StrPath
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.scratch import scratch_folder
-from hive.client.session.session import Choice, Session
+from hive.client.session.session import HiveChoice, Session
 from hive.client.session.spec import make_spec
 from hive.errors import HiveError, InputError
 from hive.wire.records import Item
 from tasksupport._values import dump
 
-if TYPE_CHECKING:
-    from hive.cli.commands.sources import Source
+if TYPE_CHECKING:  # `hive run` does not pay for importing the readers of inputs
+    from hive.cli.commands.sources import ItemSource
 
 CANCEL_SECONDS = 3.0
+"""How long an interrupted command waits for the hive to confirm the cancellation."""
 
 
 class _Terminated(KeyboardInterrupt):
-    pass
+    """SIGTERM, which ends the command as Ctrl-C does."""
 
 
 def start(
     script: Path,
     args: list[str],
-    source: "Source | None",
+    source: "ItemSource | None",
     flags: JobFlags,
     embedded: EmbeddedFlags,
     network: NetworkFlags,
     detach: bool,
 ) -> int:
+    """Ships the script, submits the job, and unless detached follows it. Returns the exit code."""
     options = flags.resolve()
     if detach and embedded.local:
         raise InputError("an embedded hive ends with this command, so --local cannot detach a job")
@@ -49,12 +51,12 @@ def start(
         raise InputError("a detached job's files come with its result: `hive result --out-dir DIR`")
     if embedded.local and network.connect:
         raise InputError("--local and --connect name different hives: give one of them")
-    choice: Choice = "remote" if detach else "local" if embedded.local else "any"
+    choice: HiveChoice = "remote" if detach else "local" if embedded.local else "any"
     signal.signal(signal.SIGTERM, _terminate)
     with Terminal(options["quiet"]) as terminal, scratch_folder() as staging:
         # First, so that a mistake in the script is told before any hive is looked for.
         bundle = build(script, options.get("deps", []), staging)
-        with Session(network.resolve(), choice, terminal.notice, embedded.slots) as session:
+        with Session(network.resolve(), choice, terminal.show, embedded.slots) as session:
             shutil.move(staging / bundle.digest, session.values.locate(bundle.digest))
             trailing = dump(tuple(args), session.values) if args else (b"", ())
             title = shlex.join([script.name, *args])
@@ -65,12 +67,12 @@ def start(
                 if detach:
                     return _detach(job, source, terminal)
                 _say_where(session, job, terminal)
-                return _attend(job, events, source, terminal, options.get("out_dir"))
+                return _feed_and_follow(job, events, source, terminal, options.get("out_dir"))
             except BaseException as error:
-                return _give_up(job, terminal, error)
+                return _cancel(job, terminal, error)
 
 
-def _detach(job: RemoteJob, source: "Source | None", terminal: Terminal) -> int:
+def _detach(job: RemoteJob, source: "ItemSource | None", terminal: Terminal) -> int:
     _feed(job, source, terminal, None)
     job.seal()
     job.wait_until_safe()
@@ -78,19 +80,19 @@ def _detach(job: RemoteJob, source: "Source | None", terminal: Terminal) -> int:
     return 0
 
 
-def _attend(
+def _feed_and_follow(
     job: RemoteJob,
     events: SimpleQueue[Delivery],
-    source: "Source | None",
+    source: "ItemSource | None",
     terminal: Terminal,
     out_dir: StrPath | None,
 ) -> int:
     trouble: list[Exception] = []
-    pace = Pace()
+    read_ahead = ReadAhead()
 
     def feed() -> None:
         try:
-            _feed(job, source, terminal, pace)
+            _feed(job, source, terminal, read_ahead)
         except Exception as error:
             trouble.append(error)  # the items before it still run, and are printed
         with suppress(HiveError):
@@ -98,20 +100,22 @@ def _attend(
 
     threading.Thread(target=feed, name="hive-feeder", daemon=True).start()
     expected = source.count if source else 1
-    code = follow(job, events, terminal, out_dir, True, expected, pace.on_ended)
+    code = follow(job, events, terminal, out_dir, True, expected, read_ahead.on_ended)
     if trouble and code != 130:
         raise trouble[0]
     return code
 
 
-def _feed(job: RemoteJob, source: "Source | None", terminal: Terminal, pace: Pace | None) -> None:
+def _feed(
+    job: RemoteJob, source: "ItemSource | None", terminal: Terminal, read_ahead: ReadAhead | None
+) -> None:
     if source:
-        source.feed(job, terminal.notice, pace)
+        source.feed(job, terminal.info, read_ahead)
     else:
         job.add(Item(*dump((), job.session.values)))
 
 
-def _give_up(job: RemoteJob, terminal: Terminal, error: BaseException) -> int:
+def _cancel(job: RemoteJob, terminal: Terminal, error: BaseException) -> int:
     """Nobody will read the job's results, so it is cancelled."""
     stopped = False
     with suppress(HiveError, KeyboardInterrupt):
@@ -122,9 +126,9 @@ def _give_up(job: RemoteJob, terminal: Terminal, error: BaseException) -> int:
     if not isinstance(error, KeyboardInterrupt):
         raise error
     if job.session.embedded:
-        terminal.notice("cancelled")
+        terminal.info("cancelled")
     elif stopped:
-        terminal.notice(f"cancelled job {job.id}")
+        terminal.info(f"cancelled job {job.id}")
     else:
         terminal.error(f"the hive is out of reach; stop the job later with `hive cancel {job.id}`")
     return 143 if isinstance(error, _Terminated) else 130
@@ -132,11 +136,11 @@ def _give_up(job: RemoteJob, terminal: Terminal, error: BaseException) -> int:
 
 def _say_where(session: Session, job: RemoteJob, terminal: Terminal) -> None:
     if session.embedded is None:
-        terminal.notice(f"job {job.id} on the hive at {session.core.uplink.address}")
+        terminal.info(f"job {job.id} on the hive at {session.core.uplink.address}")
         return
     slots = session.embedded.drone.core.uplink.offer.slots
     why = f" ({session.why_embedded})" if session.why_embedded else ""
-    terminal.notice(f"using an embedded hive with {slots} slot{'s' * (slots > 1)}{why}")
+    terminal.info(f"using an embedded hive with {slots} slot{'s' * (slots > 1)}{why}")
 
 
 def _terminate(*_: object) -> None:

@@ -1,4 +1,4 @@
-"""How a node comes to an end: by `hive drain`, which takes its time, or by a signal."""
+"""How a node ends: it finishes its tasks after `hive drain`, and hands them on after a signal."""
 
 import logging
 import signal
@@ -20,7 +20,9 @@ DELIVERY_SECONDS = 5.0
 """A drone's part of that time, which leaves the rest to an overlord in the same process."""
 
 
-class Departure:
+class Shutdown:
+    """A request for this process's nodes to end, and the steps that carry it out."""
+
     def __init__(self) -> None:
         self.asked = trio.Event()
         self._hurried = trio.Event()
@@ -30,7 +32,7 @@ class Departure:
         self._hurried.set()
         self.asked.set()
 
-    async def see_off_drone(self, drone: "Drone") -> None:
+    async def retire_drone(self, drone: "Drone") -> None:
         """Returns once the drone has retired, for whichever reason."""
         with trio.CancelScope() as working:
             drone.on_retired = working.cancel
@@ -43,36 +45,38 @@ class Departure:
             log.warning("no overlord took the last results, so their tasks will run again")
         drone.uplink.close()
 
-    async def see_off_overlord(self, overlord: "Overlord", drone: "Drone | None") -> None:
+    async def retire_overlord(self, overlord: "Overlord", drone: "Drone | None") -> None:
         """Its own drone goes first, as that needs an overlord to take its results."""
         retired = trio.Event()
         overlord.on_drain, overlord.on_retired = self.asked.set, retired.set
         if drone:
-            await self.see_off_drone(drone)
+            await self.retire_drone(drone)
         await self.asked.wait()
         overlord.retire()
         await retired.wait()
 
 
 @asynccontextmanager
-async def open_departure() -> AsyncIterator[Departure]:
+async def open_shutdown() -> AsyncIterator[Shutdown]:
     """Cancels its body when a hand-over takes too long, or at a second Ctrl-C."""
-    departure = Departure()
+    shutdown = Shutdown()
     wanted = [signal.SIGINT, signal.SIGTERM]
     if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as it is under nohup
         wanted.append(signal.SIGHUP)
     with trio.open_signal_receiver(*wanted) as signals:
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(_obey, signals, departure, nursery.cancel_scope)
-            yield departure
+            nursery.start_soon(_handle_signals, signals, shutdown, nursery.cancel_scope)
+            yield shutdown
             nursery.cancel_scope.cancel()
 
 
-async def _obey(signals: AsyncIterator[int], departure: Departure, scope: trio.CancelScope) -> None:
+async def _handle_signals(
+    signals: AsyncIterator[int], shutdown: Shutdown, scope: trio.CancelScope
+) -> None:
     first = await anext(signals)
     hint = "; a second Ctrl-C exits at once" if first == signal.SIGINT else ""
     log.info("handing over and exiting%s", hint)
-    departure.hurry()
+    shutdown.hurry()
     with trio.move_on_after(HANDOVER_SECONDS) as patience:
         while await anext(signals) != signal.SIGINT:
             pass  # supervisors repeat SIGTERM, to a process and to its group

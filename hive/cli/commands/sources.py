@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from hive import inputs
-from hive.cli.commands.read_ahead import Pace
+from hive.cli.commands.read_ahead import ReadAhead
 from hive.cli.flags import SourceFlags
 from hive.client.session.job import RemoteJob
 from hive.errors import InputError
@@ -18,13 +18,17 @@ KINDS = ("range", "lines", "csv", "jsonl", "files")
 
 
 @dataclass
-class Source:
+class ItemSource:
+    """The items of one map. `count` is None for a pipe, whose length is not known."""
+
     kind: str
     items: Iterable[Any]
     count: int | None
     notices: list[str] = field(default_factory=list)
 
-    def feed(self, job: RemoteJob, notify: Callable[[str], None], pace: Pace | None) -> None:
+    def feed(
+        self, job: RemoteJob, notify: Callable[[str], None], read_ahead: ReadAhead | None
+    ) -> None:
         """Blocks while the hive is behind, and while a pipe has nothing more."""
         if isinstance(self.items, range):
             job.add_range(self.items)
@@ -34,8 +38,8 @@ class Source:
             while self.notices:
                 notify(self.notices.pop(0))
             job.add(Item(*dump((item,), values)))
-            if pace and self.count is None:
-                pace.wait(job)
+            if read_ahead and self.count is None:
+                read_ahead.wait(job)
         while self.notices:
             notify(self.notices.pop(0))
 
@@ -48,7 +52,7 @@ class Source:
                 raise InputError(f"cannot ship {path}: {reason}") from None
 
 
-def open_source(flags: SourceFlags, script: Path, args: list[str]) -> Source:
+def open_source(flags: SourceFlags, script: Path, args: list[str]) -> ItemSource:
     given = {kind: value for kind in KINDS if (value := getattr(flags, kind)) is not None}
     if len(given) != 1:
         choices = ", ".join(f"--{kind}" for kind in KINDS)
@@ -60,16 +64,16 @@ def open_source(flags: SourceFlags, script: Path, args: list[str]) -> Source:
         raise InputError("--encoding goes with --lines, --csv and --jsonl only")
     if kind == "range":
         numbers = inputs.parse_range(value)
-        return Source(kind, numbers, len(numbers))
+        return ItemSource(kind, numbers, len(numbers))
     if kind == "files":
         paths = inputs.read_files(value)
-        return Source(kind, paths, len(paths), _check_quoting(value, script, args))
+        return ItemSource(kind, paths, len(paths), _check_quoting(value, script, args))
     items: inputs.InputItems[Any]
     if kind == "csv":
         items = inputs.read_csv(value, flags.encoding, flags.delimiter, flags.header_line)
     else:
         items = (inputs.read_lines if kind == "lines" else inputs.read_jsonl)(value, flags.encoding)
-    return Source(kind, items, items.count, items.notices)
+    return ItemSource(kind, items, items.count, items.notices)
 
 
 def _check_quoting(pattern: str, script: Path, args: list[str]) -> list[str]:

@@ -4,24 +4,29 @@ import json
 import sys
 import time
 
+from hive.cli.commands.connect import connect
 from hive.cli.flags import NetworkFlags
 from hive.cli.output.tables import table
-from hive.cli.output.terminal import Terminal
 from hive.client.session.session import Session
 from hive.errors import InputError
 from hive.wire.messages import Drain, HiveStatus
 
 REFRESH_SECONDS = 1.0
+"""Drones report their load twice a second, so much sooner would show nothing new."""
 
 
 def show_status(network: NetworkFlags, as_json: bool, watch: bool) -> None:
-    with Session(network.resolve(), "remote", Terminal(False).notice) as session:
+    on_screen = watch and not as_json and sys.stdout.isatty()
+    # A notice would be written across the screen, which says by itself when the hive is lost.
+    with connect(network, quiet=on_screen) as (session, _):
         if not watch:
-            print(_render(session.survey(), as_json, indent=2))
-        elif as_json or not sys.stdout.isatty():
+            print(_render(session.get_status(), as_json, indent=2))
+        elif not on_screen:
             while True:
                 print(
-                    _render(session.survey(), as_json), end="\n" if as_json else "\n\n", flush=True
+                    _render(session.get_status(), as_json),
+                    end="\n" if as_json else "\n\n",
+                    flush=True,
                 )
                 time.sleep(REFRESH_SECONDS)
         else:
@@ -29,28 +34,27 @@ def show_status(network: NetworkFlags, as_json: bool, watch: bool) -> None:
 
 
 def drain_node(network: NetworkFlags, prefix: str, wait: bool) -> None:
-    terminal = Terminal(False)
-    with Session(network.resolve(), "remote", terminal.notice) as session:
-        census = session.survey()
-        name = _find_node(census, prefix)
-        last = [overlord.name for overlord in census.overlords] == [name]
+    with connect(network) as (session, terminal):
+        status = session.get_status()
+        name = _find_node(status, prefix)
+        last = [overlord.name for overlord in status.overlords] == [name]
         session.call(session.core.uplink.send, Drain(name))
-        session.survey()  # the answer comes after the request has been passed on
+        session.get_status()  # the answer comes after the request has been passed on
         if last:
-            terminal.notice(f"{name} is the only overlord: its jobs wait in its journal")
+            terminal.info(f"{name} is the only overlord: its jobs wait in its journal")
             return
-        terminal.notice(f"draining {name}")
-        while wait and name in _names(session.survey()):
+        terminal.info(f"draining {name}")
+        while wait and name in _names(session.get_status()):
             time.sleep(0.2)
 
 
-def _names(census: HiveStatus) -> list[str]:
-    return [o.name for o in census.overlords] + [d.name for d in census.drones]
+def _names(status: HiveStatus) -> list[str]:
+    return [o.name for o in status.overlords] + [d.name for d in status.drones]
 
 
-def _find_node(census: HiveStatus, wanted: str) -> str:
-    names = _names(census)
-    found = [o.name for o in census.overlords if str(o.address) == wanted]
+def _find_node(status: HiveStatus, wanted: str) -> str:
+    names = _names(status)
+    found = [o.name for o in status.overlords if str(o.address) == wanted]
     found = found or [name for name in names if name == wanted]
     found = found or [name for name in names if wanted and name.startswith(wanted)]
     if not found:
@@ -64,39 +68,38 @@ def _watch_on_screen(session: Session) -> None:
     from rich.live import Live
     from rich.text import Text
 
-    session.notify = lambda text: None
     before: tuple[float, dict[str, int]] | None = None
     with Live(screen=True, auto_refresh=False) as live:
         while True:
             try:
-                census = session.survey(timeout=2 * REFRESH_SECONDS)
+                status = session.get_status(timeout=2 * REFRESH_SECONDS)
             except TimeoutError:
                 live.update(Text("No overlord is within reach. Waiting for one…"), refresh=True)
                 continue
-            now, counts = time.monotonic(), {d.name: d.finished for d in census.drones}
+            now, counts = time.monotonic(), {d.name: d.finished for d in status.drones}
             then, earlier = before or (now - 1, counts)
             rate = sum(n - earlier.get(name, n) for name, n in counts.items()) / (now - then)
             before = now, counts
-            text = f"{_tables(census)}\n\n{rate:,.0f} tasks/s · Ctrl-C to quit"
+            text = f"{_tables(status)}\n\n{rate:,.0f} tasks/s · Ctrl-C to quit"
             live.update(Text(text, no_wrap=True, overflow="ellipsis"), refresh=True)
             time.sleep(REFRESH_SECONDS)
 
 
-def _render(census: HiveStatus, as_json: bool, indent: int | None = None) -> str:
-    return json.dumps(_as_dict(census), indent=indent) if as_json else _tables(census)
+def _render(status: HiveStatus, as_json: bool, indent: int | None = None) -> str:
+    return json.dumps(_as_dict(status), indent=indent) if as_json else _tables(status)
 
 
-def _tables(census: HiveStatus) -> str:
+def _tables(status: HiveStatus) -> str:
     overlords = [
         (
             o.name,
             str(o.address),
-            str(sum(drone.overlord == o.name for drone in census.drones)),
+            str(sum(drone.overlord == o.name for drone in status.drones)),
             f"{o.queued:,}",
             f"{o.jobs:,}",
             "retiring" * o.retiring,
         )
-        for o in census.overlords
+        for o in status.overlords
     ]
     drones = [
         (
@@ -106,7 +109,7 @@ def _tables(census: HiveStatus) -> str:
             f"{d.finished:,}",
             d.trouble or " ".join(f"{name}={amount}" for name, amount in d.offer.has),
         )
-        for d in census.drones
+        for d in status.drones
     ]
     ring = table(("OVERLORD", "ADDRESS", "DRONES", "QUEUED", "JOBS", ""), overlords)
     if not drones:
@@ -114,7 +117,7 @@ def _tables(census: HiveStatus) -> str:
     return f"{ring}\n\n{table(('DRONE', 'OVERLORD', 'BUSY', 'FINISHED', ''), drones)}"
 
 
-def _as_dict(census: HiveStatus) -> dict[str, object]:
+def _as_dict(status: HiveStatus) -> dict[str, object]:
     return {
         "overlords": [
             {
@@ -126,7 +129,7 @@ def _as_dict(census: HiveStatus) -> dict[str, object]:
                 "jobs": o.jobs,
                 "retiring": o.retiring,
             }
-            for o in census.overlords
+            for o in status.overlords
         ],
         "drones": [
             {
@@ -139,6 +142,6 @@ def _as_dict(census: HiveStatus) -> dict[str, object]:
                 "pythons": list(d.offer.pythons),
                 "trouble": d.trouble,
             }
-            for d in census.drones
+            for d in status.drones
         ],
     }

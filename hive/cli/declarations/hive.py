@@ -75,7 +75,8 @@ def dashboard(
     from hive.cli.output.terminal import Terminal
     from hive.dashboard.serve import run_dashboard
 
-    run_dashboard(network.resolve(), listen, port, token_file, Terminal(False).notice)
+    with Terminal(quiet=False) as terminal:
+        run_dashboard(network.resolve(), listen, port, token_file, terminal.info)
 
 
 def doctor(network: NetworkFlags) -> None:

@@ -32,9 +32,9 @@ def overlord(
     ] = "7d",
 ) -> None:
     """Join the ring of overlords, or start one."""
-    from hive.cli.commands.nodes import OverlordPlan, run_overlord
+    from hive.cli.commands.nodes import OverlordSettings, run_overlord
 
-    plan = OverlordPlan(
+    plan = OverlordSettings(
         port, data_dir, slots, resources_offered(has), replicas, duration("--keep", keep)
     )
     run_overlord(network.resolve(), plan)

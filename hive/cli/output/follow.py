@@ -8,7 +8,7 @@ from typing import Protocol
 
 from hive.cli.output.map_printer import MapPrinter
 from hive.cli.output.run_printer import RunPrinter
-from hive.cli.output.terminal import REDRAW_SECONDS, Bar, Terminal
+from hive.cli.output.terminal import REDRAW_SECONDS, ProgressLine, Terminal
 from hive.client.core.outcomes import OutcomeTracker, Update
 from hive.client.options import StrPath
 from hive.client.session.job import Delivery, RemoteJob
@@ -18,13 +18,15 @@ from hive.wire.records import Record
 
 
 class Printer(Protocol):
-    def on_news(self, news: Update | Record) -> None: ...
+    """Shows one kind of job: a single task, or a map."""
+
+    def on_update(self, update: Update | Record) -> None: ...
 
     def on_progress(self, progress: Progress) -> None: ...
 
     def flush(self) -> None: ...
 
-    def bar(self, seconds: float) -> Bar: ...
+    def bar(self, seconds: float) -> ProgressLine: ...
 
     def finish(self, summary: Summary, seconds: float) -> int:
         """Returns the exit code."""
@@ -39,48 +41,53 @@ def follow(
     expected: int | None = None,
     on_ended: Callable[[int], None] = lambda count: None,
 ) -> int:
-    receiver = Receiver(job, out_dir, terminal.notice)
-    reading = receiver.reading
+    """Returns the exit code.
+
+    `author` says that this command is sending the job's items, and `expected` how many there will
+    be. `on_ended` is told how many tasks have ended.
+    """
+    receiver = Receiver(job, out_dir, terminal.show)
+    tracker = receiver.tracker
     printer: Printer | None = None
     began = time.monotonic()
     job.watch()
-    while not (printer and reading.summary and _is_over(reading, author)):
+    while not (printer and tracker.summary and _is_over(tracker, author)):
         try:
             event = events.get(timeout=REDRAW_SECONDS if terminal.animated else None)
         except Empty:
             pass
         else:
-            news = list(receiver.take(event))
-            if printer is None and reading.summary:
-                run = reading.summary.kind == "run"
-                printer = (RunPrinter if run else MapPrinter)(job, reading, terminal, expected)
+            updates = list(receiver.take(event))
+            if printer is None and tracker.summary:
+                run = tracker.summary.kind == "run"
+                printer = (RunPrinter if run else MapPrinter)(job, tracker, terminal, expected)
             if printer:
-                _show(printer, event, news)
-            on_ended(len(reading.seen))
+                _show(printer, event, updates)
+            on_ended(len(tracker.seen))
         if printer:
             terminal.draw(lambda: printer.bar(time.monotonic() - began))  # noqa: B023
     terminal.erase()
     if receiver.saved:
         where = receiver.out_dir
         shown = where.relative_to(Path.cwd()) if where.is_relative_to(Path.cwd()) else where
-        terminal.notice(f"saved {receiver.saved} file{'s' * (receiver.saved > 1)} in {shown}")
-    code = printer.finish(reading.summary, time.monotonic() - began)
+        terminal.info(f"saved {receiver.saved} file{'s' * (receiver.saved > 1)} in {shown}")
+    code = printer.finish(tracker.summary, time.monotonic() - began)
     return code or (125 if receiver.unsaved else 0)
 
 
-def _show(printer: Printer, event: Delivery, news: list[Update | Record]) -> None:
+def _show(printer: Printer, event: Delivery, updates: list[Update | Record]) -> None:
     if isinstance(event, Progress):
         printer.on_progress(event)
-    for piece in news:
-        printer.on_news(piece)
+    for update in updates:
+        printer.on_update(update)
     printer.flush()
 
 
-def _is_over(reading: OutcomeTracker, author: bool) -> bool:
-    """The hive closes a job whose author has vanished; if the author is back, it goes on."""
-    summary = reading.summary
+def _is_over(tracker: OutcomeTracker, author: bool) -> bool:
+    """The hive ends a job whose client seems gone. That client itself waits for it to reopen."""
+    summary = tracker.summary
     return bool(
-        reading.finished
+        tracker.finished
         and summary
         and (summary.sealed or summary.state == "cancelled" or not author)
     )

@@ -1,4 +1,4 @@
-"""A job of many tasks: a line of JSON for each, in input order."""
+"""Prints a job of many tasks: a line of JSON for each, in input order."""
 
 import json
 from collections import deque
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from hive import limits
 from hive.cli.output.advice import advise
-from hive.cli.output.terminal import Bar, Terminal, span
+from hive.cli.output.terminal import ProgressLine, Terminal, format_duration
 from hive.client.core.outcomes import OutcomeTracker, Update
 from hive.client.session.job import RemoteJob
 from hive.client.session.receiver import value_of
@@ -19,21 +19,26 @@ from hive.wire.tasks import STEP, Failure, Outcome, root_index
 from tasksupport._values import load, to_json
 
 RATE_SECONDS = 10.0
+"""The rate on the bar is the average over this long, or over 20 tasks if those took longer."""
 _NAMES = {1: "stdout", 2: "stderr"}
 
 
-class _Printed(NamedTuple):
+class _TaskOutput(NamedTuple):
+    """A piece of a task's output, with the run of the task that it came from."""
+
     origin: str
     round: int
     output: Output
 
 
 class MapPrinter:
+    """Pairs each item with its outcome, and prints the line when all before it are printed."""
+
     def __init__(
-        self, job: RemoteJob, reading: OutcomeTracker, terminal: Terminal, expected: int | None
+        self, job: RemoteJob, tracker: OutcomeTracker, terminal: Terminal, expected: int | None
     ) -> None:
         self._session = job.session
-        self._reading = reading
+        self._tracker = tracker
         self._terminal = terminal
         self._total = expected
         self._failed = 0
@@ -42,47 +47,47 @@ class MapPrinter:
         self._inputs = ReorderBuffer()  # Items records, by their first index
         self._chunk = range(0)
         self._labels: range | list[str] = []
-        self._endings = ReorderBuffer()  # all of a line but its input
-        self._printed: dict[int, list[_Printed]] = {}
+        self._line_ends = ReorderBuffer()  # all of a line but its input
+        self._printed: dict[int, list[_TaskOutput]] = {}
         self._lines: list[bytes] = []
         self._unwritten = 0
         self._samples: deque[tuple[float, int]] = deque()
         self._partial: dict[str, float] = {}
 
-    def on_news(self, news: Update | Record) -> None:
-        if isinstance(news, Record):
-            if isinstance(news.head, Items):
-                self._inputs.put(news.head.start, pack(news))
-            elif isinstance(news.head, Seal) and news.head.total is not None:
-                self._total = news.head.total
+    def on_update(self, update: Update | Record) -> None:
+        if isinstance(update, Record):
+            if isinstance(update.head, Items):
+                self._inputs.put(update.head.start, pack(update))
+            elif isinstance(update.head, Seal) and update.head.total is not None:
+                self._total = update.head.total
             return
-        record = news.record
+        record = update.record
         assert isinstance(record.head, Results)
-        if news.report.output:
-            self._hold_output(news, record.head.round)
-        for outcome in news.outcomes:
+        if update.report.output:
+            self._hold_output(update, record.head.round)
+        for outcome in update.outcomes:
             index = int.from_bytes(outcome.id)
-            ending = self._ending(outcome, record.origin, record.head.round)
+            line_end = self._line_end(outcome, record.origin, record.head.round)
             if index == self._next and index in self._chunk:
-                self._emit(ending)
+                self._emit(line_end)
             else:
-                self._endings.put(index, ending)
+                self._line_ends.put(index, line_end)
 
     def on_progress(self, progress: Progress) -> None:
         roots = (r for r in progress.tasks if r.total > 0 and len(r.task) == STEP)
         self._partial[progress.drone] = sum(min(1.0, r.done / r.total) for r in roots)
 
     def flush(self) -> None:
-        while self._has_label() and self._endings:
-            if (ending := self._endings.pop(self._next)) is None:
+        while self._has_label() and self._line_ends:
+            if (line_end := self._line_ends.pop(self._next)) is None:
                 break
-            self._emit(ending)
+            self._emit(line_end)
         self._write()
 
-    def bar(self, seconds: float) -> Bar:
-        done, total, samples = len(self._reading.seen), self._total, self._samples
-        if not self._reading.current:
-            samples.clear()  # catching up on the past says nothing of the pace
+    def bar(self, seconds: float) -> ProgressLine:
+        done, total, samples = len(self._tracker.seen), self._total, self._samples
+        if not self._tracker.current:
+            samples.clear()  # catching up on the past says nothing of the rate
         samples.append((seconds, done))
         while samples[0][0] < seconds - RATE_SECONDS and done - samples[1][1] >= 20:
             samples.popleft()
@@ -92,17 +97,21 @@ class MapPrinter:
         parts = [f"{done:,}" if total is None else f"{done:,}/{total:,}"]
         if rate:
             parts.append(f"{rate:,.0f}/s" if rate >= 10 else f"{rate:.2g}/s")
-        parts.append(f"{span((total - done) / rate)} left" if rate and total else span(seconds))
+        parts.append(
+            f"{format_duration((total - done) / rate)} left"
+            if rate and total
+            else format_duration(seconds)
+        )
         if self._failed:
             parts.append(f"{self._failed:,} failed")
         fraction = (done + sum(self._partial.values())) / total if total else None
-        return Bar(fraction, " · ".join(parts))
+        return ProgressLine(fraction, " · ".join(parts))
 
     def finish(self, summary: Summary, seconds: float) -> int:
-        self._print_stragglers()
+        self._print_rest()
         self._inputs.close()
-        self._endings.close()
-        done, failed = len(self._reading.seen), self._failed
+        self._line_ends.close()
+        done, failed = len(self._tracker.seen), self._failed
         tally = f"{done - failed:,} succeeded, {failed:,} failed"
         retry = f"run them again with `hive retry {summary.job}`"
         if summary.state == "cancelled":
@@ -116,22 +125,22 @@ class MapPrinter:
             return 125
         if self._session.embedded:
             retry = 'to run them again, map over the inputs of the lines with "ok": false'
-        took = span(max(0.0, summary.updated - summary.created))
+        took = format_duration(max(0.0, summary.updated - summary.created))
         advice = f"; {retry}" if failed else ""
-        self._terminal.notice(f"{done:,} item{'s' * (done != 1)} in {took}: {tally}{advice}")
+        self._terminal.info(f"{done:,} item{'s' * (done != 1)} in {took}: {tally}{advice}")
         return 1 if failed else 0
 
-    def _hold_output(self, news: Update, round_: int) -> None:
-        ending = {root_index(outcome.id) for outcome in news.outcomes}
-        for output in news.report.output:
+    def _hold_output(self, update: Update, round_: int) -> None:
+        ended = {root_index(outcome.id) for outcome in update.outcomes}
+        for output in update.report.output:
             index = root_index(output.task)
-            if index in ending or index not in self._reading.seen:  # or else it lost a race
-                printed = _Printed(news.record.origin, round_, output)
+            if index in ended or index not in self._tracker.seen:  # otherwise a late repeat
+                printed = _TaskOutput(update.record.origin, round_, output)
                 self._printed.setdefault(index, []).append(printed)
 
-    def _print_stragglers(self) -> None:
+    def _print_rest(self) -> None:
         """In a cancelled job, prints the results that wait behind tasks that never ran."""
-        for start, _ in self._reading.seen.spans():
+        for start, _ in self._tracker.seen.spans():
             if start > self._next:
                 while start >= self._chunk.stop:
                     self._next = self._chunk.stop
@@ -140,7 +149,7 @@ class MapPrinter:
                 self._next = start
                 self.flush()
 
-    def _ending(self, outcome: Outcome, origin: str, round_: int) -> bytes:
+    def _line_end(self, outcome: Outcome, origin: str, round_: int) -> bytes:
         if outcome.failure:
             self._failed += 1
             self._advise_once(outcome.failure)
@@ -170,10 +179,10 @@ class MapPrinter:
     def _advise_once(self, failure: Failure) -> None:
         if not self._advised and (advice := advise(failure, mapped=True)):
             self._advised = True
-            self._terminal.notice(advice)
+            self._terminal.info(advice)
 
     def _result(self, outcome: Outcome) -> str:
-        summary = self._reading.summary
+        summary = self._tracker.summary
         if summary and summary.kind == "calls":
             try:
                 return to_json(value_of(self._session, outcome))
@@ -214,11 +223,11 @@ class MapPrinter:
             return json.dumps(f"<a value that cannot be loaded here: {error}>")
         return to_json(args[0] if len(args) == 1 else args)
 
-    def _emit(self, ending: bytes) -> None:
+    def _emit(self, line_end: bytes) -> None:
         label = str(self._labels[self._next - self._chunk.start])
-        self._lines.append(b'{"input": %s, %s}\n' % (label.encode(), ending))
+        self._lines.append(b'{"input": %s, %s}\n' % (label.encode(), line_end))
         self._next += 1
-        self._unwritten += len(ending) + len(label)
+        self._unwritten += len(line_end) + len(label)
         if self._unwritten > limits.BATCH_BYTES:
             self._write()
 

@@ -1,7 +1,7 @@
-"""A job of one task: its output as it comes, then its result or its error."""
+"""Prints a job of one task: its output as it comes, then its result or its error."""
 
 from hive.cli.output.advice import advise
-from hive.cli.output.terminal import Bar, Terminal, span
+from hive.cli.output.terminal import ProgressLine, Terminal, format_duration
 from hive.client.core.outcomes import OutcomeTracker, Update
 from hive.client.session.job import RemoteJob
 from hive.client.session.receiver import value_of
@@ -11,29 +11,31 @@ from hive.wire.tasks import STEP, Failure, Outcome
 
 
 class RunPrinter:
+    """Makes a task on the hive look like the script run here."""
+
     def __init__(
-        self, job: RemoteJob, reading: OutcomeTracker, terminal: Terminal, expected: int | None
+        self, job: RemoteJob, tracker: OutcomeTracker, terminal: Terminal, expected: int | None
     ) -> None:
         self._job = job
-        self._reading = reading
+        self._tracker = tracker
         self._terminal = terminal
         self._outcome: Outcome | None = None
         self._subtasks = 0
         self._progress: tuple[float, float] | None = None
         self._printing_attempt: tuple[str, int] | None = None
 
-    def on_news(self, news: Update | Record) -> None:
-        if not isinstance(news, Update):
+    def on_update(self, update: Update | Record) -> None:
+        if not isinstance(update, Update):
             return
-        head = news.record.head
+        head = update.record.head
         assert isinstance(head, Results)
         self._subtasks += len(head.subtasks)
-        if head.round == self._reading.round or news.outcomes:
-            for output in news.report.output:
+        if head.round == self._tracker.round or update.outcomes:
+            for output in update.report.output:
                 if len(output.task) == STEP:
                     self._note_attempt((head.drone, output.attempt))
                 self._terminal.write(output.stream, output.data)
-        self._outcome = news.outcomes[0] if news.outcomes else self._outcome
+        self._outcome = update.outcomes[0] if update.outcomes else self._outcome
 
     def on_progress(self, progress: Progress) -> None:
         for running in progress.tasks:
@@ -43,14 +45,18 @@ class RunPrinter:
     def flush(self) -> None:
         pass
 
-    def bar(self, seconds: float) -> Bar:
+    def bar(self, seconds: float) -> ProgressLine:
         parts = [f"{self._subtasks:,} subtasks done"] if self._subtasks else []
         if self._progress is None:
-            return Bar(None, " · ".join([*parts, span(seconds)]))
+            return ProgressLine(None, " · ".join([*parts, format_duration(seconds)]))
         done, total = self._progress
         parts = [f"{done:,.0f}/{total:,.0f}" if total > 1 else f"{done / total:.0%}", *parts]
-        left = f"{span(seconds * max(0, total - done) / done)} left" if done > 0 else span(seconds)
-        return Bar(done / total, " · ".join([*parts, left]))
+        left = (
+            f"{format_duration(seconds * max(0, total - done) / done)} left"
+            if done > 0
+            else format_duration(seconds)
+        )
+        return ProgressLine(done / total, " · ".join([*parts, left]))
 
     def finish(self, summary: Summary, seconds: float) -> int:
         outcome = self._outcome
@@ -68,7 +74,7 @@ class RunPrinter:
 
     def _note_attempt(self, attempt: tuple[str, int]) -> None:
         if self._printing_attempt not in (None, attempt):
-            self._terminal.notice("the task is running again, so its output starts over")
+            self._terminal.info("the task is running again, so its output starts over")
         self._printing_attempt = attempt
 
     def _show_failure(self, failure: Failure) -> None:
@@ -77,4 +83,4 @@ class RunPrinter:
         elif failure.kind != "exit":
             self._terminal.error(failure.message or failure.type)
         if advice := advise(failure, mapped=False):
-            self._terminal.notice(advice)
+            self._terminal.info(advice)

@@ -1,5 +1,6 @@
-"""The command's two streams. On a terminal, the last line is a progress bar that keeps clear."""
+"""Writes the command's output and notices, and on a terminal a progress bar below them."""
 
+import logging
 import os
 import sys
 import threading
@@ -8,19 +9,26 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple, Self
 
-from hive.client.session.receiver import is_urgent
+from hive.cli.output.log import LineFormatter
+from hive.client.session.decisions import log
 from hive.errors import HiveError
+from hive.wire.records import Notice
 
 REDRAW_SECONDS = 0.1
+"""Looks smooth, and costs little."""
 _SPINNER = "⠋⠙⠹⠸⠼⠴⠦⠧⠇⠏"
 
 
-class Bar(NamedTuple):
+class ProgressLine(NamedTuple):
+    """What the bar shows. Without a fraction, it is a spinner."""
+
     fraction: float | None
     text: str
 
 
 class Terminal:
+    """The command's stdout (1) and stderr (2). Any thread may write to it."""
+
     def __init__(self, quiet: bool) -> None:
         self.animated = not quiet and os.isatty(2) and os.environ.get("TERM") != "dumb"
         self._quiet = quiet
@@ -28,12 +36,15 @@ class Terminal:
         self._screens = {1: os.isatty(1), 2: os.isatty(2)}
         self._line_open = {1: False, 2: False}
         self._drawn = False
-        self._due = time.monotonic() + 3 * REDRAW_SECONDS
+        self._due = time.monotonic() + 3 * REDRAW_SECONDS  # a quick job shows no bar
+        self._log_lines = _LogLines(self)
 
     def __enter__(self) -> Self:
+        log.addHandler(self._log_lines)
         return self
 
     def __exit__(self, *_: object) -> None:
+        log.removeHandler(self._log_lines)
         self.erase()
 
     def write(self, stream: int, data: bytes) -> None:
@@ -52,14 +63,17 @@ class Terminal:
         data = text.encode(errors="backslashreplace") + b"\n"
         self.write(stream, b"\n" + data if self._line_open[stream] else data)
 
-    def notice(self, text: str) -> None:
-        if not self._quiet or is_urgent(text):
-            self.error(text)
+    def show(self, notice: Notice) -> None:
+        if not self._quiet or notice.kind == "warning":
+            self.error(notice.text)
+
+    def info(self, text: str) -> None:
+        self.show(Notice("info", text))
 
     def error(self, text: str) -> None:
         self.line(2, f"hive: {text}")
 
-    def draw(self, bar: Callable[[], Bar]) -> None:
+    def draw(self, bar: Callable[[], ProgressLine]) -> None:
         now = time.monotonic()
         mid_line = any(self._screens[stream] and self._line_open[stream] for stream in (1, 2))
         if self.animated and now >= self._due and not mid_line:
@@ -91,7 +105,19 @@ class Terminal:
                 raise HiveError(f"cannot write to stdout: {error.strerror}") from None
 
 
-def _render(bar: Bar, now: float) -> str:
+class _LogLines(logging.Handler):
+    """Writes the lines of `--verbose` through the Terminal, so that they do not break its bar."""
+
+    def __init__(self, terminal: Terminal) -> None:
+        super().__init__()
+        self.setFormatter(LineFormatter())
+        self._terminal = terminal
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._terminal.line(2, self.format(record))
+
+
+def _render(bar: ProgressLine, now: float) -> str:
     from rich.console import Console
     from rich.progress_bar import ProgressBar
     from rich.table import Table
@@ -108,7 +134,7 @@ def _render(bar: Bar, now: float) -> str:
     return capture.get().partition("\n")[0]
 
 
-def span(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     """A duration, to the precision that people care about."""
     if seconds < 9.95:
         return f"{seconds:.1f}s"

@@ -10,7 +10,7 @@ import trio
 
 from hive.client.api.client import Client
 from hive.client.api.future import stop
-from hive.client.api.script_map import Mapping
+from hive.client.api.script_map import ScriptMap
 from hive.client.options import JobOptions, StrPath
 from hive.client.session.idle_threads import end_idle_threads
 
@@ -83,20 +83,20 @@ class AsyncClient:
         /,
         *args: object,
         **options: Unpack[JobOptions],
-    ) -> "_Results":
+    ) -> "_AsyncResults":
         """Use with `async for`. Leaving the loop, or cancelling it, cancels the remaining tasks."""
-        return _Results(partial(self._client._plan_map, script, items, args, options))
+        return _AsyncResults(partial(self._client._plan_map, script, items, args, options))
 
     async def share(self, value: object) -> object:
         return await trio.to_thread.run_sync(self._client.share, value)
 
 
-class _Results:
-    """Not an async generator, which trio warns of when a `break` abandons it."""
+class _AsyncResults:
+    """The results of a map. It is no async generator, since trio warns when `break` leaves one."""
 
-    def __init__(self, plan: "partial[Mapping]") -> None:
+    def __init__(self, plan: "partial[ScriptMap]") -> None:
         self._plan = plan
-        self._started: tuple[Mapping, Generator[Any, None, None]] | None = None
+        self._started: tuple[ScriptMap, Generator[Any, None, None]] | None = None
 
     def __aiter__(self) -> Self:
         return self
@@ -105,14 +105,14 @@ class _Results:
         if self._started is None:
             planned = await trio.to_thread.run_sync(self._plan)
             self._started = planned, planned.results()
-        mapping, results = self._started
+        script_map, results = self._started
         try:
-            if mapping.ready:
+            if script_map.ready:
                 await trio.lowlevel.checkpoint()
                 return next(results)
             result = await trio.to_thread.run_sync(next, results, _END, abandon_on_cancel=True)
         except trio.Cancelled:
-            mapping.close()
+            script_map.close()
             raise
         if result is _END:
             raise StopAsyncIteration

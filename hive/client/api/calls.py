@@ -1,4 +1,4 @@
-"""Futures for single tasks. Calls with the same code and options share one open-ended job."""
+"""Futures for single tasks. CallJobs with the same code and options share one open-ended job."""
 
 import threading
 from collections import OrderedDict
@@ -12,8 +12,8 @@ from msgspec.structs import replace
 
 from hive import limits
 from hive.bundle.build import Bundle
-from hive.client.api.echo import Echo
 from hive.client.api.future import TaskFuture, start
+from hive.client.api.output import ProgramOutput
 from hive.client.core.outcomes import Update
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.receiver import Receiver, value_of
@@ -31,11 +31,12 @@ JOB_TASKS = 1_000_000
 JOB_BYTES = limits.GIB
 """A job that has grown this far is closed and another opened, so that the old one can expire."""
 OPEN_JOBS = 64
+"""Each set of options has a job. A program that keeps varying them gets its oldest ones sealed."""
 
-Translate = Callable[[TaskError], BaseException]
+TranslateError = Callable[[TaskError], BaseException]
 
 
-class Stream:
+class CallJob:
     """One job of calls, and the futures that wait on it."""
 
     def __init__(
@@ -43,8 +44,8 @@ class Stream:
         session: Session,
         spec: Spec,
         options: Options,
-        post: Callable[[tuple["Stream", Delivery | None]], None],
-        translate: Translate,
+        post: Callable[[tuple["CallJob", Delivery | None]], None],
+        translate: TranslateError,
     ) -> None:
         self.futures: dict[int, TaskFuture] = {}
         self.sealed = False
@@ -53,10 +54,10 @@ class Stream:
         self._translate = translate
         self._error: HiveError | None = None
         self._result_bytes = 0
-        self._echo = Echo(bool(options.get("quiet")))
+        self._output = ProgramOutput(bool(options.get("quiet")))
         self._on_cancel = self._withdraw  # bound once, for all the futures
         self.job = RemoteJob(session, lambda event: post((self, event)), spec)
-        self._receiver = Receiver(self.job, options.get("out_dir"), self._echo.notice)
+        self._receiver = Receiver(self.job, options.get("out_dir"), self._output.notice)
 
     @property
     def full(self) -> bool:
@@ -64,7 +65,7 @@ class Stream:
         return self.sealed or job.count >= JOB_TASKS or job.size + self._result_bytes >= JOB_BYTES
 
     def submit(self, item: Item) -> TaskFuture:
-        """One thread at a time."""
+        """Adds a task. The caller keeps other threads out."""
         index = self.job.count
         try:
             # The future is in place before its task can possibly end.
@@ -104,11 +105,11 @@ class Stream:
                 if future := self.futures.get(root_index(running.task)):
                     start(future)
             return
-        for news in self._receiver.take(event):
-            if isinstance(news, Update):
-                for output in news.report.output:
-                    self._echo.output(output)
-                for outcome in news.outcomes:
+        for update in self._receiver.take(event):
+            if isinstance(update, Update):
+                for output in update.report.output:
+                    self._output.output(output)
+                for outcome in update.outcomes:
                     self._settle(outcome)
         self._receiver.check_not_cancelled()
 
@@ -140,18 +141,18 @@ class Stream:
             pass
 
 
-class Calls:
-    """The streams of one client, and the thread on which their futures are completed."""
+class CallJobs:
+    """The open jobs of one client, and the thread on which their futures are completed."""
 
-    def __init__(self, session: Session, translate: Translate) -> None:
+    def __init__(self, session: Session, translate: TranslateError) -> None:
         self._session = session
         self._translate = translate
         self._closed = False
         self._lock = threading.RLock()
-        self._open: OrderedDict[object, tuple[Bundle, Stream]] = OrderedDict()
-        self._streams: set[Stream] = set()
-        self._latest: Stream | None = None
-        self._events: SimpleQueue[tuple[Stream, Delivery | None] | None] = SimpleQueue()
+        self._open: OrderedDict[object, tuple[Bundle, CallJob]] = OrderedDict()
+        self._jobs: set[CallJob] = set()
+        self._latest: CallJob | None = None
+        self._events: SimpleQueue[tuple[CallJob, Delivery | None] | None] = SimpleQueue()
         self._thread = threading.Thread(target=self._deliver, name="hive-results", daemon=True)
         self._thread.start()
 
@@ -167,22 +168,22 @@ class Calls:
         item: Item,
         unchanged: bool = False,
     ) -> "Future[Any]":
-        """Calls with equal keys share a job while its files stay the same.
+        """CallJobs with equal keys share a job while its files stay the same.
 
-        `unchanged` vouches that no file has been written since the previous call.
+        `unchanged` promises that no file has been written since the previous call.
         """
         with self._lock:
             if self._closed:
                 raise HiveError("this client has been closed")
-            bundle, stream = self._open.get(key, (None, None))
-            current = bundle and ((unchanged and stream is self._latest) or bundle.is_current())
-            if not current or stream is None or stream.full:
-                stream = self._start(key, *describe(), options)
-            self._latest = stream
-            future = stream.submit(item)
-        if stream.job.crowded:
+            bundle, calls = self._open.get(key, (None, None))
+            current = bundle and ((unchanged and calls is self._latest) or bundle.is_current())
+            if not current or calls is None or calls.full:
+                calls = self._start(key, *describe(), options)
+            self._latest = calls
+            future = calls.submit(item)
+        if calls.job.crowded:
             try:
-                stream.job.wait_for_room()
+                calls.job.wait_for_room()
             except BaseException:
                 future.cancel()
                 raise
@@ -190,7 +191,7 @@ class Calls:
 
     def pending(self) -> list[TaskFuture]:
         with self._lock:
-            return [f for stream in self._streams.copy() for f in stream.futures.copy().values()]
+            return [f for calls in self._jobs.copy() for f in calls.futures.copy().values()]
 
     def close(self) -> None:
         """Cancels what has not finished, and closes the session."""
@@ -200,40 +201,40 @@ class Calls:
             self._closed = True
         try:
             closed = HiveError("the client was closed before the task had finished")
-            for stream in self._streams.copy():
-                if stream.futures:
-                    stream.abort(closed, cancel=True)
-                elif not stream.sealed:
-                    stream.seal()
-                stream.job.release()
+            for calls in self._jobs.copy():
+                if calls.futures:
+                    calls.abort(closed, cancel=True)
+                elif not calls.sealed:
+                    calls.seal()
+                calls.job.release()
         finally:
             self._session.close()
             self._events.put(None)
         if not self.in_callback:
             self._thread.join()
 
-    def _start(self, key: object, bundle: Bundle, spec: Spec, options: Options) -> Stream:
+    def _start(self, key: object, bundle: Bundle, spec: Spec, options: Options) -> CallJob:
         spec = replace(spec, keep=KEEP_SECONDS)
-        stream = Stream(self._session, spec, options, self._events.put, self._translate)
-        self._streams.add(stream)
-        stream.job.watch()
+        calls = CallJob(self._session, spec, options, self._events.put, self._translate)
+        self._jobs.add(calls)
+        calls.job.watch()
         if old := self._open.pop(key, None):
             old[1].seal()
-        self._open[key] = bundle, stream
+        self._open[key] = bundle, calls
         if len(self._open) > OPEN_JOBS:
             self._open.popitem(last=False)[1][1].seal()
-        return stream
+        return calls
 
     def _deliver(self) -> None:
         while (posted := self._events.get()) is not None:
-            stream, event = posted
+            calls, event = posted
             try:
                 if event is not None:
-                    stream.on_event(event)
+                    calls.on_event(event)
             except HiveError as error:
-                stream.abort(error)
+                calls.abort(error)
             except BaseException as error:  # such as sys.exit() in a done-callback
-                stream.abort(HiveError(f"results could not be delivered after {error!r}"))
-            if stream.sealed and not stream.futures and stream in self._streams:
-                stream.job.release()
-                self._streams.discard(stream)
+                calls.abort(HiveError(f"results could not be delivered after {error!r}"))
+            if calls.sealed and not calls.futures and calls in self._jobs:
+                calls.job.release()
+                self._jobs.discard(calls)

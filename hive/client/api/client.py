@@ -1,51 +1,35 @@
-"""The client that Python programs use."""
+"""`hive.Client`, which runs scripts for a Python program."""
 
 import atexit
 import os
+import threading
 from collections.abc import Generator, Iterable
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any, Self, Unpack
+from weakref import WeakSet
 
-from hive import settings
 from hive.bundle.build import Bundle, build
-from hive.client.api.calls import Calls
-from hive.client.api.echo import Echo
+from hive.client.api.calls import CallJobs
+from hive.client.api.connect import open_session
 from hive.client.api.future import stop
-from hive.client.api.script_map import Mapping
+from hive.client.api.script_map import ScriptMap
 from hive.client.options import JobOptions, StrPath, check_job_options
 from hive.client.session.session import Session
 from hive.client.session.spec import make_spec
-from hive.errors import InputError
 from hive.wire.records import Item
 from hive.wire.tasks import Spec
 from tasksupport._options import Options
 from tasksupport._values import dump
 
 
-def open_session(
-    address: str | None, local: bool, slots: int | None, quiet: bool = False
-) -> Session:
-    if not isinstance(address, str | None):
-        raise TypeError(
-            f"the address must be a string such as 'lab1:7420', not {address!r}. "
-            "The size of an embedded hive is given as slots=N"
-        )
-    if local and address:
-        raise InputError("local=True and an address name different hives: give one of them")
-    notice = Echo(quiet).notice
-    session = Session(settings.network(connect=address), "local" if local else "any", notice, slots)
-    if session.why_embedded:
-        notice(f"using an embedded hive ({session.why_embedded})")
-    return session
-
-
 class Client:
     """Runs scripts on a hive. It may be used from several threads at once."""
 
     _session: Session
-    _calls: Calls
-    _mappings: set[Mapping]
+    _calls: CallJobs
+    _maps: "WeakSet[ScriptMap]"
+    _maps_lock: threading.Lock
 
     def __init__(self) -> None:
         raise TypeError("a Client comes from hive.connect() or hive.local()")
@@ -54,8 +38,8 @@ class Client:
     def _open(cls, address: str | None, local: bool, slots: int | None) -> Self:
         client = cls.__new__(cls)
         client._session = open_session(address, local, slots)
-        client._calls = Calls(client._session, lambda error: error)
-        client._mappings = set()
+        client._calls = CallJobs(client._session, lambda error: error)
+        client._maps, client._maps_lock = WeakSet(), threading.Lock()
         atexit.register(client.close)
         return client
 
@@ -105,8 +89,10 @@ class Client:
         if self._session.inherited:
             return
         try:
-            for mapping in self._mappings.copy():
-                mapping.close()
+            with self._maps_lock:
+                maps = list(self._maps)
+            for script_map in maps:
+                script_map.close()
         finally:
             self._calls.close()
         atexit.unregister(self.close)
@@ -123,12 +109,15 @@ class Client:
         items: Iterable[object],
         args: tuple[object, ...],
         options: JobOptions,
-    ) -> Mapping:
+    ) -> ScriptMap:
         self._session.check()
         _refuse_function(script)
         chosen = check_job_options(options)
         _, spec = self._describe(script, chosen, args)
-        return Mapping(self._session, spec, items, chosen, self._mappings)
+        script_map = ScriptMap(self._session, spec, items, chosen)
+        with self._maps_lock:
+            self._maps.add(script_map)
+        return script_map
 
     def _describe(
         self, script: StrPath, options: Options, trailing: tuple[object, ...] = ()

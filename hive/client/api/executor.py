@@ -14,12 +14,13 @@ from typing import Any, Literal, ParamSpec, Self, TypeVar, Unpack
 from msgspec.structs import replace
 
 from hive.bundle.build import Bundle, build_for_functions
-from hive.client.api.calls import Calls
-from hive.client.api.client import open_session
+from hive.client.api.calls import CallJobs
+from hive.client.api.connect import open_session
 from hive.client.api.functions import CallPacker, PickledFunction
 from hive.client.options import JobOptions, check_job_options
 from hive.client.session.spec import make_spec
 from hive.errors import HiveError
+from hive.wire.records import Notice
 from hive.wire.tasks import Spec
 from tasksupport import TaskError
 from tasksupport._values import CannotTravel, TooLarge
@@ -57,7 +58,7 @@ class Executor(concurrent.futures.Executor):
         self._packer = CallPacker(self._session.values)
         self._session.blobs.pin(self._packer, self._packer.blobs)
         self._mapped_name = ""
-        self._calls = Calls(self._session, _original_error)
+        self._calls = CallJobs(self._session, _original_error)
         self._shut = False
         self._returned = 0, 0.0
         """The thread that last came out of `submit`, and when."""
@@ -132,7 +133,8 @@ class Executor(concurrent.futures.Executor):
         # Nobody is left to look at the futures.
         errors = (future.exception() for future in pending if not future.cancelled())
         if lost := next((error for error in errors if isinstance(error, HiveError)), None):
-            self._session.notify(f"cannot finish an Executor's calls at exit: {lost}")
+            text = f"cannot finish an Executor's calls at exit: {lost}"
+            self._session.notify(Notice("warning", text))
 
     def _finish(self) -> None:
         try:

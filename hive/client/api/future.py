@@ -7,8 +7,8 @@ from concurrent.futures._base import CANCELLED, PENDING
 from typing import Any
 
 
-class _Latch(_thread.RLock):  # type: ignore[misc]
-    """All that a Future uses of `threading.Condition`, which costs more than the rest of a task."""
+class _LightCondition(_thread.RLock):  # type: ignore[misc]
+    """The part of `threading.Condition` that a Future uses. The real one is slow to create."""
 
     __slots__ = ("sleepers",)
     sleepers: tuple[_thread.LockType, ...]
@@ -31,10 +31,12 @@ class _Latch(_thread.RLock):  # type: ignore[misc]
 
 
 class TaskFuture(Future[Any]):
+    """A Future that is cheap to create, and whose cancellation reaches the hive."""
+
     def __init__(self, index: int, withdraw: Callable[[int], None]) -> None:
-        latch: Any = _Latch()
-        latch.sleepers = ()
-        self._condition = latch
+        condition: Any = _LightCondition()
+        condition.sleepers = ()
+        self._condition = condition
         self._state = PENDING
         self._result = self._exception = None
         self._waiters = []

@@ -23,7 +23,7 @@ SHARED_BYTES = limits.MIB
 
 
 class Backend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[misc]
-    """Takes the arguments of `hive.Executor`, or an `executor` that is already open."""
+    """Runs joblib's batches. It takes `hive.Executor`'s arguments, or an open `executor`."""
 
     default_n_jobs = -1
     supports_retrieve_callback = True
@@ -46,7 +46,7 @@ class Backend(AutoBatchingMixin, ParallelBackendBase):  # type: ignore[misc]
             raise ValueError("n_jobs cannot be 0: give a number of tasks, or -1 for every slot")
         if n_jobs is not None and n_jobs > 0:
             return n_jobs
-        slots = sum(drone.offer.slots for drone in self._open()._session.survey().drones)
+        slots = sum(drone.offer.slots for drone in self._open()._session.get_status().drones)
         # With 1, joblib would run everything in this process.
         return max(2, slots + 1 + (n_jobs or -1))
 

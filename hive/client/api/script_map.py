@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from hive import limits
 from hive.client.api.calls import KEEP_SECONDS
-from hive.client.api.echo import Echo
+from hive.client.api.output import ProgramOutput
 from hive.client.core.outcomes import Update
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.receiver import Receiver, value_of
@@ -24,6 +24,7 @@ from tasksupport._options import Options
 from tasksupport._values import dump
 
 FIRST_WINDOW = 2048
+"""Small, so that a program that takes only the first few results starts few tasks."""
 WINDOW = 32768
 """Tasks that may be unfinished at once. The window widens by one with each result."""
 WINDOW_BYTES = 2 * limits.GIB
@@ -31,47 +32,48 @@ WINDOW_BYTES = 2 * limits.GIB
 AHEAD = 1_000_000
 """How far the job may run past a slow task whose result the caller is waiting for."""
 _SMALL_BYTES = 1024
+"""A result under this size waits for its turn as an object, which is quicker than packing it."""
 
 
-class Mapping:
+class ScriptMap:
+    """Feeds items to a job, and yields their results in order."""
+
     def __init__(
         self,
         session: Session,
         spec: Spec,
         items: Iterable[object],
         options: Options,
-        running: set["Mapping"],
     ) -> None:
         self._session = session
         self._spec = replace(spec, keep=KEEP_SECONDS)
         self._items: range | Iterator[object] | None = iter(items)
+        # A range travels as its ends, which must leave room to spare in 64 bits.
         if isinstance(items, range) and max(map(abs, (items.start, items.stop))) < 2**61:
             self._items = items if abs(items.step) < 2**61 else self._items
         self._options = options
-        self._running = running
         self._events: SimpleQueue[Delivery] = SimpleQueue()
-        self._echo = Echo(bool(options.get("quiet")))
+        self._output = ProgramOutput(bool(options.get("quiet")))
         self._job: RemoteJob | None = None
-        self._near: dict[int, Outcome] = {}
-        self._far = ReorderBuffer()
+        self._small: dict[int, Outcome] = {}
+        self._packed = ReorderBuffer()
         self._received = 0
         self._taken = 0
         self._closed = False
-        self._unreadable: Exception | None = None
+        self._items_error: Exception | None = None
         self._unpin = session.blobs.pin(self, (spec.bundle, *spec.blobs))
 
     @property
     def ready(self) -> bool:
         """Whether the next result can be had without any wait."""
-        outcome = self._near.get(self._taken)
+        outcome = self._small.get(self._taken)
         return outcome is not None and not outcome.blobs
 
     def results(self) -> Generator[Any, None, None]:
-        near, session = self._near, self._session
+        small_outcomes, session = self._small, self._session
         try:
             job = self._job = RemoteJob(session, self._events.put, self._spec)
-            self._running.add(self)
-            receiver = Receiver(job, self._options.get("out_dir"), self._echo.notice)
+            receiver = Receiver(job, self._options.get("out_dir"), self._output.notice)
             job.watch()
             if self._closed:  # from another thread, while the job was being opened
                 job.cancel()
@@ -79,7 +81,7 @@ class Mapping:
             while self._items is not None or self._taken < job.count:
                 if self._closed:
                     raise HiveError("the map was closed before it had finished")
-                if outcome := near.pop(self._taken, None) or self._unshelve():
+                if outcome := small_outcomes.pop(self._taken, None) or self._pop_packed():
                     self._taken += 1
                     try:
                         value = value_of(session, outcome)
@@ -90,14 +92,14 @@ class Mapping:
                 elif not (self._events.empty() and self._send_more(job)):
                     session.check()
                     self._receive(receiver, self._events.get())
-            if self._unreadable:
-                raise self._unreadable
+            if self._items_error:
+                raise self._items_error
         finally:
             self.close()
-            self._far.close()
+            self._packed.close()
 
     def close(self) -> None:
-        """Any thread may call it."""
+        """Cancels the tasks that have not ended. Any thread may call it."""
         if self._closed or self._session.inherited:
             return
         self._closed = True
@@ -105,15 +107,15 @@ class Mapping:
             if self._received < job.count:
                 job.cancel()
             else:
-                # No sooner: a sealed job can expire, and the caller may be slow to read it.
+                # Sealed only now, because a sealed job can expire while the caller is reading it.
                 with suppress(HiveError):
                     job.seal()
             job.release()
         self._unpin()
-        self._running.discard(self)
         self._events.put(HiveError("the map was closed before it had finished"))
 
     def _send_more(self, job: RemoteJob) -> bool:
+        """Sends items if a good part of the window is free. Returns whether it did."""
         items, unfinished = self._items, job.count - self._received
         window = min(WINDOW, FIRST_WINDOW + self._received)
         if job.size:
@@ -135,7 +137,7 @@ class Mapping:
                 item = Item(*dump((next(items),), values))
             except Exception as error:
                 # As with the built-in map, the results before it come first.
-                self._unreadable = None if isinstance(error, StopIteration) else error
+                self._items_error = None if isinstance(error, StopIteration) else error
                 self._items = None
                 return
             job.add(item)
@@ -143,21 +145,21 @@ class Mapping:
                 return
 
     def _receive(self, receiver: Receiver, event: Delivery) -> None:
-        near = self._near
-        for news in receiver.take(event):
-            if isinstance(news, Update):
-                for output in news.report.output:
-                    self._echo.output(output)
-                self._received += len(news.outcomes)
-                for outcome in news.outcomes:
+        small_outcomes = self._small
+        for update in receiver.take(event):
+            if isinstance(update, Update):
+                for output in update.report.output:
+                    self._output.output(output)
+                self._received += len(update.outcomes)
+                for outcome in update.outcomes:
                     index = int.from_bytes(outcome.id)
                     small = len(outcome.value) < _SMALL_BYTES and not outcome.failure
-                    if small and len(near) < WINDOW:
-                        near[index] = outcome
+                    if small and len(small_outcomes) < WINDOW:
+                        small_outcomes[index] = outcome
                     else:
-                        self._far.put(index, pack(outcome))
+                        self._packed.put(index, pack(outcome))
         receiver.check_not_cancelled()
 
-    def _unshelve(self) -> Outcome | None:
-        packed = self._far.pop(self._taken)
+    def _pop_packed(self) -> Outcome | None:
+        packed = self._packed.pop(self._taken)
         return None if packed is None else unpack(packed, Outcome)

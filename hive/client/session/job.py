@@ -9,21 +9,28 @@ from typing import Any
 
 from hive import limits
 from hive.client.core.client import Accepted, Event, JobChannel
+from hive.client.session.decisions import log
 from hive.client.session.session import Session
 from hive.errors import HiveError, InputError
 from hive.wire.codec import batches, pack
 from hive.wire.messages import Forget, Refusal
 from hive.wire.ranges import spans_of
-from hive.wire.records import Cancel, Head, Item, Items, Report, Results, Seal
+from hive.wire.records import Cancel, Head, Item, Items, Notice, Report, Results, Seal
 from hive.wire.tasks import Failure, Outcome, Spec, root_id, root_index
 
 UNSENT_BYTES = 16 * limits.MIB
 """Adding an item blocks while this much waits to be sent, its blobs included."""
 REMEMBERED_BLOBS = 4096
+"""Bounds the digests kept for counting a blob once. Forgetting one only overstates the size."""
 BURST = 4
 BURST_SECONDS = 0.002
 """Once items come faster than one can be sent, they are collected at this interval. Otherwise the
 caller and the session's thread would spend more time waking each other than working."""
+_ITEM_OVERHEAD = 8
+_DIGEST_OVERHEAD = 140
+"""Roughly the bytes on the wire for an item's framing, and for each blob that it names."""
+LOST_SECONDS = 1.0
+"""A job that is without a home for less than this, as in a failover, goes unmentioned."""
 
 Delivery = Event | HiveError
 _Entry = Item | int | tuple[Head, bytes] | None
@@ -31,7 +38,10 @@ _Entry = Item | int | tuple[Head, bytes] | None
 
 
 class RemoteJob:
-    """Any thread may call any method, but the session's own must not call those that wait."""
+    """Sends a job's items to the hive, and passes the hive's events to `deliver`.
+
+    Any thread may call any method, except that the session's own must not call those that wait.
+    """
 
     def __init__(
         self,
@@ -40,16 +50,20 @@ class RemoteJob:
         job: str | Spec,
         echo: bool = False,
     ) -> None:
-        """Opens a new job from a Spec, or takes up an existing one by its id."""
+        """Opens a new job from a Spec, or attaches to an existing one by its id.
+
+        With `echo`, the records that it writes are delivered too, as a printer needs the items.
+        """
         self.session = session
         self.id = job if isinstance(job, str) else os.urandom(6).hex()
         self.count = 0
         self.size = 0
         """Bytes of all the items so far, their blobs included."""
         self.crowded = False
+        """So much waits to be sent that the caller should `wait_for_room`."""
         self._deliver = deliver
         self._echo = echo
-        self._ticket: JobChannel
+        self._channel: JobChannel
         self._lock = threading.RLock()
         self._state = threading.Condition(self._lock)
         self._unsent: list[_Entry] = []
@@ -66,8 +80,7 @@ class RemoteJob:
         session.check()
         if isinstance(job, Spec):
             session.provide_python(job.python)
-        session.on_end.add(self._fail)
-        session.check()
+        session.add_job(self)
         session.call(self._start, job)
 
     def add(self, item: Item) -> None:
@@ -76,8 +89,8 @@ class RemoteJob:
             self.wait_for_room()
 
     def put(self, item: Item) -> None:
-        """Never waits, so the caller must heed `crowded`."""
-        size = len(item.args) + 8
+        """As `add`, but it never waits. The caller must check `crowded`."""
+        size = len(item.args) + _ITEM_OVERHEAD
         if item.blobs:
             size += self._weigh(item.blobs)
         with self._lock:
@@ -102,13 +115,13 @@ class RemoteJob:
                 self.count = head.stop
 
     def seal(self) -> None:
-        """A cancelled job may have dropped items, so it stays unsealed."""
+        """Says that no more items will come. A cancelled job may lack some, so it stays open."""
         with self._lock:
             if not self._cancelled:
                 self._queue(None)
 
     def cancel(self, round_: int = 0) -> None:
-        """Items that have not been sent yet never will be."""
+        """Stops the job, and drops the items that have not been sent yet."""
         with self._state:
             if not (self._error or self._cancelled):
                 self._cancelled, self.crowded = True, False
@@ -125,10 +138,12 @@ class RemoteJob:
             self._queue((head, body))
 
     def watch(self) -> None:
-        self.session.call(lambda: self._ticket.watch())
+        """Asks the hive for the job's records, past and future."""
+        self.session.call(lambda: self._channel.watch())
 
     def credit(self, weight: int) -> None:
-        self.session.call(lambda: self._ticket.credit(weight))
+        """Tells the hive that this many bytes of records were read, so that it sends more."""
+        self.session.call(lambda: self._channel.credit(weight))
 
     def wait_until_safe(self, timeout: float | None = None) -> bool:
         """Whether all that was written is on the overlords' disks within `timeout`."""
@@ -150,8 +165,12 @@ class RemoteJob:
         with self._lock:
             if not self._released:
                 self._released = True
-                self.session.leaving.add(self)
                 self.session.call(self._leave_if_safe)
+
+    def wait_if_released(self, timeout: float) -> None:
+        """Gives the last records of a released job time to become safe."""
+        if self._released:
+            self.wait_until_safe(timeout)
 
     def unsent_blobs(self) -> set[str]:
         with self._lock:
@@ -163,7 +182,7 @@ class RemoteJob:
         if len(self._blobs_seen) > REMEMBERED_BLOBS:
             self._blobs_seen = set(digests)
         self._blobs_seen |= new
-        return 140 * len(digests) + self.session.blobs.store.size(new)
+        return _DIGEST_OVERHEAD * len(digests) + self.session.blobs.store.size(new)
 
     def _queue(self, entry: _Entry) -> None:
         if self._error:
@@ -184,33 +203,34 @@ class RemoteJob:
     def _start(self, job: str | Spec) -> None:
         core = self.session.core
         if isinstance(job, Spec):
-            self._ticket = core.open(self.id, job, self._on_event)
+            log.debug("job %s: submitting %s", self.id, job.title)
+            self._channel = core.open(self.id, job, self._on_event)
         else:
-            self._ticket = core.attach(self.id, self._on_event)
-        self._ticket.on_room = self._on_room
-        self.session.jobs.add(self)
+            self._channel = core.attach(self.id, self._on_event)
+        self._channel.on_room = self._on_room
 
     def _leave_if_safe(self) -> None:
-        if self._released and (self._error or not (self._unsent or self._ticket.outbox.unsafe)):
+        if self._released and (self._error or not (self._unsent or self._channel.outbox.unsafe)):
             self._end()
             self._leave()
 
     def _leave(self) -> None:
-        self.session.on_end.discard(self._fail)
-        self.session.jobs.discard(self)
-        self.session.leaving.discard(self)
-        self._ticket.close()
+        self.session.remove_job(self)
+        self._channel.close()
 
     def _on_room(self) -> None:
-        if not self._ticket.outbox.unsafe:
+        if not self._channel.outbox.unsafe:
             self._safe_size = self._sent_size
         if self._unsent:
             self._send()
 
     def _send(self) -> None:
         with self._state:
-            behind = self._ticket.outbox.full or self._sent_size - self._safe_size > UNSENT_BYTES
-            if self._error or (behind and self._unsent):
+            behind = self._channel.outbox.full or self._sent_size - self._safe_size > UNSENT_BYTES
+            if self._error:
+                return
+            if behind and self._unsent:
+                log.debug("job %s: holding items back until earlier ones are stored", self.id)
                 return
             entries, self._unsent = self._unsent, []
             self._sent_size, self._sending = self.size, len(entries) >= BURST
@@ -230,9 +250,12 @@ class RemoteJob:
                     self._write(*entry or (Seal(self._sent_items), b""))
 
     def _write(self, head: Head, body: bytes, blobs: Sequence[str] = ()) -> None:
-        self._ticket.write(head, body, blobs, self._echo)
+        self._channel.write(head, body, blobs, self._echo)
         if isinstance(head, Items):
             self._sent_items = head.stop
+            log.debug("job %s: sending tasks %d to %d", self.id, head.start, head.stop - 1)
+        else:
+            log.debug("job %s: sending %r", self.id, head)
 
     def _write_items(self, items: Sequence[Item]) -> None:
         for batch in batches(items):
@@ -247,14 +270,15 @@ class RemoteJob:
 
     def _on_event(self, event: Event) -> None:
         if isinstance(event, Accepted):
+            log.debug("job %s: the hive has stored all that was sent", self.id)
             with self._state:
                 self._safe = not self._unsent
                 self._state.notify_all()
             self._leave_if_safe()
         elif isinstance(event, Forget):
-            self._fail(HiveError(f"job {self.id} has been deleted, or has expired"))
+            self.fail(HiveError(f"job {self.id} has been deleted, or has expired"))
         elif isinstance(event, Refusal) and event.final:
-            self._fail(HiveError(f"the hive refused the job: {event.reason}"))
+            self.fail(HiveError(f"the hive refused the job: {event.reason}"))
         elif isinstance(event, Refusal):
             self._tell_if_still_lost(event)
         else:
@@ -264,13 +288,15 @@ class RemoteJob:
     def _tell_if_still_lost(self, refusal: Refusal) -> None:
         def tell() -> None:
             if self._lost is refusal and not self._error:
-                self.session.notify(f"waiting for job {self.id}: {refusal.reason}")
+                self.session.notify(Notice("info", f"waiting for job {self.id}: {refusal.reason}"))
 
         if self._lost is None:
+            log.debug("job %s: waiting: %s", self.id, refusal.reason)
             self._lost = refusal
-            self.session.core.world.later(1.0, tell)
+            self.session.core.world.later(LOST_SECONDS, tell)
 
-    def _fail(self, error: HiveError) -> None:
+    def fail(self, error: HiveError) -> None:
+        """Ends the job on this side: its reader and every later writer get `error`."""
         with self._state:
             first, self._error = self._error is None, self._error or error
             self._state.notify_all()

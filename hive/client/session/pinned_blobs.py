@@ -14,7 +14,9 @@ CACHE_BYTES = 2 * limits.GIB
 """Beyond this, blobs that nothing needs are deleted."""
 
 
-class _Share(Shared):
+class _PinnedShared(Shared):
+    """A Shared that can be referred to weakly, so that its blobs are freed when it is dropped."""
+
     __slots__ = ("__weakref__",)
 
 
@@ -30,6 +32,8 @@ class _Values(BlobFolder):
 
 
 class PinnedBlobs:
+    """The client's blob store, with the blobs that a sweep must leave alone."""
+
     def __init__(self, folder: Path) -> None:
         self.store = BlobStore(folder, CACHE_BYTES, durable=False)
         self.values = _Values(self.store)
@@ -48,7 +52,7 @@ class PinnedBlobs:
 
     def share(self, value: object) -> Shared:
         plain = share(value, self.values)
-        shared = _Share(plain.digest, plain.blobs[1:], plain._warm)
+        shared = _PinnedShared(plain.digest, plain.blobs[1:], plain._warm)
         self.pin(shared, shared.blobs)
         return shared
 

@@ -1,5 +1,6 @@
 """What every reader of a job does with its events, before any of it is shown or returned."""
 
+import logging
 import os
 import shutil
 from collections.abc import Callable, Iterator
@@ -12,65 +13,96 @@ from hive import limits
 from hive.bundle.paths import safe_join
 from hive.client.core.outcomes import OutcomeTracker, Update
 from hive.client.options import StrPath
+from hive.client.session.decisions import log, task_name
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.session import Session
 from hive.errors import HiveError
-from hive.wire.messages import Replicate, Summary, Watching
-from hive.wire.records import Record, Results, Saved
+from hive.wire.messages import Progress, Replicate, Summary, Watching
+from hive.wire.records import Notice, Record, Results, Saved
 from hive.wire.tasks import Outcome
 from tasksupport._values import TaskError, load, rebuild_error
 
 NOTICES = 1024
+"""Each notice is shown once. This bounds how many are remembered, and so how many are shown."""
 
 
 class Receiver:
+    """Reads one job's events: finds its outcomes, saves its files and passes its notices on."""
+
     def __init__(
         self,
         job: RemoteJob,
         out_dir: StrPath | None,
-        notify: Callable[[str], None],
+        notify: Callable[[Notice], None],
         save: bool = True,
     ) -> None:
-        self.reading = OutcomeTracker()
+        self.tracker = OutcomeTracker()
         self.out_dir = Path(os.path.abspath(out_dir or Path("hive-out", job.id)))
         self.saved = 0
         self.unsaved = 0
         self._job = job
         self._saving = save
         self._notify = notify
-        self._said: set[str] = set()
+        self._said: set[Notice] = set()
         self._waiting_for = ""
-        self._owed = 0
+        self._logged_running: dict[str, set[bytes]] = {}
+        self._uncredited = 0
 
     def take(self, event: Delivery) -> Iterator[Update | Record]:
-        """Saves files and passes notices on. Yields the news, and records of other kinds."""
+        """Yields an Update for each record of results, and other records as they are."""
         if isinstance(event, HiveError):
             raise event
         if isinstance(event, Watching):
             self._note_waiting(event.summary)
-            yield from self.reading.on_watching(event)
+            yield from self.tracker.on_watching(event)
+        elif isinstance(event, Progress) and log.isEnabledFor(logging.DEBUG):
+            self._log_running(event)
         elif isinstance(event, Replicate):
             for record in event.records:
                 if isinstance(record.head, Results):
-                    news = self.reading.on_results(record, record.head)
-                    for saved in news.report.saved if self._saving else ():
+                    update = self.tracker.on_results(record, record.head)
+                    if log.isEnabledFor(logging.DEBUG):
+                        self._log_outcomes(update, record.head.drone)
+                    for saved in update.report.saved if self._saving else ():
                         self._save(saved)
-                    for notice in news.report.all_notices():
-                        self._say_once(notice.text)
-                    yield news
+                    for notice in update.report.all_notices():
+                        self._say_once(notice)
+                    yield update
                 else:
                     yield record
-                self._owed += record.weight
-            if self._owed >= limits.CREDIT_BYTES:
-                self._job.credit(self._owed)
-                self._owed = 0
+                self._uncredited += record.weight
+            if self._uncredited >= limits.CREDIT_BYTES:
+                self._job.credit(self._uncredited)
+                self._uncredited = 0
 
     def check_not_cancelled(self) -> None:
-        summary = self.reading.summary
-        if self.reading.finished and summary and summary.state == "cancelled":
+        summary = self.tracker.summary
+        if self.tracker.finished and summary and summary.state == "cancelled":
             raise HiveError(f"job {summary.job} was cancelled")
 
+    def _log_running(self, progress: Progress) -> None:
+        running = {each.task for each in progress.tasks}
+        for task in sorted(running - self._logged_running.get(progress.drone, set())):
+            log.debug("job %s: %s is running on %s", self._job.id, task_name(task), progress.drone)
+        self._logged_running[progress.drone] = running
+
+    def _log_outcomes(self, update: Update, drone: str) -> None:
+        for outcome in update.outcomes:
+            how = f"failed ({outcome.failure.type})" if outcome.failure else "succeeded"
+            where = f" on {drone}, attempt {outcome.attempt}, in {outcome.seconds:.3f} s"
+            name = task_name(outcome.id)
+            log.debug("job %s: %s %s%s", self._job.id, name, how, where if drone else "")
+
     def _note_waiting(self, summary: Summary) -> None:
+        log.debug(
+            "job %s: %s at %s, with %d of %d tasks ended%s",
+            summary.job,
+            summary.state,
+            summary.home,
+            summary.succeeded + summary.failed,
+            summary.total,
+            summary.waiting_for and f"; waiting for {summary.waiting_for}",
+        )
         wanted, old = summary.waiting_for, self._waiting_for
         self._waiting_for = wanted
         if wanted and self._job.session.embedded:
@@ -79,9 +111,9 @@ class Receiver:
                 "ask for less, or start `hive overlord` and a `hive drone` that has it"
             )
         if wanted and wanted != old:
-            self._notify(f"waiting for {wanted}: the hive has none at the moment")
+            self._notify(Notice("info", f"waiting for {wanted}: the hive has none at the moment"))
 
-    def _say_once(self, notice: str) -> None:
+    def _say_once(self, notice: Notice) -> None:
         if notice not in self._said and len(self._said) < NOTICES:
             self._said.add(notice)
             self._notify(notice)
@@ -103,12 +135,8 @@ class Receiver:
         except (OSError, HiveError) as error:
             self.unsaved += 1
             reason = getattr(error, "strerror", None) or error
-            self._say_once(f"cannot save {saved.name!r} under {self.out_dir}: {reason}")
-
-
-def is_urgent(notice: str) -> bool:
-    """Whether it must be shown even to a user who asked for quiet."""
-    return notice.startswith(("alarm:", "mismatch:", "cannot "))
+            text = f"cannot save {saved.name!r} under {self.out_dir}: {reason}"
+            self._say_once(Notice("warning", text))
 
 
 def value_of(session: Session, outcome: Outcome) -> Any:

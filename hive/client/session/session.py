@@ -7,50 +7,65 @@ from collections.abc import Callable, Collection
 from concurrent.futures import Future, InvalidStateError
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar
 
 import trio
 
 from hive import settings
 from hive.blobs.store import BlobStore
 from hive.client.core.client import ClientConfig, ClientCore
+from hive.client.session.decisions import log
 from hive.client.session.idle_threads import end_idle_threads, keep_idle_threads
+from hive.client.session.outages import OutageNotices
 from hive.client.session.pinned_blobs import PinnedBlobs
 from hive.client.session.scratch import scratch_folder
 from hive.errors import NO_KEY, HiveError, InputError, sole_cause
 from hive.net.key import Key, load_key
 from hive.runtime import NodeRuntime, host_label, open_runtime
 from hive.wire.messages import HiveStatus
+from hive.wire.records import Notice
 from hive.wire.tasks import matching_python
 from hive.wire.world import Loss, TransferFailure
 from tasksupport._values import BlobFolder
 
 if TYPE_CHECKING:
-    from hive.client.session.job import RemoteJob
     from hive.embedded import Embedded
 
 T = TypeVar("T")
-Choice = Literal["any", "remote", "local"]
+HiveChoice = Literal["any", "remote", "local"]
+"""Which hive to use: one on the network, an embedded one, or the first if it answers."""
 
 DISCOVERY_SECONDS = 1.0
+"""How long to look for a hive before using an embedded one. A LAN answers well within it."""
 PATIENT_SECONDS = 3.0
 """How long to look when there is no embedded hive to fall back on."""
-QUIET_SECONDS = 1.0
-"""A failover that is quicker than this goes unmentioned."""
 CLOSING_SECONDS = 2.0
 """How long closing waits for the hive to hear that our jobs are over."""
 SWEEP_SECONDS = 15.0
+"""A sweep lists the whole cache, so it is not done after every blob."""
 FRESH_SECONDS = 60.0
 """A blob is written a moment before anything names it, and fetched a moment before it is read."""
 FETCH_TRIES = 40
 
 
+class SessionJob(Protocol):
+    """What a session needs of each job that is open on it."""
+
+    def unsent_blobs(self) -> set[str]: ...
+
+    def wait_if_released(self, timeout: float) -> None: ...
+
+    def fail(self, error: HiveError) -> None: ...
+
+
 class Session:
+    """Finds a hive or starts an embedded one, and runs the client's core on its own thread."""
+
     def __init__(
         self,
         network: settings.Network,
-        choice: Choice,
-        notify: Callable[[str], None],
+        choice: HiveChoice,
+        notify: Callable[[Notice], None],
         slots: int | None = None,
     ) -> None:
         if slots is not None and not (type(slots) is int and slots >= 1):
@@ -58,22 +73,20 @@ class Session:
         self.notify = notify
         self.embedded: Embedded | None = None
         self.why_embedded = ""
-        self.jobs: set[RemoteJob] = set()
-        self.leaving: set[RemoteJob] = set()
-        """Jobs that will close themselves, once their last words are safe."""
-        self.on_end: set[Callable[[HiveError], None]] = set()
-        """Told when the session ends, so that nobody waits for it for ever."""
         self.core: ClientCore
         self.blobs: PinnedBlobs
         self.values: BlobFolder
+        self._jobs: set[SessionJob] = set()
+        self._waiting: set[Callable[[HiveError], None]] = set()
+        """How to wake each thread that is in `ask`, should the session end."""
         self._process = os.getpid()
         self._runtime: NodeRuntime
         self._token: trio.lowlevel.TrioToken
         self._ended: HiveError | None = None
         self._scope: trio.CancelScope | None = None
         self._closing = False
-        self._outages = 0
-        self._outage_told = False
+        self._outages: OutageNotices
+        self._connected: trio.Event
         self._ready: Future[None] = Future()
         self._thread = threading.Thread(
             target=self._run, args=(network, choice, slots), name="hive-client", daemon=True
@@ -87,7 +100,7 @@ class Session:
 
     @property
     def inherited(self) -> bool:
-        """Whether this is a fork's copy, which has no thread and shares the original's sockets."""
+        """Whether this process is a fork of the one that has the session's thread and sockets."""
         return self._process != os.getpid()
 
     def close(self) -> None:
@@ -95,9 +108,9 @@ class Session:
             return
         try:
             deadline = time.monotonic() + CLOSING_SECONDS
-            for job in () if self.embedded else self.leaving.copy():
+            for job in () if self.embedded else self.jobs():
                 with suppress(HiveError):
-                    job.wait_until_safe(max(0.0, deadline - time.monotonic()))
+                    job.wait_if_released(max(0.0, deadline - time.monotonic()))
         finally:
             self._closing = True
             if self._scope:
@@ -110,6 +123,17 @@ class Session:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def add_job(self, job: SessionJob) -> None:
+        """Until `remove_job`, the job's blobs are kept, and it fails if the session ends."""
+        self._jobs.add(job)
+        self.check()  # afterwards, so that the end of the session cannot slip in between
+
+    def remove_job(self, job: SessionJob) -> None:
+        self._jobs.discard(job)
+
+    def jobs(self) -> set[SessionJob]:
+        return self._jobs.copy()
 
     def call(self, action: Callable[..., None], *args: object) -> None:
         """Runs `action` on the session's thread, where the core lives, without waiting for it."""
@@ -130,31 +154,33 @@ class Session:
             with suppress(InvalidStateError):
                 future.set_exception(error)
 
-        self.on_end.add(fail)
+        self._waiting.add(fail)
         try:
             self.check()
             self.call(start, answer)
             return future.result(timeout)
         finally:
-            self.on_end.discard(fail)
+            self._waiting.discard(fail)
 
     def check(self) -> None:
+        """Raises HiveError if the session can no longer be used."""
         if self._ended:
             raise HiveError(*self._ended.args) from self._ended.__cause__
         if self._process != os.getpid():
             raise HiveError("this client was opened before a fork: open another in this process")
 
-    def survey(self, jobs: str | None = None, timeout: float | None = None) -> HiveStatus:
+    def get_status(self, jobs: str | None = None, timeout: float | None = None) -> HiveStatus:
+        """The hive's nodes, and the jobs whose ids start with `jobs`, if that is given."""
         withdraw: list[Callable[[], None]] = []
 
         def start(then: Callable[[HiveStatus], None]) -> None:
             withdraw.append(self.core.survey(jobs, then))
 
         try:
-            census: HiveStatus = self.ask(start, timeout)
+            status: HiveStatus = self.ask(start, timeout)
         finally:
             self.call(lambda: withdraw[0]() if withdraw else None)
-        return census
+        return status
 
     def fetch(self, digests: Collection[str]) -> None:
         """Returns once the blobs are in `values`. It waits out a failover."""
@@ -190,15 +216,15 @@ class Session:
                 self._runtime.nursery.start_soon(look, then)
 
             self.ask(start)
-            self.survey()  # by the time of the answer, the overlord has heard of them
+            self.get_status()  # by the time of the answer, the overlord has heard of them
 
     # On the session's thread
 
-    def _run(self, network: settings.Network, choice: Choice, slots: int | None) -> None:
+    def _run(self, network: settings.Network, choice: HiveChoice, slots: int | None) -> None:
         ended = HiveError("the connection to the hive has been closed")
         try:
             with scratch_folder() as folder:
-                trio.run(self._live, folder, network, choice, slots)
+                trio.run(self._connect, folder, network, choice, slots)
         except BaseException as group:
             error = sole_cause(group)
             ended = error if isinstance(error, HiveError) else HiveError(f"Hive failed: {error!r}")
@@ -208,11 +234,13 @@ class Session:
         self._ended = ended
         with suppress(InvalidStateError):
             self._ready.set_exception(ended)
-        for tell in list(self.on_end):
-            tell(ended)
+        for fail in self._waiting.copy():
+            fail(ended)
+        for job in self.jobs():
+            job.fail(ended)
 
-    async def _live(
-        self, folder: Path, network: settings.Network, choice: Choice, slots: int | None
+    async def _connect(
+        self, folder: Path, network: settings.Network, choice: HiveChoice, slots: int | None
     ) -> None:
         self._token = trio.lowlevel.current_trio_token()
         self.blobs = PinnedBlobs(folder / "blobs")
@@ -242,11 +270,13 @@ class Session:
             runtime.nursery.start_soon(keep_idle_threads)
             await runtime.discover()
             self._runtime = runtime
+            self._outages = OutageNotices(runtime.loop, self.notify)
+            self._connected = trio.Event()
             config = ClientConfig(host_label(), network.connect, network.dead_after)
             self.core = ClientCore(config, runtime.loop, runtime.transfers)
+            self.core.on_connection = self._on_connection
             self.core.start()
             if await self._find(network, PATIENT_SECONDS if required else DISCOVERY_SECONDS):
-                self.core.on_connection = self._on_connection
                 self._ready.set_result(None)
                 while True:
                     await trio.sleep(SWEEP_SECONDS)
@@ -254,17 +284,18 @@ class Session:
         return runtime.why_alone(self.core.uplink.failures, brief=not required)
 
     async def _sweep(self) -> None:
+        """Deletes blobs that nothing needs, if the cache is over its size."""
         keep, fresh = self.blobs.pinned(), FRESH_SECONDS
-        keep.update(*(job.unsent_blobs() for job in self.jobs))
-        keep.update(*(ticket.outbox.digests() for ticket in self.core.tickets.values()))
+        keep.update(*(job.unsent_blobs() for job in self.jobs()))
+        keep.update(*(channel.outbox.digests() for channel in self.core.tickets.values()))
         for store in self.embedded.stores if self.embedded else ():
             keep.update(store.keep)
             fresh = max(fresh, store.min_age)
         await trio.to_thread.run_sync(self.blobs.store.sweep, keep, fresh)
 
     async def _find(self, network: settings.Network, seconds: float) -> bool:
-        uplink, found = self.core.uplink, trio.Event()
-        self.core.on_connection = lambda loss: found.set()
+        """Whether an overlord is reached in time. One that is half way there gets longer."""
+        uplink = self.core.uplink
         start = trio.current_time()
         while not uplink.overlord:
             waited = trio.current_time() - start
@@ -273,22 +304,15 @@ class Session:
             if waited > (seconds + network.dead_after if uplink.hopeful else seconds):
                 return False
             with trio.move_on_after(0.02):
-                await found.wait()
-            found = trio.Event()
+                await self._connected.wait()
+            self._connected = trio.Event()
         return True
 
     def _on_connection(self, loss: Loss | None) -> None:
-        self._outages += 1
-        outage = self._outages
-
-        def complain() -> None:
-            if outage == self._outages:
-                self._outage_told = True
-                self.notify("no overlord is within reach; waiting for one to come back")
-                self.core.world.later(60.0, complain)
-
-        if loss:
-            self.core.world.later(QUIET_SECONDS, complain)
-        elif self._outage_told:
-            self._outage_told = False
-            self.notify(f"connected again, to the overlord at {self.core.uplink.address}")
+        if loss is None:
+            log.debug("connected to the overlord at %s", self.core.uplink.address)
+            self._connected.set()
+            self._outages.on_connected(self.core.uplink.address)
+        elif self._ready.done():
+            log.debug("lost the overlord: %s", loss.name.lower())
+            self._outages.on_lost()

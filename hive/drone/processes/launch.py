@@ -6,6 +6,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+from hive.descriptors import allow_descriptors
 from hive.drone.processes import posix
 from hive.errors import InputError
 from hive.runner import workspace
@@ -40,7 +41,7 @@ class RunnerFolders:
 
     def open(self) -> None:
         if self._watchdog is None:
-            posix.allow_many_descriptors()
+            allow_descriptors(8192)  # each runner takes eight
             self._watchdog = posix.Watchdog(f"{self._name}.", str(self._folder))
 
     def close(self) -> None:

@@ -5,7 +5,6 @@ Run as a script, it clears up after a drone that was killed. So it imports nothi
 
 import fcntl
 import os
-import resource
 import shutil
 import signal
 import struct
@@ -18,7 +17,6 @@ from contextlib import suppress
 MARK = "HIVE_RUNNER"
 """Set for each runner. Its descendants inherit it, so they can be found even as daemons."""
 
-_DESCRIPTORS = 8192
 _KILL_PASSES = 10
 """A process may fork while it is being killed, so the search is repeated."""
 
@@ -40,15 +38,6 @@ class Watchdog:
 
     def dismiss(self) -> None:
         self._shell.communicate(b"\n")
-
-
-def allow_many_descriptors() -> None:
-    """Each runner takes eight, and a default limit can be as low as 256."""
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    wanted = _DESCRIPTORS if hard == resource.RLIM_INFINITY else min(hard, _DESCRIPTORS)
-    if 0 <= soft < wanted:
-        with suppress(OSError, ValueError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
 
 
 def unread_bytes(pipe: int) -> int:

@@ -1,14 +1,15 @@
-"""Writes what tasks print to the calling program's own streams."""
+"""Shows tasks' output and Hive's notices to a Python program's user."""
 
 import codecs
 import sys
 from contextlib import suppress
 
-from hive.client.session.receiver import is_urgent
-from hive.wire.records import Output
+from hive.wire.records import Notice, Output
 
 
-class Echo:
+class ProgramOutput:
+    """Writes to whatever `sys.stdout` and `sys.stderr` are at the time."""
+
     def __init__(self, quiet: bool) -> None:
         self._quiet = quiet
         decoder = codecs.getincrementaldecoder("utf-8")
@@ -21,8 +22,8 @@ class Echo:
             stream.write(self._decoders[output.stream].decode(output.data))
             stream.flush()
 
-    def notice(self, text: str) -> None:
-        if not self._quiet or is_urgent(text):
+    def notice(self, notice: Notice) -> None:
+        if not self._quiet or notice.kind == "warning":
             with suppress(OSError, ValueError, AttributeError):
-                sys.stderr.write(f"hive: {text}\n")
+                sys.stderr.write(f"hive: {notice.text}\n")
                 sys.stderr.flush()

@@ -1,0 +1,12 @@
+"""The log of what is decided about each job and task, which `--verbose` shows."""
+
+import logging
+
+from hive.wire.tasks import STEP, root_index
+
+log = logging.getLogger("hive.decisions")
+
+
+def task_name(task: bytes) -> str:
+    root = f"task {root_index(task)}"
+    return root if len(task) == STEP else f"subtask {task[-STEP:].hex()[:6]} of {root}"
