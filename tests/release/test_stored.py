@@ -9,6 +9,7 @@ import os
 import pickle
 import shutil
 import sys
+from functools import partial
 
 import pytest
 
@@ -20,12 +21,12 @@ from tests.release.releases import RELEASES
 class StoredHive:
     """An overlord on a copy of a release's home, and a new drone."""
 
-    def __init__(self, release, cluster):
+    def __init__(self, release, cluster, preloaded):
         self.release = release
         self.recorded = json.loads((release / "jobs.json").read_text())
         self.same_python = self.recorded["python"] == list(sys.version_info[:2])
         self.key = (release / "home/key").read_text().strip()
-        self._cluster = cluster
+        self.hive = partial(preloaded.run, cwd=cluster.folder)
         self._starts = cluster.folder / "starts"
         self._starts.touch()
         home = shutil.copytree(release / "home", cluster.folder / "home")
@@ -41,12 +42,12 @@ class StoredHive:
             "HIVE_HOME": str(cluster.folder / "elsewhere"),
             "HIVE_KEY": self.key,
         }
-        self.listing = json.loads(cluster.run("jobs", "--json", env=self.env).stdout)
+        self.listing = json.loads(self.hive("jobs", "--json", env=self.env).stdout)
         stage = {"STAGE": "testing", "STARTS": str(self._starts), "PATH": os.defpath}
         cluster.drone("--has", "gpu=1", slots=2, env={**self.env, **stage})
 
     def run(self, command, job, *args, code=0):
-        done = self._cluster.run(command, *args, self.recorded["ids"][job], env=self.env)
+        done = self.hive(command, *args, self.recorded["ids"][job], env=self.env)
         assert done.returncode == code, done.stderr
         return done
 
@@ -57,9 +58,9 @@ class StoredHive:
 
 
 @pytest.fixture(scope="module", params=RELEASES, ids=lambda release: release.name)
-def stored(request, tmp_path_factory):
+def stored(request, tmp_path_factory, preloaded):
     with Cluster(tmp_path_factory.mktemp("stored")) as cluster:
-        yield StoredHive(request.param, cluster)
+        yield StoredHive(request.param, cluster, preloaded)
 
 
 def lines(done, *fields):
@@ -71,7 +72,7 @@ def test_the_key_is_read_and_left_as_it_is(stored, cluster):
         stored.release / "home", cluster.folder / "home", ignore=shutil.ignore_patterns("data")
     )
     (home / "key").chmod(0o600)
-    assert cluster.run("key", env={"HIVE_HOME": str(home)}).stdout == f"{stored.key}\n"
+    assert stored.hive("key", env={"HIVE_HOME": str(home)}).stdout == f"{stored.key}\n"
     assert (home / "key").read_bytes() == (stored.release / "home/key").read_bytes()
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+from functools import partial
 
 import pytest
 
@@ -30,7 +31,8 @@ def test_released_command_lines_still_parse_alike(release, today):
 
 
 @pytest.mark.parametrize("observe", OBSERVATIONS, ids=lambda observe: observe.__name__)
-def test_programs_see_what_they_saw(observe, shared):
+def test_programs_see_what_they_saw(observe, shared, preloaded):
+    shared.run = partial(preloaded.run, cwd=shared.folder)
     name, now = observe.__name__, observe(shared)
     for release, surface in SURFACES.items():
         if name in surface["observed"]:  # An observation may be newer than a release.
