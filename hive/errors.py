@@ -1,5 +1,8 @@
 """Errors whose text is meant for the user: what happened, to what, and what to do next."""
 
+import errno
+from pathlib import PurePath
+
 NO_KEY = (
     "this machine has no key: run `hive key` on one that is in the hive, "
     "and `hive key --set KEY` here"
@@ -20,6 +23,21 @@ class InputError(HiveError, ValueError):
 
 class ProtocolError(HiveError):
     """The peer sent something that the protocol forbids."""
+
+
+class JobSetupError(HiveError):
+    """This drone cannot set one job up, though it may run others, and other drones may run it."""
+
+
+class NoRoomForJob(JobSetupError):
+    """What a job needs does not fit on this drone's disk."""
+
+    def __init__(self, what: str, folder: PurePath) -> None:
+        super().__init__(f"The disk is full: there is no room for {what} in {folder}.")
+
+
+def is_disk_full(error: OSError) -> bool:
+    return error.errno in (errno.ENOSPC, errno.EDQUOT)
 
 
 def sole_cause(error: BaseException) -> BaseException:

@@ -9,6 +9,8 @@ _CHUNK_BYTES = 1024 * 1024
 
 StrPath = str | os.PathLike[str]
 Bytes = bytes | bytearray | memoryview
+Signature = tuple[int, int, int, int]
+"""A file's inode, size, and times of modification and of change. Any write alters it."""
 
 
 class TooLarge(ValueError):
@@ -81,6 +83,10 @@ class BlobWriter:
 
     def __exit__(self, *_: object) -> None:
         self.discard()
+
+
+def signature(status: os.stat_result) -> Signature:
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def _check_size(size: int) -> None:

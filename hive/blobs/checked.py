@@ -1,22 +1,17 @@
-"""Remembers which blob files this process has hashed, and how each looked at the time."""
+"""Remembers which blobs this process has hashed, how each looked then, and when it was used."""
 
-import os
 import threading
 import time
 from collections import OrderedDict
+from math import inf
 from typing import NamedTuple
+
+from tasksupport._blobs import Signature
 
 TRUST_SECONDS = 3600.0
 """A disk can decay without changing a file's times, so a hash is repeated after this long."""
 REMEMBERED_BLOBS = 100_000
-"""About 40 MB of memory. A blob that has been pushed out is only hashed again."""
-
-Signature = tuple[int, int, int, int]
-"""A file's inode, size, and times of modification and of change. Any write alters it."""
-
-
-def signature(status: os.stat_result) -> Signature:
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+"""Bounds the memory that this takes. A blob that has been pushed out is only hashed again."""
 
 
 class _Check(NamedTuple):
@@ -29,6 +24,7 @@ class CheckedBlobs:
 
     def __init__(self) -> None:
         self._checks: OrderedDict[str, _Check] = OrderedDict()
+        self._uses: OrderedDict[str, float] = OrderedDict()
         # Reentrant, because a finalizer may touch a blob at any moment.
         self.lock = threading.RLock()
 
@@ -48,6 +44,17 @@ class CheckedBlobs:
         if check is None or check.signature != seen:
             return False
         return time.monotonic() - check.at <= TRUST_SECONDS
+
+    def note_use(self, digest: str) -> None:
+        with self.lock:
+            self._uses[digest] = time.monotonic()
+            self._uses.move_to_end(digest)
+            if len(self._uses) > REMEMBERED_BLOBS:
+                self._uses.popitem(last=False)
+
+    def last_use(self, digest: str) -> float:
+        """On the monotonic clock."""
+        return self._uses.get(digest, -inf)
 
     def carry_over(self, digest: str, before: Signature, after: Signature) -> None:
         """Notes a change of times that this process made itself."""

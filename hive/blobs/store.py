@@ -5,7 +5,6 @@ A name proves nothing, since a disk, a power cut or a person can change the file
 being here only once this process has hashed it, and only until the file next changes.
 """
 
-import errno
 import hashlib
 import math
 import os
@@ -19,8 +18,9 @@ from io import FileIO
 from pathlib import Path
 
 from hive import limits
-from hive.blobs.checked import REMEMBERED_BLOBS, CheckedBlobs, Signature, signature
-from hive.errors import HiveError
+from hive.blobs.checked import REMEMBERED_BLOBS, CheckedBlobs
+from hive.errors import HiveError, is_disk_full
+from tasksupport._blobs import Signature, signature
 
 STALE_DRAFT_SECONDS = 3600.0
 """A draft that nobody has written to for this long was left by a process that died."""
@@ -65,8 +65,6 @@ class BlobStore:
         self.checked = checked or CheckedBlobs()
         self._capacity = capacity_bytes
         self._durable = durable
-        self._used: OrderedDict[str, float] = OrderedDict()
-        """When this process last used each blob, on the monotonic clock."""
         self._drafts: set[Draft] = set()
         self._skew = time.time() - time.monotonic()
         self._jumped_at = -math.inf
@@ -90,6 +88,10 @@ class BlobStore:
                 size += self.path(digest).stat().st_size
         return size
 
+    def digests(self) -> set[str]:
+        """Of all the files here, checked or not."""
+        return {name for name, _ in self._files() if _DIGEST.fullmatch(name)}
+
     def touch(self, digest: str) -> bool:
         """Marks the blob as just used, and returns whether it is here and checked."""
         path = self.path(digest)
@@ -98,10 +100,7 @@ class BlobStore:
                 status = path.stat()
             except OSError:
                 return False
-            self._used[digest] = time.monotonic()
-            self._used.move_to_end(digest)
-            if len(self._used) > REMEMBERED_BLOBS:
-                self._used.popitem(last=False)
+            self.checked.note_use(digest)
             trusted = self.checked.trusts(digest, signature(status))
             if time.time() - status.st_mtime > TOUCH_SECONDS:
                 with suppress(OSError):
@@ -183,7 +182,7 @@ class BlobStore:
         blobs = []
         for name, status in self._files():
             if _DIGEST.fullmatch(name):
-                used = self._used.get(name, -math.inf) - steady + now
+                used = self.checked.last_use(name) - steady + now
                 blobs.append((max(status.st_mtime, used), status.st_size, name))
             elif name.startswith(".") and now - status.st_mtime > STALE_DRAFT_SECONDS:
                 _delete(self.folder / name)
@@ -209,9 +208,8 @@ class BlobStore:
                 modified = self.path(digest).lstat().st_mtime
             except OSError:
                 return False
-            if modified > wall or self._used.get(digest, -math.inf) > steady:
+            if modified > wall or self.checked.last_use(digest) > steady:
                 return False
-            self._used.pop(digest, None)
             doomed = self._move_aside(digest)
         _delete(doomed)
         return True
@@ -309,7 +307,7 @@ def _explained(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        if is_disk_full(error):
             raise NoRoom(f"the disk is full: free some space for {folder}") from error
         raise NoRoom(
             f"cannot write to {folder}: {error.strerror}. Set HIVE_HOME to a folder that can be"

@@ -10,6 +10,8 @@ from hive.bundle.scope import Scope
 
 _SPAWNERS = {"tasksupport.spawn", "tasksupport.map"}
 _IMPORTERS = {"importlib.import_module", "__import__", "tasksupport.import_", "tasksupport.import"}
+_STATEMENT = r"(?:^|[;:])[ \t]*(?:lazy[ \t]+)?"
+"""What may come before `import` or `from`. Python 3.15 has `lazy`."""
 
 
 class ImportReference(NamedTuple):
@@ -65,11 +67,11 @@ def in_tree(tree: ast.Module, filename: str) -> Iterator[Reference]:
 
 def in_text(text: str) -> Iterator[Reference]:
     """A looser search, for source that only another version of Python can parse."""
-    for found in re.finditer(r"^[ \t]*import[ \t]+([\w., \t]+)", text, re.MULTILINE):
+    for found in re.finditer(_STATEMENT + r"import[ \t]+([\w., \t]+)", text, re.MULTILINE):
         yield from (
             ImportReference(part.split()[0]) for part in found[1].split(",") if part.strip()
         )
-    pattern = r"^[ \t]*from[ \t]+([\w.]+)[ \t]+import[ \t]*(\([^()]*\)|.*)"
+    pattern = _STATEMENT + r"from[ \t]+([\w.]+)[ \t]+import[ \t]*(\([^()]*\)|[^;\n]*)"
     for found in re.finditer(pattern, text, re.MULTILINE):
         yield from _from_import(found[1], [ast.alias(n) for n in re.findall(r"\w+", found[2])])
     for found in re.finditer(r"""\bimport_(?:module)?\(\s*["']([^"'\n]+)["']""", text):

@@ -18,7 +18,7 @@ from hive.bundle.archive import (
 from hive.errors import HiveError
 from hive.limits import MIB
 
-_LARGEST_READ = MIB
+_HEADER_BYTES = MIB
 """Far more than any real name or manifest takes."""
 
 
@@ -45,11 +45,17 @@ def unpack(archive: Path, into: Path) -> None:
 
 
 class _BoundedReader(io.BufferedReader):
-    """tarfile reads a long name into memory whole, whatever size its header claims."""
+    """tarfile reads a long name into memory, whatever size its header claims.
+
+    From Python 3.14 it does so in pieces, so the bound is on the sum of the reads.
+    """
+
+    allowance = _HEADER_BYTES
 
     def read(self, size: int | None = -1, /) -> bytes:
-        if size is None or not 0 <= size <= _LARGEST_READ:
+        if size is None or not 0 <= size <= self.allowance:
             raise ValueError("it has an oversized header")
+        self.allowance -= size
         return super().read(size)
 
 
@@ -58,7 +64,7 @@ def _extract(file: _BoundedReader, folder: Path) -> None:
         first = tar.next()
         if first is None or first.name != MANIFEST or first.type != tarfile.REGTYPE:
             raise ValueError("it does not start with a manifest")
-        _copy(tar, first, folder / MANIFEST, room=_LARGEST_READ)
+        _copy(file, tar, first, folder / MANIFEST, room=_HEADER_BYTES)
         _check_manifest(json.loads((folder / MANIFEST).read_bytes()))
         room = MAX_BYTES
         # One more than was counted when packing, for the working folder.
@@ -71,20 +77,25 @@ def _extract(file: _BoundedReader, folder: Path) -> None:
             target = folder / _checked(member.name)
             if member.isdir():
                 target.mkdir(parents=True, exist_ok=True)
+                file.allowance = _HEADER_BYTES
             else:
-                room -= _copy(tar, member, target, room)
+                room -= _copy(file, tar, member, target, room)
     raise ValueError(f"it holds more than {MAX_ENTRIES:,} files")
 
 
-def _copy(tar: tarfile.TarFile, member: tarfile.TarInfo, target: Path, room: int) -> int:
+def _copy(
+    file: _BoundedReader, tar: tarfile.TarFile, member: tarfile.TarInfo, target: Path, room: int
+) -> int:
     plain = member.type == tarfile.REGTYPE and not member.issparse()
     if not plain or (content := tar.extractfile(member)) is None:
         raise ValueError(f"{member.name!r} is not a plain file")
     if not 0 <= member.size <= room:
         raise ValueError(f"{member.name!r} is too large")
     target.parent.mkdir(parents=True, exist_ok=True)
+    file.allowance = member.size + _HEADER_BYTES
     with content, open(target, "xb") as copy:
-        shutil.copyfileobj(content, copy, _LARGEST_READ // 2)
+        shutil.copyfileobj(content, copy, MIB)
+    file.allowance = _HEADER_BYTES
     target.chmod(0o555 if member.mode & 0o100 else 0o444)
     return member.size
 

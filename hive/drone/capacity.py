@@ -2,8 +2,17 @@
 
 import math
 import os
+from collections.abc import Iterator
 from contextlib import suppress
+from itertools import takewhile
 from pathlib import Path
+
+from hive.errors import InputError
+from hive.wire.tasks import Amounts
+
+_CGROUPS = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_DEVICES = Path("/dev")
 
 
 def allowed_cpus() -> int:
@@ -17,12 +26,48 @@ def allowed_cpus() -> int:
     return max(1, min(bounds))
 
 
-def _cgroup_quotas() -> list[int]:
-    quotas = []
-    with suppress(OSError):
-        own = Path("/proc/self/cgroup").read_text().rpartition("0::")[2].strip().lstrip("/")
-        for group in (Path(own), *Path(own).parents):
-            with suppress(OSError, ValueError):  # "max" means that there is no quota
-                quota, period = (Path("/sys/fs/cgroup") / group / "cpu.max").read_text().split()
-                quotas.append(math.ceil(int(quota) / int(period)))
-    return quotas
+def visible_gpus() -> list[str] | None:
+    """The devices that CUDA_VISIBLE_DEVICES names, or None if it is not set."""
+    if (setting := os.environ.get("CUDA_VISIBLE_DEVICES")) is None:
+        return None
+    names = filter(None, map(str.strip, setting.split(",")))
+    # CUDA stops reading at -1. Slurm writes NoDevFiles for a job that has no GPU.
+    return list(takewhile(lambda name: name[0] != "-" and name != "NoDevFiles", names))
+
+
+def check_gpus(has: Amounts) -> None:
+    """Refuses to offer GPUs that tasks would not get. With no sign of any, the user is believed."""
+    offered = dict(has).get("gpu", 0)
+    if (names := visible_gpus()) is not None:
+        count, evidence = len(names), f"CUDA_VISIBLE_DEVICES={os.environ['CUDA_VISIBLE_DEVICES']}"
+    elif count := len(list(_DEVICES.glob("nvidia[0-9]*"))):
+        evidence = f"{_DEVICES}/nvidia*"
+    else:
+        return
+    if offered > count:
+        raise InputError(
+            f"--has gpu={offered} is more than the {count} that this drone can see ({evidence}). "
+            "Offer fewer, or use another name than gpu to let tasks share a device"
+        )
+
+
+def _cgroup_quotas() -> Iterator[int]:
+    """In whole CPUs, for this process's group and those above it, in both versions of cgroups."""
+    groups = {}
+    with suppress(OSError, ValueError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups.update(dict.fromkeys(controllers.split(","), path.lstrip("/")))
+    version_1 = ("cpu.cfs_quota_us", "cpu.cfs_period_us")
+    for mount, controller, files in (
+        (_CGROUPS, "", ("cpu.max",)),
+        (_CGROUPS / "cpu", "cpu", version_1),
+        (_CGROUPS / "cpu,cpuacct", "cpu", version_1),
+    ):
+        own = Path(groups.get(controller, ""))
+        for group in (own, *own.parents):  # a container sees its own group as the top
+            with suppress(OSError, ValueError):  # "max" and -1 mean that there is no quota
+                text = " ".join((mount / group / name).read_text() for name in files)
+                quota, period = map(int, text.split())
+                if quota > 0 < period:
+                    yield math.ceil(quota / period)

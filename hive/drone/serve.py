@@ -1,6 +1,5 @@
 """Runs a drone's core on trio, with real runner processes and real sockets."""
 
-import shutil
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import ExitStack, asynccontextmanager, closing
 from dataclasses import dataclass
@@ -10,9 +9,10 @@ from typing import Literal
 import trio
 from msgspec.structs import replace
 
-from hive import limits, settings
+from hive import settings
 from hive.blobs.store import BlobStore
-from hive.bundle.cache import BundleCache
+from hive.drone.caches import DroneCaches
+from hive.drone.capacity import check_gpus
 from hive.drone.core.drone import Drone, DroneConfig
 from hive.drone.core.port import RunnerListener
 from hive.drone.environments.cache import Environments
@@ -23,18 +23,7 @@ from hive.net.loop import Loop
 from hive.runner.protocol import Event, Setup
 from hive.runtime import NodeRuntime, host_label, open_runtime
 from hive.wire.tasks import Amounts, Offer
-
-SWEEP_SECONDS = 60.0
-BLOB_CACHE_BYTES = 20 * limits.GIB
-FRESH_BLOB_SECONDS = 600.0
-"""A running task may still be using a value that it was given, so recent blobs stay."""
-
-
-def blob_cache() -> BlobStore:
-    """The drones of one machine share it. It takes a tenth of the disk at most."""
-    folder = settings.folders().cache / "blobs"
-    folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    return BlobStore(folder, min(BLOB_CACHE_BYTES, shutil.disk_usage(folder).total // 10), False)
+from hive.wire.world import TransferFailure
 
 
 @dataclass
@@ -62,37 +51,37 @@ async def open_drone(
     pinned: bool = False,
 ) -> AsyncIterator[LiveDrone]:
     """A `pinned` drone shares a process with its overlord, which answers discovery for both."""
+    check_gpus(has)
     cache = settings.folders().cache
     with ExitStack() as stack:
         sock = stack.enter_context(tls.listen(network.bind, 0))
-        bundles = stack.enter_context(closing(BundleCache(cache / "bundles")))
-        environments = stack.enter_context(closing(Environments(cache / "environments")))
-        pythons: dict[Setup, Path] = {}
+        caches = stack.enter_context(closing(DroneCaches(cache, store)))
+        environments = caches.environments
+
+        async def fetch(digest: str) -> TransferFailure | None:
+            sending, receiving = trio.open_memory_channel[TransferFailure | None](1)
+            sources = [uplink.address] if uplink.address else []
+            runtime.transfers.fetch([digest], sources, sending.send_nowait)
+            return await receiving.receive()
 
         async def prepare(setup: Setup) -> tuple[Path, Path]:
-            archive = store.path(setup.bundle)
-            folder = await trio.to_thread.run_sync(bundles.unpacked, setup.bundle, archive)
-            python = pythons[setup] = await environments.python_for(setup.python, setup.packages)
-            return folder, python
+            return await caches.prepare(setup, fetch)
 
         async def sweep() -> None:
             while True:
-                await trio.sleep(SWEEP_SECONDS)
+                await processes.sweep()
+                await caches.wait_until_sweep_is_due()
                 setups = {seat.setup for seat in drone.shop.seats.all.values()}
-                for setup in set(pythons) - setups:
-                    del pythons[setup]
-                await trio.to_thread.run_sync(bundles.sweep, {setup.bundle for setup in setups})
-                await trio.to_thread.run_sync(environments.sweep, set(pythons.values()))
-                await trio.to_thread.run_sync(store.sweep, drone.blobs_in_use(), FRESH_BLOB_SECONDS)
+                await caches.sweep(setups, drone.blobs_in_use())
 
-        async with open_runtime(key, network, store) as runtime:
+        async with open_runtime(key, network, store, on_no_room=caches.on_no_room) as runtime:
             offer = Offer(slots=slots, has=has, pythons=environments.pythons())
             port = sock.getsockname()[1]
             config = DroneConfig(
                 host_label(), offer, port, network.connect, network.dead_after, pinned
             )
             listener = _SameTurnListener(runtime.loop, lambda: drone.attempts)
-            processes = RunnerPool(runtime.nursery, store.folder, cache / "work", prepare, listener)
+            processes = RunnerPool(runtime.nursery, store, cache / "work", prepare, listener)
             drone: Drone = Drone(config, runtime.loop, runtime.transfers, processes)
             uplink = drone.uplink
             if not pinned:

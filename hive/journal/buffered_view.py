@@ -37,6 +37,8 @@ class BufferedView:
         self.appends: deque[Append] = deque()
         self.forgets: dict[str, None] = {}
         """Jobs to delete. They are committed first, so `forget` empties their earlier appends."""
+        self._released: set[str] = set()
+        """The blobs that the jobs in `forgets` referred to."""
         self._tables = tables
         self._position = position
 
@@ -51,13 +53,18 @@ class BufferedView:
 
     def forget(self, job: str) -> None:
         self.forgets[job] = None
+        self._released.update(self._tables.blobs_of_job(job))
         for append in self.appends:
             if append.job == job:
+                self._released.update(*map(blobs_of, append.records))
                 append.records = ()
 
-    def commit_forgets(self, clock: float) -> None:
+    def commit_forgets(self, clock: float) -> set[str]:
+        """Returns the blobs that the jobs referred to."""
         self._tables.forget(self.forgets, clock)
         self.forgets.clear()
+        released, self._released = self._released, set()
+        return released
 
     def commit_appends(self, most: int, clock: float) -> list[Append]:
         """Commits the oldest records, about `most` bytes, and returns the finished appends."""

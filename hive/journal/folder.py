@@ -1,6 +1,5 @@
 """The journal's files: locking them, opening them, and setting them aside when damaged."""
 
-import fcntl
 import os
 import sqlite3
 import time
@@ -11,6 +10,7 @@ from typing import NamedTuple
 from hive.errors import HiveError
 from hive.journal import schema
 from hive.journal.disk_reserve import DiskReserve
+from hive.journal.owner import FolderOwner
 from hive.journal.port import Recovered
 from hive.journal.tables import JournalDamage, Tables, is_damage, is_lack_of_room
 from hive.limits import MIB
@@ -34,10 +34,6 @@ _SETTINGS = """
 """
 
 
-class FolderInUse(HiveError):
-    """Another overlord has this data folder."""
-
-
 class LoadedJournal(NamedTuple):
     """An open database, and what was read from it at start-up."""
 
@@ -49,7 +45,7 @@ class LoadedJournal(NamedTuple):
 
 
 class JournalFolder:
-    """An overlord's data folder. It is locked until `unlock`, or the end of the process."""
+    """An overlord's data folder. It is this process's own until `owner` is released."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -61,19 +57,7 @@ class JournalFolder:
         """Lets jobs be forgotten even after they have used up the other reserve."""
         self._damage_marker = path / "journal.damaged"
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        self._lock = (path / "journal.lock").open("ab")
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            self._lock.close()
-            if not isinstance(error, BlockingIOError):
-                raise
-            raise FolderInUse(
-                f"another overlord is using {path}: give this one its own --data-dir"
-            ) from None
-
-    def unlock(self) -> None:
-        self._lock.close()
+        self.owner = FolderOwner(path)
 
     def load(self) -> LoadedJournal:
         self._refuse_if_newer(self._version_in_header())
@@ -102,7 +86,9 @@ class JournalFolder:
         )
 
     def _load(self) -> LoadedJournal:
-        database = sqlite3.connect(self.file, isolation_level=None, check_same_thread=False)
+        # Where the file system has no locks, SQLite must not ask for its own.
+        uri = self.file.absolute().as_uri() + ("" if self.owner.lock.enforced else "?vfs=unix-none")
+        database = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
         try:
             self._prepare(database)
             tables = Tables(database)

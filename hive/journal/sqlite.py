@@ -12,7 +12,8 @@ import trio
 
 from hive.errors import HiveError
 from hive.journal.buffered_view import Append, BufferedView
-from hive.journal.folder import FolderInUse, JournalFolder, LoadedJournal
+from hive.journal.folder import JournalFolder, LoadedJournal
+from hive.journal.owner import FolderInUse
 from hive.journal.port import Page
 from hive.journal.tables import is_damage
 from hive.journal.writer import JournalWriter
@@ -24,6 +25,8 @@ __all__ = ["FolderInUse", "SqliteJournal"]
 T = TypeVar("T")
 OnFull = Callable[[str | None], None]
 """Told why when the disk fills, and None when there is room again."""
+OnDeleted = Callable[[set[str]], None]
+"""Told which blobs some jobs referred to, once their deletion is on disk."""
 
 
 class SqliteJournal:
@@ -39,7 +42,7 @@ class SqliteJournal:
             try:
                 return cls(locked, locked.load())
             except BaseException:
-                locked.unlock()
+                locked.owner.release()
                 raise
         except (OSError, sqlite3.Error) as error:
             raise HiveError(
@@ -53,6 +56,7 @@ class SqliteJournal:
         self.recovered = loaded.recovered
         self.forgotten = loaded.forgotten
         self._on_full: OnFull
+        self._on_deleted: OnDeleted
         self._folder = folder
         self._tables = loaded.tables
         self._writer = JournalWriter(
@@ -60,6 +64,7 @@ class SqliteJournal:
             loaded,
             on_commit=lambda appends: self._post(partial(self._committed, appends)),
             on_full=lambda reason: self._post(lambda: self._on_full(reason)),
+            on_deleted=lambda digests: self._post(lambda: self._on_deleted(digests)),
         )
         self._answers: deque[Action] = deque()
         self._answered = trio.Event()
@@ -69,10 +74,13 @@ class SqliteJournal:
         self._failure: BaseException | None = None
 
     async def run(
-        self, on_full: OnFull, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
+        self,
+        on_full: OnFull,
+        on_deleted: OnDeleted,
+        task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
     ) -> None:
         """When cancelled, commits what is queued, without calling back, and closes the journal."""
-        self._on_full = on_full
+        self._on_full, self._on_deleted = on_full, on_deleted
         self._token = trio.lowlevel.current_trio_token()
         threading.Thread(target=self._work, name="journal", daemon=True).start()
         try:
@@ -93,7 +101,7 @@ class SqliteJournal:
     def close(self) -> None:
         """For a journal that is never run."""
         self._tables.close()
-        self._folder.unlock()
+        self._folder.owner.release()
 
     def append(self, job: str, records: Sequence[Record], then: Action, urgent: bool) -> None:
         self._writer.submit(Append(job, tuple(records), then, urgent))

@@ -158,6 +158,10 @@ class Tables:
         """Pairs of a job and a blob that it refers to."""
         return self._run("SELECT name, digest FROM jobs JOIN blobs ON job = id WHERE name NOT NULL")
 
+    def blobs_of_job(self, job: str) -> list[str]:
+        rows = self._run("SELECT digest FROM blobs WHERE job = ?", (self._key(job),))
+        return [digest for (digest,) in rows]
+
     def _insert(self, key: object, entry: JournalEntry) -> bool:
         position, job, record = entry
         head = record.head

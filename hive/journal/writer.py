@@ -11,6 +11,7 @@ from contextlib import suppress
 
 from hive.journal.buffered_view import Append, BufferedView
 from hive.journal.folder import JournalFolder, LoadedJournal
+from hive.journal.owner import RENEW_SECONDS
 from hive.journal.tables import is_lack_of_room
 from hive.limits import MIB
 
@@ -42,12 +43,14 @@ class JournalWriter:
         loaded: LoadedJournal,
         on_commit: Callable[[list[Append]], None],
         on_full: Callable[[str | None], None],
+        on_deleted: Callable[[set[str]], None],
     ) -> None:
         self._folder = folder
         self._tables = loaded.tables
         self._view = BufferedView(loaded.tables, loaded.position)
         self._on_commit = on_commit
         self._on_full = on_full
+        self._on_deleted = on_deleted
         self._inbox: deque[WriterRequest] = deque()
         self._wakeup = threading.Event()
         self._stopping = False
@@ -77,10 +80,11 @@ class JournalWriter:
         while not self._stopping:
             self._commit_is_planned = False
             self._wakeup.clear()
+            self._folder.owner.renew()
             self._take_requests()
             self._write_what_is_due()
             if not self._stopping:
-                self._wakeup.wait(self._pause())
+                self._wakeup.wait(min(self._pause(), RENEW_SECONDS))
         self._take_requests()
         self._finish()
 
@@ -130,7 +134,7 @@ class JournalWriter:
         if self._full:
             self._tables.checkpoint()  # or the log would grow into all the room that is left
         if self._view.forgets:
-            self._view.commit_forgets(self._clock())
+            self._on_deleted(self._view.commit_forgets(self._clock()))
             self._next_reclaim = min(self._next_reclaim, time.monotonic() + RECLAIM_SECONDS)
         if self._view.appends:
             most = _COMMIT_BYTES_WHEN_FULL if self._full else _COMMIT_BYTES
@@ -149,7 +153,7 @@ class JournalWriter:
         self._folder.forget_reserve.release()
         self._next_reclaim = time.monotonic()
         if self._view.forgets:
-            self._view.commit_forgets(self._clock())
+            self._on_deleted(self._view.commit_forgets(self._clock()))
         while self._tables.reclaim_space():
             with suppress(sqlite3.OperationalError):  # the main file may have to shrink first
                 self._tables.checkpoint()

@@ -1,7 +1,6 @@
 """The secret that makes a set of machines one hive: its text form, and where it is kept."""
 
 import base64
-import fcntl
 import hashlib
 import hmac
 import os
@@ -13,6 +12,7 @@ from pathlib import Path
 
 from hive import settings
 from hive.errors import HiveError, InputError
+from hive.locks import FileLock
 
 _PREFIX = "hive1-"
 _SECRET_BYTES = 20
@@ -140,8 +140,9 @@ def _locked() -> Iterator[Path]:
     path = key_path()
     try:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with open(path.with_name(".key.lock"), "ab") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
+        lock = FileLock.take(path.with_name(".key.lock"), wait=True)
+        assert lock is not None
+        with lock:
             yield path
     except OSError as error:
         raise HiveError(

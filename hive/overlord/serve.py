@@ -8,25 +8,21 @@ from contextlib import asynccontextmanager, suppress
 from itertools import count
 from pathlib import Path
 
-import trio
-
 from hive import settings
 from hive.blobs.store import BlobStore
 from hive.errors import HiveError, InputError
-from hive.journal.folder import FolderInUse
+from hive.journal.owner import FolderInUse
 from hive.journal.sqlite import SqliteJournal
 from hive.net import tls
 from hive.net.key import Key
 from hive.overlord.core.context import WEEK, OverlordConfig
 from hive.overlord.core.overlord import Overlord
+from hive.overlord.disk import OverlordDisk
 from hive.runtime import host_label, open_runtime
 from hive.wire.tasks import Address
 
 log = logging.getLogger("hive")
 
-SWEEP_SECONDS = 60.0
-UNCLAIMED_BLOB_SECONDS = 600.0
-"""A blob arrives before the record or task that refers to it, and is kept this long for it."""
 _USUAL_PORTS = 20
 """After this many overlords on one machine, the system chooses the port."""
 
@@ -79,23 +75,24 @@ async def open_overlord(
     def on_damage(digest: str) -> None:
         log.debug("blob %.12s is damaged or missing", digest)
 
-    async with open_runtime(key, network, store, upstream, on_damage) as runtime:
+    disk = OverlordDisk(journal, store, lambda trouble: overlord.on_disk_trouble(trouble))
+    async with open_runtime(key, network, store, upstream, on_damage, disk.on_no_room) as runtime:
         overlord = Overlord(config, runtime.loop, journal, runtime.transfers)
-        await runtime.nursery.start(journal.run, overlord.on_disk_trouble)
+        await runtime.nursery.start(journal.run, disk.on_journal_full, disk.on_jobs_deleted)
         if not alone:
             await runtime.discover(lambda: None if overlord.node.leaving else Address("", port))
         overlord.start(journal.recovered, journal.forgotten)
         journal.recovered, journal.forgotten = [], []
         runtime.serve(sock, overlord.on_accept)
-        runtime.nursery.start_soon(_sweep, overlord, journal, store)
+        runtime.nursery.start_soon(
+            disk.run, runtime.transfers.expected, lambda: _blobs_in_use(overlord)
+        )
         yield overlord
 
 
-async def _sweep(overlord: Overlord, journal: SqliteJournal, store: BlobStore) -> None:
-    while True:
-        await trio.sleep(SWEEP_SECONDS)
-        keep = await journal.referenced_blobs()
-        for stall in overlord.lender.stalls.values():
-            keep.update((stall.pool.brief.spec.bundle, *stall.pool.brief.spec.blobs))
-            keep.update(d for entry in stall.pool.entries.values() for d in entry.task.blobs)
-        await trio.to_thread.run_sync(store.sweep, keep, UNCLAIMED_BLOB_SECONDS)
+def _blobs_in_use(overlord: Overlord) -> set[str]:
+    keep: set[str] = set()
+    for stall in overlord.lender.stalls.values():
+        keep.update((stall.pool.brief.spec.bundle, *stall.pool.brief.spec.blobs))
+        keep.update(d for entry in stall.pool.entries.values() for d in entry.task.blobs)
+    return keep

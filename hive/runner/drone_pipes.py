@@ -8,7 +8,15 @@ from _thread import RLock
 from contextlib import suppress
 from typing import NoReturn
 
-from .frames import TICKET, CorruptFrame, Decoder, RunnerDescriptors, RunnerReady, encode
+from .frames import (
+    TICKET,
+    BlobWritten,
+    CorruptFrame,
+    Decoder,
+    RunnerDescriptors,
+    RunnerReady,
+    encode,
+)
 from .protocol import Event, Order
 
 _FIRST_DESCRIPTOR = 200
@@ -48,7 +56,7 @@ class DronePipes:
     def forked(self) -> bool:
         return os.getpid() != self._pid
 
-    def report(self, event: Event | RunnerReady, wake: bool = True) -> None:
+    def report(self, event: Event | RunnerReady | BlobWritten, wake: bool = True) -> None:
         if os.getpid() != self._pid:
             raise RuntimeError(
                 "Only a task's own process can use subtasks or save files, not one that it forked."

@@ -8,6 +8,8 @@ import struct
 from binascii import crc32
 from typing import Any, NamedTuple, get_args
 
+from tasksupport._blobs import Signature
+
 from .protocol import Event, Order
 
 TICKET = struct.Struct("<q")
@@ -20,6 +22,13 @@ _MARK = b"hive"
 
 class RunnerReady(NamedTuple):
     """A runner's first report."""
+
+
+class BlobWritten(NamedTuple):
+    """The runner has hashed and stored this blob, so the drone need not hash the file again."""
+
+    digest: str
+    signature: Signature
 
 
 class RunnerDescriptors(NamedTuple):
@@ -39,11 +48,11 @@ class CorruptFrame(Exception):
     """Something other than a frame was written to the pipe."""
 
 
-_KINDS = (RunnerReady, *get_args(Order), *get_args(Event))
+_KINDS = (RunnerReady, BlobWritten, *get_args(Order), *get_args(Event))
 _TAGS = {kind: tag for tag, kind in enumerate(_KINDS)}
 
 
-def encode(message: RunnerReady | Order | Event) -> bytes:
+def encode(message: RunnerReady | BlobWritten | Order | Event) -> bytes:
     body = pickle.dumps((_TAGS[type(message)], tuple(message)), 5)
     return _HEADER.pack(_MARK, len(body), crc32(body)) + body
 

@@ -33,7 +33,8 @@ def serve(arguments: list[str]) -> None:
     shipped_folders.append(code.root + os.sep)
     running: list[RunnerTask] = []
     inbox = Inbox(pipes, running)
-    execution = ScriptExecution(pipes, inbox, running, code, RunnerStore(blobs, folder), cwd)
+    store = RunnerStore(blobs, folder, pipes)
+    execution = ScriptExecution(pipes, inbox, running, code, store, cwd)
     recursion.set_floor(recursion.depth() + FRAMES_BELOW_SCRIPT)
     own_main = sys.modules["__main__"]
     gc.freeze()

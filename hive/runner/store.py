@@ -2,18 +2,26 @@
 
 import os
 
-from tasksupport._blobs import BlobFolder
+from tasksupport._blobs import BlobFolder, signature
 
+from .drone_pipes import DronePipes
+from .frames import BlobWritten
 from .workspace import remove
 
 
 class RunnerStore(BlobFolder):
     """Also gives each task its own copies of the files among its arguments."""
 
-    def __init__(self, path: str, runner_folder: str) -> None:
+    def __init__(self, path: str, runner_folder: str, pipes: DronePipes) -> None:
         super().__init__(path)
         self.input_folders: list[str] = []
         self._runner_folder = runner_folder
+        self._pipes = pipes
+
+    def on_written(self, digest: str) -> None:
+        if not self._pipes.forked():
+            written = BlobWritten(digest, signature(os.stat(self.locate(digest))))
+            self._pipes.report(written, wake=False)
 
     def place(self, name: str, digest: str) -> str:
         import shutil

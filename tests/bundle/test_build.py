@@ -246,6 +246,14 @@ def test_syntax_that_we_cannot_parse_still_ships_with_its_imports(desk):
     assert desk.shipped() == {"main.py", "a.py", "b/c.py", "s.py"}
 
 
+def test_lazy_imports_ship_whether_or_not_this_python_has_them(desk):
+    imports = "lazy import a, b as x\nlazy from c import d\nif a: lazy import e; lazy import f"
+    names = ["a.py", "b.py", "c/d.py", "e.py", "f.py"]
+    desk.write(dict.fromkeys([*names, "lazy.py"], ""))
+    desk.write({"main.py": header('requires-python = ">=3.15"') + imports})
+    assert desk.shipped() == {"main.py", *names}
+
+
 def test_headers_of_subtask_scripts_add_to_the_main_one(desk):
     main = header('requires-python = ">= 3.11"', "dependencies = [", '  "b >= 1",', "]")
     desk.write(

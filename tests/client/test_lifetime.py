@@ -11,8 +11,8 @@ import pytest
 import hive
 from hive.client.api.future import stop
 from hive.client.session import pinned_blobs, session
-from hive.drone import serve as drone
-from hive.overlord import serve as overlord
+from hive.drone import caches as drone
+from hive.overlord import disk as overlord
 from tests.cluster import EXAMPLES, wait_for
 from tests.standing import NAPPER, napping, run_program, wait_until_gone
 
@@ -159,8 +159,9 @@ def test_a_full_cache_drops_only_the_blobs_that_nobody_needs(cluster, tmp_path, 
     for module in (session, drone, overlord):
         monkeypatch.setattr(module, "SWEEP_SECONDS", 0.05)
     monkeypatch.setattr(session, "FRESH_SECONDS", 2.0)
+    monkeypatch.setattr(drone, "SWEEP_PAUSE_SECONDS", 0.0)
     monkeypatch.setattr(drone, "FRESH_BLOB_SECONDS", 0.0)
-    monkeypatch.setattr(overlord, "UNCLAIMED_BLOB_SECONDS", 0.0)
+    monkeypatch.setattr(overlord, "EXPECTED_SECONDS", 0.0)
     size = cluster.script(
         "size.py", "import tasksupport as t; t.finalize(len(*t.CurrentTask.args))"
     )
@@ -170,7 +171,7 @@ def test_a_full_cache_drops_only_the_blobs_that_nobody_needs(cluster, tmp_path, 
         queued = client.submit(size, bytes(200_000))
         napping(tmp_path / "pid")
         dropped = client.share(bytes(300_000)).digest
-        wait_for(lambda: not client._session.blobs.store.has([dropped]))
+        wait_for(lambda: not client._session.blobs.store.path(dropped).exists())
         for future in client._calls.pending():
             if future is not queued:
                 stop(future)

@@ -1,5 +1,8 @@
+import base64
+import hashlib
 import os
 import platform
+import socket
 import subprocess
 import sys
 import zipfile
@@ -13,7 +16,9 @@ import trio
 from hive.drone.environments import cache
 from hive.drone.environments.cache import Environments
 from hive.drone.environments.installer_settings import index_options, uv_environment
-from hive.errors import HiveError, InputError
+from hive.errors import InputError, JobSetupError, NoRoomForJob
+from tests.blobs.filling import overwrite
+from tests.journal.small_disk import small_disk
 
 OWN = platform.python_version()
 STALLING_BACKEND = """
@@ -24,6 +29,10 @@ def build_wheel(*args, **settings):
     (here / "draft").rename(here / "started")
     time.sleep(60)
 """
+
+
+def record_hash(content):
+    return base64.urlsafe_b64encode(hashlib.sha256(content).digest()).decode().rstrip("=")
 
 
 @pytest.fixture(autouse=True)
@@ -41,11 +50,11 @@ def wheels(tmp_path, monkeypatch):
                 f"{info}/METADATA", f"Metadata-Version: 2.1\nName: tiny\nVersion: {version}\n"
             )
             wheel.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true\n")
-            wheel.writestr(f"{info}/RECORD", "")
+            rows = [f"{name},sha256={record_hash(wheel.read(name))}," for name in wheel.namelist()]
+            wheel.writestr(f"{info}/RECORD", "\n".join([*rows, f"{info}/RECORD,,"]))
     monkeypatch.setenv("UV_FIND_LINKS", str(folder))
     monkeypatch.setenv("UV_NO_INDEX", "1")
     monkeypatch.setenv("UV_OFFLINE", "1")
-    monkeypatch.setenv("UV_CACHE_DIR", str(tmp_path / "uv"))
     monkeypatch.setenv("PIP_CONFIG_FILE", os.devnull)
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "config"))
     return folder
@@ -58,7 +67,7 @@ def folder(tmp_path):
 
 @pytest.fixture
 def drone(folder):
-    with closing(Environments(folder)) as own:
+    with closing(Environments(folder, folder.with_name("uv"))) as own:
         yield own
 
 
@@ -105,7 +114,7 @@ async def test_every_python_on_offer_is_that_version(drone):
     for version in versions:
         python = await drone.python_for(version, ())
         assert ask(python, "__import__('platform').python_version()") == version
-    with pytest.raises(HiveError, match=r"no Python 3\.99\.0"):
+    with pytest.raises(JobSetupError, match=r"no Python 3\.99\.0"):
         await drone.python_for("3.99.0", ())
 
 
@@ -120,7 +129,7 @@ async def test_packages_are_installed_once_however_many_ask(drone, folder, monke
         pythons.add(await asker.python_for(OWN, (package,)))
 
     monkeypatch.setattr(cache.installer, "install", counted)
-    with closing(Environments(folder)) as other:
+    with closing(Environments(folder, folder.with_name("uv"))) as other:
         async with trio.open_nursery() as nursery:
             for asker, package in [(drone, "tiny<3"), (drone, "tiny < 3"), (other, "tiny<3")]:
                 nursery.start_soon(want, asker, package)
@@ -130,7 +139,7 @@ async def test_packages_are_installed_once_however_many_ask(drone, folder, monke
 
 
 async def test_a_failed_install_has_the_installers_words_and_is_not_kept(drone, folder):
-    with pytest.raises(InputError, match=r"(?s)Cannot install tiny>5\. uv said:.*No solution"):
+    with pytest.raises(JobSetupError, match=r"(?s)Cannot install tiny>5\. uv said:.*No solution"):
         await drone.python_for(OWN, ("tiny>5",))
     assert os.listdir(folder) == [".locks"]
 
@@ -165,7 +174,9 @@ async def test_a_drone_killed_half_way_leaves_no_process_and_no_environment(
     package, started = stalling
     code = (
         "import pathlib, sys, trio\nfrom hive.drone.environments.cache import Environments\n"
-        "trio.run(Environments(pathlib.Path(sys.argv[1])).python_for, sys.argv[2], sys.argv[3:])"
+        "folder = pathlib.Path(sys.argv[1])\n"
+        "drone = Environments(folder, folder.with_name('uv'))\n"
+        "trio.run(drone.python_for, sys.argv[2], sys.argv[3:])"
     )
     with subprocess.Popen([sys.executable, "-c", code, folder, OWN, package]) as killed:
         try:
@@ -180,13 +191,68 @@ async def test_a_drone_killed_half_way_leaves_no_process_and_no_environment(
 
 async def test_a_sweep_bounds_the_cache_but_spares_what_is_in_use(drone, folder, monkeypatch):
     monkeypatch.setattr(cache, "MAX_ENVIRONMENTS", 0)
-    with closing(Environments(folder)) as sweeper:
+    with closing(Environments(folder, folder.with_name("uv"))) as sweeper:
         theirs = await drone.python_for(OWN, ("tiny==1",))
         kept, idle = [await sweeper.python_for(OWN, (f"tiny=={n}",)) for n in (2, 3)]
         for python in (theirs, kept, idle):
-            os.utime(python.parent.parent, (1, 1))
+            os.utime(python.parents[2], (1, 1))
         sweeper.sweep([kept, Path(sys.executable)])
     assert [python.exists() for python in (theirs, kept, idle)] == [True, True, False]
+
+
+async def test_an_environment_that_has_changed_is_built_again(drone, folder):
+    python = await drone.python_for(OWN, ("tiny==2",))
+    [module] = folder.rglob("tiny.py")
+    built = python.parents[1].stat().st_ino
+    module.with_name("added.txt").touch()
+    assert ask(python, "__import__('tiny').VERSION") == "2"
+    assert (await drone.python_for(OWN, ("tiny==2",))).parents[1].stat().st_ino == built
+    for damage in (lambda: overwrite(module, b"VERSION = 7"), module.unlink, python.unlink):
+        damage()
+        assert await drone.python_for(OWN, ("tiny==2",)) == python
+        assert ask(python, "__import__('tiny').VERSION") == "2"
+
+
+@pytest.mark.parametrize("emptied", ["tiny.py", "*.dist-info/*"])
+async def test_damage_in_uvs_cache_does_not_reach_an_environment(drone, folder, emptied):
+    first = await drone.python_for(OWN, ("tiny==2",))
+    cached = list(folder.with_name("uv").glob(f"*/archive-*/*/{emptied}"))
+    assert cached
+    for file in cached:
+        overwrite(file, b"")
+    for python in (first, await drone.python_for(OWN, ("tiny<3",))):
+        assert ask(python, "__import__('tiny').VERSION") == "2"
+
+
+async def test_uvs_cache_is_emptied_once_it_is_over_its_bound(folder, monkeypatch):
+    monkeypatch.setattr(cache, "MAX_UV_BYTES", 1)
+    with closing(Environments(folder, folder.with_name("uv"))) as drone:
+        python = await drone.python_for(OWN, ("tiny==2",))
+    assert os.listdir(folder.with_name("uv")) == [".locks"]
+    assert ask(python, "__import__('tiny').VERSION") == "2"
+
+
+async def test_an_index_that_cannot_be_reached_is_named_as_the_cause(drone, monkeypatch):
+    for name in ("UV_NO_INDEX", "UV_OFFLINE", "UV_FIND_LINKS"):
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("UV_HTTP_RETRIES", "0")
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    with socket.socket() as not_listening:
+        not_listening.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("UV_DEFAULT_INDEX", f"http://127.0.0.1:{not_listening.getsockname()[1]}")
+        with pytest.raises(JobSetupError, match="Cannot reach the package index to install tiny"):
+            await drone.python_for(OWN, ("tiny",))
+
+
+async def test_an_environment_that_does_not_fit_says_so(tmp_path, wheels):
+    with zipfile.ZipFile(wheels / "tiny-3-py3-none-any.whl", "a") as wheel:
+        wheel.writestr("weights.bin", bytes(2**21))
+    with (
+        small_disk(tmp_path / "disk", 1) as disk,
+        closing(Environments(disk / "environments", disk / "uv")) as drone,
+        pytest.raises(NoRoomForJob, match="no room for the job's environment"),
+    ):
+        await drone.python_for(OWN, ("tiny==3",))
 
 
 def test_pips_settings_reach_uv_unless_uv_has_its_own(tmp_path, wheels, monkeypatch):

@@ -9,6 +9,7 @@ import pytest
 import trio
 
 from hive.errors import InputError
+from tests.journal.small_disk import small_disk
 from tests.runner.rig import open_rig
 
 OBEY = "import sys, tasksupport; exec(sys.argv[1])"
@@ -147,7 +148,8 @@ async def test_kill_reaches_children_that_left_the_group(rig):
     assert list(rig.exits) == [runner]
 
 
-async def test_a_killed_drone_leaves_nothing_behind(tmp_path):
+@pytest.mark.parametrize("watchdog_too", [False, True])
+async def test_a_killed_drone_leaves_nothing_behind(tmp_path, watchdog_too):
     program = f"""if True:
         import pathlib, trio
         from tests.runner.rig import open_rig
@@ -164,8 +166,15 @@ async def test_a_killed_drone_leaves_nothing_behind(tmp_path):
     with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=Path(__file__).parents[2]) as drone:
         pids = [int(pid) for pid in drone.stdout.readline().split()]
         children = [child.pid for child in psutil.Process(drone.pid).children()]
+        if watchdog_too:
+            [watchdog] = set(children) - set(pids)
+            psutil.Process(watchdog).kill()
         drone.kill()
     assert len(pids) == 3
+    if watchdog_too:
+        assert list((tmp_path / "work").iterdir())
+        async with open_rig(tmp_path) as next_drone:
+            await next_drone.processes.sweep()
     await all_end(pids + children)
     assert not list((tmp_path / "work").iterdir())
 
@@ -235,3 +244,18 @@ async def test_a_runner_that_cannot_start_says_whose_fault_that_is(rig, tmp_path
     rig.prepare = refuse
     assert await stillborn() == (True, "no such package")
     assert not rig.exits and not rig.ready
+
+
+async def test_no_room_for_a_copy_of_the_bundle_stops_only_that_job(tmp_path):
+    with small_disk(tmp_path / "work", 1):
+        async with open_rig(tmp_path) as rig:
+            rig.write("large", bytes(2**21))
+            runner = rig.start()
+            await rig.until(lambda: runner in rig.stillborn)
+            at_fault, reason = rig.stillborn[runner]
+            assert at_fault and "no room" in reason
+
+
+async def test_a_blob_that_a_runner_wrote_needs_no_second_hashing(rig):
+    attempt = await rig.run("obey.py", "tasksupport.finalize(bytes(10**6))")
+    assert attempt.done.blobs and rig.blobs.has(attempt.done.blobs)

@@ -1,3 +1,8 @@
+import json
+import os
+
+from hive import settings
+from tests.blobs.filling import overwrite
 from tests.cluster import EXAMPLES, wait_for
 from tests.faults.work import PacedMap
 from tests.journal.small_disk import fill, small_disk
@@ -59,3 +64,32 @@ def test_a_finished_job_expires_for_good_and_a_running_one_does_not(cluster, obs
     gone = cluster.run("result", finished.job)
     assert gone.returncode == 2
     assert "may have expired" in gone.stderr
+
+
+def test_a_drone_replaces_its_damaged_caches_and_forgetting_frees_the_overlords_disk(cluster):
+    overlord = cluster.overlord("--data-dir", "data", "--slots", 1)
+    assert overlord.address
+    (cluster.folder / "input.bin").write_bytes(bytes(10**6))
+    script = cluster.script(
+        "count.py",
+        """
+        import sys, tasksupport
+        tasksupport.finalize(open(sys.argv[1], "rb").read().count(0))
+        """,
+    )
+    # Each job has its own environment variable, so that it starts a runner of its own.
+    command = ["--files", "input.bin", script]
+    assert '"result": 1000000' in cluster.run("map", "--env", "N=1", *command).stdout
+    cache = settings.folders().cache
+    damaged = [*cache.glob("blobs/*"), *cache.glob("bundles/*/files/count.py")]
+    assert len(damaged) == 3
+    for file in damaged:
+        overwrite(file, b"#" * file.stat().st_size)
+    assert '"result": 1000000' in cluster.run("map", "--env", "N=2", *command).stdout
+
+    blobs = cluster.folder / "data/blobs"
+    first, second = (job["id"] for job in json.loads(cluster.run("jobs", "--json").stdout))
+    assert cluster.run("forget", first).returncode == 0
+    assert len(os.listdir(blobs)) == 2
+    assert cluster.run("forget", second).returncode == 0
+    wait_for(lambda: not os.listdir(blobs), "the blobs to go", seconds=30)

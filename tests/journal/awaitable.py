@@ -19,10 +19,10 @@ def items(number, start, stop):
 
 
 @asynccontextmanager
-async def running(folder, on_full=lambda reason: None):
+async def running(folder, on_full=lambda reason: None, on_deleted=lambda digests: None):
     journal = SqliteJournal.open(folder)
     async with trio.open_nursery() as nursery:
-        await nursery.start(journal.run, on_full)
+        await nursery.start(journal.run, on_full, on_deleted)
         yield journal
         nursery.cancel_scope.cancel()
 

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import trio
 
+from hive.blobs.store import BlobStore
 from hive.drone.processes.pool import RunnerPool
 from hive.runner.protocol import Done, Resolved, Run, Setup, Spawn, Waiting
 from tasksupport._values import BlobFolder, dump, load
@@ -35,9 +36,8 @@ class Rig:
         self.work = folder / "work"
         self.python = Path(sys.executable)
         self.store = BlobFolder(folder / "blobs")
-        self.processes = RunnerPool(
-            nursery, folder / "blobs", self.work, lambda s: self.prepare(s), self
-        )
+        self.blobs = BlobStore(folder / "blobs", None, durable=False)
+        self.processes = RunnerPool(nursery, self.blobs, self.work, lambda s: self.prepare(s), self)
         self.attempts, self.stacks, self.spawned = {}, {}, {}
         self.events, self.ready = [], []
         self.exits, self.revoked, self.stillborn = {}, {}, {}

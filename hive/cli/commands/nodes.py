@@ -97,7 +97,8 @@ async def _drone(network: Network, slots: int, has: Amounts, idle_exit: float | 
 async def _start_drone(
     stack: AsyncExitStack, key: Key, network: Network, slots: int, has: Amounts, pinned: bool
 ) -> "LiveDrone":
-    from hive.drone.serve import blob_cache, open_drone
+    from hive.drone.caches import blob_cache
+    from hive.drone.serve import open_drone
 
     drone = await stack.enter_async_context(
         open_drone(key, network, blob_cache(), slots, has, pinned)

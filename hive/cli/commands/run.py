@@ -55,9 +55,9 @@ def start(
     signal.signal(signal.SIGTERM, _terminate)
     with Terminal(options["quiet"]) as terminal, scratch_folder() as staging:
         # First, so that a mistake in the script is told before any hive is looked for.
-        bundle = build(script, options.get("deps", []), staging)
+        bundle = build(script, options.get("deps", []), staging.path)
         with Session(network.resolve(), choice, terminal.show, embedded.slots) as session:
-            shutil.move(staging / bundle.digest, session.values.locate(bundle.digest))
+            shutil.move(staging.path / bundle.digest, session.values.locate(bundle.digest))
             trailing = dump(tuple(args), session.values) if args else (b"", ())
             title = shlex.join([script.name, *args])
             spec = make_spec("map" if source else "run", title, bundle, options, trailing)

@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 
 from hive import limits
-from hive.blobs.checked import signature
 from hive.blobs.store import BlobStore
+from tasksupport._blobs import signature
 from tasksupport._values import BlobFolder, Shared, share
 
 CACHE_BYTES = 2 * limits.GIB

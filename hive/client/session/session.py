@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable, Collection
 from concurrent.futures import Future, InvalidStateError
 from contextlib import AsyncExitStack, suppress
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar
 
 import trio
@@ -21,6 +20,7 @@ from hive.client.session.pinned_blobs import PinnedBlobs
 from hive.client.session.scratch import scratch_folder
 from hive.errors import NO_KEY, HiveError, InputError, sole_cause
 from hive.net.key import Key, load_key
+from hive.private_folder import PrivateFolder
 from hive.runtime import NodeRuntime, host_label, open_runtime
 from hive.wire.messages import HiveStatus
 from hive.wire.records import Notice
@@ -240,10 +240,15 @@ class Session:
             job.fail(ended)
 
     async def _connect(
-        self, folder: Path, network: settings.Network, choice: HiveChoice, slots: int | None
+        self,
+        folder: PrivateFolder,
+        network: settings.Network,
+        choice: HiveChoice,
+        slots: int | None,
     ) -> None:
         self._token = trio.lowlevel.current_trio_token()
-        self.blobs = PinnedBlobs(folder / "blobs")
+        self.blobs = PinnedBlobs(folder.path / "blobs")
+        self._folder = folder
         store, self.values = self.blobs.store, self.blobs.values
         with trio.CancelScope() as self._scope:
             if self._closing:
@@ -258,7 +263,9 @@ class Session:
             from hive.embedded import open_embedded  # most of Hive, which few clients need
 
             async with AsyncExitStack() as stack:
-                self.embedded = await stack.enter_async_context(open_embedded(folder, store, slots))
+                self.embedded = await stack.enter_async_context(
+                    open_embedded(folder.path, store, slots)
+                )
                 problem = await self._serve(self.embedded.key, self.embedded.network, store, True)
             raise HiveError(f"cannot reach the embedded hive: {problem}")
 
@@ -284,6 +291,7 @@ class Session:
         return runtime.why_alone(self.core.uplink.failures, brief=not required)
 
     async def _sweep(self) -> None:
+        self._folder.renew()
         """Deletes blobs that nothing needs, if the cache is over its size."""
         keep, fresh = self.blobs.pinned(), FRESH_SECONDS
         keep.update(*(job.unsent_blobs() for job in self.jobs()))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import trio
 
-from hive.errors import HiveError
+from hive.errors import HiveError, JobSetupError
 from hive.limits import KIB
 
 _QUOTED_BYTES = 8 * KIB
@@ -25,13 +25,33 @@ exit $status
 
 
 class UvFailed(HiveError):
-    """uv ran, and failed."""
+    """uv ran, and failed. Its exit code does not tell the causes apart, so its words are read."""
+
+    def __init__(self, said: str) -> None:
+        super().__init__(f"uv said:\n{said}")
+        self.is_disk_full = bool(re.search(r"No space left on device|[Qq]uota exceeded", said))
+        self.is_network_error = bool(re.search(r"Failed to fetch|error sending request", said))
+        self.may_be_damaged_cache = not (self.is_disk_full or self.is_network_error) and bool(
+            re.search(r"Failed to (install|read|parse)|deserialize", said)
+        )
 
 
-async def install(python: Path, packages: list[str]) -> None:
+async def make_environment(folder: Path, base: str) -> None:
+    await run("--no-cache", "venv", "--no-project", "--relocatable", "--python", base, str(folder))
+
+
+async def install(python: Path, packages: list[str], cache: Path | None) -> None:
+    """Uses `cache` unless the user has chosen a cache for uv, and none at all if it is None."""
     from hive.drone.environments.installer_settings import index_options
 
-    await run("pip", "install", "--python", str(python), *index_options(), "--", *packages)
+    if cache is None:
+        options = ["--no-cache"]
+    else:
+        # With hard links, a change to one environment would reach the cache and all the others.
+        options = ["--link-mode", "copy"]
+        options += [] if os.environ.get("UV_CACHE_DIR") else ["--cache-dir", str(cache)]
+    options += index_options()
+    await run("pip", "install", "--python", str(python), *options, "--", *packages)
 
 
 async def run(*arguments: str) -> bytes:
@@ -56,11 +76,11 @@ async def run(*arguments: str) -> bytes:
                 stderr.seek(max(0, stderr.seek(0, os.SEEK_END) - _QUOTED_BYTES))
                 said = stderr.read().decode(errors="replace")
                 said = re.sub(r"(?m)^Using Python .* environment at: .*\n", "", said)
-                raise UvFailed(f"uv said:\n{said.strip()}")
+                raise UvFailed(said.strip())
             out.seek(0)
             return out.read()
     except OSError as error:
-        raise HiveError(f"Cannot run uv, which builds environments: {error}.") from error
+        raise JobSetupError(f"Cannot run uv, which builds environments: {error}.") from error
 
 
 async def _wait(process: trio.Process) -> int:

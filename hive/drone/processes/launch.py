@@ -7,8 +7,10 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from hive.descriptors import allow_descriptors
+from hive.drone.capacity import visible_gpus
 from hive.drone.processes import posix
-from hive.errors import InputError
+from hive.errors import InputError, JobSetupError, NoRoomForJob, is_disk_full
+from hive.private_folder import PrivateFolder, remove_abandoned
 from hive.runner import workspace
 from hive.runner.frames import RunnerDescriptors
 from hive.runner.protocol import Setup
@@ -33,39 +35,61 @@ class RunnerFolders:
     """The folder of one drone's runners, and the watchdog that clears up if the drone is killed."""
 
     def __init__(self, blob_folder: Path, work_folder: Path) -> None:
-        self._name = os.urandom(6).hex()
         self._blobs = blob_folder.resolve()
-        self._folder = work_folder.resolve() / self._name
-        self._packages = self._folder / "lent"
+        self._parent = work_folder.resolve()
+        self._private: PrivateFolder | None = None
         self._watchdog: posix.Watchdog | None = None
 
     def open(self) -> None:
+        if self._private is None:
+            self._private = PrivateFolder(self._parent)
         if self._watchdog is None:
             allow_descriptors(8192)  # each runner takes eight
-            self._watchdog = posix.Watchdog(f"{self._name}.", str(self._folder))
+            self._watchdog = posix.Watchdog(_mark_of(self._folder), str(self._folder))
 
     def close(self) -> None:
-        workspace.remove(str(self._folder))
+        if self._private is not None:
+            self._private.close()
         if self._watchdog is not None:
             self._watchdog.dismiss()
-            self._watchdog = None
+
+    def sweep(self) -> None:
+        """Clears up after drones whose watchdog died with them, as it does in a power cut."""
+        if self._private is not None:
+            self._private.renew()
+        remove_abandoned(self._parent, lambda folder: posix.kill_marked(_mark_of(folder)))
 
     def mark(self, runner: int) -> str:
-        return f"{self._name}.{runner}."
+        return f"{_mark_of(self._folder)}{runner}."
 
     def folder_of(self, runner: int) -> Path:
         return self._folder / str(runner)
 
+    def remove(self, runner: int) -> None:
+        if self._private is not None:
+            workspace.remove(str(self.folder_of(runner)))
+
+    @property
+    def _folder(self) -> Path:
+        assert self._private is not None
+        return self._private.path
+
+    @property
+    def _packages(self) -> Path:
+        return self._folder / "packages"
+
     def populate(self, runner: int, setup: Setup, bundle: Path) -> list[str]:
         """Gives the runner its copy of the bundle. Returns the arguments that describe it."""
-        if setup.cwd is not None and not os.path.isdir(setup.cwd):
-            raise InputError(
-                f"The folder {setup.cwd} does not exist on this drone. "
-                "--cwd must name a folder that every drone has."
-            )
-        self._link_packages()
+        if setup.cwd is not None:
+            _check_cwd(setup.cwd)
         folder = self.folder_of(runner)
-        workspace.copy(str(bundle), str(folder / "bundle"))
+        try:
+            self._link_packages()
+            workspace.copy(str(bundle), str(folder / "bundle"))
+        except OSError as error:
+            if is_disk_full(error):
+                raise NoRoomForJob("a copy of the job's files", self._parent) from error
+            raise
         (folder / "bundle" / _MANIFEST).unlink()
         manifest = json.loads((bundle / _MANIFEST).read_bytes())
         cwd = "" if setup.cwd is None else os.path.abspath(setup.cwd)
@@ -110,9 +134,18 @@ class RunnerFolders:
         return env
 
 
+def _mark_of(folder: Path) -> str:
+    """How the marks of all the runners in a drone's folder start."""
+    return f"{folder.name}."
+
+
+def _check_cwd(cwd: str) -> None:
+    if not os.path.isdir(cwd):
+        raise JobSetupError(f"The --cwd folder {cwd} does not exist on this drone.")
+    if not os.access(cwd, os.X_OK):
+        raise JobSetupError(f"This drone has no permission to enter the --cwd folder {cwd}.")
+
+
 def _visible_devices(devices: tuple[int, ...]) -> str:
-    own = os.environ.get("CUDA_VISIBLE_DEVICES")
-    if own is None:
-        return ",".join(map(str, devices))
-    names = [name.strip() for name in own.split(",") if name.strip()]
-    return ",".join(names[index] for index in devices if index < len(names))
+    names = visible_gpus()
+    return ",".join(str(index) if names is None else names[index] for index in devices)

@@ -14,7 +14,15 @@ from typing import Literal
 
 import trio
 
-from hive.runner.frames import TICKET, CorruptFrame, Decoder, RunnerDescriptors, RunnerReady, encode
+from hive.runner.frames import (
+    TICKET,
+    BlobWritten,
+    CorruptFrame,
+    Decoder,
+    RunnerDescriptors,
+    RunnerReady,
+    encode,
+)
 from hive.runner.protocol import Event, Order, Run
 
 Stream = Literal[1, 2]
@@ -103,8 +111,8 @@ class RunnerPipes:
         whole = len(tickets) - len(tickets) % TICKET.size
         return [serial for (serial,) in TICKET.iter_unpack(tickets[:whole])]
 
-    def read_reports(self) -> list[Event | RunnerReady]:
-        reports: list[Event | RunnerReady] = []
+    def read_reports(self) -> list[Event | RunnerReady | BlobWritten]:
+        reports: list[Event | RunnerReady | BlobWritten] = []
         for _ in range(0 if self.garbled else _READS_PER_TURN):
             data = read(self._reports, _READ_BYTES) or b""
             try:

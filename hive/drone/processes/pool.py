@@ -4,6 +4,7 @@ from pathlib import Path
 
 import trio
 
+from hive.blobs.store import BlobStore
 from hive.drone.core.port import RunnerListener
 from hive.drone.processes.launch import RunnerFolders
 from hive.drone.processes.process import Prepare, RunnerProcess
@@ -16,15 +17,16 @@ class RunnerPool:
     def __init__(
         self,
         nursery: trio.Nursery,
-        blob_folder: Path,
+        store: BlobStore,
         work_folder: Path,
         prepare: Prepare,
         listener: RunnerListener,
     ) -> None:
         self._nursery = nursery
+        self._store = store
         self._prepare = prepare
         self._listener = listener
-        self._folders = RunnerFolders(blob_folder, work_folder)
+        self._folders = RunnerFolders(store.folder, work_folder)
         self._runners: dict[int, RunnerProcess] = {}
         self._one_ended = trio.Event()
         self._closing = trio.Event()
@@ -33,7 +35,9 @@ class RunnerPool:
 
     def start(self, runner: int, setup: Setup) -> None:
         if not self._closing.is_set():
-            self._runners[runner] = RunnerProcess(runner, self._listener, self._folders)
+            self._runners[runner] = RunnerProcess(
+                runner, self._listener, self._folders, self._store
+            )
             self._nursery.start_soon(self._run, runner, setup)
 
     def send(self, runner: int, order: Order) -> None:
@@ -55,6 +59,10 @@ class RunnerPool:
     def throttle(self, runner: int, paused: bool) -> None:
         if process := self._runners.get(runner):
             process.output_pause.set(paused)
+
+    async def sweep(self) -> None:
+        """Removes the folders and processes that killed drones have left on this machine."""
+        await trio.to_thread.run_sync(self._folders.sweep)
 
     async def aclose(self) -> None:
         """Kills every runner, and returns once they and their folders are gone."""

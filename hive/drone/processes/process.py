@@ -7,17 +7,17 @@ from typing import cast
 
 import trio
 
+from hive.blobs.store import BlobStore
 from hive.drone.core.port import RunnerListener
 from hive.drone.processes import posix
 from hive.drone.processes.launch import RunnerFolders
 from hive.drone.processes.pipes import RunnerPipes, Stream, read
-from hive.errors import InputError
-from hive.runner import workspace
-from hive.runner.frames import RunnerReady
+from hive.errors import InputError, JobSetupError
+from hive.runner.frames import BlobWritten, RunnerReady
 from hive.runner.protocol import Done, Event, Order, Run, Setup
 
 Prepare = Callable[[Setup], Awaitable[tuple[Path, Path]]]
-"""Gives the unpacked bundle and the interpreter. Raises InputError when the job is at fault."""
+"""Gives the unpacked bundle and the interpreter. Raises JobSetupError if only this job is hit."""
 
 _COLLECT_SECONDS = 0.25
 """Reports are read this often without a wakeup, in case a long task follows quick ones."""
@@ -50,10 +50,13 @@ class OutputPause:
 class RunnerProcess:
     """Starts one runner, passes messages to and from it, and cleans up when it ends."""
 
-    def __init__(self, number: int, listener: RunnerListener, folders: RunnerFolders) -> None:
+    def __init__(
+        self, number: int, listener: RunnerListener, folders: RunnerFolders, store: BlobStore
+    ) -> None:
         self._number = number
         self._listener = listener
         self._folders = folders
+        self._store = store
         self.output_pause = OutputPause()
         self._scope = trio.CancelScope()
         self._process: trio.Process | None = None
@@ -226,6 +229,10 @@ class RunnerProcess:
             self._ready = True
             self._scope.deadline = float("inf")
             self._listener.on_ready(self._number)
+        if written := [report for report in reports if type(report) is BlobWritten]:
+            reports = [report for report in reports if type(report) is not BlobWritten]
+            for digest, seen in written:
+                self._store.note_written(digest, seen)
         if reports:
             ended = [report.serial for report in reports if type(report) is Done]
             self._unfinished.difference_update(ended)
@@ -253,7 +260,7 @@ class RunnerProcess:
                 posix.kill_marked, mark, self._process.pid, self._older_pids
             )
             await self._process.wait()
-        await trio.to_thread.run_sync(workspace.remove, str(self._folders.folder_of(self._number)))
+        await trio.to_thread.run_sync(self._folders.remove, self._number)
 
     def _report_end(self, setup: Setup, failure: Exception | None) -> None:
         if self._pipes is not None:
@@ -266,12 +273,14 @@ class RunnerProcess:
             self._listener.on_exit(self._number, self._take_back(), cause, status)
         elif failure is not None:
             reason = str(failure) or type(failure).__name__
-            self._listener.on_stillborn(self._number, isinstance(failure, InputError), reason)
+            at_fault = isinstance(failure, InputError | JobSetupError)
+            self._listener.on_stillborn(self._number, at_fault, reason)
         else:
             if self._scope.cancelled_caught and self._cause is None:
                 cause = f"no sign of life in {_START_SECONDS} s"
             words = self._startup_output.decode(errors="replace")
             reason = f"Python did not start ({cause}). {words}".strip()
-            # A job can stop Python from starting with --env, which is no fault of the drone's.
-            at_fault = any(name.startswith(("PYTHON", "LD_", "DYLD_")) for name, _ in setup.env)
+            # A job's --env or packages can stop Python from starting, and other jobs still run.
+            risky = any(name.startswith(("PYTHON", "LD_", "DYLD_")) for name, _ in setup.env)
+            at_fault = risky or bool(setup.packages)
             self._listener.on_stillborn(self._number, at_fault, reason)

@@ -1,0 +1,105 @@
+"""What a drone keeps on its disk between tasks: blobs, unpacked bundles and environments."""
+
+import logging
+import shutil
+from collections.abc import Awaitable, Callable, Collection
+from pathlib import Path
+
+import trio
+
+from hive import limits, settings
+from hive.blobs.store import BlobStore
+from hive.bundle.cache import BundleCache
+from hive.drone.environments.cache import Environments
+from hive.errors import JobSetupError, NoRoomForJob
+from hive.runner.protocol import Setup
+from hive.wire.world import TransferFailure
+
+log = logging.getLogger("hive")
+
+SWEEP_SECONDS = 60.0
+"""Well within the ten minutes for which other drones spare what this one has marked as in use."""
+SWEEP_PAUSE_SECONDS = 1.0
+"""The least time between two sweeps, however often one is asked for."""
+BLOB_CACHE_BYTES = 20 * limits.GIB
+FRESH_BLOB_SECONDS = 600.0
+"""A running task may still be using a value that it was given, so recent blobs stay."""
+
+Fetch = Callable[[str], Awaitable[TransferFailure | None]]
+
+
+def blob_cache() -> BlobStore:
+    """The drones of one machine share it. It takes a tenth of the disk at most."""
+    folder = settings.folders().cache / "blobs"
+    folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    return BlobStore(folder, min(BLOB_CACHE_BYTES, shutil.disk_usage(folder).total // 10), False)
+
+
+class DroneCaches:
+    """Gives each runner a checked bundle and interpreter, and keeps the caches within bounds."""
+
+    def __init__(self, folder: Path, store: BlobStore) -> None:
+        self.environments = Environments(folder / "environments", folder / "uv")
+        self._bundles = BundleCache(folder / "bundles")
+        self._store = store
+        self._pythons: dict[Setup, Path] = {}
+        self._sweep_wanted = trio.Event()
+        """Set when a cache grows, since an embedded drone may not last until a regular sweep."""
+        self._short_of_room = False
+
+    async def prepare(self, setup: Setup, fetch: Fetch) -> tuple[Path, Path]:
+        """The unpacked bundle and the interpreter."""
+        try:
+            bundle = await self._bundle(setup.bundle, fetch)
+            python = await self.environments.python_for(setup.python, setup.packages)
+        except NoRoomForJob:
+            self.on_no_room()
+            raise
+        if setup.packages and python not in self._pythons.values():
+            self._sweep_wanted.set()
+        self._pythons[setup] = python
+        return bundle, python
+
+    def on_no_room(self) -> None:
+        """Has the next sweep come at once, and empty the caches of all that is not needed."""
+        self._short_of_room = True
+        self._sweep_wanted.set()
+
+    async def wait_until_sweep_is_due(self) -> None:
+        with trio.move_on_after(SWEEP_SECONDS):
+            await self._sweep_wanted.wait()
+        self._sweep_wanted = trio.Event()
+
+    async def sweep(self, setups: Collection[Setup], blobs: Collection[str]) -> None:
+        """`setups` are those of this drone's runners, and `blobs` are those that its tasks need."""
+        self._pythons = {setup: path for setup, path in self._pythons.items() if setup in setups}
+        pythons = set(self._pythons.values())
+        make_room, self._short_of_room = self._short_of_room, False
+
+        def work() -> None:
+            for digest in blobs:
+                self._store.touch(digest)  # so that other drones with this folder spare it too
+            self._store.sweep(blobs, FRESH_BLOB_SECONDS, make_room)
+            self._bundles.sweep({setup.bundle for setup in setups}, make_room)
+            self.environments.sweep(pythons, make_room)
+
+        try:
+            await trio.to_thread.run_sync(work)
+        except OSError as error:
+            log.warning("cannot clear out the caches: %s", error)
+        await trio.sleep(SWEEP_PAUSE_SECONDS)
+
+    def close(self) -> None:
+        self._bundles.close()
+        self.environments.close()
+
+    async def _bundle(self, digest: str, fetch: Fetch) -> Path:
+        if folder := await trio.to_thread.run_sync(self._bundles.find, digest):
+            return folder
+        # The blob was sound when the job came, but that may have been long ago.
+        if not self._store.has([digest]) and (failure := await fetch(digest)):
+            raise JobSetupError(f"Cannot get the job's files: {failure}.")
+        archive = self._store.path(digest)
+        folder = await trio.to_thread.run_sync(self._bundles.unpack, digest, archive)
+        self._sweep_wanted.set()
+        return folder

@@ -1,0 +1,51 @@
+import os
+
+import pytest
+
+from hive.drone import capacity
+from hive.errors import InputError
+
+
+def version_1(folder, quota):
+    return {f"{folder}/cpu.cfs_quota_us": quota, f"{folder}/cpu.cfs_period_us": "100000"}
+
+
+@pytest.mark.parametrize(
+    ("own", "files", "cpus"),
+    [
+        ("0::/a/b", {"a/cpu.max": "250000 100000", "a/b/cpu.max": "max 100000"}, 3),
+        ("4:cpu,cpuacct:/a\n0::/b", version_1("cpu,cpuacct/a", "200000"), 2),
+        ("4:cpu:/docker/id\n3:cpuset:/", version_1("cpu", "50000"), 1),
+        ("4:cpu:/", version_1("cpu", "-1"), 64),
+        ("4:cpu:/a\n3:memory:/b", version_1("cpu/b", "100000"), 64),
+    ],
+)
+def test_a_quota_of_either_version_of_cgroups_bounds_the_cpus(
+    tmp_path, monkeypatch, own, files, cpus
+):
+    for name, text in {**files, "own": own}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(capacity, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(capacity, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(os, "cpu_count", lambda: 64)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
+    for name in ("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"):
+        monkeypatch.delenv(name, raising=False)
+    assert capacity.allowed_cpus() == cpus
+
+
+@pytest.mark.parametrize(
+    ("setting", "visible"), [("4, GPU-b", 2), ("", 0), ("0,-1,2", 1), ("NoDevFiles", 0), (None, 3)]
+)
+def test_more_gpus_than_are_visible_are_refused(tmp_path, monkeypatch, setting, visible):
+    monkeypatch.setattr(capacity, "_DEVICES", tmp_path)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    capacity.check_gpus((("gpu", 8),))  # with no sign of any, the user is believed
+    for name in ("nvidia0", "nvidia1", "nvidia5", "nvidiactl"):
+        (tmp_path / name).touch()
+    if setting is not None:
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", setting)
+    capacity.check_gpus((("gpu", visible),))
+    with pytest.raises(InputError, match=f"gpu={visible + 1} is more than the {visible} "):
+        capacity.check_gpus((("gpu", visible + 1),))
