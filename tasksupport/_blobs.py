@@ -2,6 +2,7 @@
 
 import os
 from contextlib import suppress
+from io import BufferedReader
 
 BLOB_BYTES = 4 * 1024**3
 """The largest value or file. Each node that handles it may need room for all of it."""
@@ -20,11 +21,21 @@ class TooLarge(ValueError):
 class BlobFolder:
     """A flat folder, in which each file is named by the lower-case hex SHA-256 of its content."""
 
+    failure: OSError | None = None
+    """The last error that this folder's disk gave, which is not the fault of any task."""
+
     def __init__(self, path: StrPath) -> None:
         self.path = os.fspath(path)
 
     def locate(self, digest: str) -> str:
         return os.path.join(self.path, digest)
+
+    def open(self, digest: str) -> BufferedReader:
+        try:
+            return open(self.locate(digest), "rb")
+        except OSError as error:
+            self.failure = error
+            raise
 
     def add(self, source: Bytes | StrPath) -> str:
         """Stores some bytes, or a copy of a file, and returns the digest."""
@@ -33,7 +44,7 @@ class BlobFolder:
                 writer.write(source)
             else:
                 with open(source, "rb") as file:
-                    _check_size(os.fstat(file.fileno()).st_size)
+                    check_size(os.fstat(file.fileno()).st_size)
                     while chunk := file.read(_CHUNK_BYTES):
                         writer.write(chunk)
             return writer.commit()
@@ -52,30 +63,42 @@ class BlobWriter:
     def __init__(self, store: BlobFolder) -> None:
         import hashlib
 
-        os.makedirs(store.path, exist_ok=True)
         self.size = 0
         self._store = store
         self._hash = hashlib.sha256()
         self._partial_path = store.locate(f".{os.urandom(12).hex()}")
-        self._file = open(self._partial_path, "xb")  # noqa: SIM115
+        try:
+            os.makedirs(store.path, exist_ok=True)
+            self._file = open(self._partial_path, "xb")  # noqa: SIM115
+        except OSError as error:
+            self._store.failure = error
+            raise
 
     def write(self, data: Bytes) -> None:
         self.size += memoryview(data).nbytes
-        _check_size(self.size)
+        check_size(self.size)
         self._hash.update(data)
-        self._file.write(data)
+        try:
+            self._file.write(data)
+        except OSError as error:
+            self._store.failure = error
+            raise
 
     def commit(self) -> str:
-        self._file.close()
         digest = self._hash.hexdigest()
-        os.replace(self._partial_path, self._store.locate(digest))
+        try:
+            self._file.close()
+            os.replace(self._partial_path, self._store.locate(digest))
+        except OSError as error:
+            self._store.failure = error
+            raise
         self._store.on_written(digest)
         return digest
 
     def discard(self) -> None:
         with suppress(OSError):
             self._file.close()
-        with suppress(FileNotFoundError):
+        with suppress(OSError):
             os.unlink(self._partial_path)
 
     def __enter__(self) -> "BlobWriter":
@@ -89,7 +112,7 @@ def signature(status: os.stat_result) -> Signature:
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
-def _check_size(size: int) -> None:
+def check_size(size: int) -> None:
     if size > BLOB_BYTES:
         raise TooLarge(
             f"A value or file may be at most {BLOB_BYTES / 1024**3:g} GiB, and this one is larger. "

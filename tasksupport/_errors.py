@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from tasksupport._blobs import BlobFolder
-from tasksupport._pickling import Dumped, dump, load, type_name
+from tasksupport._pickling import Dumped, Pickler, dump, load, type_name
 
 if TYPE_CHECKING:
     from traceback import TracebackException
@@ -68,7 +68,9 @@ def rebuild_error(
     return error
 
 
-def record_error(error: BaseException, store: BlobFolder) -> tuple[Dumped, Fault | None]:
+def record_error(
+    error: BaseException, store: BlobFolder, pickler_type: type[Pickler] = Pickler
+) -> tuple[Dumped, Fault | None]:
     """What an uncaught exception makes of its task. No fault means `sys.exit(0)`."""
     if isinstance(error, SystemExit):
         return _record_exit(error, store)
@@ -81,12 +83,15 @@ def record_error(error: BaseException, store: BlobFolder) -> tuple[Dumped, Fault
     traceback = _with_users_paths("".join(_without_own_frames(error).format()))
     code = 130 if isinstance(error, KeyboardInterrupt) else 1
     fault = "error", clip(type(error).__name__), clip(message), clip(traceback), code
-    return _dump_error(error, store), fault
+    return _dump_error(error, store, pickler_type), fault
 
 
-def _dump_error(error: BaseException, store: BlobFolder) -> Dumped:
+def _dump_error(
+    error: BaseException, store: BlobFolder, pickler_type: type[Pickler] = Pickler
+) -> Dumped:
+    """If it cannot be pickled, the TaskError still has its type, message and traceback."""
     try:
-        return dump(error, store)
+        return dump(error, store, None, pickler_type)
     except Exception:
         return NOTHING
 

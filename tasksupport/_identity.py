@@ -11,13 +11,12 @@ from pickle import PickleBuffer
 from types import FunctionType, ModuleType
 from typing import Any
 
-from tasksupport._pickling import PROTOCOL
+from tasksupport._pickling import ATOMS, PROTOCOL
 
 STEP = 8
 """The bytes that each level of subtask adds to an id."""
 _REMEMBERED_CALLS = 1_000_000
 """Bounds the table that counts equal spawns. Later ones are told apart by their position."""
-_ATOMS = frozenset({int, float, complex, bool, str, bytes, type(None)})
 _NO_SHARING = 2  # the last version of marshal that writes equal values alike
 
 
@@ -54,7 +53,7 @@ class _Fingerprints:
         kind = type(value)
         if kind in (bytes, bytearray, PickleBuffer):
             return kind.__name__.encode() + sha256(PickleBuffer(value).raw()).digest()
-        if kind in _ATOMS:
+        if kind in ATOMS:
             return marshal.dumps(value, _NO_SHARING)
         if id(value) not in self._seen:
             self._seen[id(value)] = b"cycle", value
@@ -65,7 +64,7 @@ class _Fingerprints:
     def _parts(self, value: Any) -> Any:
         kind = type(value)
         if kind in (list, tuple):
-            if _ATOMS.issuperset(map(type, value)):
+            if ATOMS.issuperset(map(type, value)):
                 return "atoms", value
             return [self.of(item) for item in value]
         if kind is dict:

@@ -6,9 +6,12 @@ from contextlib import ExitStack, contextmanager
 from math import isfinite
 from typing import Any
 
-from tasksupport._pickling import check_can_travel
+from tasksupport._blobs import check_size
+from tasksupport._pickling import pickled_size
 
-_JSON_TYPES = frozenset({str, int, bool, type(None)})
+_JSON_TYPES = frozenset({int, bool, type(None)})
+_CHUNK_BYTES = 1024 * 1024
+_PRINTABLE = bytes(range(32, 127))
 
 
 def to_json(value: object) -> str:
@@ -23,31 +26,58 @@ def to_json(value: object) -> str:
     digits = sys.get_int_max_str_digits()
     sys.set_int_max_str_digits(0)
     try:
-        return json.dumps(_plain(value, set()), allow_nan=False)
+        return json.dumps(_Conversion().plain(value), allow_nan=False)
     except RecursionError:
-        return json.dumps(_full_repr(value))
+        return json.dumps(_Conversion().full_repr(value))
     finally:
         sys.set_int_max_str_digits(digits)
 
 
-def _plain(value: Any, enclosing: set[int]) -> object:
-    if type(value) in _JSON_TYPES or isinstance(value, str | int):
-        return value
-    if isinstance(value, float):
-        return value if isfinite(value) else repr(float(value))
-    if _is_plain_numpy(value):
-        return _plain(value.tolist(), enclosing)
-    if not (isinstance(value, list | tuple) or (isinstance(value, dict) and _has_json_keys(value))):
-        return _full_repr(value)
-    if id(value) in enclosing:
-        raise RecursionError
-    enclosing.add(id(value))
-    try:
-        if isinstance(value, dict):
-            return {key: _plain(item, enclosing) for key, item in value.items()}
-        return [_plain(item, enclosing) for item in value]
-    finally:
-        enclosing.remove(id(value))
+class _Conversion:
+    """Turns a value into JSON's types. It raises TooLarge before building too long a text."""
+
+    def __init__(self) -> None:
+        self._enclosing: set[int] = set()
+        self._size = 0
+
+    def plain(self, value: Any) -> object:
+        if type(value) in _JSON_TYPES or isinstance(value, int):
+            return value
+        if isinstance(value, str):
+            self._count(len(value))
+            return value
+        if isinstance(value, float):
+            return value if isfinite(value) else repr(float(value))
+        if _is_plain_numpy(value):
+            self._count(max(value.nbytes, len("0, ") * value.size))
+            return self.plain(value.tolist())
+        is_object = isinstance(value, dict) and _has_json_keys(value)
+        if not (is_object or isinstance(value, list | tuple)):
+            return self.full_repr(value)
+        if id(value) in self._enclosing:
+            raise RecursionError
+        self._enclosing.add(id(value))
+        try:
+            if is_object:
+                return {key: self.plain(item) for key, item in value.items()}
+            return [self.plain(item) for item in value]
+        finally:
+            self._enclosing.remove(id(value))
+
+    def full_repr(self, value: object) -> str:
+        self._count(pickled_size(value))
+        if isinstance(value, bytes | bytearray):
+            for start in range(0, len(value), _CHUNK_BYTES):
+                escaped = value[start : start + _CHUNK_BYTES].translate(
+                    None, _PRINTABLE + b"\t\n\r"
+                )
+                self._count(len(escaped) * 4)  # In JSON, each of these bytes takes five characters.
+        with _nothing_elided():
+            return repr(value)
+
+    def _count(self, size: int) -> None:
+        self._size += size
+        check_size(self._size)
 
 
 def _has_json_keys(value: dict[Any, Any]) -> bool:
@@ -59,12 +89,6 @@ def _is_plain_numpy(value: Any) -> bool:
     if numpy is None or not (type(value) is numpy.ndarray or isinstance(value, numpy.generic)):
         return False
     return value.dtype.kind in "biuU" or value.dtype.char in "efd"
-
-
-def _full_repr(value: object) -> str:
-    check_can_travel(value)
-    with _nothing_elided():
-        return repr(value)
 
 
 @contextmanager

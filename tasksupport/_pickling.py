@@ -5,16 +5,22 @@ import pickle
 import sys
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
-from tasksupport._blobs import BlobFolder, BlobWriter, Bytes, TooLarge
+from tasksupport._blobs import BlobFolder, BlobWriter, Bytes, TooLarge, check_size
+
+if TYPE_CHECKING:
+    from tasksupport._objects import Reducer
 
 INLINE_BYTES = 64 * 1024
 """A pickle up to this size travels inside messages and records. A larger one becomes a blob."""
 PROTOCOL = 5
 _REFERENCE = b"@"  # no pickle starts with it
 _NUMBERS = frozenset({int, float, bool, type(None)})
+ATOMS = _NUMBERS | {complex, str, bytes}
 
+Reduced = tuple[Any, ...]
+"""What `__reduce__` returns."""
 Dumped = tuple[bytes, tuple[str, ...]]
 """A value's bytes, and the digests of the blobs that they refer to."""
 
@@ -23,10 +29,14 @@ loading: ContextVar[BlobFolder] = ContextVar("loading")
 _results: ContextVar[Mapping[bytes, bytes]] = ContextVar("results")
 
 
-class CannotTravel(TypeError):
+class CannotTravel(TypeError, pickle.PicklingError):
     """A value cannot be pickled, or cannot be loaded where it has arrived."""
 
     __module__ = "tasksupport"
+
+
+class NotYetDefined(Exception):
+    """A task's arguments are of its own classes, so they must wait until the script asks."""
 
 
 class Reference:
@@ -38,6 +48,38 @@ class Reference:
         raise NotImplementedError
 
 
+class Called:
+    """Loads as the result of a call."""
+
+    def __init__(self, function: Callable[..., object], *args: object) -> None:
+        self._call = function, args
+
+    def __reduce__(self) -> Reduced:
+        return self._call
+
+
+Place = Literal["function", "global"]
+"""Part of a function; or a global or a class's attribute, of which each process has its own."""
+
+
+class Boundary(Reference):
+    """Tells the pickler that it is entering a place, or leaving the last one. It loads as 0."""
+
+    __slots__ = ("_place",)
+
+    def __init__(self, place: Place | None) -> None:
+        self._place = place
+
+    def _reduce(self, pickler: "Pickler") -> Reduced:
+        pickler.inside = (*pickler.inside, self._place) if self._place else pickler.inside[:-1]
+        return int, ()
+
+
+def within(place: Place, value: object) -> tuple[object, object, object]:
+    """While the middle item is pickled, `Pickler.inside` includes that place."""
+    return (Boundary(place), value, Boundary(None)) if value else (0, value, 0)
+
+
 class Pickler(pickle.Pickler):
     """Pickles a task's value. Plain data is handled in C, and never reaches `reducer_override`."""
 
@@ -46,8 +88,18 @@ class Pickler(pickle.Pickler):
     by_value = False
     """Writes a script's classes out in full, with no attempt to find them again by name."""
     blobs: frozenset[str] | set[str] = frozenset()
-    _latest: type | None = None
-    _reducer: Callable[[Any], Any] | None = None
+    has_code = False
+    """The pickle holds something that only this version of Python can load."""
+    inside: tuple[Place, ...] = ()
+    global_name = ""
+    """For errors, when the value is a tuple that starts with the value of this global."""
+    _latest: object = None
+    _reducer: "Reducer | None" = None
+
+    def make_reducer(self) -> "Reducer":
+        from tasksupport._objects import Reducer
+
+        return Reducer(self)
 
     def refer(self, blobs: tuple[str, ...]) -> None:
         if not isinstance(self.blobs, set):
@@ -55,14 +107,12 @@ class Pickler(pickle.Pickler):
         self.blobs.update(blobs)
 
     def reducer_override(self, obj: Any) -> Any:
-        self._latest = type(obj)
+        self._latest = obj
         if isinstance(obj, Reference):
             return obj._reduce(self)
         if self._reducer is None:
-            from tasksupport._objects import Reducer
-
-            self._reducer = Reducer(self).reduce
-        return self._reducer(obj)
+            self._reducer = self.make_reducer()
+        return self._reducer.reduce(obj)
 
     def write_value(self, value: object) -> None:
         try:
@@ -70,16 +120,31 @@ class Pickler(pickle.Pickler):
         except (TooLarge, OSError, MemoryError, CannotTravel):
             raise
         except Exception as error:
-            kind = type(value) if isinstance(error, RecursionError) else self._latest or type(value)
-            raise CannotTravel(
-                f"A value of type {type_name(kind)} cannot travel between tasks ({error}). "
-                "Send the plain data that it is made from instead."
-            ) from None
+            raise self._refusal(value, error) from None
         finally:
-            self._reducer = None  # a cycle would keep the memo, and so the value, alive
+            self._reducer = self._latest = None  # a cycle would keep the value alive
+
+    def _refusal(self, value: Any, error: Exception) -> CannotTravel:
+        from tasksupport._culprit import holder_of
+
+        value, name = (
+            (value[0], f"the global {self.global_name}") if self.global_name else (value, "")
+        )
+        unknown = isinstance(error, RecursionError) or self._latest is None
+        culprit = value if unknown else self._latest
+        holder = holder_of(culprit, value, name)
+        advice = (
+            f"It is held by {holder}. Make it where it is used, or keep it in an imported module."
+            if holder
+            else "Send the plain data that it is made from instead."
+        )
+        return CannotTravel(
+            f"A value of type {type_name(type(culprit))} cannot travel between tasks ({error}). "
+            + advice
+        )
 
 
-class _SpillingFile:
+class SpillingFile:
     """Keeps a small pickle in memory, and streams a larger one to a blob."""
 
     held = b""
@@ -99,49 +164,73 @@ class _SpillingFile:
             self.blob.write(self.held)
         self.blob.write(data)
 
+    def finish(self, pickler: Pickler) -> Dumped:
+        blobs = tuple(sorted(pickler.blobs)) if pickler.blobs else ()
+        if self.blob is None:
+            return self.held, blobs
+        digest = self.blob.commit()
+        return _REFERENCE + digest.encode(), (digest, *blobs)
 
-class _NullFile:
-    """A file that discards what is written to it."""
 
-    def write(self, data: object) -> None:
-        pass
+class _CountingFile:
+    """Discards what is written to it, and raises TooLarge once that is over the limit."""
+
+    size = 0
+
+    def write(self, data: Bytes | pickle.PickleBuffer) -> None:
+        self.size += memoryview(data).nbytes
+        check_size(self.size)
 
 
-def dump(value: object, store: BlobFolder, awaited: dict[bytes, Any] | None = None) -> Dumped:
+def dump(
+    value: object,
+    store: BlobFolder,
+    awaited: dict[bytes, Any] | None = None,
+    pickler_type: type[Pickler] = Pickler,
+) -> Dumped:
     kind = type(value)
-    if kind in _NUMBERS or (isinstance(value, tuple) and kind is tuple and _are_few_numbers(value)):
+    if kind in _NUMBERS or (isinstance(value, tuple) and kind is tuple and are_few_numbers(value)):
         data = pickle.dumps(value, PROTOCOL)
         if len(data) <= INLINE_BYTES:
             return data, ()
-    file = _SpillingFile(store)
-    pickler = Pickler(file, PROTOCOL)
+    file = SpillingFile(store)
+    pickler = pickler_type(file, PROTOCOL)
     pickler.awaited = awaited
+    return dump_with(pickler, file, value)
+
+
+def dump_with(pickler: Pickler, file: SpillingFile, value: object) -> Dumped:
     try:
         pickler.write_value(value)
-        blobs = tuple(sorted(pickler.blobs)) if pickler.blobs else ()
-        if file.blob is None:
-            return file.held, blobs
-        digest = file.blob.commit()
-        return _REFERENCE + digest.encode(), (digest, *blobs)
+        return file.finish(pickler)
     finally:
         if file.blob is not None:
             file.blob.discard()
 
 
-def _are_few_numbers(values: tuple[object, ...]) -> bool:
+def store_as_blob(dumped: Dumped, store: BlobFolder) -> Dumped:
+    """The same value, however small, with bytes that only name a blob."""
+    data, blobs = dumped
+    if data[:1] == _REFERENCE:
+        return dumped
+    digest = store.add(data)
+    return _REFERENCE + digest.encode(), (digest, *blobs)
+
+
+def are_few_numbers(values: tuple[object, ...]) -> bool:
     return len(values) < 16 and _NUMBERS.issuperset(map(type, values))
 
 
-def load(data: bytes, store: BlobFolder) -> Any:
-    """The value that `dump` was given. Empty bytes load as None."""
+def load(data: bytes, store: BlobFolder, read: Callable[[Any], Any] | None = None) -> Any:
+    """The value that `dump` was given. Empty bytes load as None. `read` replaces `pickle.load`."""
     if not data:
         return None
     token = loading.set(store)
     try:
         if data[:1] != _REFERENCE:
-            return pickle.loads(data)
-        with open(store.locate(data[1:].decode()), "rb") as file:
-            return pickle.load(file)
+            return read(io.BytesIO(data)) if read else pickle.loads(data)
+        with store.open(data[1:].decode()) as file:
+            return (read or pickle.load)(file)
     finally:
         loading.reset(token)
 
@@ -154,8 +243,11 @@ def dump_by_value(value: object) -> Dumped:
     return file.getvalue(), tuple(pickler.blobs)
 
 
-def check_can_travel(value: object) -> None:
-    Pickler(_NullFile(), PROTOCOL).write_value(value)
+def pickled_size(value: object) -> int:
+    """Raises CannotTravel or TooLarge as `dump` would, and keeps nothing."""
+    file = _CountingFile()
+    Pickler(file, PROTOCOL).write_value(value)
+    return file.size
 
 
 class ArgumentsWithResults(Reference):

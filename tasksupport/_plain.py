@@ -17,7 +17,7 @@ from tasksupport._blobs import BlobFolder, Bytes
 from tasksupport._errors import NOTHING, Fault, record_error
 from tasksupport._options import Options
 from tasksupport._pickling import Dumped, dump, load
-from tasksupport._script import compiled, fresh_main
+from tasksupport._script import fresh_main, run_script
 from tasksupport._task import IsReady, RunningTask
 
 _FRAMES_PER_SUBTASK = 20
@@ -53,7 +53,7 @@ class PlainHost:
         path = getattr(sys.modules["__main__"], "__file__", None) or "script"
         arguments = dump(tuple(sys.argv[1:]), self.store)[0]
         self.root = PlainTask(self, bytes(8), os.path.abspath(path), (arguments, b""), as_json=True)
-        self.root.begun = True
+        self.root.begun, self.root.has_own_classes = True, False
         atexit.register(self._at_exit)
 
     def _at_exit(self) -> None:
@@ -159,9 +159,7 @@ class PlainHost:
 
     def _execute(self, task: PlainTask) -> tuple[Dumped, Fault | None]:
         try:
-            sys.argv = task.argv()
-            task.begun = True
-            exec(compiled(task.path), vars(sys.modules["__main__"]))
+            run_script(task, sys.modules["__main__"])
         except (Exception, SystemExit) as error:
             if type(error).__name__ == "BdbQuit":
                 raise

@@ -14,13 +14,12 @@ from functools import lru_cache
 from typing import Any
 
 from tasksupport._blobs import BlobFolder, BlobWriter, Bytes
-from tasksupport._pickling import INLINE_BYTES, PROTOCOL, Pickler, Reference, loading
+from tasksupport._pickling import ATOMS, INLINE_BYTES, PROTOCOL, Pickler, Reference, loading
 
 _ALIGNMENT = 64
 """Buffers start on a cache line, as NumPy's vector instructions prefer."""
 _WARM_BYTES = 128 * 1024 * 1024
 """The largest immutable value that stays loaded between tasks. A runner keeps four."""
-_ATOMS = frozenset({int, float, complex, bool, str, bytes, type(None)})
 
 
 class Shared(Reference):
@@ -93,7 +92,7 @@ def _cannot_change(value: Any) -> bool:
             if id(value) not in seen:
                 seen.add(id(value))
                 unchecked += value
-        elif type(value) not in _ATOMS:
+        elif type(value) not in ATOMS:
             return False
     return True
 
@@ -103,13 +102,13 @@ def _file(name: str, digest: str) -> str:
 
 
 def _shared(digest: str, warm: bool) -> Any:
-    return (_read_once if warm else _read)(loading.get().locate(digest))
+    return (_read_once if warm else _read)(loading.get(), digest)
 
 
-def _read(path: str) -> Any:
+def _read(store: BlobFolder, digest: str) -> Any:
     import mmap
 
-    with open(path, "rb") as file:
+    with store.open(digest) as file:
         file.seek(-8, os.SEEK_END)
         file.seek(int.from_bytes(file.read(8)))
         spans = pickle.load(file)

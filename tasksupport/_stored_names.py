@@ -6,13 +6,29 @@ ids. So none of these may be renamed or moved, and each must go on accepting its
 """
 
 LOADERS = (
+    "tasksupport._class_copies._class",
+    "tasksupport._class_copies._set_class_state",
     "tasksupport._classes.find",
+    "tasksupport._functions._cell",
+    "tasksupport._functions._function",
+    "tasksupport._functions._set_cell_state",
+    "tasksupport._functions._set_function_state",
     "tasksupport._objects._code",
     "tasksupport._objects._exception",
     "tasksupport._pickling._fill",
     "tasksupport._pickling.result_of",
+    "tasksupport._pool.definition",
+    "tasksupport._pool.own_definition",
     "tasksupport._shared._file",
     "tasksupport._shared._shared",
+    "tasksupport._standard_objects._cached_function",
+    "tasksupport._standard_objects._forward_reference",
+    "tasksupport._standard_objects._generator_method",
+    "tasksupport._standard_objects._global_generator",
+    "tasksupport._standard_objects._lock",
+    "tasksupport._standard_objects._register",
+    "tasksupport._standard_objects._update_attributes",
+    "tasksupport._standard_objects.by_name",
 )
 
 PICKLED_BY_NAME = (

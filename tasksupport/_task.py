@@ -3,15 +3,14 @@
 import os
 import sys
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
 from tasksupport._blobs import BlobFolder, Bytes
 from tasksupport._json import to_json
-from tasksupport._pickling import Dumped, dump, load
+from tasksupport._pickling import Dumped, NotYetDefined, Pickler, dump, load
 
 if TYPE_CHECKING:
-    from tasksupport._classes import ClassDescription
+    from tasksupport._early_classes import EarlyClasses
     from tasksupport._options import Options
     from tasksupport._subtasks import Subtasks
 
@@ -61,6 +60,13 @@ class RunningTask:
     begun = False
     """Its script has started."""
     subtasks: "Subtasks | None" = None
+    result_pickler = Pickler
+    has_own_classes = True
+    """The classes that it sends and receives are kept apart from those of other tasks."""
+    args_need_own_classes = False
+    early_classes: "EarlyClasses | None" = None
+    copied_own_classes: frozenset[str] = frozenset()
+    """Classes of its script that arrived as copies, since it had not defined them."""
     _args: tuple[Any, ...] | None = None
 
     def __init__(
@@ -81,11 +87,6 @@ class RunningTask:
         self.drone = drone
         self._arguments = arguments
 
-    @cached_property
-    def classes(self) -> dict[type, "ClassDescription"]:
-        """Its script's classes, each described once however many values use it."""
-        return {}
-
     @property
     def args(self) -> tuple[Any, ...]:
         if self._args is None:
@@ -104,8 +105,13 @@ class RunningTask:
                 if not (isinstance(arg, (str, int, float)) or _is_number(arg)):
                     return [self.path]
                 argv.append(str(arg))
-        except Exception:
-            # The arguments may need classes that the script has yet to define or make importable.
+        except NotYetDefined:
+            self.args_need_own_classes = True
+            return [self.path]
+        except Exception as error:
+            if error is self.host.store.failure or isinstance(error, MemoryError):
+                raise
+            # The arguments may need a module that the script has yet to make importable.
             # They are loaded again when it asks, and an error that remains is raised then.
             return [self.path]
         return argv
@@ -113,7 +119,8 @@ class RunningTask:
     def finalize(self, result: object) -> None:
         if self.result is not None:
             raise RuntimeError("finalize was called a second time. A task has one result.")
-        self.result = dump(to_json(result) if self.as_json else result, self.host.store)
+        value = to_json(result) if self.as_json else result
+        self.result = dump(value, self.host.store, None, self.result_pickler)
 
     def ensure_subtasks(self) -> "Subtasks":
         if self.subtasks is None:

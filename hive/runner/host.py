@@ -44,7 +44,7 @@ class RunnerHost:
         running: list[RunnerTask],
         code: ShippedCode,
         store: RunnerStore,
-        inline: InlineExecution,
+        inline: InlineExecution | None,
     ) -> None:
         self.store = store
         self._pipes = pipes
@@ -97,22 +97,24 @@ class RunnerHost:
         self.catch_up()
         if ready():
             return
-        self.flush_progress(task)
-        if target is not None and self._inline.can_run_inline():
-            self._wait_running_inline(task, ready, target)
+        self._flush_progress(task)
+        if target is not None and self._inline and self._inline.can_run_inline():
+            self._wait_running_inline(task, ready, target, self._inline)
         else:
             self._wait_with_slot_freed(
                 task, ready, time.monotonic() + timeout if timeout is not None else None
             )
 
-    def _wait_running_inline(self, task: RunnerTask, ready: IsReady, target: bytes) -> None:
-        self.take_slot(task)
+    def _wait_running_inline(
+        self, task: RunnerTask, ready: IsReady, target: bytes, inline: InlineExecution
+    ) -> None:
+        self._take_slot(task)
         self._pipes.await_output_read()
         self._pipes.report(Waiting(task.serial, target))
         try:
             while self._inbox.inline or not ready():
                 if self._inbox.inline:
-                    self._inline.run_inline(self._inbox.inline.popleft())
+                    inline.run_inline(self._inbox.inline.popleft())
                 else:
                     self._inbox.receive(None)
         except BaseException:
@@ -136,7 +138,7 @@ class RunnerHost:
                 task.waiting_threads -= 1
                 # After a timeout the slot stays free, or result(timeout=0) could poll for ever.
                 if ready():
-                    self.take_slot(task)
+                    self._take_slot(task)
 
     def _take_turn(self, ready: IsReady, turn: float) -> None:
         if self._receiving.acquire(timeout=turn):
@@ -155,14 +157,14 @@ class RunnerHost:
             if not ready():
                 self._free_slot(task)
             elif not (task.subtasks and task.subtasks.unfinished):
-                self.take_slot(task)
+                self._take_slot(task)
 
     def _free_slot(self, task: RunnerTask) -> None:
         if not task.slot_freed and task in self._running:
             self._pipes.report(Waiting(task.serial, None))
             task.slot_freed = True
 
-    def take_slot(self, task: RunnerTask) -> None:
+    def _take_slot(self, task: RunnerTask) -> None:
         if task.slot_freed and not task.waiting_threads:
             task.slot_freed = False
             self._pipes.report(Working(task.serial))
@@ -174,12 +176,20 @@ class RunnerHost:
         if now >= task.progress_due:
             earliest = now - _PROGRESS_BURST * _PROGRESS_INTERVAL
             task.progress_due = max(task.progress_due, earliest) + _PROGRESS_INTERVAL
-            self.flush_progress(task)
+            self._flush_progress(task)
 
-    def flush_progress(self, task: RunnerTask) -> None:
+    def _flush_progress(self, task: RunnerTask) -> None:
         event, task.unsent_progress = task.unsent_progress, None
         if event is not None and not self._pipes.forked():
             self._pipes.report(event)
+
+    def end_task(self, task: RunnerTask) -> None:
+        """Sends what must come before the task's outcome."""
+        if task.slot_freed or task.unsent_progress:
+            self._take_slot(task)
+            self._flush_progress(task)
+        # The task and its handles form a cycle, which would keep large values in memory.
+        task.subtasks = task._args = None
 
     def save(self, task: RunningTask, name: str, source: Bytes | str) -> None:
         self._pipes.report(FileSaved(_as_runner_task(task).serial, name, self.store.add(source)))

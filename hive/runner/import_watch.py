@@ -1,18 +1,11 @@
-"""Notices what importing a module does to the process, since a warm module will not do it again.
-
-The hook is the lock that Python holds around a first import. Unlike a loader or `__import__`, it
-puts no frame under the module's code, so tracebacks and `stacklevel` are as they would have been,
-and an import of a warm module never reaches it.
-"""
+"""Notices what importing a module does to the process, since a warm module will not do it again."""
 
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import suppress
-from importlib import _bootstrap
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from . import library_state, process_state
+from . import internals, library_state, process_state
 from .changes import apply_change
 
 
@@ -48,7 +41,8 @@ class _ThreadImports(threading.local):
 
 class ImportWatch:
     """Calls `on_library` if importing a library changed the process's state, and `on_seeding` if
-    importing a shipped module used a global random generator.
+    importing a shipped module used a global random generator. If it cannot tell, it calls
+    `on_unknown_change`.
 
     A library is any module that is not shipped. What it imports in turn counts as part of it.
     """
@@ -58,7 +52,9 @@ class ImportWatch:
         is_shipped: Callable[[object], bool],
         on_library: Callable[[ImportSnapshot, ImportSnapshot], None],
         on_seeding: Callable[[], None],
+        on_unknown_change: Callable[[], None],
     ) -> None:
+        self._on_unknown_change = on_unknown_change
         self._is_shipped = is_shipped
         self._on_library = on_library
         self._on_seeding = on_seeding
@@ -66,25 +62,7 @@ class ImportWatch:
         self._reported: set[str] = set()
 
     def install(self) -> None:
-        watch, imports = self, self._imports
-        lock: Any = vars(_bootstrap).get("_ModuleLockManager")
-        if lock is None:  # It is private, and a drone may offer a Python newer than Hive.
-            return
-
-        class WatchedLock(lock):  # type: ignore[misc]
-            def __enter__(self) -> None:
-                self.begun = watch._begin(self._name)
-                super().__enter__()
-                imports.innermost = self.begun
-
-            def __exit__(self, *error: object) -> None:
-                imports.innermost = self.begun.outer
-                super().__exit__(*error)
-                if self.begun.before is not None:
-                    with suppress(Exception):
-                        watch._end(self.begun)
-
-        vars(_bootstrap)["_ModuleLockManager"] = WatchedLock
+        internals.wrap_first_imports(self._begin, self._end)
 
     def _is_library(self, name: str) -> bool:
         return name in sys.modules and not self._is_shipped(sys.modules[name])
@@ -92,14 +70,23 @@ class ImportWatch:
     def _begin(self, name: str) -> _Import:
         outer = self._imports.innermost
         within = outer is not None and (outer.within_library or self._is_library(outer.name))
-        begun = _Import(name, outer, within)
+        begun = self._imports.innermost = _Import(name, outer, within)
         if not within and name not in sys.modules:
             # Whatever the task has patched or broken, looking must not make its import fail.
-            with suppress(Exception):
+            try:
                 begun.before = _snapshot()
+            except Exception:
+                self._on_unknown_change()
         return begun
 
     def _end(self, ended: _Import) -> None:
+        self._imports.innermost = ended.outer
+        try:
+            self._compare(ended)
+        except Exception:
+            self._on_unknown_change()
+
+    def _compare(self, ended: _Import) -> None:
         if ended.before is None or ended.name not in sys.modules:
             return
         before, after = ended.before, _snapshot()

@@ -3,37 +3,19 @@
 import os
 import pickle
 import sys
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from .internals import figure_registry, forget_warnings, lazy_defaults
+
 _modules = sys.modules
-
-
-def _lazy_defaults() -> list[tuple[Any, str]]:
-    """Attributes that start as None and are filled in on first use."""
-    places = []
-    if "asyncio.events" in _modules:
-        places.append((_modules["asyncio.events"], "_event_loop_policy"))
-    if "tempfile" in _modules:
-        places.append((_modules["tempfile"], "tempdir"))
-    if "logging" in _modules:
-        places.append((_modules["logging"], "_warnings_showwarning"))
-    if "multiprocessing.context" in _modules:
-        places.append((_modules["multiprocessing.context"]._default_context, "_actual_context"))
-    return places
 
 
 def _generator(name: str, method: str) -> Any:
     """The module, if it is loaded and is not a script's own file of that name."""
     module = _modules.get(name)
     return module if module is not None and hasattr(module, method) else None
-
-
-def _figure_registry() -> Any:
-    """Where pyplot keeps the open figures, on which the next `plot` would draw."""
-    return getattr(_modules.get("matplotlib._pylab_helpers"), "Gcf", None)
 
 
 def generator_states() -> dict[str, object]:
@@ -47,11 +29,10 @@ def generator_states() -> dict[str, object]:
 
 
 def reset() -> None:
-    # Warm modules forget which warnings they have already given.
-    warnings._filters_mutated()  # type: ignore[attr-defined]
-    for owner, name in _lazy_defaults():
+    forget_warnings()
+    for owner, name in lazy_defaults():
         setattr(owner, name, None)
-    if pyplot := _figure_registry():
+    if pyplot := figure_registry():
         pyplot.figs = type(pyplot.figs)()
     if random := _generator("random", "getstate"):
         random.seed(int.from_bytes(os.urandom(16)))
@@ -62,10 +43,9 @@ def reset() -> None:
 def save() -> list[Callable[[], object]]:
     """Returns the calls that give a waiting parent its state back."""
     undo: list[Callable[[], object]] = [
-        partial(setattr, owner, name, getattr(owner, name, None))
-        for owner, name in _lazy_defaults()
+        partial(setattr, owner, name, getattr(owner, name, None)) for owner, name in lazy_defaults()
     ]
-    if pyplot := _figure_registry():
+    if pyplot := figure_registry():
         undo.append(partial(setattr, pyplot, "figs", pyplot.figs))
     if random := _generator("random", "getstate"):
         undo.append(partial(random.setstate, random.getstate()))

@@ -3,8 +3,6 @@
 Each task must find them as a new process would have them.
 """
 
-import _locale
-import _signal  # type: ignore[import-not-found]
 import builtins
 import gc
 import os
@@ -18,12 +16,12 @@ from typing import Any
 
 from . import recursion
 from .changes import apply_change, equal
+from .internals import environment, locale, signal
 
 _SIGNALS = [
-    getattr(_signal, f"SIG{name}")
+    getattr(signal, f"SIG{name}")
     for name in "HUP INT QUIT ABRT USR1 USR2 PIPE ALRM TERM CHLD VTALRM PROF XCPU WINCH".split()  # noqa: SIM905
 ]
-_environment: dict[bytes, bytes] = os.environ._data  # type: ignore[attr-defined]
 _builtins = vars(builtins)
 _modules = sys.modules
 
@@ -40,18 +38,18 @@ def _umask() -> int:
 def _read(umask: int | None) -> ProcessState:
     """Containers are not copied, since this runs after every task and must be quick."""
     return (
-        _environment,
+        environment,
         _builtins,
         warnings.filters,
-        tuple(map(_signal.getsignal, _SIGNALS)),
-        _signal.pthread_sigmask(_signal.SIG_BLOCK, ()),
+        tuple(map(signal.getsignal, _SIGNALS)),
+        signal.pthread_sigmask(signal.SIG_BLOCK, ()),
         umask,
         recursion.limit,
         sys.get_int_max_str_digits(),
         sys.getswitchinterval(),
         gc.isenabled(),
         gc.get_threshold(),
-        _locale.setlocale(_locale.LC_ALL),
+        locale.setlocale(locale.LC_ALL),
         (sys.excepthook, sys.unraisablehook, threading.excepthook, warnings.showwarning),
         (sys.gettrace(), sys.getprofile()),
         _modules["_socket"].getdefaulttimeout() if "_socket" in _modules else None,
@@ -93,9 +91,9 @@ def restore(wanted: ProcessState, ending: bool = False) -> bool:
 
 
 def _write_environment(wanted: dict[bytes, bytes]) -> None:
-    for name in _environment.keys() - wanted.keys():
+    for name in environment.keys() - wanted.keys():
         del os.environb[name]
-    for name, value in wanted.items() - _environment.items():
+    for name, value in wanted.items() - environment.items():
         os.environb[name] = value
     time.tzset()
 
@@ -114,7 +112,7 @@ def _write_warnings(wanted: list[Any]) -> None:
 def _write_signals(wanted: tuple[Any, ...]) -> None:
     for number, handler in zip(_SIGNALS, wanted, strict=True):
         if handler is not None:
-            _signal.signal(number, handler)
+            signal.signal(number, handler)
 
 
 def _write_hooks(wanted: tuple[Any, ...]) -> None:
@@ -188,14 +186,14 @@ _WRITERS: tuple[Callable[[Any], object], ...] = (
     _write_builtins,
     _write_warnings,
     _write_signals,
-    lambda mask: _signal.pthread_sigmask(_signal.SIG_SETMASK, mask),
+    lambda mask: signal.pthread_sigmask(signal.SIG_SETMASK, mask),
     os.umask,
     recursion.set_limit,
     sys.set_int_max_str_digits,
     sys.setswitchinterval,
     lambda enabled: gc.enable() if enabled else gc.disable(),
     lambda thresholds: gc.set_threshold(*thresholds),
-    lambda name: _locale.setlocale(_locale.LC_ALL, name),
+    lambda name: locale.setlocale(locale.LC_ALL, name),
     _write_hooks,
     _write_tracing,
     lambda seconds: _modules["_socket"].setdefaulttimeout(seconds),

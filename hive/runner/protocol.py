@@ -24,6 +24,8 @@ class Setup(NamedTuple):
     """Which of the drone's GPUs it may use, counted from 0; None when the drone declares none."""
     isolate: bool
     """It will be given one task and no other."""
+    pool: str = ""
+    """The pool whose calls it runs, and nothing else. Empty for a runner of scripts."""
 
 
 # Drone to runner
@@ -72,6 +74,8 @@ class Done(NamedTuple):
     blobs: tuple[str, ...]
     fault: "Fault | None"
     seconds: float
+    setup: bool = False
+    """The failure may be this machine's doing: an import failed, or a value could not be stored."""
 
 
 class Spawn(NamedTuple):

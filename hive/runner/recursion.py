@@ -14,15 +14,6 @@ floor = 0
 """The depth at which that task began."""
 
 
-def depth() -> int:
-    """Counting frames would be slower, and miss the calls through C that the interpreter counts."""
-    try:
-        _set_real_limit(1)
-    except RecursionError as refusal:
-        return int(str(refusal).partition("depth ")[2].partition(":")[0])
-    raise AssertionError("the interpreter accepted a recursion limit of 1")
-
-
 def set_floor(new: int) -> None:
     global floor
     floor = new

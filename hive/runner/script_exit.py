@@ -9,14 +9,9 @@ from contextlib import suppress
 from functools import wraps
 from typing import Any
 
-ExitCall = tuple[Callable[..., object], tuple[object, ...], dict[str, object]]
+from . import internals
 
-_POOL_SHUTDOWN_FLAGS = (
-    ("concurrent.futures.thread", "_shutdown"),
-    ("concurrent.futures.process", "_global_shutdown"),
-    ("joblib.externals.loky.process_executor", "_global_shutdown"),
-)
-"""Once these are set, their libraries refuse to start a pool."""
+ExitCall = tuple[Callable[..., object], tuple[object, ...], dict[str, object]]
 
 
 def divert_atexit(root: str, current: Callable[[], list[ExitCall] | None]) -> None:
@@ -59,28 +54,14 @@ def run_exit_calls(calls: list[ExitCall]) -> None:
 
 def join_threads() -> None:
     """Shuts down pools and waits for every thread that is not a daemon."""
-    for shut_down in reversed(threading._threading_atexits):  # type: ignore[attr-defined]
+    for shut_down in reversed(internals.thread_exit_calls()):
         with suppress(Exception):
             shut_down()
     me = threading.current_thread()
     while others := [t for t in threading.enumerate() if t is not me and not t.daemon]:
         for thread in others:
             thread.join()
-    for name, flag in _POOL_SHUTDOWN_FLAGS:
-        if name in sys.modules:
-            setattr(sys.modules[name], flag, False)
-
-
-def uses_multiprocessing() -> bool:
-    util = sys.modules.get("multiprocessing.util")
-    return util is not None and bool(util._finalizer_registry or util.process.active_children())
-
-
-def end_multiprocessing() -> None:
-    util: Any = sys.modules["multiprocessing.util"]
-    with suppress(Exception):
-        util._exit_function()
-    util._exiting = False
+    internals.allow_pools_again()
 
 
 def has_children() -> bool:

@@ -1,53 +1,90 @@
 """A runner's main loop: take a ticket, run that task, report its outcome, and repeat."""
 
-import _signal  # type: ignore[import-not-found]
 import gc
 import os
 import sys
 from contextlib import suppress
+from typing import Protocol
 
 from tasksupport._errors import own_folders, shipped_folders
 
-from . import recursion
+from . import internals, streams
 from .drone_pipes import DronePipes
-from .execution import FRAMES_BELOW_SCRIPT, ScriptExecution
 from .frames import RunnerDescriptors, RunnerReady
-from .inbox import Inbox, NoMoreOrders
+from .inbox import NoMoreOrders
+from .internals import signal
+from .leaks import LEAKED_BYTES, MemoryWatch
+from .parts import RunnerParts
+from .protocol import Assignment, Done, Run, UserNotice
 from .shipped_code import ShippedCode
 from .store import RunnerStore
-from .task import RunnerTask
 
 _WAKEUP_SECONDS = 0.15
 """During a batch the drone is woken this often. Each time costs as much as ten empty tasks."""
 _EXIT_SECONDS = 2
 """For libraries' exit hooks. It is less than the drone waits before it kills a retired runner."""
+_LEAKED = (
+    f"A process that runs this job's tasks was replaced, because they had left over "
+    f"{LEAKED_BYTES // 1024**2} MiB behind in it, as a leak or a cache with no limit does."
+)
+
+
+class Execution(Protocol):
+    """A way to run one task after another."""
+
+    must_exit: bool
+
+    def run(self, run: Run, assignment: Assignment) -> Done: ...
 
 
 def serve(arguments: list[str]) -> None:
-    descriptors, blobs, folder, bundle, cwd, bundle_cwd, *path = arguments
+    descriptors, pool, blobs, folder, bundle, cwd, bundle_cwd, *path = arguments
     own_folders.append(os.path.dirname(__file__) + os.sep)
     # The drone may have been started with this ignored, as by `&` in a shell script.
-    _signal.signal(_signal.SIGINT, _signal.default_int_handler)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     pipes = DronePipes(RunnerDescriptors(*map(int, descriptors.split(","))))
     code = ShippedCode(folder, bundle, bundle_cwd, path)
     shipped_folders.append(code.root + os.sep)
-    running: list[RunnerTask] = []
-    inbox = Inbox(pipes, running)
-    store = RunnerStore(blobs, folder, pipes)
-    execution = ScriptExecution(pipes, inbox, running, code, store, cwd)
-    recursion.set_floor(recursion.depth() + FRAMES_BELOW_SCRIPT)
-    own_main = sys.modules["__main__"]
+    parts = RunnerParts(pipes, code, RunnerStore(blobs, folder, pipes), cwd)
+    with suppress(NoMoreOrders):
+        if pool:
+            from .pool_worker import PoolWorker
+
+            _run_tasks(PoolWorker(parts), parts)
+        elif broken := internals.broken_hook():
+            from .single_task import SingleTask
+
+            pipes.report(RunnerReady())
+            SingleTask(parts, broken).run()
+        else:
+            from .execution import ScriptExecution
+
+            own_main = sys.modules["__main__"]
+            try:
+                _run_tasks(ScriptExecution(parts), parts)
+            finally:
+                sys.modules["__main__"] = own_main
+    pipes.wake_drone_if_needed()
+    signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    signal.alarm(_EXIT_SECONDS)
+
+
+def _run_tasks(execution: Execution, parts: RunnerParts) -> None:
+    pipes, inbox, memory = parts.pipes, parts.inbox, MemoryWatch()
     gc.freeze()
     pipes.report(RunnerReady())
     since_wakeup = 0.0
-    with suppress(NoMoreOrders):
-        while not execution.must_exit:
-            done = execution.run(*inbox.next_task())
-            since_wakeup += done.seconds
-            wake = inbox.needs_refill() or since_wakeup > _WAKEUP_SECONDS
-            if wake:
-                since_wakeup = 0.0
-            pipes.report(done, wake)
-    pipes.wake_drone_if_needed()
-    sys.modules["__main__"] = own_main
-    _signal.alarm(_EXIT_SECONDS)
+    while True:
+        done = execution.run(*inbox.next_task())
+        leaked = memory.has_leaked()
+        if leaked:
+            pipes.report(UserNotice(done.serial, _LEAKED))
+        if leaked or execution.must_exit:
+            streams.discard_output()
+            pipes.report(done)
+            return
+        since_wakeup += done.seconds
+        wake = inbox.needs_refill() or since_wakeup > _WAKEUP_SECONDS
+        if wake:
+            since_wakeup = 0.0
+        pipes.report(done, wake)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from types import ModuleType
 
 from .changes import apply_change
+from .internals import namespace_folders
 from .workspace import Workspace, copy, remove
 
 _REMEMBERED_LOOKUPS = 1024
@@ -124,7 +125,4 @@ class ShippedCode:
 
 
 def _source(module: ModuleType) -> str:
-    names = vars(module)
-    # A namespace package has no file, and its `__path__` cannot be read once its parent is gone.
-    folders = getattr(names.get("__path__"), "_path", None)
-    return str(names.get("__file__") or (folders[0] if folders else ""))
+    return str(vars(module).get("__file__") or next(iter(namespace_folders(module)), ""))

@@ -30,8 +30,12 @@ class RunnerStore(BlobFolder):
         self.input_folders.append(folder)
         parts = [part for part in name.split("/") if part not in ("", ".", "..")]
         path = os.path.join(folder, *parts or ["file"])
-        os.makedirs(os.path.dirname(path), exist_ok=True)
-        return shutil.copyfile(self.locate(digest), path)
+        try:
+            os.makedirs(os.path.dirname(path), exist_ok=True)
+            return shutil.copyfile(self.locate(digest), path)
+        except OSError as error:
+            self.failure = error
+            raise
 
     def remove_copies(self, keep: int) -> None:
         while len(self.input_folders) > keep:

@@ -27,6 +27,8 @@ class RunnerTask(RunningTask):
     """The size of `sys.modules` when it began. Later entries are its own imports."""
     seeded_by_import = False
     """A shipped module seeded or drew random numbers while this task imported it."""
+    setup_failed = False
+    """See `Done.setup`."""
     script_folder: str
     import_path: list[str]
     suspended_state: "tuple[ProcessState, list[str]]"

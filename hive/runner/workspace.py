@@ -11,6 +11,8 @@ from .drone_pipes import move_descriptor
 # inotify: modify, attrib, close after writing, moves, create, delete, and the folder's own end.
 _ANY_CHANGE = 0x2 | 0x4 | 0x8 | 0xC0 | 0x100 | 0x200 | 0xC00
 
+_BLOCK_BYTES = 4096
+
 _FileStatus = tuple[int, ...]
 
 
@@ -50,7 +52,10 @@ class _ChangeWatch:
             import ctypes
 
             self._libc = ctypes.CDLL(None)
-            self._fd = move_descriptor(self._libc.inotify_init1(os.O_NONBLOCK))
+            fd = self._libc.inotify_init1(os.O_NONBLOCK)
+            if fd < 0:  # A user may have only 128 instances by default.
+                return
+            self._fd = move_descriptor(fd)
             self._poller = select.poll()
             self._poller.register(self._fd, select.POLLIN)
             self._working = True
@@ -85,6 +90,21 @@ class Workspace:
             self._watch.reset()
             self._changed = dict(_scan(self.root)) != self._contents
         return self._changed
+
+    def may_have_changed(self) -> bool:
+        """Since `files_written` was last called."""
+        return self._watch.may_have_changed()
+
+    def files_written(self) -> dict[str, int]:
+        """The files that tasks have made or altered, with their sizes on disk. They stay."""
+        self._watch.reset()
+        written = {}
+        for path, status in _scan(self.root):
+            if stat.S_ISDIR(status[0]):
+                self._watch.watch(path)
+            elif self._contents.get(path) != status:
+                written[path] = max(status[2], _BLOCK_BYTES)
+        return written
 
     def clean(self) -> list[str]:
         """Undoes every change, and returns the files that had been made or altered."""

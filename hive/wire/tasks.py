@@ -141,6 +141,8 @@ class Spec(Structure, frozen=True):
     packages: tuple[str, ...] = ()
     keep: float | None = None
     """Seconds to keep the finished job, when that is less than the overlord would."""
+    pool: str = ""
+    """Names the pool whose calls these are. Only they may run in the runners that run them."""
 
     def python_on(self, offer: Offer) -> str | None:
         """The version that a drone would run the job with, if it has one that will do."""

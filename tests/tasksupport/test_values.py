@@ -15,7 +15,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tasksupport import _blobs, _classes, _objects, _stored_names
+from tasksupport import _blobs, _class_copies, _classes, _objects, _stored_names
 from tasksupport._identity import SubtaskNamer
 from tasksupport._values import BlobFolder, CannotTravel, File, TooLarge, dump, load, share, to_json
 
@@ -127,6 +127,7 @@ def test_on_another_python_classes_keep_their_fields_and_functions_are_refused(s
     value = main.Point(main.Pair(1, main.Level.HIGH))
     with monkeypatch.context() as sender:
         sender.setitem(sys.modules, "__main__", main)
+        sender.setattr(_class_copies, "_process_table", _class_copies.ClassTable())
         data, function = dump(value, store)[0], dump(lambda: 1, store)[0]
     for module in _classes, _objects:
         monkeypatch.setattr(module, "PYTHON", "cpython 4.0")

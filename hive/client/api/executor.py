@@ -149,7 +149,7 @@ class Executor(concurrent.futures.Executor):
         bundle = build_for_functions(self._deps, Path(self._session.values.path))
         name = self._mapped_name if isinstance(fn, PickledFunction) else _name_of(fn)
         spec = make_spec("calls", f"Executor: {name}, …", bundle, self._options)
-        return bundle, replace(spec, python=python)
+        return bundle, replace(spec, python=python, pool=self._packer.pool)
 
 
 def _name_of(fn: object) -> str:

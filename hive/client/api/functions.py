@@ -1,16 +1,37 @@
-"""Turns a call of a function into the item that a runner executes."""
+"""Turns a call of a function into the item that a runner executes.
 
+`tasksupport._pool` gives the layout of an item, and `hive.runner.pool_worker` runs it.
+"""
+
+import os
+import pickle
 import sys
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from hive.client.api.program_globals import PackedGlobals, ProgramGlobals
+from hive.client.api.program_logging import describe_logging
+from hive.client.api.program_pickling import CallPickler, Program
 from hive.wire.records import Item
-from tasksupport._values import BlobFolder, dump
+from tasksupport._blobs import BlobFolder
+from tasksupport._classes import script_digest
+from tasksupport._functions import assigned_globals
+from tasksupport._objects import is_importable
+from tasksupport._pickling import (
+    INLINE_BYTES,
+    PROTOCOL,
+    CannotTravel,
+    are_few_numbers,
+    dump,
+    store_as_blob,
+)
+from tasksupport._pool import GlobalEntry
 
 _THIS_PYTHON = "=={}.{}.*".format(*sys.version_info)
-_BY_VALUE = b"tasksupport._"
-"""In every pickle that holds compiled code, since it names the module that loads it."""
+_INLINE_SETTINGS_BYTES = 512
+"""Every call carries the pool's settings, so larger ones travel once, as a blob."""
 
 
 @dataclass(eq=False)
@@ -19,6 +40,7 @@ class PickledFunction:
 
     data: bytes
     blobs: tuple[str, ...]
+    needs_this_python: bool
 
 
 class CallPacker:
@@ -34,25 +56,95 @@ class CallPacker:
         initargs: tuple[Any, ...] = (),
         max_tasks_per_child: int | None = None,
     ) -> None:
-        if initializer is not None or max_tasks_per_child is not None:
-            raise TypeError("initializer and max_tasks_per_child are not supported")
+        self.pool = os.urandom(8).hex()
+        """For the `pool` of its jobs' specs, which gives these calls runners of their own."""
+        self.blobs: list[str] = []
+        """Blobs that every call needs. The first call adds them, and the Executor keeps them."""
         self._values = values
-        self.blobs: tuple[str, ...] = ()
-        """Blobs that every call needs. The Executor keeps them on disk while it lives."""
+        self._initializer = initializer
+        self._initargs = tuple(initargs)
+        self._max_tasks = max_tasks_per_child
+        self._program = Program(has_initializer=initializer is not None)
+        self._globals = ProgramGlobals(self._program, values)
+        self._settings: PickledFunction | None = None
+        self._settings_lock = threading.Lock()
+        self._last_imported: tuple[object, PickledFunction | None] = None, None
 
     def pickle_function(self, fn: object) -> PickledFunction:
         """The result can be given to `pack` in place of `fn`, while its blobs are kept."""
-        return PickledFunction(*dump(fn, self._values))
+        last, pickled = self._last_imported
+        if fn is last and pickled is not None:
+            return pickled
+        self._pool_settings()
+        function, shares, packed = self._globals.pack_function(fn)
+        data, blobs = self._dump_plain((packed.entries, function, shares))
+        pickled = PickledFunction(data, (*packed.blobs, *blobs), _needs_this_python(packed))
+        if not pickled.needs_this_python and is_importable(fn):
+            self._last_imported = fn, pickled
+        return pickled
 
     def pack(
         self, fn: object, args: tuple[Any, ...], kwargs: Mapping[str, Any]
     ) -> tuple[Item, str]:
         """Returns the item, and a specifier of the Python that it needs (empty if any will do)."""
-        if isinstance(fn, PickledFunction):
-            function, needed = fn.data, fn.blobs
+        settings = self._settings or self._pool_settings()
+        function = fn if isinstance(fn, PickledFunction) else self.pickle_function(fn)
+        blobs = {*settings.blobs, *function.blobs}
+        pinned = settings.needs_this_python or function.needs_this_python
+        entries: list[GlobalEntry] = []
+        if not kwargs and are_few_numbers(args):
+            arguments = pickle.dumps((args, {}), PROTOCOL)
         else:
-            function, needed = dump(fn, self._values)
-        call, blobs = dump((function, args, kwargs), self._values)
-        item = Item(call, tuple({*needed, *blobs}))
-        # Only the same minor version runs compiled code, and a blob may hold some too.
-        return item, _THIS_PYTHON if item.blobs or _BY_VALUE in call else ""
+            arguments, packed = self._pickle((args, kwargs))
+            entries = packed.entries
+            blobs |= packed.blobs
+            pinned |= _needs_this_python(packed)
+        call, spilled = self._dump_plain((settings.data, function.data, entries, arguments))
+        return Item(call, (*blobs, *spilled)), _THIS_PYTHON if pinned else ""
+
+    def _pickle(self, value: object) -> tuple[bytes, PackedGlobals]:
+        pickler = CallPickler(self._program, self._values)
+        data, blobs = pickler.pickle(value)
+        packed = self._globals.pack(pickler) if pickler.names else PackedGlobals([], set(), False)
+        packed.blobs.update(blobs)
+        packed.has_code |= pickler.has_code
+        return data, packed
+
+    def _dump_plain(self, value: object) -> tuple[bytes, tuple[str, ...]]:
+        data = pickle.dumps(value, PROTOCOL)
+        return (data, ()) if len(data) <= INLINE_BYTES else store_as_blob((data, ()), self._values)
+
+    def _pool_settings(self) -> PickledFunction:
+        """Taken at the first call, which is when a process pool starts its workers."""
+        with self._settings_lock:
+            if self._settings is None:
+                self._settings = self._pickle_settings()
+                self.blobs += self._settings.blobs
+            return self._settings
+
+    def _pickle_settings(self) -> PickledFunction:
+        main = vars(sys.modules["__main__"])
+        settings: dict[str, Any] = {"script": script_digest()}
+        if main.get("__package__"):
+            settings["package"] = main["__package__"]
+        if self._max_tasks is not None:
+            settings["max_tasks"] = self._max_tasks
+        if any(logging := describe_logging()):
+            settings["logging"] = logging
+        packed = PackedGlobals([], set(), False)
+        if self._initializer is not None:
+            self._globals.set_by_initializer = assigned_globals(self._initializer)
+            try:
+                data, packed = self._pickle((self._initializer, self._initargs))
+            except CannotTravel as error:
+                raise CannotTravel(f"The pool's initializer cannot be sent. {error}") from None
+            settings["initializer"] = packed.entries, data
+        dumped = dump(settings, self._values)
+        if len(dumped[0]) > _INLINE_SETTINGS_BYTES:
+            dumped = store_as_blob(dumped, self._values)
+        return PickledFunction(dumped[0], (*packed.blobs, *dumped[1]), _needs_this_python(packed))
+
+
+def _needs_this_python(packed: PackedGlobals) -> bool:
+    """Only the same minor version runs compiled code, and a shared value may hold some too."""
+    return packed.has_code or bool(packed.blobs)

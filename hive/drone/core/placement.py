@@ -209,6 +209,7 @@ class Placer:
             demand.cpus,
             None if devices is None else tuple(devices[: dict(demand.needs).get("gpu", 0)]),
             held.options.isolate,
+            spec.pool if held.task.script is None else "",
         )
 
 

@@ -94,7 +94,7 @@ class RunnerFolders:
         manifest = json.loads((bundle / _MANIFEST).read_bytes())
         cwd = "" if setup.cwd is None else os.path.abspath(setup.cwd)
         folders = [str(self._blobs), str(folder), str(bundle.resolve()), cwd]
-        return [*folders, manifest["cwd"], *manifest["path"]]
+        return [setup.pool, *folders, manifest["cwd"], *manifest["path"]]
 
     def _link_packages(self) -> None:
         """Any interpreter can import these from here, and sees nothing else of the drone's."""

@@ -1,0 +1,175 @@
+"""Picklers for a pool's workers, which keep the program's `__main__` and so need no copy of it."""
+
+import enum
+import io
+import logging
+import sys
+from collections.abc import Callable
+from functools import lru_cache
+from pickle import PickleBuffer
+from types import CodeType, FunctionType, ModuleType, WrapperDescriptorType
+from typing import Any
+
+from tasksupport import _functions, _pool, _standard_objects
+from tasksupport._blobs import BlobFolder
+from tasksupport._objects import Reducer, is_importable
+from tasksupport._pickling import (
+    ATOMS,
+    PROTOCOL,
+    Boundary,
+    Called,
+    Dumped,
+    Pickler,
+    Reduced,
+    SpillingFile,
+    dump_with,
+)
+
+Address = tuple[str, int]
+"""The global that an object travels in, and its position among that global's mutable objects."""
+
+_NEVER_SHARED = ATOMS | {tuple, frozenset, CodeType, ModuleType, PickleBuffer, Boundary}
+_BY_NAME_OR_VALUE = (enum.Enum, logging.Logger, io.TextIOWrapper)
+_IMMUTABLE_MODULES = ("typing", "pathlib", "fractions", "uuid")
+_EVALUATES_TEXT = frozenset({"globals", "eval", "exec"})
+_FINDS_DEFINITIONS = frozenset({"globals", "__subclasses__"})
+
+
+class Program:
+    """The namespace of the user's script or notebook."""
+
+    def __init__(self, has_initializer: bool) -> None:
+        self.namespace: dict[str, Any] = vars(sys.modules["__main__"])
+        self.has_initializer = has_initializer
+        self._settled = False
+
+    def owns(self, function: FunctionType) -> bool:
+        # Under cProfile or pdb, the script runs in a namespace that is not that of any module.
+        if not self._settled and function.__globals__.get("__name__") == "__main__":
+            self.namespace, self._settled = function.__globals__, True
+        return function.__globals__ is self.namespace
+
+    def name_of(self, obj: Any) -> str | None:
+        """The qualified name of a function or class that the program defines at its top level."""
+        kind = type(obj)
+        if kind is FunctionType:
+            self.owns(obj)
+        elif not (issubclass(kind, type) or _standard_objects.is_cached_function(obj)):
+            return None
+        if getattr(obj, "__module__", None) != "__main__":
+            return None
+        qualname: str = getattr(obj, "__qualname__", "")
+        first, *rest = qualname.split(".")
+        found = self.namespace.get(first)
+        for part in rest:
+            found = getattr(found, part, None)
+        return qualname if found is obj else None
+
+
+class CallPickler(Pickler):
+    """Refers to the program's functions, classes and globals by name, and notes which it did."""
+
+    writes_definitions = False
+
+    def __init__(self, program: Program, store: BlobFolder) -> None:
+        self._file = SpillingFile(store)
+        super().__init__(self._file, PROTOCOL)
+        self.program = program
+        self.names: dict[str, None] = {}
+        self.needs_definitions = False
+        """The code may reach any of the program's functions and classes, without naming them."""
+
+    def make_reducer(self) -> Reducer:
+        return _ProgramReducer(self)
+
+    def pickle(self, value: object) -> Dumped:
+        return dump_with(self, self._file, value)
+
+
+class SharingPickler(CallPickler):
+    """Also refers to the objects that travel in other globals, and lists those that it writes."""
+
+    def __init__(
+        self, program: Program, store: BlobFolder, locate: Callable[[object], Address | None]
+    ) -> None:
+        super().__init__(program, store)
+        self.objects: list[object] = []
+        self.referred: dict[str, None] = {}
+        """The globals whose objects it refers to."""
+        self._locate = locate
+        self._written = {id(self.objects)}
+
+    def persistent_id(self, obj: object) -> Address | None:
+        if type(obj) in _NEVER_SHARED or id(obj) in self._written or not is_mutable(obj):
+            return None
+        address = self._locate(obj)
+        if address is None:
+            self._written.add(id(obj))
+            self.objects.append(obj)
+        else:
+            self.referred[address[0]] = None
+        return address
+
+
+def is_mutable(obj: Any) -> bool:
+    """Whether two globals that hold this object must still hold one object in a worker."""
+    kind: Any = type(obj)
+    if kind is dict or kind is list:
+        return True
+    if not _has_identity(kind):
+        return False
+    if callable(obj) and is_importable(obj):
+        return False
+    return _standard_objects.reduce_global_generator(obj) is None
+
+
+@lru_cache(maxsize=1024)
+def _has_identity(kind: Any) -> bool:
+    if kind in _NEVER_SHARED or issubclass(kind, _BY_NAME_OR_VALUE):
+        return False
+    hash = kind.__hash__
+    hashed_by_value = isinstance(hash, WrapperDescriptorType) and hash is not object.__hash__
+    return not hashed_by_value and str(kind.__module__).partition(".")[0] not in _IMMUTABLE_MODULES
+
+
+class _ProgramReducer(Reducer):
+    for_pool = True
+    _pickler: CallPickler
+
+    def reduce_function(self, function: Any) -> Reduced:
+        return self._by_name(function) or super().reduce_function(function)
+
+    def reduce_class(self, cls: type) -> Any:
+        return self._by_name(cls) or self.copy_class(cls)
+
+    def _by_name(self, definition: object) -> Reduced | None:
+        pickler = self._pickler
+        name = None if pickler.writes_definitions else pickler.program.name_of(definition)
+        if name is None:
+            return None
+        pickler.names[name.partition(".")[0]] = None
+        return _pool.definition, (name,)
+
+    def globals_for(self, function: FunctionType) -> tuple[object, dict[str, Any]]:
+        if self._pickler.program.owns(function):
+            self._note_globals(function.__code__)
+            return Called(vars, sys.modules["__main__"]), {}
+        module = sys.modules.get(function.__globals__.get("__name__", ""))
+        importable = module and vars(module) is function.__globals__ and is_importable(module)
+        if importable and self._needs_its_module(function):
+            return Called(vars, module), {}
+        return super().globals_for(function)
+
+    def _needs_its_module(self, function: FunctionType) -> bool:
+        """Any other lambda or local function of a module gets copies of its globals."""
+        wraps_the_programs = function.__module__ == "__main__"
+        assigns = any(_functions.global_names(function.__code__).values())
+        return wraps_the_programs or assigns or self._pickler.program.has_initializer
+
+    def _note_globals(self, code: CodeType) -> None:
+        pickler, names = self._pickler, _functions.global_names(code)
+        pickler.names.update(dict.fromkeys(names))
+        if not _EVALUATES_TEXT.isdisjoint(names):
+            pickler.names.update(dict.fromkeys(_functions.words_in_strings(code)))
+        if not _FINDS_DEFINITIONS.isdisjoint(_functions.mentioned_names(code)):
+            pickler.needs_definitions = True

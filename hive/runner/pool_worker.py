@@ -1,0 +1,205 @@
+"""Runs the calls of one pool as a worker of ProcessPoolExecutor would.
+
+A runner that does this serves no other pool and no script. Nothing is reset between its calls, so
+what the initializer or an earlier call did to the globals, the process or the folder lasts.
+"""
+
+import os
+import sys
+import threading
+import time
+from typing import TYPE_CHECKING, Any
+
+from tasksupport import _running
+from tasksupport._errors import NOTHING, record_error
+from tasksupport._pickling import Called, Pickler, load
+from tasksupport._pool import WorkerGlobals, start_child
+from tasksupport._script import fresh_main
+
+from . import library_state, streams
+from .failures import end_fork, is_setup_failure
+from .leaks import Growth
+from .module_globals import ModuleGlobals
+from .parts import RunnerParts
+from .protocol import Assignment, Done, Run, UserNotice
+from .task import RunnerTask
+
+if TYPE_CHECKING:
+    from tasksupport._objects import Reducer
+
+_LEFT_FILES = (
+    "A call left files in its working folder, which the drone discards when the pool's worker "
+    "ends. To get a file back, call tasksupport.CurrentTask.save(name, path)."
+)
+_LEFT_BYTES = 1024**3
+"""A worker is replaced when its calls keep adding to its folder and have added this much."""
+_SCANNING_SHARE = 0.02
+_QUICK_SCAN_SECONDS = 0.002
+"""A folder that takes longer than this to list is listed seldom enough to cost only that share."""
+
+
+class PoolWorker:
+    """Runs one call after another in the same `__main__`."""
+
+    must_exit = False
+
+    def __init__(self, parts: RunnerParts) -> None:
+        self._parts = parts
+        self._host = parts.make_host()
+        self._workspace = parts.code.workspace(0)
+        modules = ModuleGlobals(parts.code.root)
+        modules.install()
+        self._globals = WorkerGlobals(parts.store, modules.merge)
+        self._result_pickler = Pickler
+        self._started = False
+        self._calls_left = float("inf")
+        self._logging: Any = None
+        """The program's logging levels, until they have been set."""
+        self._function: tuple[bytes, Any] = b"", None
+        """The last call's packed function, which the next call most likely has too."""
+        self._spawning_prepared = False
+        self._accounted_for: set[str] = set()
+        """Files that the initializer made, or that were saved."""
+        self._left_bytes = Growth(_LEFT_BYTES)
+        self._next_scan = 0.0
+        os.chdir(parts.cwd or self._workspace.folder)
+        sys.path, sys.argv = parts.code.script("")[2][:], [""]
+        self._streams = streams.StandardStreams()
+        self._streams.install(0)
+        library_state.install_main(fresh_main(""))
+
+    def run(self, run: Run, assignment: Assignment) -> Done:
+        started, parts = time.perf_counter(), self._parts
+        serial, id, attempt, packed = assignment
+        task = RunnerTask(self._host, id, "", (packed, b""), False, attempt, run.drone)
+        task.serial, task.begun, task.has_own_classes = serial, True, False
+        parts.running.append(task)
+        _running.task = task
+        fault, setup = None, False
+        try:
+            self._call(task, packed)
+            outcome = task.result or NOTHING
+        except BaseException as error:
+            setup = is_setup_failure(error if self._started else error.__cause__ or error, parts)
+            outcome, fault = record_error(error, parts.store, self._result_pickler)
+            if fault is None:  # sys.exit(0)
+                outcome = task.result or NOTHING
+        self._streams.flush(0)
+        if parts.pipes.forked():
+            end_fork(fault)
+        self._finish(task)
+        return Done(serial, *outcome, fault, time.perf_counter() - started, setup)
+
+    def _call(self, task: RunnerTask, packed: bytes) -> None:
+        store = self._parts.store
+        settings, function_data, entries, arguments = load(packed, store)
+        if not self._started:
+            self._start(load(settings, store))
+        task.result_pickler = self._result_pickler
+        if function_data != self._function[0]:
+            self._function = function_data, load(function_data, store)
+        needed, data, shares_objects = self._function[1]
+        self._globals.update(needed)
+        function = self._globals.load(data) if shares_objects else load(data, store)
+        if entries:
+            self._globals.update(entries)
+        args, kwargs = load(arguments, store)
+        task._args = data, args, kwargs
+        if self._logging or not self._spawning_prepared:
+            self._before_user_code()
+        result = function(*args, **kwargs)
+        if task.result is None:
+            task.finalize(result)
+        for notice in task.subtasks.finish() if task.subtasks else ():
+            self._notify(notice)
+
+    def _start(self, settings: dict[str, Any]) -> None:
+        sys.modules["__main__"].__package__ = settings.get("package")
+        self._calls_left = settings.get("max_tasks", self._calls_left)
+        self._result_pickler = _result_pickler(settings["script"])
+        if "logging" in settings:
+            from . import pool_logging
+
+            self._logging = settings["logging"]
+            pool_logging.add_handlers(self._logging, self._notify)
+        if "initializer" in settings:
+            self._initialize(*settings["initializer"])
+        self._started = True
+
+    def _initialize(self, entries: Any, data: bytes) -> None:
+        try:
+            self._globals.update(entries)
+            initializer, initargs = load(data, self._parts.store)
+            self._before_user_code()
+            initializer(*initargs)
+        except BaseException as error:
+            from concurrent.futures.process import BrokenProcessPool
+
+            raise BrokenProcessPool(f"The pool's initializer failed with {error!r}.") from error
+        self._accounted_for.update(self._workspace.files_written())
+
+    def _before_user_code(self) -> None:
+        if self._logging:
+            from . import pool_logging
+
+            # After the imports, since the program set its levels after the same imports.
+            pool_logging.set_levels(self._logging)
+            self._logging = None
+        if self._globals.entries and not self._spawning_prepared:
+            self._spawning_prepared = True
+            _send_globals_to_spawned_children(self._parts.store.path, self._globals)
+
+    def _finish(self, task: RunnerTask) -> None:
+        parts = self._parts
+        self._host.end_task(task)
+        if self._workspace.may_have_changed():
+            self._check_files(task)
+        self._calls_left -= 1
+        self.must_exit |= self._calls_left <= 0 or not self._started
+        parts.running.pop()
+        parts.await_output(may_never_end=self.must_exit or threading.active_count() > 1)
+
+    def _check_files(self, task: RunnerTask) -> None:
+        self._accounted_for |= task.saved_paths
+        started = time.monotonic()
+        if started < self._next_scan:
+            return
+        written = self._workspace.files_written()
+        if (seconds := time.monotonic() - started) > _QUICK_SCAN_SECONDS and written:
+            self._next_scan = started + seconds / _SCANNING_SHARE
+        if not self._accounted_for.issuperset(written):
+            self._notify(_LEFT_FILES)
+        self.must_exit |= self._left_bytes.is_leak(sum(written.values()))
+
+    def _notify(self, text: str) -> None:
+        if self._parts.running and not self._parts.pipes.forked():
+            self._parts.pipes.report(UserNotice(self._parts.running[-1].serial, text))
+
+
+def _result_pickler(script: bytes) -> type[Pickler]:
+    class ResultPickler(Pickler):
+        def make_reducer(self) -> "Reducer":
+            from .pool_results import ResultReducer
+
+            return ResultReducer(self, script)
+
+    return ResultPickler
+
+
+def _send_globals_to_spawned_children(blobs: str, globals: WorkerGlobals) -> None:
+    """Unless it is forked, a child of multiprocessing would import a script that is not here."""
+    from multiprocessing import spawn
+
+    standard = spawn.get_preparation_data
+
+    def get_preparation_data(name: str) -> dict[str, Any]:
+        data = standard(name)
+        data.pop("init_main_from_path", None)
+        # The child runs these two as it unpickles the data, and then ignores the key.
+        data["hive"] = (
+            Called(spawn.prepare, {"sys_path": data["sys_path"]}),
+            Called(start_child, blobs, list(globals.entries.values())),
+        )
+        return data
+
+    spawn.get_preparation_data = get_preparation_data

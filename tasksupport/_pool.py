@@ -1,0 +1,114 @@
+"""The calls of a pool as they are stored, and the program's globals in a process that runs them.
+
+A worker has one `__main__` for its whole life. Each call brings the globals that it may use, each
+with a version, and the worker assigns only those whose version it does not have. So what the
+worker has done to a global lasts until the program changes that global.
+
+`hive.client.api.program_globals` makes these entries.
+"""
+
+import pickle
+import sys
+from collections.abc import Callable, Iterable
+from typing import IO, Any
+
+from tasksupport._blobs import BlobFolder
+from tasksupport._pickling import CannotTravel, load
+
+GlobalEntry = tuple[str, bytes, bool, str, bytes]
+"""A global's name; its version; whether that is its first; the user's module that it was imported
+from, if any; and its pickle, which is empty once the program has deleted it.
+
+The pickle holds the value and a list of the mutable objects in it. Later pickles refer to such an
+object by the global's name and its position in the list, so that it stays one object.
+"""
+
+PackedFunction = tuple[list[GlobalEntry], bytes, bool]
+"""The globals that it needs; its pickle; and whether that refers to objects in those globals."""
+PackedCall = tuple[bytes, bytes, list[GlobalEntry], bytes]
+"""The pool's settings; a pickled `PackedFunction`; the globals that the arguments need; and the
+positional and keyword arguments. The settings are a dict, which `CallPacker` makes."""
+
+
+def definition(qualname: str) -> Any:
+    """What a function or class of the program loads as."""
+    found: Any = sys.modules["__main__"]
+    for part in qualname.split("."):
+        found = getattr(found, part)
+    return found
+
+
+def own_definition(script: bytes, qualname: str) -> Any:
+    """What a function of the program loads as when a worker sends it back."""
+    from tasksupport._classes import script_digest
+
+    if script != script_digest():
+        raise CannotTravel(f"Only the program that defines the function {qualname} can load it.")
+    return definition(qualname)
+
+
+class WorkerGlobals:
+    """Keeps `__main__` up to date with the entries that calls bring."""
+
+    def __init__(
+        self, store: BlobFolder, from_module: Callable[[str, str, Any], Any] | None = None
+    ) -> None:
+        """`from_module(module, name, copy)` gives the value of a global that was imported."""
+        self.entries: dict[str, GlobalEntry] = {}
+        """In the order in which they were loaded."""
+        self._store = store
+        self._from_module = from_module
+        self._objects: dict[str, list[object]] = {}
+        self._referrers: dict[str, set[str]] = {}
+        self._stale: set[str] = set()
+
+    def update(self, entries: Iterable[GlobalEntry]) -> None:
+        for entry in entries:
+            known = self.entries.get(entry[0])
+            if known is None or known[1] != entry[1] or entry[0] in self._stale:
+                self._assign(entry)
+
+    def _assign(self, entry: GlobalEntry) -> None:
+        name, _, is_first, module, data = entry
+        namespace = vars(sys.modules["__main__"])
+        if data:
+            copy, objects = self.load(data, name)
+            value = self._from_module(module, name, copy) if module and self._from_module else copy
+            if value is not copy:
+                objects = [value if each is copy else each for each in objects]
+            self._objects[name] = objects
+            # The worker may have set it without naming it, as through `globals()`.
+            if not (is_first and name in namespace and name not in self.entries):
+                namespace[name] = value
+        else:
+            self._objects.pop(name, None)
+            namespace.pop(name, None)
+        self._stale |= self._referrers.pop(name, set())
+        self._stale.discard(name)
+        self.entries.pop(name, None)
+        self.entries[name] = entry
+
+    def load(self, data: bytes, name: str = "") -> Any:
+        """Loads a pickle that may refer to the objects in globals."""
+
+        def find(address: tuple[str, int]) -> object:
+            self._referrers.setdefault(address[0], set()).add(name)
+            return self._objects[address[0]][address[1]]
+
+        return load(data, self._store, lambda file: _Unpickler(file, find).load())
+
+
+class _Unpickler(pickle.Unpickler):
+    """Looks up the objects that a pickle refers to instead of holding."""
+
+    def __init__(self, file: IO[bytes], find: Callable[[Any], object]) -> None:
+        super().__init__(file)
+        self._find = find
+
+    def persistent_load(self, address: Any) -> object:
+        return self._find(address)
+
+
+def start_child(folder: str, entries: list[GlobalEntry]) -> None:
+    """Gives a process that a worker has spawned the globals that importing the program would."""
+    WorkerGlobals(BlobFolder(folder)).update(entries)
