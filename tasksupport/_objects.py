@@ -146,7 +146,9 @@ def is_importable(obj: Any) -> bool:
 
 def is_sent_by_value(module: str) -> bool:
     """Whether the program has called `cloudpickle.register_pickle_by_value` for it."""
-    registry: Any = getattr(sys.modules.get("cloudpickle"), "list_registry_pickle_by_value", tuple)()
+    registry: Any = getattr(
+        sys.modules.get("cloudpickle"), "list_registry_pickle_by_value", tuple
+    )()
     return bool(registry) and any(f"{module}.".startswith(f"{name}.") for name in registry)
 
 
