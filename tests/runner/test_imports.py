@@ -1,7 +1,5 @@
 """A module that stays warm must leave later tasks as its import would have left them."""
 
-import textwrap
-
 import pytest
 
 from hive.runner.changes import apply_change
@@ -31,13 +29,7 @@ USE = """
 
 
 @pytest.fixture
-def install(tmp_path, monkeypatch):
-    def install(name, source):
-        path = tmp_path / "installed" / name
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(textwrap.dedent(source))
-
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "installed"), prepend=":")
+def install(install, monkeypatch):
     monkeypatch.setenv("UNWANTED", "1")
     install("library.py", LIBRARY)
     install("vendored/one.py", "")

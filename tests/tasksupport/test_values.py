@@ -62,6 +62,25 @@ def test_a_value_over_the_limit_is_refused_and_leaves_no_file(store, tmp_path, m
     assert not os.listdir(tmp_path)
 
 
+class Large:
+    def __init__(self):
+        self.data = bytes(200_000)
+
+    def __repr__(self):
+        pytest.fail("the repr was made")
+
+
+@pytest.mark.parametrize(
+    "value",
+    [bytes(30_000), [b"a" * 30_000] * 4, "a" * 200_000, Large(), numpy.zeros(200_000, bool)],
+    ids=["escapes", "parts", "text", "object", "array"],
+)
+def test_a_result_is_refused_before_a_text_over_the_limit_is_made(value, monkeypatch):
+    monkeypatch.setattr(_blobs, "BLOB_BYTES", 100_000)
+    with pytest.raises(TooLarge):
+        to_json(value)
+
+
 def test_a_value_that_cannot_travel_is_named_by_its_type(store):
     with open(__file__) as file:
         for value, name in (
