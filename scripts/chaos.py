@@ -1,11 +1,14 @@
-"""Kills, freezes and restarts the nodes of a private hive under load, and checks every result.
+"""Inflicts faults on the nodes of a private hive under load, and checks every result.
 
-    python scripts/chaos.py [--minutes 10] [--seed N]
+    python scripts/chaos.py [--minutes 10] [--seed N] [--only WORD]
+
+It kills, freezes and restarts nodes, damages and deletes their files and, as root, fills their
+disks. The load is a stream of small tasks, beside jobs with large values and saved files.
 
 The hive has its own key and folders, and stays on loopback. One fault strikes at a time, once
 the hive has recovered from the last. The exit code is 1 if any result is wrong or missing.
 
-Times are counted from the fault, at the client:
+Times are those of the small tasks, counted from the fault, at the client:
   flow again   the end of the last pause of over 0.2 s between results, while the node is away
   caught up    the last result of the tasks that were unfinished when it struck
 """
@@ -21,16 +24,14 @@ import statistics
 import subprocess
 import sys
 import tempfile
-import threading
 import time
-from bisect import bisect_left
 from collections.abc import Callable
-from concurrent.futures import Future
 from contextlib import ExitStack
-from functools import partial
-from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
+
+from chaos_disk import Disk
+from chaos_load import IN_FLIGHT, LargeJobs, SmallTasks
 
 import hive
 from hive import settings
@@ -40,42 +41,38 @@ from hive.net.key import Key
 HANG_SECONDS = 120.0
 WATCH_SECONDS = 2.0
 """How long the flow of results is watched after it has resumed."""
-PAUSE_SECONDS = 0.2
-IN_FLIGHT = 64
-BRANCH_EVERY = 50
+FULL_SECONDS = 5.0
+"""How long a disk stays full: enough for several jobs with large values to meet it."""
+KEEP_SECONDS = 30
+"""Short, so that jobs expire and their blobs are deleted while faults strike."""
 OVERLORDS, DRONES = 3, 4
+
+
+class Fault(NamedTuple):
+    """What is done to how many nodes of which kind."""
+
+    kind: str
+    sends: signal.Signals | None = None
+    how_many: int = 1
+    damages: bool = False
+    """After the signal, if there is one, as a power cut does."""
+    fills: bool = False
+
+
 FAULTS = {
-    "SIGKILL an overlord": ("overlord", signal.SIGKILL, 1),
-    "SIGSTOP an overlord": ("overlord", signal.SIGSTOP, 1),
-    "SIGTERM an overlord": ("overlord", signal.SIGTERM, 1),
-    "SIGKILL a drone": ("drone", signal.SIGKILL, 1),
-    "SIGSTOP a drone": ("drone", signal.SIGSTOP, 1),
-    "SIGKILL all overlords": ("overlord", signal.SIGKILL, OVERLORDS),
+    "SIGKILL an overlord": Fault("overlord", signal.SIGKILL),
+    "SIGSTOP an overlord": Fault("overlord", signal.SIGSTOP),
+    "SIGTERM an overlord": Fault("overlord", signal.SIGTERM),
+    "SIGKILL a drone": Fault("drone", signal.SIGKILL),
+    "SIGSTOP a drone": Fault("drone", signal.SIGSTOP),
+    "SIGKILL all overlords": Fault("overlord", signal.SIGKILL, OVERLORDS),
+    "Damage an overlord's files": Fault("overlord", damages=True),
+    "Damage a drone's files": Fault("drone", damages=True),
+    "SIGKILL an overlord, and damage its files": Fault("overlord", signal.SIGKILL, damages=True),
+    "SIGKILL a drone, and damage its files": Fault("drone", signal.SIGKILL, damages=True),
+    "Fill an overlord's disk": Fault("overlord", fills=True),
+    "Fill a drone's disk": Fault("drone", fills=True),
 }
-
-TASK = f"""
-import time
-import tasksupport
-
-item, runs = tasksupport.CurrentTask.args
-with open(runs, "a") as log:
-    print(item, file=log)
-time.sleep(0.01)
-if item % {BRANCH_EVERY}:
-    tasksupport.finalize(item * item)
-else:
-    tasksupport.finalize(sum(tasksupport.map("part.py", range(4), item)))
-"""
-PART = """
-import tasksupport
-
-part, item = tasksupport.CurrentTask.args
-tasksupport.finalize(part * item)
-"""
-
-
-def right_answer(item: int) -> int:
-    return item * item if item % BRANCH_EVERY else 6 * item
 
 
 def wait_for(condition: Callable[[], object], what: str) -> None:
@@ -87,15 +84,21 @@ def wait_for(condition: Callable[[], object], what: str) -> None:
 
 
 class Node:
-    def __init__(self, log: Path, *arguments: str) -> None:
-        self._log = log
+    """One overlord or drone, with a home folder and a log of its own."""
+
+    def __init__(self, home: Path, *arguments: str) -> None:
+        self.disk = Disk(home)
+        self._log = home.with_suffix(".log")
         self._command = [sys.executable, "-m", "hive", *arguments]
         self.start()
 
     def start(self) -> None:
+        env = {**os.environ, "HIVE_HOME": str(self.disk.folder)}
         with self._log.open("ab") as log:
             self._log_start = log.tell()
-            self.process = subprocess.Popen(self._command, stdin=subprocess.DEVNULL, stderr=log)
+            self.process = subprocess.Popen(
+                self._command, stdin=subprocess.DEVNULL, stderr=log, env=env
+            )
 
     def kill(self) -> None:
         self.process.kill()
@@ -110,57 +113,9 @@ class Node:
         return found[1] if found else None
 
 
-class Load:
-    """Keeps a fixed number of tasks unfinished, and checks each result as it comes."""
-
-    def __init__(self, client: hive.Client, folder: Path) -> None:
-        self.sent = 0
-        self.unfinished: set[int] = set()
-        self.wrong: list[str] = []
-        self.arrivals: list[float] = []
-        self._client = client
-        self._runs = folder / "runs"
-        self._runs.touch()
-        self._script = folder / "task.py"
-        self._script.write_text(TASK)
-        (folder / "part.py").write_text(PART)
-        self._room = threading.Semaphore(IN_FLIGHT)
-        self._stopping = False
-        self._thread = threading.Thread(target=self._submit, daemon=True)
-        self._thread.start()
-
-    def stop(self) -> None:
-        self._stopping = True
-        self._room.release()
-        self._thread.join(HANG_SECONDS)
-
-    def repeats(self) -> int:
-        """How many times so far a task has started when it had started before."""
-        starts = self._runs.read_bytes().split(b"\n")[:-1]
-        return len(starts) - len(set(starts))
-
-    def flowed_again(self, struck: float) -> float:
-        moments = [struck, *self.arrivals[bisect_left(self.arrivals, struck) :]]
-        ends = [later for earlier, later in pairwise(moments) if later - earlier > PAUSE_SECONDS]
-        return max([moments[1], *ends]) - struck
-
-    def _submit(self) -> None:
-        while self._room.acquire() and not self._stopping:
-            self.unfinished.add(self.sent)
-            future = self._client.submit(self._script, self.sent, str(self._runs))
-            future.add_done_callback(partial(self._check, self.sent))
-            self.sent += 1
-
-    def _check(self, item: int, future: Future[int]) -> None:
-        answer = "cancelled" if future.cancelled() else future.exception() or future.result()
-        if answer != right_answer(item):
-            self.wrong.append(f"item {item} gave {answer!r}")
-        self.arrivals.append(time.monotonic())
-        self.unfinished.remove(item)
-        self._room.release()
-
-
 class Measure(NamedTuple):
+    """What one fault cost the small tasks."""
+
     flowed: float
     caught_up: float
     tasks: int
@@ -168,54 +123,86 @@ class Measure(NamedTuple):
 
 
 class Trial:
+    """The hive, its load, and the way to inflict a fault on them."""
+
     def __init__(self, stack: ExitStack, folder: Path, dice: random.Random) -> None:
+        self.damaged = 0
         self._dice = dice
         self._nodes: dict[str, list[Node]] = {"overlord": [], "drone": []}
-        for n in range(OVERLORDS):
-            self._add(stack, folder, "overlord", "--port=0", f"--data-dir={folder / f'data-{n}'}")
+        for _ in range(OVERLORDS):
+            self._add(stack, folder, "overlord", "--port=0", f"--keep={KEEP_SECONDS}")
         for _ in range(DRONES):
             self._add(stack, folder, "drone", "--slots=1")
         wait_for(self._names, "the nodes to start")
         self._session = Session(settings.network(), "remote", lambda notice: None)
         stack.callback(self._session.close)
         wait_for(self._is_whole, "the hive to form")
-        self.load = Load(stack.enter_context(hive.connect()), folder)
-        stack.callback(self.load.stop)
+        client = stack.enter_context(hive.connect())
+        self.load = SmallTasks(client, folder)
+        stack.callback(self.load.stop, 0.0)
+        self.large = LargeJobs(client, folder, random.Random(dice.random()))
+        stack.callback(self.large.stop, 0.0)
         wait_for(lambda: len(self.load.arrivals) > 2 * IN_FLIGHT, "the first results")
         if not self._session.get_status("", timeout=HANG_SECONDS).jobs:
             raise TimeoutError("the hive was too slow to answer, so the load went to another")
 
-    def strike(self, kind: str, number: signal.Signals, how_many: int) -> Measure:
-        load, victims = self.load, self._dice.sample(self._nodes[kind], how_many)
+    @property
+    def wrong(self) -> list[str]:
+        return self.load.wrong + self.large.wrong
+
+    @property
+    def can_fill(self) -> bool:
+        return all(node.disk.can_fill for nodes in self._nodes.values() for node in nodes)
+
+    def strike(self, fault: Fault) -> Measure:
+        load, victims = self.load, self._dice.sample(self._nodes[fault.kind], fault.how_many)
         repeats, sent = load.repeats(), load.sent
         struck = time.monotonic()
         for victim in victims:
-            victim.process.send_signal(number)
-        if fatal := how_many == len(self._nodes[kind]):
-            self._revive(victims, number)
+            self._harm(victim, fault)
+        if fatal := fault.how_many == len(self._nodes[fault.kind]):
+            self._revive(victims, fault)
         waiting = load.sent
         wait_for(lambda: min(load.unfinished.copy(), default=load.sent) > waiting, "results")
         caught_up = time.monotonic() - struck
-        silence = settings.network().dead_after if number == signal.SIGSTOP else 0.0
-        time.sleep(max(struck + silence - time.monotonic(), 0.0) + WATCH_SECONDS)
+        silence = settings.network().dead_after if fault.sends == signal.SIGSTOP else 0.0
+        least = FULL_SECONDS if fault.fills else silence
+        time.sleep(max(struck + least - time.monotonic(), 0.0) + WATCH_SECONDS)
         watched = time.monotonic()
         wait_for(lambda: load.arrivals[-1] > watched, "results to go on")
         flowed = load.flowed_again(struck)
+        self._wait_for_large_job()
         if not fatal:
-            self._revive(victims, number)
+            self._revive(victims, fault)
         wait_for(self._is_whole, "the hive to be whole again")
         return Measure(flowed, caught_up, load.sent - sent, load.repeats() - repeats)
 
     def _add(self, stack: ExitStack, folder: Path, kind: str, *options: str) -> None:
-        node = Node(folder / f"{kind}-{len(self._nodes[kind])}.log", kind, *options)
+        node = Node(folder / f"{kind}-{len(self._nodes[kind])}", kind, *options)
+        stack.callback(node.disk.close)
         stack.callback(node.kill)
         self._nodes[kind].append(node)
 
-    def _revive(self, victims: list[Node], number: signal.Signals) -> None:
+    def _harm(self, victim: Node, fault: Fault) -> None:
+        if fault.sends:
+            victim.process.send_signal(fault.sends)
+        if fault.damages:
+            self.damaged += victim.disk.damage(self._dice)
+        if fault.fills:
+            victim.disk.fill()
+
+    def _wait_for_large_job(self) -> None:
+        """For one that began after the fault. Then no blob in use has met two faults."""
+        started = self.large.started
+        wait_for(lambda: self.large.ended > started, "a job with large values")
+
+    def _revive(self, victims: list[Node], fault: Fault) -> None:
         for victim in victims:
-            if number == signal.SIGSTOP and self._dice.random() < 0.5:
+            if fault.fills:
+                victim.disk.make_room()
+            elif fault.sends == signal.SIGSTOP and self._dice.random() < 0.5:
                 victim.process.send_signal(signal.SIGCONT)
-            else:
+            elif fault.sends:
                 victim.kill()
                 victim.start()
 
@@ -256,29 +243,38 @@ def report(measures: dict[str, list[Measure]]) -> None:
             print(f"| {fault} | {len(found)} | {spread(flowed)} | {spread(caught_up)} | {twice} |")
 
 
-def torment(folder: Path, minutes: float, dice: random.Random) -> bool:
+def run_trial(folder: Path, minutes: float, faults: list[str], dice: random.Random) -> bool:
     measures: dict[str, list[Measure]] = {fault: [] for fault in FAULTS}
     with ExitStack() as stack:
         trial = Trial(stack, folder, dice)
-        load, end = trial.load, time.monotonic() + 60 * minutes
+        load, large, end = trial.load, trial.large, time.monotonic() + 60 * minutes
+        if not trial.can_fill:
+            print("no disk is filled, because that needs the right to mount a tmpfs")
+            faults = [fault for fault in faults if not FAULTS[fault].fills]
         turns: list[str] = []
         try:
-            while time.monotonic() < end and not load.wrong:
-                turns = turns or dice.sample(list(FAULTS), len(FAULTS))
+            while faults and time.monotonic() < end and not trial.wrong:
+                turns = turns or dice.sample(faults, len(faults))
                 fault = turns.pop()
-                measures[fault].append(measure := trial.strike(*FAULTS[fault]))
-                print(f"{time.strftime('%X')}  {fault}: {measure.flowed:.2f} s", flush=True)
-            load.stop()
-            wait_for(lambda: not load.unfinished, "the last results")
+                print(f"{time.strftime('%X')}  {fault}: ", end="", flush=True)
+                measures[fault].append(measure := trial.strike(FAULTS[fault]))
+                print(f"{measure.flowed:.2f} s", flush=True)
+            load.stop(HANG_SECONDS)
+            large.stop(HANG_SECONDS)
+            wait_for(
+                lambda: not load.unfinished and large.ended == large.started, "the last results"
+            )
         finally:
             report(measures)
             print(
                 f"\n{load.sent:,} tasks: {len(load.wrong)} wrong, {len(load.unfinished)} missing, "
                 f"{load.repeats()} run twice",
-                *load.wrong[:10],
+                f"{large.started:,} jobs with large values: {len(large.wrong)} wrong, "
+                f"{large.started - large.ended} missing; {trial.damaged:,} files damaged",
+                *trial.wrong[:10],
                 sep="\n",
             )
-        return not load.wrong
+        return not trial.wrong
 
 
 def main() -> int:
@@ -288,7 +284,10 @@ def main() -> int:
     parser.add_argument("--minutes", type=float, default=10.0)
     parser.add_argument("--dead-after", type=float, default=settings.DEAD_AFTER, metavar="SECONDS")
     parser.add_argument("--seed", type=int, default=random.randrange(10**6), help="of the faults")
+    parser.add_argument("--only", default="", metavar="WORD", help="faults with this in their name")
     options = parser.parse_args()
+    if not (faults := [fault for fault in FAULTS if options.only.lower() in fault.lower()]):
+        parser.error(f"--only matches none of: {'; '.join(FAULTS)}")
     if not 0 < options.minutes <= 24 * 60:
         parser.error("--minutes must be above 0, and at most a day")
     if not 0.2 <= options.dead_after <= HANG_SECONDS / 4:
@@ -298,7 +297,7 @@ def main() -> int:
     confine(folder, options.dead_after)
     print(f"seed {options.seed}; the nodes' logs are in {folder}, and stay there if it fails")
     try:
-        if not torment(folder, options.minutes, random.Random(options.seed)):
+        if not run_trial(folder, options.minutes, faults, random.Random(options.seed)):
             return 1
     except (TimeoutError, ChildProcessError) as error:
         print(f"failed: {str(error) or 'the hive does not answer'}", file=sys.stderr)

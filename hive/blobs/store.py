@@ -10,7 +10,6 @@ import math
 import os
 import re
 import time
-from collections import OrderedDict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from enum import Enum, auto
@@ -18,7 +17,7 @@ from io import FileIO
 from pathlib import Path
 
 from hive import limits
-from hive.blobs.checked import REMEMBERED_BLOBS, CheckedBlobs
+from hive.blobs.checked import CheckedBlobs
 from hive.errors import HiveError, is_disk_full
 from tasksupport._blobs import Signature, signature
 

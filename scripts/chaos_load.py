@@ -1,0 +1,158 @@
+"""The work that scripts/chaos.py keeps a hive busy with, and the checks of its answers."""
+
+import hashlib
+import random
+import shutil
+import threading
+import time
+from bisect import bisect_left
+from concurrent.futures import Future
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+
+import hive
+
+PAUSE_SECONDS = 0.2
+IN_FLIGHT = 64
+BRANCH_EVERY = 50
+JOB_SECONDS = 2.0
+"""One job with large values starts this often at most, which bounds what the caches take."""
+RECURRING_VALUES = 8
+"""Few, so that jobs share blobs, and drones find them in their caches."""
+
+TASK = f"""
+import time
+import tasksupport
+
+item, runs = tasksupport.CurrentTask.args
+with open(runs, "a") as log:
+    print(item, file=log)
+time.sleep(0.01)
+if item % {BRANCH_EVERY}:
+    tasksupport.finalize(item * item)
+else:
+    tasksupport.finalize(sum(tasksupport.map("part.py", range(4), item)))
+"""
+PART = """
+import tasksupport
+
+part, item = tasksupport.CurrentTask.args
+tasksupport.finalize(part * item)
+"""
+LARGE_TASK = """
+import hashlib
+import tasksupport
+
+(number, data), shared = tasksupport.CurrentTask.args
+tasksupport.CurrentTask.save(f"{number}.bin", data[1:])
+backwards = tasksupport.spawn("backwards.py", data).result()
+tasksupport.finalize((backwards, hashlib.sha256(shared).hexdigest()))
+"""
+BACKWARDS = """
+import tasksupport
+
+tasksupport.finalize(tasksupport.CurrentTask.args[0][::-1])
+"""
+
+
+def right_answer(item: int) -> int:
+    return item * item if item % BRANCH_EVERY else 6 * item
+
+
+class SmallTasks:
+    """Keeps a fixed number of tasks unfinished, and checks each result as it comes."""
+
+    def __init__(self, client: hive.Client, folder: Path) -> None:
+        self.sent = 0
+        self.unfinished: set[int] = set()
+        self.wrong: list[str] = []
+        self.arrivals: list[float] = []
+        self._client = client
+        self._runs = folder / "runs"
+        self._runs.touch()
+        self._script = folder / "task.py"
+        self._script.write_text(TASK)
+        (folder / "part.py").write_text(PART)
+        self._room = threading.Semaphore(IN_FLIGHT)
+        self._stopping = False
+        self._thread = threading.Thread(target=self._submit, daemon=True)
+        self._thread.start()
+
+    def stop(self, patience: float) -> None:
+        self._stopping = True
+        self._room.release()
+        self._thread.join(patience)
+
+    def repeats(self) -> int:
+        """How many times so far a task has started when it had started before."""
+        starts = self._runs.read_bytes().split(b"\n")[:-1]
+        return len(starts) - len(set(starts))
+
+    def flowed_again(self, struck: float) -> float:
+        moments = [struck, *self.arrivals[bisect_left(self.arrivals, struck) :]]
+        ends = [later for earlier, later in pairwise(moments) if later - earlier > PAUSE_SECONDS]
+        return max([moments[1], *ends]) - struck
+
+    def _submit(self) -> None:
+        while self._room.acquire() and not self._stopping:
+            self.unfinished.add(self.sent)
+            future = self._client.submit(self._script, self.sent, str(self._runs))
+            future.add_done_callback(partial(self._check, self.sent))
+            self.sent += 1
+
+    def _check(self, item: int, future: Future[int]) -> None:
+        answer = "cancelled" if future.cancelled() else future.exception() or future.result()
+        if answer != right_answer(item):
+            self.wrong.append(f"item {item} gave {answer!r}")
+        self.arrivals.append(time.monotonic())
+        self.unfinished.remove(item)
+        self._room.release()
+
+
+class LargeJobs:
+    """Runs one short job after another, whose arguments, results and saved files are all blobs."""
+
+    def __init__(self, client: hive.Client, folder: Path, dice: random.Random) -> None:
+        self.started = self.ended = 0
+        self.wrong: list[str] = []
+        self._client = client
+        self._dice = dice
+        self._out = folder / "out"
+        self._script = folder / "large.py"
+        self._script.write_text(LARGE_TASK)
+        (folder / "backwards.py").write_text(BACKWARDS)
+        sizes = (dice.randrange(100_000, 3_000_000) for _ in range(RECURRING_VALUES))
+        self._recurring = [dice.randbytes(size) for size in sizes]
+        self._stopping = threading.Event()
+        self._thread = threading.Thread(target=self._run_jobs, daemon=True)
+        self._thread.start()
+
+    def stop(self, patience: float) -> None:
+        self._stopping.set()
+        self._thread.join(patience)
+
+    def _run_jobs(self) -> None:
+        while not self._stopping.is_set():
+            start = time.monotonic()
+            self.started += 1
+            try:
+                self._run_job()
+            except Exception as error:
+                self.wrong.append(f"large job {self.started} raised {error!r}")
+            self.ended += 1
+            self._stopping.wait(start + JOB_SECONDS - time.monotonic())
+
+    def _run_job(self) -> None:
+        shared, *values = self._dice.sample(self._recurring, 3)
+        values += [self._dice.randbytes(100_000) for _ in range(2)]
+        shutil.rmtree(self._out, ignore_errors=True)
+        stand_in = self._client.share(shared)
+        results = list(
+            self._client.map(self._script, enumerate(values), stand_in, out_dir=self._out)
+        )
+        for number, (data, result) in enumerate(zip(values, results, strict=True)):
+            if result != (data[::-1], hashlib.sha256(shared).hexdigest()):
+                self.wrong.append(f"large job {self.started} gave a wrong result {number}")
+            if (self._out / f"{number}.bin").read_bytes() != data[1:]:
+                self.wrong.append(f"large job {self.started} saved a wrong {number}.bin")
