@@ -1,6 +1,7 @@
 """A folder of files that are named by their content."""
 
 import os
+import time
 from contextlib import suppress
 from io import BufferedReader
 
@@ -30,9 +31,13 @@ class BlobFolder:
     def locate(self, digest: str) -> str:
         return os.path.join(self.path, digest)
 
+    def to_read(self, digest: str) -> str:
+        """The path of a blob that is about to be read. A runner makes sure of the file first."""
+        return self.locate(digest)
+
     def open(self, digest: str) -> BufferedReader:
         try:
-            return open(self.locate(digest), "rb")
+            return open(self.to_read(digest), "rb")
         except OSError as error:
             self.failure = error
             raise
@@ -88,6 +93,7 @@ class BlobWriter:
         digest = self._hash.hexdigest()
         try:
             self._file.close()
+            mark_as_hashed(self._partial_path)
             os.replace(self._partial_path, self._store.locate(digest))
         except OSError as error:
             self._store.failure = error
@@ -106,6 +112,19 @@ class BlobWriter:
 
     def __exit__(self, *_: object) -> None:
         self.discard()
+
+
+def mark_as_hashed(path: StrPath) -> None:
+    """Sets the file's time to the current whole second, which any later write will undo.
+
+    That is how a runner tells, without hashing it, that a file was written to after its check.
+    """
+    with suppress(OSError):  # then the runner hashes it
+        os.utime(path, (int(time.time()),) * 2)
+
+
+def is_marked_as_hashed(status: os.stat_result) -> bool:
+    return status.st_mtime_ns % 10**9 == 0
 
 
 def signature(status: os.stat_result) -> Signature:

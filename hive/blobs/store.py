@@ -19,7 +19,7 @@ from pathlib import Path
 from hive import limits
 from hive.blobs.checked import CheckedBlobs
 from hive.errors import HiveError, is_disk_full
-from tasksupport._blobs import Signature, signature
+from tasksupport._blobs import Signature, is_marked_as_hashed, mark_as_hashed, signature
 
 STALE_DRAFT_SECONDS = 3600.0
 """A draft that nobody has written to for this long was left by a process that died."""
@@ -103,7 +103,10 @@ class BlobStore:
             trusted = self.checked.trusts(digest, signature(status))
             if time.time() - status.st_mtime > TOUCH_SECONDS:
                 with suppress(OSError):
-                    os.utime(path)
+                    if trusted or is_marked_as_hashed(status):
+                        mark_as_hashed(path)
+                    else:
+                        os.utime(path)
                     self.checked.carry_over(digest, signature(status), signature(path.stat()))
             return trusted
 
@@ -271,6 +274,7 @@ class Draft:
             if self._durable:
                 os.fsync(self._file.fileno())
             self._file.close()  # on NFS, this is where a failed write shows
+            mark_as_hashed(self._path)
             self._path.replace(path)
             seen = signature(path.stat())
             if self._durable:

@@ -2,7 +2,7 @@
 
 import logging
 import shutil
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Collection
 from pathlib import Path
 
 import trio
@@ -11,9 +11,9 @@ from hive import limits, settings
 from hive.blobs.store import BlobStore
 from hive.bundle.cache import BundleCache
 from hive.drone.environments.cache import Environments
+from hive.drone.processes.blob_reports import Fetch
 from hive.errors import JobSetupError, NoRoomForJob
 from hive.runner.protocol import Setup
-from hive.wire.world import TransferFailure
 
 log = logging.getLogger("hive")
 
@@ -24,8 +24,6 @@ SWEEP_PAUSE_SECONDS = 1.0
 BLOB_CACHE_BYTES = 20 * limits.GIB
 FRESH_BLOB_SECONDS = 600.0
 """A running task may still be using a value that it was given, so recent blobs stay."""
-
-Fetch = Callable[[str], Awaitable[TransferFailure | None]]
 
 
 def blob_cache() -> BlobStore:

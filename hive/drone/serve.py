@@ -60,8 +60,9 @@ async def open_drone(
 
         async def fetch(digest: str) -> TransferFailure | None:
             sending, receiving = trio.open_memory_channel[TransferFailure | None](1)
-            sources = [uplink.address] if uplink.address else []
-            runtime.transfers.fetch([digest], sources, sending.send_nowait)
+            if uplink.address is None:
+                return TransferFailure("no overlord is within reach", "unreachable", (digest,))
+            runtime.transfers.fetch([digest], [uplink.address], sending.send_nowait)
             return await receiving.receive()
 
         async def prepare(setup: Setup) -> tuple[Path, Path]:
@@ -81,7 +82,7 @@ async def open_drone(
                 host_label(), offer, port, network.connect, network.dead_after, pinned
             )
             listener = _SameTurnListener(runtime.loop, lambda: drone.attempts)
-            processes = RunnerPool(runtime.nursery, store, cache / "work", prepare, listener)
+            processes = RunnerPool(runtime.nursery, store, fetch, cache / "work", prepare, listener)
             drone: Drone = Drone(config, runtime.loop, runtime.transfers, processes)
             uplink = drone.uplink
             if not pinned:

@@ -10,14 +10,13 @@ from typing import NoReturn
 
 from .frames import (
     TICKET,
-    BlobWritten,
     CorruptFrame,
     Decoder,
     RunnerDescriptors,
-    RunnerReady,
+    RunnerReport,
     encode,
 )
-from .protocol import Event, Order
+from .protocol import Order
 
 _FIRST_DESCRIPTOR = 200
 """Above those that scripts pick by hand, and below macOS's default limit of 256."""
@@ -56,7 +55,7 @@ class DronePipes:
     def forked(self) -> bool:
         return os.getpid() != self._pid
 
-    def report(self, event: Event | RunnerReady | BlobWritten, wake: bool = True) -> None:
+    def report(self, event: RunnerReport, wake: bool = True) -> None:
         if os.getpid() != self._pid:
             raise RuntimeError(
                 "Only a task's own process can use subtasks or save files, not one that it forked."

@@ -31,6 +31,16 @@ class BlobWritten(NamedTuple):
     signature: Signature
 
 
+class BlobWanted(NamedTuple):
+    """The runner has found this blob damaged or missing. It repeats this until it is replaced."""
+
+    digest: str
+
+
+RunnerReport = RunnerReady | BlobWritten | BlobWanted | Event
+"""All that a runner sends. Only the events reach the drone's core."""
+
+
 class RunnerDescriptors(NamedTuple):
     """The descriptors that a runner inherits, besides its standard streams."""
 
@@ -48,11 +58,11 @@ class CorruptFrame(Exception):
     """Something other than a frame was written to the pipe."""
 
 
-_KINDS = (RunnerReady, BlobWritten, *get_args(Order), *get_args(Event))
+_KINDS = (*get_args(Order), *get_args(RunnerReport))
 _TAGS = {kind: tag for tag, kind in enumerate(_KINDS)}
 
 
-def encode(message: RunnerReady | BlobWritten | Order | Event) -> bytes:
+def encode(message: Order | RunnerReport) -> bytes:
     body = pickle.dumps((_TAGS[type(message)], tuple(message)), 5)
     return _HEADER.pack(_MARK, len(body), crc32(body)) + body
 

@@ -9,6 +9,7 @@ import pytest
 import trio
 
 from hive.errors import InputError
+from tests.blobs.filling import put
 from tests.journal.small_disk import small_disk
 from tests.runner.rig import open_rig
 
@@ -259,3 +260,24 @@ async def test_no_room_for_a_copy_of_the_bundle_stops_only_that_job(tmp_path):
 async def test_a_blob_that_a_runner_wrote_needs_no_second_hashing(rig):
     attempt = await rig.run("obey.py", "tasksupport.finalize(bytes(10**6))")
     assert attempt.done.blobs and rig.blobs.has(attempt.done.blobs)
+
+
+@pytest.mark.parametrize("elsewhere", [True, False])
+async def test_a_blob_harmed_after_the_drones_check_is_not_read_but_replaced(rig, elsewhere):
+    rig.write("count.py", "import tasksupport as t; t.finalize(t.CurrentTask.args[0].count(0))")
+    runner = rig.start()
+    (attempt,) = rig.send(runner, "count.py", (bytes(10**5),))
+    [file] = rig.blobs.folder.iterdir()
+    sound = file.read_bytes()
+    file.write_bytes(sound.replace(bytes(99), b"\1" + bytes(98), 5))
+
+    async def fetch(digest):
+        put(rig.blobs, sound)
+
+    if elsewhere:
+        rig.fetch = fetch
+    await rig.until(lambda: attempt.done or rig.exits)
+    if elsewhere:
+        assert rig.value(attempt) == 10**5
+    else:
+        assert rig.exits[runner][1] == "the loss of its data (nobody has it)"

@@ -51,9 +51,9 @@ def test_an_allocation_can_only_lower_the_number_of_slots(monkeypatch):
 
 
 def test_the_chaos_script_strikes_and_checks_every_result(tmp_path):
-    command = [sys.executable, SCRIPTS / "chaos.py", "--minutes=0.01", "--seed=3"]
+    command = [sys.executable, SCRIPTS / "chaos.py", "--minutes=0.01", "--only=an overlord, and"]
     variables = {**os.environ, "TMPDIR": str(tmp_path)}
     done = subprocess.run(command, capture_output=True, text=True, env=variables)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "| SIGKILL an overlord | 1 |" in done.stdout
-    assert " 0 wrong, 0 missing" in done.stdout
+    assert "| SIGKILL an overlord, and damage its files | 1 |" in done.stdout
+    assert done.stdout.count(" 0 wrong, 0 missing") == 2

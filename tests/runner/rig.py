@@ -14,6 +14,7 @@ import trio
 from hive.blobs.store import BlobStore
 from hive.drone.processes.pool import RunnerPool
 from hive.runner.protocol import Done, Resolved, Run, Setup, Spawn, Waiting
+from hive.wire.world import TransferFailure
 from tasksupport._values import BlobFolder, dump, load
 
 SETUP = Setup("0" * 64, (), None, "3", (), 1, None, False)
@@ -37,7 +38,9 @@ class Rig:
         self.python = Path(sys.executable)
         self.store = BlobFolder(folder / "blobs")
         self.blobs = BlobStore(folder / "blobs", None, durable=False)
-        self.processes = RunnerPool(nursery, self.blobs, self.work, lambda s: self.prepare(s), self)
+        self.processes = RunnerPool(
+            nursery, self.blobs, lambda d: self.fetch(d), self.work, lambda s: self.prepare(s), self
+        )
         self.attempts, self.stacks, self.spawned = {}, {}, {}
         self.events, self.ready = [], []
         self.exits, self.revoked, self.stillborn = {}, {}, {}
@@ -46,6 +49,9 @@ class Rig:
         self._numbers = itertools.count(1)
         self._news = trio.Event()
         self.write(".hive-bundle.json", json.dumps({"version": 1, "path": [], "cwd": "."}))
+
+    async def fetch(self, digest):
+        return TransferFailure("nobody has it", "lost", (digest,))
 
     async def prepare(self, setup):
         return self.bundle, self.python

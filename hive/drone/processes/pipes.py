@@ -16,14 +16,13 @@ import trio
 
 from hive.runner.frames import (
     TICKET,
-    BlobWritten,
     CorruptFrame,
     Decoder,
     RunnerDescriptors,
-    RunnerReady,
+    RunnerReport,
     encode,
 )
-from hive.runner.protocol import Event, Order, Run
+from hive.runner.protocol import Order, Run
 
 Stream = Literal[1, 2]
 
@@ -111,8 +110,8 @@ class RunnerPipes:
         whole = len(tickets) - len(tickets) % TICKET.size
         return [serial for (serial,) in TICKET.iter_unpack(tickets[:whole])]
 
-    def read_reports(self) -> list[Event | RunnerReady | BlobWritten]:
-        reports: list[Event | RunnerReady | BlobWritten] = []
+    def read_reports(self) -> list[RunnerReport]:
+        reports: list[RunnerReport] = []
         for _ in range(0 if self.garbled else _READS_PER_TURN):
             data = read(self._reports, _READ_BYTES) or b""
             try:

@@ -6,6 +6,7 @@ import trio
 
 from hive.blobs.store import BlobStore
 from hive.drone.core.port import RunnerListener
+from hive.drone.processes.blob_reports import BlobReports, Fetch
 from hive.drone.processes.launch import RunnerFolders
 from hive.drone.processes.process import Prepare, RunnerProcess
 from hive.runner.protocol import Order, Setup
@@ -18,12 +19,14 @@ class RunnerPool:
         self,
         nursery: trio.Nursery,
         store: BlobStore,
+        fetch: Fetch,
         work_folder: Path,
         prepare: Prepare,
         listener: RunnerListener,
     ) -> None:
         self._nursery = nursery
         self._store = store
+        self._fetch = fetch
         self._prepare = prepare
         self._listener = listener
         self._folders = RunnerFolders(store.folder, work_folder)
@@ -35,9 +38,8 @@ class RunnerPool:
 
     def start(self, runner: int, setup: Setup) -> None:
         if not self._closing.is_set():
-            self._runners[runner] = RunnerProcess(
-                runner, self._listener, self._folders, self._store
-            )
+            blobs = BlobReports(self._store, self._fetch)
+            self._runners[runner] = RunnerProcess(runner, self._listener, self._folders, blobs)
             self._nursery.start_soon(self._run, runner, setup)
 
     def send(self, runner: int, order: Order) -> None:

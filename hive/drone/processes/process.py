@@ -7,13 +7,13 @@ from typing import cast
 
 import trio
 
-from hive.blobs.store import BlobStore
 from hive.drone.core.port import RunnerListener
 from hive.drone.processes import posix
+from hive.drone.processes.blob_reports import BlobReports
 from hive.drone.processes.launch import RunnerFolders
 from hive.drone.processes.pipes import RunnerPipes, Stream, read
 from hive.errors import InputError, JobSetupError
-from hive.runner.frames import BlobWritten, RunnerReady
+from hive.runner.frames import RunnerReady
 from hive.runner.protocol import Done, Event, Order, Run, Setup
 
 Prepare = Callable[[Setup], Awaitable[tuple[Path, Path]]]
@@ -51,12 +51,12 @@ class RunnerProcess:
     """Starts one runner, passes messages to and from it, and cleans up when it ends."""
 
     def __init__(
-        self, number: int, listener: RunnerListener, folders: RunnerFolders, store: BlobStore
+        self, number: int, listener: RunnerListener, folders: RunnerFolders, blobs: BlobReports
     ) -> None:
         self._number = number
         self._listener = listener
         self._folders = folders
-        self._store = store
+        self._blobs = blobs
         self.output_pause = OutputPause()
         self._scope = trio.CancelScope()
         self._process: trio.Process | None = None
@@ -174,10 +174,14 @@ class RunnerProcess:
             nursery.start_soon(self._collect_on_wakeup, self._pipes)
             nursery.start_soon(self._collect_during_batches)
             nursery.start_soon(self._pipes.send_backlog)
+            nursery.start_soon(self._replace_damaged_blobs)
             for stream in self._pipes.output:
                 nursery.start_soon(self._relay_output, self._pipes, stream)
             await self._process.wait()
             nursery.cancel_scope.cancel()
+
+    async def _replace_damaged_blobs(self) -> None:
+        self._stop(f"the loss of its data ({await self._blobs.replace_wanted()})")
 
     async def _collect_on_wakeup(self, pipes: RunnerPipes) -> None:
         while True:
@@ -229,10 +233,7 @@ class RunnerProcess:
             self._ready = True
             self._scope.deadline = float("inf")
             self._listener.on_ready(self._number)
-        if written := [report for report in reports if type(report) is BlobWritten]:
-            reports = [report for report in reports if type(report) is not BlobWritten]
-            for digest, seen in written:
-                self._store.note_written(digest, seen)
+        reports = self._blobs.take_from(reports)
         if reports:
             ended = [report.serial for report in reports if type(report) is Done]
             self._unfinished.difference_update(ended)

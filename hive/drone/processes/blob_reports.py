@@ -1,0 +1,52 @@
+"""Acts on what one runner says about blob files, which the drone's core need not hear."""
+
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from hive.blobs.store import BlobStore
+from hive.runner.frames import BlobWanted, BlobWritten, RunnerReport
+from hive.wire.world import TransferFailure
+
+Fetch = Callable[[str], Awaitable[TransferFailure | None]]
+"""Checks one blob, and fetches it from the drone's overlord if need be."""
+
+_FETCH_TRIES = 20
+_RETRY_SECONDS = 0.5
+"""Together they outlast a change of overlord."""
+_ABOUT_BLOBS = (BlobWritten, BlobWanted)
+
+
+class BlobReports:
+    """Trusts the blobs that the runner has written, and replaces those that it finds damaged."""
+
+    def __init__(self, store: BlobStore, fetch: Fetch) -> None:
+        self._store = store
+        self._fetch = fetch
+        self._wanted: dict[str, None] = {}
+        self._news = trio.Event()
+
+    def take_from(self, reports: list[RunnerReport]) -> list[RunnerReport]:
+        """Returns the other reports."""
+        others = [report for report in reports if type(report) not in _ABOUT_BLOBS]
+        for report in reports if len(others) < len(reports) else ():
+            if type(report) is BlobWritten:
+                self._store.note_written(report.digest, report.signature)
+            elif type(report) is BlobWanted:
+                self._wanted[report.digest] = None
+                self._news.set()
+        return others
+
+    async def replace_wanted(self) -> TransferFailure:
+        """Returns only when a blob cannot be had, for which the runner would wait for ever."""
+        while True:
+            await self._news.wait()
+            self._news = trio.Event()
+            for digest in list(self._wanted):
+                for tries_left in reversed(range(_FETCH_TRIES)):
+                    if (failure := await self._fetch(digest)) is None:
+                        break
+                    if failure.kind != "unreachable" or not tries_left:
+                        return failure
+                    await trio.sleep(_RETRY_SECONDS)
+                del self._wanted[digest]
