@@ -63,6 +63,11 @@ def is_intact(folder: Path) -> bool:
     return True
 
 
+def is_broken(folder: Path) -> bool:
+    """Whether it has a seal, and no longer matches it."""
+    return (folder / _SEAL).exists() and not is_intact(folder)
+
+
 def sealed_bytes(folder: Path) -> int | None:
     with suppress(OSError, ValueError), (folder / _SEAL).open("rb") as file:
         return int(file.readline(20))

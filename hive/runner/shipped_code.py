@@ -4,6 +4,7 @@ import importlib
 import os
 import sys
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from types import ModuleType
 
 from .changes import apply_change
@@ -56,8 +57,14 @@ class ShippedCode:
         """Level 0 is the usual one. An inline subtask goes a level up if its parent wrote files."""
         if level == len(self._workspaces):
             root = f"{self.root}-{level}"
-            copy(self._original, root)
+            with suppress(FileNotFoundError):  # that shows in the comparison below
+                copy(self._original, root)
             self._workspaces.append(Workspace(root, self._original, self._cwd, watched=False))
+            shipped = self._workspaces[0].shipped
+            if not self._workspaces[level].shipped.items() >= shipped.items():
+                # The drone unpacks the bundle again for the runner that takes these tasks over.
+                os.write(2, f"hive: {self._original} has changed, so the runner ends\n".encode())
+                os._exit(1)
         return self._workspaces[level]
 
     def find(self, name: str, caller: str) -> str | None:
@@ -77,7 +84,7 @@ class ShippedCode:
             path = os.path.normpath(os.path.join(folder, name))
             for workspace in self._workspaces:
                 inside = path.removeprefix(workspace.root + os.sep)
-                if inside != path and os.path.isfile(os.path.join(self._original, inside)):
+                if inside != path and inside in self._workspaces[0].shipped:
                     return inside
         return None
 

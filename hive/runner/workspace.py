@@ -84,6 +84,8 @@ class Workspace:
         self._watch = _ChangeWatch(watched)
         self._changed = False
         self._record_contents()
+        self.shipped = self._files()
+        """Each file's size and time, which a copy keeps, by its path inside the bundle."""
 
     def changed(self) -> bool:
         if not self._changed and self._watch.may_have_changed():
@@ -107,7 +109,10 @@ class Workspace:
         return written
 
     def clean(self) -> list[str]:
-        """Undoes every change, and returns the files that had been made or altered."""
+        """Undoes every change, and returns the files that had been made or altered.
+
+        Raises OSError if the files cannot be put back as they were.
+        """
         if not self.changed():
             return []
         found = dict(_scan(self.root))
@@ -119,7 +124,13 @@ class Workspace:
             if not os.path.lexists(path) and os.path.exists(source):
                 copy(source, path)
         self._record_contents()
+        if self._files() != self.shipped:
+            raise OSError(f"{self._bundle} has changed since this runner started")
         return [path for path in changed if not stat.S_ISDIR(found[path][0])]
+
+    def _files(self) -> dict[str, _FileStatus]:
+        start = len(self.root) + 1
+        return {path[start:]: status[2:] for path, status in self._contents.items() if status[2:]}
 
     def _record_contents(self) -> None:
         os.makedirs(self.folder, exist_ok=True)

@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 import venv
@@ -8,6 +9,7 @@ import psutil
 import pytest
 import trio
 
+from hive.bundle import seal
 from hive.errors import InputError
 from tests.blobs.filling import put
 from tests.journal.small_disk import small_disk
@@ -281,3 +283,34 @@ async def test_a_blob_harmed_after_the_drones_check_is_not_read_but_replaced(rig
         assert rig.value(attempt) == 10**5
     else:
         assert rig.exits[runner][1] == "the loss of its data (nobody has it)"
+
+
+async def test_a_bundle_that_changes_after_its_check_is_prepared_again(rig, tmp_path):
+    entries = [tmp_path / "harmed", tmp_path / "sound"]
+    rig.write("main.py", "import tasksupport; tasksupport.finalize(1)")
+    for entry in entries:
+        shutil.copytree(rig.bundle, entry / seal.FILES)
+        seal.seal(entry)
+    (entries[0] / seal.FILES / "main.py").write_text("")
+
+    async def prepare(setup):
+        return entries.pop(0) / seal.FILES, rig.python
+
+    rig.prepare = prepare
+    assert await rig.result("main.py") == 1
+
+
+async def test_a_runner_ends_rather_than_restore_a_file_from_a_changed_bundle(rig):
+    rig.write("data", "sound")
+    await rig.run("obey.py", "")
+    rig.write("data", "")
+    assert (await rig.run("obey.py", "import os; os.remove('data')")).done
+    await rig.until(lambda: rig.runner in rig.exits)
+
+
+async def test_a_runner_ends_rather_than_copy_a_changed_bundle_for_a_subtask(rig):
+    rig.write("child.py", "import tasksupport; tasksupport.finalize(1)")
+    await rig.run("obey.py", "")
+    rig.write("child.py", "")
+    parent = await rig.run("obey.py", "open('x', 'w'); tasksupport.spawn('child.py').result()")
+    assert parent.done is None and rig.exits[rig.runner][1] == "exit code 1"

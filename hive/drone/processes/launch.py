@@ -6,6 +6,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
+from hive.bundle import seal
 from hive.descriptors import allow_descriptors
 from hive.drone.capacity import visible_gpus
 from hive.drone.processes import posix
@@ -78,8 +79,11 @@ class RunnerFolders:
     def _packages(self) -> Path:
         return self._folder / "packages"
 
-    def populate(self, runner: int, setup: Setup, bundle: Path) -> list[str]:
-        """Gives the runner its copy of the bundle. Returns the arguments that describe it."""
+    def populate(self, runner: int, setup: Setup, bundle: Path) -> list[str] | None:
+        """Gives the runner its copy of the bundle. Returns the arguments that describe it.
+
+        Returns None if the bundle has changed since it was checked, and so may the copy have.
+        """
         if setup.cwd is not None:
             _check_cwd(setup.cwd)
         folder = self.folder_of(runner)
@@ -89,9 +93,13 @@ class RunnerFolders:
         except OSError as error:
             if is_disk_full(error):
                 raise NoRoomForJob("a copy of the job's files", self._parent) from error
-            raise
+            if not seal.is_broken(bundle.parent):
+                raise
+        if seal.is_broken(bundle.parent):
+            self.remove(runner)
+            return None
+        manifest = json.loads((folder / "bundle" / _MANIFEST).read_bytes())
         (folder / "bundle" / _MANIFEST).unlink()
-        manifest = json.loads((bundle / _MANIFEST).read_bytes())
         cwd = "" if setup.cwd is None else os.path.abspath(setup.cwd)
         folders = [str(self._blobs), str(folder), str(bundle.resolve()), cwd]
         return [setup.pool, *folders, manifest["cwd"], *manifest["path"]]

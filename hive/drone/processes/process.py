@@ -2,6 +2,7 @@
 
 import subprocess
 from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
 from typing import cast
 
@@ -25,6 +26,8 @@ _START_SECONDS = 60
 """Python starts in under a second, but can take far longer from a slow network disk."""
 _RETIRE_SECONDS = 3
 """An idle runner gets this long to run its exit handlers before it is killed."""
+_COPY_TRIES = 3
+"""A bundle that changes this often while it is being copied is on a failing disk."""
 _STARTUP_OUTPUT_BYTES = 4096
 """How much of what a runner printed is quoted if it fails to start."""
 
@@ -138,13 +141,19 @@ class RunnerProcess:
                 await self._clean_up()
         return None
 
+    async def _fill_folder(self, setup: Setup, prepare: Prepare) -> tuple[Path, list[str]]:
+        """Returns the interpreter, and the arguments that describe the runner's folder."""
+        for _ in range(_COPY_TRIES):
+            bundle, python = await prepare(setup)
+            self._folders.open()
+            populate = partial(self._folders.populate, self._number, setup, bundle)
+            if arguments := await trio.to_thread.run_sync(populate):
+                return python, arguments
+        raise JobSetupError(f"The files in {bundle} keep changing. Check that disk.")
+
     async def _launch(self, setup: Setup, prepare: Prepare) -> None:
-        bundle, python = await prepare(setup)
-        self._folders.open()
+        python, arguments = await self._fill_folder(setup, prepare)
         env = self._folders.environment(self._number, setup, python)
-        arguments = await trio.to_thread.run_sync(
-            self._folders.populate, self._number, setup, bundle
-        )
         self._older_pids = posix.all_processes()
         pipes = RunnerPipes()
         try:
