@@ -43,7 +43,11 @@ class Disk:
 
     def damage(self, dice: random.Random) -> int:
         """Flips a bit in, empties or deletes most blobs and unpacked scripts. Returns how many."""
-        patterns = ("data/*/blobs/[0-9a-f]*", "cache/blobs/[0-9a-f]*", "cache/bundles/[0-9a-f]*/files/*.py")
+        patterns = (
+            "data/*/blobs/[0-9a-f]*",
+            "cache/blobs/[0-9a-f]*",
+            "cache/bundles/[0-9a-f]*/files/*.py",
+        )
         damaged = 0
         for file in sorted(file for pattern in patterns for file in self.folder.glob(pattern)):
             if harm := dice.choice((_flip_a_bit, _empty, _delete, None)):
