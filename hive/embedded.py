@@ -40,6 +40,16 @@ class EmbeddedStore(BlobStore):
         """The client may still need them, and its own sweep frees them if not."""
 
 
+class _NeverLeaves:
+    """The listener of an embedded overlord, which no command can reach to drain it."""
+
+    def on_drain(self) -> None:
+        pass
+
+    def on_retired(self) -> None:
+        pass
+
+
 @dataclass
 class Embedded:
     """A running embedded hive, and what its client needs to connect to it."""
@@ -62,7 +72,9 @@ async def open_embedded(
         network = Network((Address(*sock.getsockname()),), LOOPBACK, dead_after=DEAD_AFTER)
         alone = Network((), LOOPBACK, dead_after=DEAD_AFTER)
         async with (
-            open_overlord(key, alone, sock, journal, stores[0], replicas=1, alone=True),
+            open_overlord(
+                key, alone, sock, journal, stores[0], _NeverLeaves(), replicas=1, alone=True
+            ),
             open_drone(key, network, stores[1], slots or allowed_cpus(), pinned=True) as drone,
         ):
             while not drone.core.uplink.overlord:

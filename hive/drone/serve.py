@@ -33,6 +33,7 @@ class LiveDrone:
     core: Drone
     runtime: NodeRuntime
     environments: Environments
+    retired: trio.Event
 
     async def find_pythons(self) -> None:
         old = self.core.uplink.offer
@@ -72,7 +73,7 @@ async def open_drone(
             while True:
                 await processes.sweep()
                 await caches.wait_until_sweep_is_due()
-                setups = {seat.setup for seat in drone.shop.seats.all.values()}
+                setups = {runner.setup for runner in drone.context.runners.all.values()}
                 await caches.sweep(setups, drone.blobs_in_use())
 
         async with open_runtime(key, network, store, on_no_room=caches.on_no_room) as runtime:
@@ -83,14 +84,15 @@ async def open_drone(
             )
             listener = _SameTurnListener(runtime.loop, lambda: drone.attempts)
             processes = RunnerPool(runtime.nursery, store, fetch, cache / "work", prepare, listener)
-            drone: Drone = Drone(config, runtime.loop, runtime.transfers, processes)
+            retired = trio.Event()
+            drone: Drone = Drone(config, runtime.loop, runtime.transfers, processes, retired.set)
             uplink = drone.uplink
             if not pinned:
                 await runtime.discover(lambda: uplink.address if uplink.overlord else None)
-            runtime.serve(sock, drone.courier.on_accept)
+            runtime.serve(sock, drone.direct.on_accept)
             runtime.nursery.start_soon(sweep)
             drone.start()
-            yield LiveDrone(drone, runtime, environments)
+            yield LiveDrone(drone, runtime, environments, retired)
 
 
 class _SameTurnListener:
@@ -119,5 +121,5 @@ class _SameTurnListener:
     def on_exit(self, runner: int, unstarted: Sequence[int], cause: str, code: int) -> None:
         self._listener().on_exit(runner, unstarted, cause, code)
 
-    def on_stillborn(self, runner: int, job_at_fault: bool, reason: str) -> None:
-        self._listener().on_stillborn(runner, job_at_fault, reason)
+    def on_start_failed(self, runner: int, job_at_fault: bool, reason: str) -> None:
+        self._listener().on_start_failed(runner, job_at_fault, reason)

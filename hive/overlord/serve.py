@@ -16,7 +16,7 @@ from hive.journal.sqlite import SqliteJournal
 from hive.net import tls
 from hive.net.key import Key
 from hive.overlord.core.context import WEEK, OverlordConfig
-from hive.overlord.core.overlord import Overlord
+from hive.overlord.core.overlord import Overlord, OverlordListener
 from hive.overlord.disk import OverlordDisk
 from hive.runtime import host_label, open_runtime
 from hive.wire.tasks import Address
@@ -57,6 +57,7 @@ async def open_overlord(
     sock: socket.socket,
     journal: SqliteJournal,
     store: BlobStore,
+    listener: OverlordListener,
     replicas: int = 2,
     keep: float = WEEK,
     alone: bool = False,
@@ -77,10 +78,10 @@ async def open_overlord(
 
     disk = OverlordDisk(journal, store, lambda trouble: overlord.on_disk_trouble(trouble))
     async with open_runtime(key, network, store, upstream, on_damage, disk.on_no_room) as runtime:
-        overlord = Overlord(config, runtime.loop, journal, runtime.transfers)
+        overlord = Overlord(config, runtime.loop, journal, runtime.transfers, listener)
         await runtime.nursery.start(journal.run, disk.on_journal_full, disk.on_jobs_deleted)
         if not alone:
-            await runtime.discover(lambda: None if overlord.node.leaving else Address("", port))
+            await runtime.discover(lambda: None if overlord.context.leaving else Address("", port))
         overlord.start(journal.recovered, journal.forgotten)
         journal.recovered, journal.forgotten = [], []
         runtime.serve(sock, overlord.on_accept)
@@ -92,7 +93,7 @@ async def open_overlord(
 
 def _blobs_in_use(overlord: Overlord) -> set[str]:
     keep: set[str] = set()
-    for stall in overlord.lender.stalls.values():
-        keep.update((stall.pool.brief.spec.bundle, *stall.pool.brief.spec.blobs))
-        keep.update(d for entry in stall.pool.entries.values() for d in entry.task.blobs)
+    for queue in overlord.lender.queues.values():
+        keep.update((queue.job_round.spec.bundle, *queue.job_round.spec.blobs))
+        keep.update(d for entry in queue.entries.values() for d in entry.task.blobs)
     return keep

@@ -7,10 +7,13 @@ from hive.wire.tasks import Address
 from hive.wire.world import Link
 
 CONTACTS = 256
+"""Well above the tens of overlords that a ring has. Beyond it, the stalest address is dropped."""
 
 
 @dataclass(eq=False)
 class Contact:
+    """An address that has had an overlord, or may have one."""
+
     address: Address
     heard_of: float
     name: str = ""
@@ -45,5 +48,6 @@ class Contacts:
     def failed(self, contact: Contact, now: float) -> None:
         contact.link = None
         contact.failures += 1
+        # The pause grows with the outage. An address that the user gave is tried more often.
         longest = 2.0 if contact.address in self._seeds else 10.0
         contact.due = now + min(longest, (now - contact.heard_of) / 10)

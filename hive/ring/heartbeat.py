@@ -13,6 +13,8 @@ def grace(dead_after: float) -> float:
 
 
 class HeartbeatMonitor:
+    """Sends heartbeats on a node's links, and closes each link that stays silent."""
+
     def __init__(self, world: World, dead_after: float) -> None:
         self.dead_after = dead_after
         self._world = world
@@ -28,11 +30,11 @@ class HeartbeatMonitor:
         return link
 
     def on_heartbeat(self, link: Link, beat: Heartbeat) -> None:
-        news = link in self._links and self._links[link] != beat.dead_after
-        if news and beat.dead_after >= 0.1:
-            hurried = beat.dead_after < min(self._links.values())
+        changed = link in self._links and self._links[link] != beat.dead_after
+        if changed and beat.dead_after >= 0.1:
+            sooner = beat.dead_after < min(self._links.values())
             self._links[link] = beat.dead_after
-            if hurried:
+            if sooner:
                 self._schedule()
 
     def _schedule(self) -> None:
@@ -51,21 +53,21 @@ class HeartbeatMonitor:
         for link in self._links:
             link.send(self._beat)
             if now - due > beat:
-                # We were the ones asleep: what the others said meanwhile is still unread.
+                # This process was suspended, so what the others said meanwhile is still unread.
                 link.heard = max(link.heard, now - self.dead_after + 3 * beat)
             left = link.heard + self.dead_after - now
             if left < beat:
-                self._judge_in(left, link)
+                self._close_if_silent_after(left, link)
         self._due = None
         if self._links:
             self._schedule()
 
-    def _judge_in(self, seconds: float, link: Link) -> None:
+    def _close_if_silent_after(self, seconds: float, link: Link) -> None:
         heard = link.heard
 
-        def judge() -> None:
+        def close_if_silent() -> None:
             if not link.closed and link.heard == heard:
                 link.close()
                 link.listener.on_loss(link, Loss.SILENT)
 
-        self._world.later(max(0.0, seconds), judge)
+        self._world.later(max(0.0, seconds), close_if_silent)

@@ -1,8 +1,8 @@
 """An overlord's place in the ring.
 
 Every overlord keeps a link to every other, and the ring is the linked names in sorted order. A
-name lasts for one process, so a restarted overlord is simply a new member. No overlord takes
-another's word that a third is dead; it only asks, with Who, whether anyone can still reach it.
+name lasts for one process, so a restarted overlord is simply a new member. No overlord believes
+another that a third is dead; it only asks, with Who, whether anyone can still reach it.
 """
 
 from bisect import bisect_left, bisect_right
@@ -25,20 +25,25 @@ from hive.wire.messages import (
     Tunnel,
     Welcome,
     Who,
+    unexpected,
 )
 from hive.wire.tasks import Address
 from hive.wire.world import Link, Loss, World
 
-REDIAL = 0.3
+REDIAL_SECONDS = 0.3
 """How long a closed link has to come back before the others are asked about it."""
-VERDICT = 0.7
+ANSWER_SECONDS = 0.7
 """How long the others have to answer. It is waited out only if one of them is silent too."""
-SEARCH = 1.0
-PROBE = 10.0
+SEARCH_SECONDS = 1.0
+"""How often the known addresses without a link are looked at, to dial those that are due."""
+PROBE_SECONDS = 10.0
+"""The longest pause between discovery broadcasts, and so the time for a split ring to merge."""
 
 
 @dataclass(eq=False)
 class Peer:
+    """Another overlord, over one particular link."""
+
     name: str
     address: Address
     link: Link
@@ -52,6 +57,8 @@ class Peer:
 
 
 class RingListener(Protocol):
+    """What the ring tells the overlord."""
+
     def on_accept(self, link: Link) -> None: ...
 
     def on_linked(self, peer: Peer, new: bool) -> None: ...
@@ -65,10 +72,12 @@ class RingListener(Protocol):
 
 
 class Ring:
+    """Keeps a link to every other overlord, and decides when one is lost."""
+
     def __init__(
         self,
         world: World,
-        pulse: HeartbeatMonitor,
+        heartbeats: HeartbeatMonitor,
         name: str,
         port: int,
         seeds: Sequence[Address],
@@ -79,7 +88,7 @@ class Ring:
         self.peers: dict[str, Peer] = {}
         self.suspects: dict[str, Peer] = {}
         self._world = world
-        self._pulse = pulse
+        self._heartbeats = heartbeats
         self._listener = listener
         self._contacts = Contacts(seeds, world.now())
         self._tunnels = Tunnels(world, name, self, listener.on_accept)
@@ -87,7 +96,7 @@ class Ring:
         self._dialling: dict[Link, Contact] = {}
         self._order = [name]
         self._told_successor = name
-        self._tickets = count(1)
+        self._requests = count(1)
         self._walks: dict[int, Callable[[Peer | None], None]] = {}
 
     def start(self) -> None:
@@ -120,10 +129,10 @@ class Ring:
 
     def walk(self, steps: int, then: Callable[[Peer | None], None]) -> None:
         """Finds the overlord `steps` ahead. None stands for this one, or for no answer."""
-        ticket = next(self._tickets)
-        self._walks[ticket] = then
-        self._world.later(1.0, lambda: self._end_walk(ticket, None))
-        self._on_who(Who(steps, self.name, ticket))
+        request = next(self._requests)
+        self._walks[request] = then
+        self._world.later(1.0, lambda: self._end_walk(request, None))
+        self._on_who(Who(steps, self.name, request))
 
     def admit(self, link: Link, entry: EnterRing) -> None:
         """The other side dialled, and turns out to be an overlord."""
@@ -135,17 +144,18 @@ class Ring:
         ):
             link.close()
             return
-        link.listener = self
+        link.hand_to(self)
         self._link(peer)
         self._learn(link, entry)
 
     def on_message(self, link: Link, message: Message) -> None:
         peer = self._links.get(link)
         if isinstance(message, Heartbeat):
-            self._pulse.on_heartbeat(link, message)
+            self._heartbeats.on_heartbeat(link, message)
         elif peer is None:
-            if isinstance(message, Welcome):
-                self._on_welcome(link, message.name)
+            if not isinstance(message, Welcome):
+                raise unexpected(message, "an overlord that is dialling")
+            self._on_welcome(link, message.name)
         elif isinstance(message, EnterRing):
             self._learn(link, message)
         elif isinstance(message, SetPredecessor):
@@ -168,26 +178,26 @@ class Ring:
             self._listener.on_unlinked(peer.name)
             if peer.direct:
                 self._dial(self._contacts.hear_of(peer.address, self._world.now(), peer.name))
-            wait = 0.0 if loss is Loss.SILENT else REDIAL
-            self._world.later(wait, lambda: self._inquire(peer))
+            wait = 0.0 if loss is Loss.SILENT else REDIAL_SECONDS
+            self._world.later(wait, lambda: self._ask_about_suspect(peer))
 
     # Finding the others
 
     def _probe(self, pause: float) -> None:
         self._world.probe(lambda at: self._dial(self._contacts.hear_of(at, self._world.now())))
-        self._world.later(pause, lambda: self._probe(min(2 * pause, PROBE)))
+        self._world.later(pause, lambda: self._probe(min(2 * pause, PROBE_SECONDS)))
 
     def _search(self) -> None:
         now = self._world.now()
         for contact in self._contacts:
             if contact.due <= now:
                 self._dial(contact)
-        self._world.later(SEARCH, self._search)
+        self._world.later(SEARCH_SECONDS, self._search)
 
     def _dial(self, contact: Contact) -> None:
         if contact.link or contact.name == self.name or self._direct_link(contact.name):
             return
-        contact.link = self._pulse.watch(self._world.dial(contact.address, self))
+        contact.link = self._heartbeats.watch(self._world.dial(contact.address, self))
         self._dialling[contact.link] = contact
 
     def _on_dial_failed(self, contact: Contact, loss: Loss) -> None:
@@ -271,49 +281,49 @@ class Ring:
 
     # Who and Address
 
-    def _inquire(self, suspect: Peer) -> None:
+    def _ask_about_suspect(self, suspect: Peer) -> None:
         def give_up() -> None:
             if self.suspects.get(suspect.name) is not suspect:
                 return
             if any(link.target == suspect.name for link in self._tunnels.open.values()):
-                self._world.later(REDIAL, give_up)  # somebody has vouched for it
+                self._world.later(REDIAL_SECONDS, give_up)  # another overlord can reach it
             else:
                 self._lose(suspect.name)
 
         if self.suspects.get(suspect.name) is suspect:
             self._ask_about(suspect.name)
-            self._world.later(VERDICT if self.peers else 0.0, give_up)
+            self._world.later(ANSWER_SECONDS if self.peers else 0.0, give_up)
 
     def _ask_about(self, name: str) -> None:
         self.send(self.predecessor, Who(-len(self.peers), self.name, 0, name))
 
     def _on_who(self, who: Who) -> None:
         if who.steps > 0 and self.peers:
-            self.send(self.successor, Who(who.steps - 1, who.asker, who.ticket))
+            self.send(self.successor, Who(who.steps - 1, who.asker, who.request))
         elif who.steps < 0:
             self._look_for_suspect(who)
         elif who.asker == self.name:
-            self._end_walk(who.ticket, None)
+            self._end_walk(who.request, None)
         else:
-            self.send(who.asker, Located(who.ticket))
+            self.send(who.asker, Located(who.request))
 
     def _look_for_suspect(self, who: Who) -> None:
         link = self._direct_link(who.suspect)
-        fresh = link and self._world.now() - link.heard < self._pulse.dead_after / 2
+        fresh = link and self._world.now() - link.heard < self._heartbeats.dead_after / 2
         behind = [p.name for p in reversed(self.onward()) if p.name != who.suspect]
         if fresh:
-            self.send(who.asker, Located(who.ticket, who.suspect))
+            self.send(who.asker, Located(who.request, who.suspect))
         elif who.steps < -1 and behind and behind[0] != who.asker:
-            self.send(behind[0], Who(who.steps + 1, who.asker, who.ticket, who.suspect))
+            self.send(behind[0], Who(who.steps + 1, who.asker, who.request, who.suspect))
         else:
             self.send(who.asker, SetPredecessor(gap=who.suspect))
 
     def _on_located(self, peer: Peer, answer: Located) -> None:
         if not answer.suspect:
-            self._end_walk(answer.ticket, peer)
+            self._end_walk(answer.request, peer)
         elif answer.suspect not in self.peers:
-            self._pulse.watch(self._tunnels.dig(peer.link, answer.suspect))
+            self._heartbeats.watch(self._tunnels.open_to(peer.link, answer.suspect))
 
-    def _end_walk(self, ticket: int, peer: Peer | None) -> None:
-        if then := self._walks.pop(ticket, None):
+    def _end_walk(self, request: int, peer: Peer | None) -> None:
+        if then := self._walks.pop(request, None):
             then(peer)

@@ -1,4 +1,4 @@
-"""What a drone or client says about one job: in order, after its blobs, and until it is safe."""
+"""What a drone or client says about one job: in order, after its blobs, and until it is stored."""
 
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -9,55 +9,63 @@ from hive.wire.records import Head, Numbers, Record
 from hive.wire.world import Action, Blobs, TransferFailure, World
 
 WINDOW = 8 * 1024 * 1024
-"""Bytes of records not yet safe, beyond which their author stops making more."""
-RETRY = 0.5
-TRIES_IN_SILENCE = 4
+"""Bytes of records not yet stored, beyond which their author stops making more."""
+RETRY_SECONDS = 0.5
+QUIET_TRIES = 4
+"""Failed pushes in a row before the user is told. A failover takes fewer."""
 PUSHED = 4096
+"""Blobs remembered as pushed, so that a value that many records name is offered once."""
 PUSHED_SECONDS = 60.0
 """An overlord keeps a blob that nothing refers to for much longer than this."""
 CONGESTED = 4 * 1024 * 1024
+"""Unsent bytes on the link at which the outbox waits, so that other messages are not delayed."""
 
 
 class Outbox:
+    """Numbers a spoke's records for one job, and sends them again until they are acknowledged."""
+
     def __init__(
         self,
         world: World,
         uplink: Uplink,
         blobs: Blobs,
         wrap: Callable[[Record], Message],
-        mark: tuple[str, int] | None = None,
+        on_trouble: Callable[[str], None],
+        position: tuple[str, int] | None = None,
     ) -> None:
-        """With the `mark` of an earlier outbox for this job, it numbers on from there."""
-        self.origin, self._written = mark or (world.random.randbytes(8).hex(), 0)
-        self.unsafe: dict[int, Record] = {}
-        self.on_trouble: Callable[[str], None] = lambda trouble: None
-        """Told why, when the blobs at the head of the queue keep failing to get through."""
+        """`on_trouble` is told why, when the blobs of the next message keep failing to get through.
+
+        With the `position` of an earlier outbox for this job, it numbers on from there.
+        """
+        self.origin, self._written = position or (world.random.randbytes(8).hex(), 0)
+        self.unacknowledged: dict[int, Record] = {}
+        self._on_trouble = on_trouble
         self._world = world
         self._uplink = uplink
         self._blobs = blobs
         self._wrap = wrap
         self._sent = 0
-        self._weight = 0
+        self.weight = 0
         self._queue: deque[tuple[Message, Sequence[str], int | None]] = deque()
         self._pushed: set[str] = set()
         self._pushed_since = world.now()
         self._failures = 0
-        self._held_up = False
+        self._paused = False
         self._epoch = 0
 
     @property
     def full(self) -> bool:
-        return self._weight >= WINDOW
+        return self.weight >= WINDOW
 
     @property
-    def mark(self) -> tuple[str, int]:
+    def position(self) -> tuple[str, int]:
         return self.origin, self._written
 
     def write(self, head: Head, body: bytes = b"", blobs: tuple[str, ...] = ()) -> Record:
         record = Record(self.origin, self._written, head, body, blobs)
         self._written += 1
-        self.unsafe[record.number] = record
-        self._weight += record.weight
+        self.unacknowledged[record.number] = record
+        self.weight += record.weight
         self.send(self._wrap(record), blobs, record.number)
         return record
 
@@ -69,42 +77,42 @@ class Outbox:
             self._pump()
 
     def on_stored(self, numbers: Numbers) -> list[int]:
-        """Returns the numbers of the records that have just become safe."""
+        """Returns the numbers of the records that have just become stored."""
         # The overlords release a claim when its record passes, so one that is waiting to be
         # sent again must still be sent.
-        safe = [
+        stored = [
             number
             for start, stop in numbers.get(self.origin, ())
             for number in range(start, min(stop, self._sent))
-            if number in self.unsafe
+            if number in self.unacknowledged
         ]
-        for number in safe:
-            self._weight -= self.unsafe.pop(number).weight
-        return safe
+        for number in stored:
+            self.weight -= self.unacknowledged.pop(number).weight
+        return stored
 
     def resync(self) -> None:
         """Sends the records again. Other messages are dropped, for their sender to repeat."""
         self.close()
-        for record in self.unsafe.values():
+        for record in self.unacknowledged.values():
             self.send(self._wrap(record), record.blobs, record.number)
 
     def close(self) -> None:
         self._epoch += 1
         self._queue.clear()
         self._pushed.clear()
-        self._held_up = False
+        self._paused = False
         self._sent = 0
 
     def digests(self) -> set[str]:
-        return {digest for record in self.unsafe.values() for digest in record.blobs}
+        return {digest for record in self.unacknowledged.values() for digest in record.blobs}
 
     def _pump(self) -> None:
-        while self._queue and not self._held_up and self._uplink.overlord:
+        while self._queue and not self._paused and self._uplink.overlord:
             message, blobs, number = self._queue[0]
             if blobs and not self._pushed.issuperset(blobs):
                 self._push(sorted(set(blobs) - self._pushed))
             elif self._uplink.unsent > CONGESTED:
-                self._world.later(0.01, self._hold_up())
+                self._world.later(0.01, self._pause())
             else:
                 self._queue.popleft()
                 self._uplink.send(message)
@@ -118,28 +126,28 @@ class Outbox:
         if len(self._pushed) > PUSHED or now - self._pushed_since > PUSHED_SECONDS:
             self._pushed.clear()
 
-    def _hold_up(self) -> Action:
+    def _pause(self) -> Action:
         """Stops the queue, and returns the way to start it again."""
-        epoch, self._held_up = self._epoch, True
+        epoch, self._paused = self._epoch, True
 
         def resume() -> None:
             if epoch == self._epoch:
-                self._held_up = False
+                self._paused = False
                 self._pump()
 
         return resume
 
     def _push(self, digests: list[str]) -> None:
-        epoch, resume = self._epoch, self._hold_up()
+        epoch, resume = self._epoch, self._pause()
 
         def pushed(trouble: TransferFailure | None) -> None:
             if epoch != self._epoch:
                 return
             self._failures = self._failures + 1 if trouble else 0
             if trouble:
-                if self._failures == TRIES_IN_SILENCE:
-                    self.on_trouble(trouble.text)
-                self._world.later(RETRY, resume)
+                if self._failures == QUIET_TRIES:
+                    self._on_trouble(trouble.text)
+                self._world.later(RETRY_SECONDS, resume)
                 return
             if not self._pushed:
                 self._pushed_since = self._world.now()

@@ -7,6 +7,8 @@ from hive.wire.world import Link, Listener, Loss, World
 
 
 class TunnelLink(Link):
+    """A link whose messages travel, numbered, inside Tunnel messages on the link `via`."""
+
     def __init__(self, tunnels: "Tunnels", via: Link, target: str, name: str) -> None:
         super().__init__("", tunnels.listener, tunnels.world.now())
         self.via = via
@@ -27,12 +29,14 @@ class TunnelLink(Link):
         self.closed = True
         self._tunnels.open.pop(self._name, None)
 
-    def collapse(self) -> None:
+    def fail(self) -> None:
         self.close()
         self.listener.on_loss(self, Loss.CLOSED)
 
 
 class Tunnels:
+    """The tunnels that end at this overlord, and the forwarding of those that pass through."""
+
     def __init__(
         self, world: World, name: str, listener: Listener, accept: Callable[[Link], None]
     ) -> None:
@@ -42,7 +46,7 @@ class Tunnels:
         self.open: dict[str, TunnelLink] = {}
         self._accept = accept
 
-    def dig(self, via: Link, target: str) -> Link:
+    def open_to(self, via: Link, target: str) -> Link:
         return TunnelLink(self, via, target, self.world.random.randbytes(8).hex())
 
     def on_tunnel(self, via: Link, carried: Tunnel, onward: Link | None) -> None:
@@ -60,7 +64,7 @@ class Tunnels:
         if link is None:
             return
         if carried.message is None or carried.number != link.received:
-            link.collapse()
+            link.fail()
         else:
             link.received += 1
             link.heard = self.world.now()
@@ -69,4 +73,4 @@ class Tunnels:
     def on_loss(self, via: Link) -> None:
         for link in list(self.open.values()):
             if link.via is via and not link.closed:
-                link.collapse()
+                link.fail()

@@ -4,19 +4,26 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Protocol
 
+from msgspec.structs import replace
+
 from hive.ring.heartbeat import HeartbeatMonitor
-from hive.wire.messages import Heartbeat, Hello, Message, Register, Registered, Welcome
+from hive.wire.messages import Heartbeat, Hello, Message, Register, Registered, Welcome, unexpected
 from hive.wire.tasks import Address, Offer
 from hive.wire.world import Link, Loss, World
 
 STAGGER = 0.1
 """A candidate's head start over the next one, so that a silent one delays nobody for long."""
 LONGEST_PAUSE = 1.0
-SHUN_SECONDS = 1.0
+"""Between passes over the candidates. An overlord that comes back is found this quickly."""
+AVOID_SECONDS = 1.0
+"""How long an overlord that turned us away is left alone, so that another gets its chance."""
 CANDIDATES = 32
+"""Addresses tried in one pass, which is more overlords than most rings have."""
 
 
 class Spoke(Protocol):
+    """What the uplink tells its drone or client."""
+
     def on_attached(self) -> None:
         """Registered with an overlord that knows nothing of what was said before."""
 
@@ -26,10 +33,12 @@ class Spoke(Protocol):
 
 
 class Uplink:
+    """A spoke's link to its supervisor."""
+
     def __init__(
         self,
         world: World,
-        pulse: HeartbeatMonitor,
+        heartbeats: HeartbeatMonitor,
         seeds: Sequence[Address],
         me: Register,
         spoke: Spoke,
@@ -42,7 +51,7 @@ class Uplink:
         self.failures: dict[Address, Loss] = {}
         """Why each address that was tried since the last success did not work."""
         self._world = world
-        self._pulse = pulse
+        self._heartbeats = heartbeats
         self._seeds = tuple(seeds)
         self._me = me
         self._spoke = spoke
@@ -52,7 +61,7 @@ class Uplink:
         self._dialling: dict[Link, Address] = {}
         self._placed = me.pinned or not me.offer.slots  # no need to ask where to register
         self._search = 0
-        self._shunned: tuple[Address | None, float] = None, 0.0
+        self._avoided: tuple[Address | None, float] = None, 0.0
 
     @property
     def hopeful(self) -> bool:
@@ -65,11 +74,11 @@ class Uplink:
 
     def start(self) -> None:
         self._search += 1
-        self._round(self._search, STAGGER)
+        self._try_all(self._search, STAGGER)
 
     def close(self) -> None:
         self._search += 1
-        self._hang_up()
+        self._close_links()
         self.overlord = ""
 
     def send(self, message: Message) -> None:
@@ -84,11 +93,11 @@ class Uplink:
 
     def on_message(self, link: Link, message: Message) -> None:
         if isinstance(message, Heartbeat):
-            self._pulse.on_heartbeat(link, message)
+            self._heartbeats.on_heartbeat(link, message)
         elif isinstance(message, Welcome):
             self._on_welcome(link)
         elif link is not self._link:
-            return
+            raise unexpected(message, "a node that is dialling an overlord")
         elif isinstance(message, Registered):
             self._on_registered(link, message)
         elif not isinstance(message, Hello):
@@ -109,7 +118,7 @@ class Uplink:
             last = turned_away or loss is Loss.SILENT
             self._fallbacks = (*others, self.address) if last else (self.address, *others)
             if turned_away:
-                self._shunned = self.address, self._world.now() + SHUN_SECONDS
+                self._avoided = self.address, self._world.now() + AVOID_SECONDS
             self.start()
         elif address := self._dialling.pop(link, None):
             if len(self.failures) < CANDIDATES or address in self.failures:
@@ -119,7 +128,7 @@ class Uplink:
             elif not self.overlord:
                 self._register()  # the overlord that we were sent to is out of reach
 
-    def _round(self, search: int, pause: float) -> None:
+    def _try_all(self, search: int, pause: float) -> None:
         if search != self._search:
             return
         self._candidates.clear()
@@ -128,7 +137,7 @@ class Uplink:
         self._stagger(search)
         pause = min(LONGEST_PAUSE, 1.5 * pause)
         wait = pause + STAGGER * len(self._candidates)
-        self._world.later(wait, lambda: self._round(search, pause))
+        self._world.later(wait, lambda: self._try_all(search, pause))
 
     def _stagger(self, search: int) -> None:
         if search == self._search and self._candidates:
@@ -144,10 +153,10 @@ class Uplink:
             pass
 
     def _dial(self, address: Address) -> bool:
-        shunned = address == self._shunned[0] and self._world.now() < self._shunned[1]
-        if shunned or address in self._dialling.values():
+        avoided = address == self._avoided[0] and self._world.now() < self._avoided[1]
+        if avoided or address in self._dialling.values():
             return False
-        self._dialling[self._pulse.watch(self._world.dial(address, self))] = address
+        self._dialling[self._heartbeats.watch(self._world.dial(address, self))] = address
         return True
 
     def _on_welcome(self, link: Link) -> None:
@@ -155,7 +164,7 @@ class Uplink:
         if address is None:
             return
         self._search += 1
-        self._hang_up()
+        self._close_links()
         self.overlord = ""
         self._link, self.address = link, address
         if self._placed:
@@ -166,8 +175,7 @@ class Uplink:
 
     def _register(self) -> None:
         if self._link:
-            me = self._me
-            self._link.send(Register(self.name, me.label, self.offer, me.pinned))
+            self._link.send(replace(self._me, name=self.name, offer=self.offer))
 
     def _on_registered(self, link: Link, answer: Registered) -> None:
         self.name = self.name or answer.name
@@ -182,7 +190,7 @@ class Uplink:
             self.overlord = ""
             self._spoke.on_detached(loss)
 
-    def _hang_up(self) -> None:
+    def _close_links(self) -> None:
         for link in (*self._dialling, self._link):
             if link:
                 link.close()

@@ -3,7 +3,7 @@
 msgpack writes the bytes, lone surrogates included; msgspec checks them against the declared types.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Protocol, TypeVar
 
 import msgpack
@@ -16,6 +16,9 @@ from hive.wire.tasks import Structure
 
 PROTOCOL_VERSION = 2
 _PREFIX = 4
+"""Bytes of the length in front of each frame."""
+_IDS_PER_BATCH = 512
+"""Even the ids of the deepest subtasks, at 16 kB each, then fit a frame."""
 
 T = TypeVar("T")
 
@@ -36,7 +39,7 @@ def unpack(data: bytes | bytearray, kind: type[T] | Any) -> T:
 
 
 class _Envelope(Structure, frozen=True):
-    """msgspec studies a class once, but a bare union on every call."""
+    """Wraps a message for speed: msgspec analyses a class once, but a union on every call."""
 
     message: Message
 
@@ -76,6 +79,8 @@ class FrameReader:
 
 
 class Weighed(Protocol):
+    """A value that knows its weight: roughly its size on the wire, in bytes."""
+
     @property
     def weight(self) -> int: ...
 
@@ -95,3 +100,9 @@ def batches(values: Iterable[W]) -> Iterator[tuple[W, ...]]:
             batch, weight = [], 0
     if batch:
         yield tuple(batch)
+
+
+def id_batches(ids: Sequence[bytes]) -> Iterator[tuple[bytes, ...]]:
+    """Groups task ids so that each group fits a frame."""
+    for start in range(0, len(ids), _IDS_PER_BATCH):
+        yield tuple(ids[start : start + _IDS_PER_BATCH])

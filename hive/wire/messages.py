@@ -4,9 +4,9 @@ A *spoke* is a drone or a client. It talks to one overlord, its supervisor, whic
 about a job to and from that job's home.
 """
 
-from collections.abc import Iterator, Sequence
 from typing import Literal
 
+from hive.errors import ProtocolError
 from hive.wire.ranges import Spans
 from hive.wire.records import Numbers, Record
 from hive.wire.tasks import (
@@ -32,11 +32,13 @@ class Tagged(Structure, frozen=True, tag=True):
 
 
 class Heartbeat(Tagged, frozen=True):
+    """Shows that the sender is alive, and says how long a silence it allows."""
+
     dead_after: float
 
 
 class Welcome(Tagged, frozen=True):
-    """An overlord's first word on a link that it accepted."""
+    """The first message from an overlord on a link that it accepted."""
 
     name: str
 
@@ -45,6 +47,8 @@ class Welcome(Tagged, frozen=True):
 
 
 class Member(Structure, frozen=True):
+    """An overlord in the ring."""
+
     name: str
     address: Address
 
@@ -61,7 +65,7 @@ class SetPredecessor(Tagged, frozen=True):
     """The sender is now next to the receiver, with no live overlord between them."""
 
     gap: str = ""
-    """The overlord that a Who looked for in vain."""
+    """The overlord that a Who looked for and did not find."""
 
 
 class Who(Tagged, frozen=True):
@@ -69,14 +73,14 @@ class Who(Tagged, frozen=True):
 
     steps: int
     asker: str
-    ticket: Count
+    request: Count
     suspect: str = ""
 
 
 class Located(Tagged, frozen=True, tag="Address"):
     """Answers Who: the sender is where the walk ended, or can still reach `suspect`."""
 
-    ticket: Count
+    request: Count
     suspect: str = ""
 
 
@@ -91,6 +95,8 @@ class Tunnel(Tagged, frozen=True):
 
 
 class Load(Tagged, frozen=True):
+    """What an overlord's drones can run. It is sent to the other overlords whenever it changes."""
+
     drones: Count
     offers: tuple[Offer, ...]
     """Each distinct kind of drone that the sender supervises."""
@@ -99,17 +105,19 @@ class Load(Tagged, frozen=True):
 
 
 class ReplicaInfo(Structure, frozen=True):
-    """One overlord's word on a job that it holds."""
+    """What one overlord tells the others about its replica of a job."""
 
     job: JobId
     term: Count
     home: bool
-    brief: JobRound | None = None
+    job_round: JobRound | None = None
     """Given by the home while the job is unfinished."""
 
 
 class Replicas(Tagged, frozen=True):
-    cards: tuple[ReplicaInfo, ...]
+    """The sender's replicas: all of them on a new link, and later each one that changes."""
+
+    replicas: tuple[ReplicaInfo, ...]
 
 
 class Consume(Tagged, frozen=True):
@@ -117,13 +125,15 @@ class Consume(Tagged, frozen=True):
 
     job: JobId
     seen: Count
+    """The serial of the last PutTask that it has had. The request lapses with the next one."""
     idle: tuple[Offer, ...]
-    """What its drones have free and nothing to put on."""
+    """What its idle drones have free."""
     crowded: tuple[Offer, ...]
     """The same for drones that take subtasks only."""
-    hungry: bool
+    low: bool
     """Its queue is running low."""
     spare: tuple[Demand, ...]
+    """The kinds of unstarted task that it could give back."""
 
 
 class Follow(Tagged, frozen=True):
@@ -135,6 +145,8 @@ class Follow(Tagged, frozen=True):
 
 
 class Replicate(Tagged, frozen=True):
+    """Part of a stream of records, to a holder or to a watching client."""
+
     job: JobId
     records: tuple[Record, ...]
 
@@ -157,6 +169,8 @@ class Hello(Tagged, frozen=True):
 
 
 class Register(Tagged, frozen=True):
+    """A spoke asks an overlord to be its supervisor."""
+
     name: str
     """Empty the first time."""
     label: str
@@ -177,6 +191,8 @@ class Registered(Tagged, frozen=True):
 
 
 class JobRequest(Structure, frozen=True):
+    """The part of a drone's request that is about one job."""
+
     job: JobId
     ahead: Count
     """How many more tasks the drone would like to have waiting."""
@@ -184,41 +200,86 @@ class JobRequest(Structure, frozen=True):
     """The kinds of unstarted task that it could give up."""
     crowded: bool = False
     """So many of the job's parents wait here that it takes the job's subtasks only."""
-    shunned: bool = False
+    sitting_out: bool = False
     """It could not get the job's data, and takes none of its tasks for now."""
 
 
 class GetTask(Tagged, frozen=True):
-    """A drone's standing request, void once the overlord has sent a PutTask after `seen`."""
+    """A drone's standing request for tasks. It lapses with the next PutTask after `seen`."""
 
     seen: Count
     free: Offer
     jobs: tuple[JobRequest, ...] = ()
     draining: bool = False
     """It takes only subtasks of the jobs listed, since its parents may be waiting for them."""
-    risky: tuple[tuple[JobId, TaskId], ...] = ()
-    """Running tasks that have seen a drone vanish before."""
+    suspects: tuple[tuple[JobId, TaskId], ...] = ()
+    """Running tasks that were on a drone when it vanished."""
 
 
 class PutTask(Tagged, frozen=True):
-    """Downward, a loan. Upward, new work or a loan coming back."""
+    """A loan: from an overlord to its drone, or from a job's home to a borrower."""
 
     job: JobId
-    tasks: tuple[Task, ...] = ()
-    serial: Count = 0
-    brief: JobRound | None = None
-    returned: tuple[Task, ...] = ()
-    records: tuple[Record, ...] = ()
+    tasks: tuple[Task, ...]
+    serial: Count
+    """Rises with each loan. The taker's next request repeats it as `seen`."""
+    job_round: JobRound | None = None
+    """Given to drones. Borrowers have it from the home's ReplicaInfo."""
+
+
+class Return(Tagged, frozen=True):
+    """Gives loans back, so that somebody else can run those tasks."""
+
+    job: JobId
+    tasks: tuple[Task, ...]
+
+
+class Publish(Tagged, frozen=True):
+    """From a drone to the job's home: have these subtasks run, and send me their outcomes."""
+
+    job: JobId
+    tasks: tuple[Task, ...]
+
+
+class Unpublish(Tagged, frozen=True):
+    """From a drone to the job's home: I no longer wait for these subtasks."""
+
+    job: JobId
+    tasks: tuple[TaskId, ...]
+
+
+class Submit(Tagged, frozen=True):
+    """Records that a client has written, on their way to the job's home."""
+
+    job: JobId
+    records: tuple[Record, ...]
+
+
+class KeepAlive(Tagged, frozen=True):
+    """From a client to the job's home: I am still here, and may send more items."""
+
+    job: JobId
+
+
+class Borrow(Tagged, frozen=True):
+    """A borrower starts afresh with a job's home. It has no task but those that it claims next."""
+
+    job: JobId
 
 
 class Claim(Tagged, frozen=True):
-    """Upward: the sender has these tasks. Downward: somebody else has."""
+    """From a drone or borrower, after a connection or a home has changed: I have these tasks."""
 
     job: JobId
     round: Count
     tasks: tuple[Task, ...]
-    fresh: bool = False
-    """A borrower starts over: whatever it does not claim from here on, it does not have."""
+
+
+class ClaimedElsewhere(Tagged, frozen=True):
+    """From a job's home to a borrower: somebody else has claimed these tasks that it borrowed."""
+
+    job: JobId
+    tasks: tuple[TaskId, ...]
 
 
 class Recall(Tagged, frozen=True):
@@ -229,26 +290,30 @@ class Recall(Tagged, frozen=True):
 
 
 class Stop(Tagged, frozen=True):
-    """Downward: drop these tasks, or with none the job. Upward: I no longer wait for them."""
+    """To a drone or borrower: these tasks are no longer wanted."""
 
     job: JobId
-    tasks: tuple[TaskId, ...] = ()
+    tasks: tuple[TaskId, ...]
+
+
+class StopJob(Tagged, frozen=True):
+    """To a drone: none of the job's tasks is wanted."""
+
+    job: JobId
     round: Count | None = None
     """When it answers a claim: that claim's round. A later round's loans are not meant."""
 
 
-def stops(job: str, tasks: Sequence[bytes]) -> Iterator[Stop]:
-    """As many messages as it takes for even the deepest tasks' ids to fit a frame."""
-    for start in range(0, len(tasks), 512):
-        yield Stop(job, tuple(tasks[start : start + 512]))
-
-
 class Complete(Tagged, frozen=True):
+    """Records that a drone has written, on their way to the job's home."""
+
     job: JobId
     records: tuple[Record, ...]
 
 
 class TaskResult(Tagged, frozen=True):
+    """Outcomes of published subtasks, for the drone where their parent waits."""
+
     job: JobId
     outcomes: tuple[Outcome, ...]
 
@@ -267,6 +332,8 @@ class Resync(Tagged, frozen=True):
 
 
 class Running(Structure, frozen=True):
+    """A task that is running, and the progress that it has reported."""
+
     task: TaskId
     done: float = 0.0
     total: float = 0.0
@@ -288,6 +355,8 @@ class Progress(Tagged, frozen=True):
 
 
 class Summary(Structure, frozen=True):
+    """A job's state and counts, as `hive jobs` lists them."""
+
     job: JobId
     kind: str
     title: str
@@ -341,6 +410,8 @@ class Forget(Tagged, frozen=True):
 
 
 class Refusal(Tagged, frozen=True):
+    """To a client: the hive cannot take the job, or cannot find it."""
+
     job: JobId
     reason: str
     final: bool
@@ -351,6 +422,8 @@ class Refusal(Tagged, frozen=True):
 
 
 class OverlordState(Structure, frozen=True):
+    """An overlord, as `hive status` lists it."""
+
     name: str
     address: Address
     successor: str
@@ -361,7 +434,7 @@ class OverlordState(Structure, frozen=True):
 
 
 class DroneState(Tagged, frozen=True):
-    """Also sent by a drone to its supervisor, when it has changed."""
+    """A drone, as `hive status` lists it. The drone sends it whenever it changes."""
 
     name: str
     overlord: str
@@ -372,13 +445,17 @@ class DroneState(Tagged, frozen=True):
 
 
 class GetStatus(Tagged, frozen=True):
-    ticket: Count
+    """Asks for the state of the hive. A client's supervisor passes it to every other overlord."""
+
+    request: Count
     jobs: str | None = None
     """Also list the jobs whose id starts with this."""
 
 
 class HiveStatus(Tagged, frozen=True):
-    ticket: Count
+    """Answers GetStatus."""
+
+    request: Count
     overlords: tuple[OverlordState, ...]
     drones: tuple[DroneState, ...]
     jobs: tuple[Summary, ...]
@@ -409,9 +486,17 @@ Message = (
     | Registered
     | GetTask
     | PutTask
+    | Return
+    | Publish
+    | Unpublish
+    | Submit
+    | KeepAlive
+    | Borrow
     | Claim
+    | ClaimedElsewhere
     | Recall
     | Stop
+    | StopJob
     | Complete
     | TaskResult
     | Stored
@@ -427,3 +512,8 @@ Message = (
     | HiveStatus
     | Drain
 )
+
+
+def unexpected(message: Message, receiver: str) -> ProtocolError:
+    """The error for a message that its receiver has no handler for. It closes that link."""
+    return ProtocolError(f"{receiver} has no use for a {type(message).__name__} message here")

@@ -11,6 +11,8 @@ Spans = tuple[tuple[Count, Count], ...]
 
 
 class Ranges:
+    """A set of integers, stored as the edges of its runs of consecutive members."""
+
     __slots__ = ("_edges", "_size")
 
     def __init__(self, spans: Iterable[tuple[int, int]] = ()) -> None:
@@ -49,14 +51,14 @@ class Ranges:
             edges[-1] = stop
         else:
             new -= self.count(start, stop)
-            self._paint(start, stop, outside=0)
+            self._overwrite(start, stop, outside=0)
         self._size += new
         return new
 
     def remove(self, start: int, stop: int) -> None:
         if gone := self.count(start, stop):
             self._size -= gone
-            self._paint(start, stop, outside=1)
+            self._overwrite(start, stop, outside=1)
 
     def within(self, start: int, stop: int) -> Spans:
         """The members from `start` up to `stop`."""
@@ -79,7 +81,8 @@ class Ranges:
         members = self.within(start, stop)
         return sum([b - a for a, b in members]) if members else 0
 
-    def _paint(self, start: int, stop: int, outside: int) -> None:
+    def _overwrite(self, start: int, stop: int, outside: int) -> None:
+        """Makes the span all members if `outside` is 0, and all non-members if it is 1."""
         low, high = bisect_left(self._edges, start), bisect_right(self._edges, stop)
         edges = [start] * (low % 2 == outside) + [stop] * (high % 2 == outside)
         self._edges[low:high] = array("q", edges)

@@ -1,7 +1,7 @@
 """A job is a set of immutable records, and the set only grows.
 
 Whoever has something to add (a client, a drone, the home) writes the record and numbers it under
-an origin of its own. Sending a record twice is therefore harmless, and two copies of a job merge
+an origin of its own. Sending a record twice is therefore harmless, and two replicas merge
 by union. A record's head is what overlords act on; its body is what clients and runners need.
 """
 
@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from typing import Literal
 
 from hive.wire.ranges import Ranges, Spans, spans_of
-from hive.wire.tasks import STEP, Count, Digest, Outcome, Spec, Structure, TaskId
+from hive.wire.tasks import STEP, Count, Digest, Outcome, Spec, Structure, TaskId, precedence
 
 
 class Open(Structure, frozen=True, tag=True):
@@ -45,14 +45,21 @@ class Results(Structure, frozen=True, tag=True):
     seconds: float = 0.0
     """The running time of all those tasks together."""
 
-    def ids(self, failures: bool = True) -> list[bytes]:
-        """Every task that it reports; without `failures`, only the roots that succeeded."""
-        spans = self.succeeded + self.failed if failures else self.succeeded
+    def counts(self, outcome: Outcome, round_: int) -> bool:
+        """Whether an outcome of this record counts in that round: only successes carry over."""
+        return outcome.failure is None or self.round == round_
+
+    def ids(self, round_: int | None = None) -> list[bytes]:
+        """Every task that it reports; or, given a later round, the root tasks that succeeded."""
+        whole = round_ in (None, self.round)
+        spans = self.succeeded + self.failed if whole else self.succeeded
         roots = [index.to_bytes(STEP) for span in spans for index in range(*span)]
-        return [*self.subtasks, *roots] if failures else roots
+        return [*self.subtasks, *roots] if whole else roots
 
 
 class Cancel(Structure, frozen=True, tag=True):
+    """Nothing more runs in this round."""
+
     round: Count
 
 
@@ -66,6 +73,8 @@ Head = Open | Items | Seal | Results | Cancel | Retry
 
 
 class Record(Structure, frozen=True):
+    """One immutable fact about a job, identified by its origin and number."""
+
     origin: str
     number: Count
     head: Head
@@ -84,6 +93,8 @@ class Record(Structure, frozen=True):
 
 
 class Item(Structure, frozen=True):
+    """The arguments of one root task."""
+
     args: bytes
     blobs: tuple[Digest, ...] = ()
 
@@ -93,6 +104,8 @@ class Item(Structure, frozen=True):
 
 
 class Output(Structure, frozen=True):
+    """Bytes that a task wrote to stdout (1) or stderr (2)."""
+
     task: TaskId
     attempt: Count
     stream: Literal[1, 2]
@@ -100,6 +113,8 @@ class Output(Structure, frozen=True):
 
 
 class Saved(Structure, frozen=True):
+    """A file that a task sent back."""
+
     task: TaskId
     name: str
     blob: Digest
@@ -134,6 +149,11 @@ class Report(Structure, frozen=True):
             Notice("warning" if text.startswith(warnings) else "info", text)
             for text in self.old_notices
         )
+
+
+def preference(record: Record, outcome: Outcome) -> tuple[int, float, str]:
+    """A sort key for rival outcomes of one task: a success first, and then the earliest."""
+    return precedence(outcome), record.at, record.origin
 
 
 Numbers = dict[str, Spans]

@@ -4,7 +4,7 @@ User values are opaque bytes here; only runners and clients look inside. Whateve
 also lists the blobs that the value refers to, so that nodes can move them without decoding it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from ipaddress import ip_address
 from typing import Annotated, Any, Literal
@@ -62,7 +62,7 @@ class Address(Structure, frozen=True, order=True):
 
 
 class Demand(Structure, frozen=True):
-    """What a task occupies while it runs."""
+    """What a task occupies while it runs: slots, and named resources such as GPUs."""
 
     cpus: Annotated[int, Meta(ge=1)] = 1
     needs: Amounts = ()
@@ -86,7 +86,10 @@ class Offer(Structure, frozen=True):
         if demand.needs:
             needs = dict(demand.needs)
             has = tuple((name, max(0, n - needs.get(name, 0))) for name, n in has)
-        return Offer(max(0, self.slots - demand.cpus), has, self.pythons)
+        return replace(self, slots=max(0, self.slots - demand.cpus), has=has)
+
+    def with_slots(self, slots: int) -> "Offer":
+        return replace(self, slots=slots)
 
 
 @lru_cache(maxsize=256)
@@ -160,6 +163,8 @@ class JobRound(Structure, frozen=True):
 
 
 class Task(Structure, frozen=True):
+    """One run of a script or function that a job needs: a root task, or a subtask of one."""
+
     id: TaskId
     args: bytes
     blobs: tuple[Digest, ...] = ()
@@ -194,6 +199,8 @@ class Task(Structure, frozen=True):
 
 
 class Failure(Structure, frozen=True):
+    """Why a task did not succeed."""
+
     kind: Literal["error", "exit", "timeout", "crash", "cancelled", "hive"]
     type: str
     message: str
@@ -201,8 +208,14 @@ class Failure(Structure, frozen=True):
     code: int = 1
     """The exit status that the script would have had under plain Python."""
 
+    def fault(self) -> tuple[str, str, str, str, int]:
+        """As `tasksupport` describes a failure."""
+        return self.kind, self.type, self.message, self.traceback, self.code
+
 
 class Outcome(Structure, frozen=True):
+    """How a task ended: with a result, or with a failure."""
+
     id: TaskId
     value: bytes = b""
     """The result, or with a failure the exception. Empty when there is none."""
@@ -217,3 +230,13 @@ class Outcome(Structure, frozen=True):
         if self.failure:
             size += len(self.failure.message) + len(self.failure.traceback)
         return size
+
+
+def best(outcomes: Iterable[Outcome]) -> Outcome:
+    """Of several outcomes of one task: the first success, or else the first failure."""
+    return min(outcomes, key=precedence)
+
+
+def precedence(outcome: Outcome) -> int:
+    """A sort key for the rule that a success beats a failure."""
+    return 0 if outcome.failure is None else 1

@@ -30,6 +30,8 @@ class Loss(Enum):
 
 
 class Listener(Protocol):
+    """Whoever is told of a link's messages, and of its end."""
+
     def on_message(self, link: "Link", message: Message) -> None: ...
 
     def on_loss(self, link: "Link", loss: Loss) -> None: ...
@@ -45,6 +47,10 @@ class Link(ABC):
         """When the other side last gave any sign of life."""
         self.closed = False
 
+    def hand_to(self, listener: Listener) -> None:
+        """From now on, that listener gets the link's messages."""
+        self.listener = listener
+
     @property
     def unsent(self) -> int:
         """Bytes that the network has yet to take."""
@@ -59,6 +65,8 @@ class Link(ABC):
 
 
 class World(Protocol):
+    """Clocks, timers, randomness and the network."""
+
     random: Random
 
     def now(self) -> float:

@@ -20,7 +20,7 @@ def peak_runners(hive):
     peak = [0]
 
     def note(job, task):
-        peak[0] = max(peak[0], *(len(d.core.shop.seats.all) for d in hive.drones.values()))
+        peak[0] = max(peak[0], *(len(d.core.context.runners.all) for d in hive.drones.values()))
 
     hive.on_start = note
     return peak
@@ -61,7 +61,7 @@ def test_a_parent_that_runs_again_picks_up_its_finished_and_running_subtasks():
     caller = hive.submit(1, program)
     hive.run(5)
     [host] = (
-        d.host for d in hive.drones.values() if bytes(8) in d.core.shop.jobs[caller.job].tasks
+        d.host for d in hive.drones.values() if bytes(8) in d.core.context.jobs[caller.job].tasks
     )
     host.end()
     assert finish(hive, caller) == {0: program.answer(0)}
@@ -91,7 +91,7 @@ def test_a_crash_in_the_middle_of_a_batch_blames_one_task():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_task_that_kills_three_drones_fails_alone(seed):
     hive = SimHive(seed).grow(2, 2, slots=3)
-    caller = hive.submit(200, Program(0.01, poisonous=frozenset([100])))
+    caller = hive.submit(200, Program(0.01, killing_drones=frozenset([100])))
     assert finish(hive, caller) == {n: n for n in range(200)} | {100: "DroneLost"}
     assert hive.starts[caller.job, (100).to_bytes(8)] == 3
     assert caller.notices[0].startswith("alarm: 3 drones vanished")
@@ -118,7 +118,7 @@ def test_a_steal_survives_what_happens_during_it(meanwhile, program):
     def interfere():
         source, target = sorted(hive.drones.values(), key=lambda d: not d.core.busy)
         if meanwhile == "cancel":
-            caller.ticket.write(Cancel(0))
+            caller.channel.write(Cancel(0))
         elif meanwhile != "nothing":
             (source if meanwhile == "source lost" else target).host.end()
 
@@ -138,9 +138,9 @@ def test_a_steal_survives_what_happens_during_it(meanwhile, program):
 def test_a_drone_that_cannot_start_runners_says_so_and_leaves_the_work_to_others():
     hive = SimHive(8).grow(1, 2)
     broken = next(iter(hive.drones.values()))
-    runners = broken.core.shop.seats.runners
+    runners = broken.core.context.runners.port
     runners.start = lambda runner, setup: broken.host.later(
-        0.01, runners.listener.on_stillborn, runner, False, "no such file"
+        0.01, runners.listener.on_start_failed, runner, False, "no such file"
     )
     caller = hive.submit(50)
     assert finish(hive, caller) == {n: n for n in range(50)}
@@ -195,7 +195,7 @@ def test_large_results_that_cannot_be_delivered_stop_the_job_on_that_drone(monke
 @pytest.mark.parametrize("slots", [2, 4])
 def test_a_branching_recursion_with_no_base_case_fails_without_exploring_the_tree(slots):
     hive = SimHive(13).grow(1, 1, slots)
-    caller = hive.submit(1, Program(seconds=0.001, depth=300, bottomless=True))
+    caller = hive.submit(1, Program(seconds=0.001, depth=300, no_base_case=True))
     assert finish(hive, caller) == {0: "RecursionError"}
     assert len(hive.starts) < 300 * slots * 3
 

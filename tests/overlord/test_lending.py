@@ -24,7 +24,7 @@ def test_an_idle_overlord_gets_half_of_a_busy_ones_queue():
     lent = []
 
     def note(message):
-        if isinstance(message, PutTask) and message.tasks and not message.brief:
+        if isinstance(message, PutTask) and message.tasks and not message.job_round:
             lent.append(len(message.tasks))
         return message
 
@@ -90,7 +90,7 @@ def test_a_need_that_no_drone_meets_is_told_and_waited_for():
     hive = SimHive(7).grow(2, 2)
     caller = hive.submit(3, options=GPU)
     hive.run(0.5)
-    assert caller.reading.summary.waiting_for == "a drone with gpu=1"
+    assert caller.tracker.summary.waiting_for == "a drone with gpu=1"
     hive.start_drone(4, (("gpu", 1),))
     seconds_to_finish(hive, caller)
     assert caller.outcomes == {0: 0, 1: 1, 2: 2}
@@ -101,7 +101,7 @@ def test_no_more_tasks_run_at_once_than_a_drone_has_gpus():
     drone = hive.start_drone(8, (("gpu", 2),))
     devices = []
     hive.on_start = lambda job, task: devices.append(
-        [seat.setup.devices for seat in drone.core.shop.seats.working()]
+        [runner.setup.devices for runner in drone.core.context.runners.working()]
     )
     seconds_to_finish(hive, hive.submit(12, Program(seconds=0.3), options=GPU))
     assert {tuple(sorted(used)) for used in devices if len(used) > 1} == {((0,), (1,))}
@@ -113,14 +113,15 @@ def test_a_straggler_is_raced_only_when_asked_and_the_loser_is_stopped():
         caller = hive.submit(10, Program(straggling=frozenset([4])), speculate=speculate)
         seconds_to_finish(hive, caller)
         assert max(hive.starts.values()) == runs
-        assert hive.run(0.2, lambda: not any(d.core.shop.seats.busy for d in hive.drones.values()))  # noqa: B023
+        hive.run(0.2)
+        assert not any(drone.core.context.runners.busy for drone in hive.drones.values())
 
 
 def test_copies_run_on_different_drones():
     hive = SimHive(10).grow(1, 3, slots=4)
     caller = hive.submit(2, options=TaskOptions(copies=3))
     seconds_to_finish(hive, caller)
-    assert [node.core.shop.finished for node in hive.drones.values()] == [2, 2, 2]
+    assert [node.core.context.finished for node in hive.drones.values()] == [2, 2, 2]
     assert caller.outcomes == {0: 0, 1: 1}
     assert not caller.notices
 
@@ -129,8 +130,8 @@ def test_a_huge_range_occupies_only_a_window_of_memory():
     hive = SimHive(11).grow(3, 3)
     caller = hive.submit(10**12, Program(seconds=0.001))
     assert hive.run(10, lambda: len(caller.outcomes) > 6000)
-    pools = [node.core.lender.stalls[caller.job].pool for node in hive.overlords.values()]
-    assert max(len(pool.entries) for pool in pools) < 16_000
+    queues = [node.core.lender.queues[caller.job] for node in hive.overlords.values()]
+    assert max(len(queue.entries) for queue in queues) < 16_000
 
 
 @pytest.mark.parametrize(("script", "waits"), [("a.py", False), ("", True)])
@@ -141,15 +142,15 @@ def test_a_script_may_use_another_installed_python_but_a_function_only_the_drone
     hive.start_drone(pythons=("3.12.0", "3.11.0"))
     caller = hive.submit(1, script=script, python="==3.11.*")
     assert hive.run(3, lambda: caller.finished) != waits
-    assert caller.reading.summary.waiting_for == "a drone with Python ==3.11.*" * waits
+    assert caller.tracker.summary.waiting_for == "a drone with Python ==3.11.*" * waits
 
 
 def test_many_queued_jobs_share_the_window_and_all_finish():
     hive = SimHive(13).grow(2, 0)
     callers = [hive.submit(10**6 if n < 30 else 2, priority=n) for n in range(60)]
     hive.run(1)
-    stalls = [s for node in hive.overlords.values() for s in node.core.lender.stalls.values()]
-    assert sum(len(stall.pool.entries) for stall in stalls) < 30 * 4096 / 3
+    queues = [s for node in hive.overlords.values() for s in node.core.lender.queues.values()]
+    assert sum(len(queue.entries) for queue in queues) < 30 * 4096 / 3
     hive.grow(0, 2)
     assert hive.run(20, lambda: all(caller.finished for caller in callers[30:]))
 

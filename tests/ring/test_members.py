@@ -46,7 +46,7 @@ def test_an_ordinary_job_uses_all_eleven_messages_of_the_paper():
     caller = hive.submit(1, Program(seconds=0.1, depth=4))
     assert hive.run(30, lambda: caller.finished)
     assert set(hive.network.sent) >= PAPER
-    assert all(node.core.shop.finished for node in hive.drones.values())
+    assert all(node.core.context.finished for node in hive.drones.values())
 
 
 def test_the_ring_closes_over_several_gaps_down_to_one_survivor():

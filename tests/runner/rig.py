@@ -161,7 +161,7 @@ class Rig:
         self.exits[runner] = list(unstarted), cause
         self._news.set()
 
-    def on_stillborn(self, runner, job_at_fault, reason):
+    def on_start_failed(self, runner, job_at_fault, reason):
         self.stillborn[runner] = job_at_fault, reason
         self._news.set()
 

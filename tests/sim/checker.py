@@ -7,11 +7,11 @@ PATIENCE = 150.0
 
 
 class Checker:
-    def __init__(self, hive, weather):
+    def __init__(self, hive, conditions):
         self.excused = set()
         """Jobs of which some record was on a lost disk and no other."""
         self._hive = hive
-        self._weather = weather
+        self._conditions = conditions
         self._repeatable = set()
         hive.on_start = self._on_start
 
@@ -28,12 +28,12 @@ class Checker:
 
     def on_accepted(self, caller):
         hive = self._hive
-        origin = caller.ticket.outbox.origin
+        origin = caller.channel.outbox.origin
         written = [
             {key for key in d.keys(caller.job) if key[0] == origin} for d in hive.disks.values()
         ]
         everything = set().union(*written)
-        needed = 1 if self._weather != "drones" else min(hive.replicas, len(hive.disks))
+        needed = 1 if self._conditions != "drones" else min(hive.replicas, len(hive.disks))
         for key in everything or [None]:
             copies = sum(key in keys for keys in written)
             assert copies >= needed or caller.job in self.excused, (
@@ -44,8 +44,8 @@ class Checker:
         hive = self._hive
         if job in self._repeatable or hive.starts[job, task] == 1:
             return
-        assert self._weather != "calm", f"task {task.hex()} of {job} ran twice without a fault"
-        if self._weather == "drones":
+        assert self._conditions != "calm", f"task {task.hex()} of {job} ran twice without a fault"
+        if self._conditions == "drones":
             stored = (r.head for disk in hive.disks.values() for r in disk.jobs.get(job, ()))
             ended = any(isinstance(head, Results) and task in head.ids() for head in stored)
             assert not ended, f"task {task.hex()} of {job} ran again after its outcome was stored"
@@ -79,21 +79,21 @@ class Checker:
 
     def is_at_rest(self):
         hive = self._hive
-        drones = [node.core.shop for node in hive.living(hive.drones)]
-        return not any(shop.jobs or shop.seats.busy or shop.seats.parents for shop in drones) and (
-            not any(node.core.lender.stalls for node in hive.living(hive.overlords))
-        )
+        drones = [node.core.context for node in hive.living(hive.drones)]
+        return not any(
+            context.jobs or context.runners.busy or context.runners.parents for context in drones
+        ) and (not any(node.core.lender.queues for node in hive.living(hive.overlords)))
 
     def is_empty(self):
         hive = self._hive
         return not any(
-            node.core.custody.copies
-            or node.core.custody.homes
-            or node.core.custody.directory.jobs()
+            node.core.ownership.replicas
+            or node.core.ownership.homes
+            or node.core.ownership.index.jobs()
             or hive.disks[node.host.machine].jobs
             for node in hive.living(hive.overlords)
         )
 
     def _three_drones_may_be_lost(self, job):
         """Bad luck three times over looks just like a task that kills drones."""
-        return self._weather != "calm" and len(self._hive.drones) >= limits.KILLS
+        return self._conditions != "calm" and len(self._hive.drones) >= limits.KILLS

@@ -36,7 +36,7 @@ class Faults:
             self.add_drone()
 
     def drain_overlord(self):
-        staying = [n for n in self._hive.living(self._hive.overlords) if not n.core.node.leaving]
+        staying = [n for n in self._hive.living(self._hive.overlords) if not n.core.context.leaving]
         if len(staying) > 1:
             node = self._random.choice(staying)
             node.host.do(node.core.retire)

@@ -3,11 +3,17 @@
 import pickle
 from collections import Counter
 from dataclasses import dataclass
+from functools import partial
 from itertools import count
+from types import SimpleNamespace
 
 from hive.client.core import client as client_core
+from hive.client.core import invariants as client_invariants
+from hive.client.core.channel import Accepted
 from hive.client.core.outcomes import OutcomeTracker
 from hive.drone.core import drone as drone_core
+from hive.drone.core import invariants as drone_invariants
+from hive.overlord.core import invariants as overlord_invariants
 from hive.overlord.core.context import OverlordConfig
 from hive.overlord.core.overlord import Overlord
 from hive.wire.codec import pack
@@ -32,7 +38,7 @@ class Caller:
     def __init__(self, hive, job):
         self.job = job
         self.node = hive.start_client()
-        self.reading = OutcomeTracker()
+        self.tracker = OutcomeTracker()
         self.outcomes = {}
         self.times = []
         self.printed = b""
@@ -41,25 +47,25 @@ class Caller:
         self.ended = None
         """The Refusal or Forget that ended it."""
         self.on_accepted = lambda: None
-        self.ticket = None
+        self.channel = None
 
     @property
     def finished(self):
-        return self.reading.finished or self.ended is not None
+        return self.tracker.finished or self.ended is not None
 
     def attach(self):
-        self.ticket = self.node.core.attach(self.job, self.on_event)
+        self.channel = self.node.core.attach(self.job, self.on_event)
         return self
 
     def on_event(self, event):
         if isinstance(event, Watching):
-            self._take(self.reading.on_watching(event))
+            self._take(self.tracker.on_watching(event))
         elif isinstance(event, Replicate):
             results = (record for record in event.records if isinstance(record.head, Results))
-            self._take(self.reading.on_results(record, record.head) for record in results)
-            self.ticket.credit(sum(record.weight for record in event.records))
-        elif isinstance(event, client_core.Accepted):
-            self.accepted = not self.ticket.expects_items
+            self._take(self.tracker.on_results(record, record.head) for record in results)
+            self.channel.credit(sum(record.weight for record in event.records))
+        elif isinstance(event, Accepted):
+            self.accepted = not self.channel.expects_items
             self.on_accepted()
         elif isinstance(event, Forget) or (isinstance(event, Refusal) and event.final):
             self.ended = event
@@ -108,10 +114,11 @@ class SimHive:
         host = Host(self.network, machine, port, self.broadcasts)
         name = f"{self.random.randbytes(2).hex()}-{machine}.{next(self._numbers)}"
         config = OverlordConfig(name, port, self.seeds(), self.dead_after, self.replicas, keep)
-        core = Overlord(config, host, SimJournal(host, disk), SimBlobs(host, disk.blobs))
+        listener = SimpleNamespace(on_drain=lambda: core.retire(), on_retired=host.end)
+        core = Overlord(config, host, SimJournal(host, disk), SimBlobs(host, disk.blobs), listener)
+        host.check = partial(overlord_invariants.check, core)
         host.on_accept, host.answer = core.on_accept, lambda: Address("", port)
         host.blobs.upstream = core.ring.addresses
-        core.on_retired = host.end
         core.start(disk.recovered(), disk.forgotten)
         if disk.full:
             core.on_disk_trouble("the disk is full")
@@ -134,9 +141,10 @@ class SimHive:
         runners = SimRunners(host, self.programs, on_start, on_poison)
         offer = Offer(slots, has, pythons)
         config = drone_core.DroneConfig(machine, offer, 9000, self.seeds(), self.dead_after)
-        core = drone_core.Drone(config, host, SimBlobs(host, set()), runners)
-        runners.listener, core.on_retired = core.attempts, host.end
-        host.on_accept = core.courier.on_accept
+        core = drone_core.Drone(config, host, SimBlobs(host, set()), runners, host.end)
+        host.check = partial(drone_invariants.check, core)
+        runners.listener = core.attempts
+        host.on_accept = core.direct.on_accept
         host.answer = lambda: core.uplink.address if core.uplink.overlord else None
         core.start()
         self.drones[machine] = Node(host, core)
@@ -145,7 +153,8 @@ class SimHive:
     def start_client(self):
         host = Host(self.network, f"c{next(self._numbers)}", 0, self.broadcasts)
         config = client_core.ClientConfig(host.machine, self.seeds(), self.dead_after)
-        core = client_core.ClientCore(config, host, SimBlobs(host, set()))
+        core = client_core.ClientCore(config, host, SimBlobs(host, set()), lambda loss: None)
+        host.check = partial(client_invariants.check, core)
         core.start()
         self.clients.append(Node(host, core))
         return self.clients[-1]
@@ -169,18 +178,18 @@ class SimHive:
         spec = Spec(
             "map", job, bundle, options=options or TaskOptions(), **{"script": "a.py"} | spec
         )
-        ticket = caller.ticket = caller.node.core.open(job, spec, caller.on_event)
-        ticket.watch()
+        channel = caller.channel = caller.node.core.open(job, spec, caller.on_event)
+        channel.watch()
 
         def send(start):
             stop = min(total, start + (chunk or total))
             if start == total:
-                return ticket.write(Seal(total))
+                return channel.write(Seal(total))
             if chunk:
                 items = tuple(Item(pickle.dumps((n,))) for n in range(start, stop))
-                ticket.write(Items(start, stop), pack(items))
+                channel.write(Items(start, stop), pack(items))
             else:
-                ticket.write(Items(start, stop, start))
+                channel.write(Items(start, stop, start))
             host.later(pause, send, stop)
 
         send(0)
@@ -188,11 +197,11 @@ class SimHive:
 
     def read(self, job):
         caller = Caller(self, job).attach()
-        caller.ticket.watch()
+        caller.channel.watch()
         return caller
 
     def home_of(self, job):
-        return next(n for n in self.living(self.overlords) if job in n.core.custody.homes)
+        return next(n for n in self.living(self.overlords) if job in n.core.ownership.homes)
 
     def is_one_ring(self):
         rings = [node.core.ring for node in self.living(self.overlords)]

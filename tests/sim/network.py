@@ -28,6 +28,8 @@ class Network:
         self.sent = Counter()
         self.tamper = lambda message: message
         self.trace = None
+        self.checks_invariants = False
+        """After every step. It costs time in proportion to the tasks that are queued."""
         self.digest = sha256()
         self._events = []
         self._order = count()
@@ -90,6 +92,8 @@ class Host:
         self.on_accept = None
         self.answer = None
         self.blobs = None
+        self.check = None
+        """Its core's invariant check."""
         self.wall_offset = 1.7e9
         self._broadcasts = broadcasts
         self._epoch = self.random.uniform(0, 1e5)
@@ -130,6 +134,8 @@ class Host:
             self.frozen.append((action, args))
         elif self.alive:
             action(*args)
+            if self.network.checks_invariants:
+                self.check()
 
     def freeze(self):
         self.frozen = [] if self.frozen is None and self.alive else self.frozen

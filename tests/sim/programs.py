@@ -22,10 +22,10 @@ class Program:
     """Root tasks whose last leaf raises."""
     crashing: frozenset = frozenset()
     hanging: frozenset = frozenset()
-    poisonous: frozenset = frozenset()
+    killing_drones: frozenset = frozenset()
     """Root tasks that kill their drone."""
     straggling: frozenset = frozenset()
-    bottomless: bool = False
+    no_base_case: bool = False
     """Every leaf raises, as when a recursion with no base case meets the limit."""
 
     def children(self, n, depth):
@@ -38,7 +38,7 @@ class Program:
     def expected(self, index):
         """The answer, or the name of the failure."""
         for doomed, failure in (
-            (self.poisonous, "DroneLost"),
+            (self.killing_drones, "DroneLost"),
             (self.hanging, "TimeoutError"),
             (self.crashing, "RunnerCrashed"),
             (self.failing, "ValueError"),
@@ -52,7 +52,7 @@ class Program:
         n, depth, last = (*pickle.loads(args), self.depth, True)[:3]
         root = int.from_bytes(task[:8])
         if depth == self.depth:
-            if root in self.poisonous:
+            if root in self.killing_drones:
                 yield "work", 0.02
                 yield ("poison",)
             if root in self.hanging:
@@ -66,7 +66,7 @@ class Program:
             yield ("crash",)
         if not depth and last and root in self.failing:
             return "ValueError"
-        if not depth and self.bottomless:
+        if not depth and self.no_base_case:
             return "RecursionError"
         pending = []
         children = self.children(n, depth)

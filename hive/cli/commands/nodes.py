@@ -69,7 +69,9 @@ async def _overlord(network: Network, settings: OverlordSettings) -> None:
         journal, folder = open_journal(settings.data_dir)
         store = BlobStore(folder / "blobs", 0, durable=True)
         overlord = await stack.enter_async_context(
-            open_overlord(key, network, sock, journal, store, settings.replicas, settings.keep)
+            open_overlord(
+                key, network, sock, journal, store, shutdown, settings.replicas, settings.keep
+            )
         )
         host, port = sock.getsockname()[:2]
         here = Address(host if network.bind else "127.0.0.1", port)
@@ -77,10 +79,10 @@ async def _overlord(network: Network, settings: OverlordSettings) -> None:
         if settings.slots:
             own = replace(network, connect=(here,))
             drone = await _start_drone(stack, key, own, settings.slots, settings.has, pinned=True)
-        log.info("overlord %s listening on %s", overlord.node.name, _reachable(network, here))
+        log.info("overlord %s listening on %s", overlord.context.name, _reachable(network, here))
         gc.freeze()
-        await shutdown.retire_overlord(overlord, drone.core if drone else None)
-        log.info("overlord %s has left the ring", overlord.node.name)
+        await shutdown.retire_overlord(overlord, drone)
+        log.info("overlord %s has left the ring", overlord.context.name)
 
 
 async def _drone(network: Network, slots: int, has: Amounts, idle_exit: float | None) -> None:
@@ -91,7 +93,7 @@ async def _drone(network: Network, slots: int, has: Amounts, idle_exit: float | 
             if idle_exit is not None:
                 drone.runtime.nursery.start_soon(_exit_when_idle, drone, idle_exit, shutdown)
             gc.freeze()
-            await shutdown.retire_drone(drone.core)
+            await shutdown.retire_drone(drone)
 
 
 async def _start_drone(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import trio
 
 if TYPE_CHECKING:
-    from hive.drone.core.drone import Drone
+    from hive.drone.serve import LiveDrone
     from hive.overlord.core.overlord import Overlord
 
 log = logging.getLogger("hive")
@@ -26,34 +26,45 @@ class Shutdown:
     def __init__(self) -> None:
         self.asked = trio.Event()
         self._hurried = trio.Event()
+        self._overlord_retired = trio.Event()
+
+    def on_drain(self) -> None:
+        self.asked.set()
+
+    def on_retired(self) -> None:
+        self._overlord_retired.set()
 
     def hurry(self) -> None:
         """Has running tasks stopped, for others to run, instead of finished."""
         self._hurried.set()
         self.asked.set()
 
-    async def retire_drone(self, drone: "Drone") -> None:
+    async def retire_drone(self, drone: "LiveDrone") -> None:
         """Returns once the drone has retired, for whichever reason."""
-        with trio.CancelScope() as working:
-            drone.on_retired = working.cancel
+
+        async def stop_when_asked() -> None:
             await self.asked.wait()
             if not self._hurried.is_set():
-                drone.drain()
+                drone.core.drain()
                 await self._hurried.wait()
-            drone.leave()
+            drone.core.leave()
             await trio.sleep(DELIVERY_SECONDS)
             log.warning("no overlord took the last results, so their tasks will run again")
-        drone.uplink.close()
+            drone.retired.set()
 
-    async def retire_overlord(self, overlord: "Overlord", drone: "Drone | None") -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(stop_when_asked)
+            await drone.retired.wait()
+            nursery.cancel_scope.cancel()
+        drone.core.uplink.close()
+
+    async def retire_overlord(self, overlord: "Overlord", drone: "LiveDrone | None") -> None:
         """Its own drone goes first, as that needs an overlord to take its results."""
-        retired = trio.Event()
-        overlord.on_drain, overlord.on_retired = self.asked.set, retired.set
         if drone:
             await self.retire_drone(drone)
         await self.asked.wait()
         overlord.retire()
-        await retired.wait()
+        await self._overlord_retired.wait()
 
 
 @asynccontextmanager

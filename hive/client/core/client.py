@@ -1,147 +1,95 @@
 """The client: a spoke with no slots, which writes jobs' records and watches for the others."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from itertools import count
 
 from msgspec.structs import replace
 
-from hive import limits
+from hive.client.core.channel import Event, JobChannel
+from hive.ring.fetching import fetch
 from hive.ring.heartbeat import HeartbeatMonitor
-from hive.ring.outbox import Outbox
 from hive.ring.uplink import Uplink
 from hive.wire import messages as m
-from hive.wire.records import Head, Open, Record, RecordSet, Seal
+from hive.wire.records import Open
 from hive.wire.tasks import Address, Offer, Spec
-from hive.wire.world import Action, Blobs, Loss, World
+from hive.wire.world import Action, AfterTransfer, Blobs, Loss, World
 
 KEEPALIVE_SECONDS = 60.0
+"""A tenth of the silence after which a job's home gives up on its client."""
+FETCH_TRIES = 40
+"""Many, because nobody else can get a result for this client."""
 
-
-class Accepted:
-    """Everything written so far is safe on the overlords' disks."""
-
-
-Event = m.Replicate | m.Watching | m.Progress | m.Refusal | m.Forget | Accepted
-"""Each record comes once, in a Replicate that must be paid for with `JobChannel.credit`."""
+_AboutJob = m.Replicate | m.Stored | m.Watching | m.Progress | m.Resync | m.Refusal | m.Forget
 
 
 @dataclass(frozen=True)
 class ClientConfig:
+    """A client's settings."""
+
     label: str
     seeds: tuple[Address, ...] = ()
     dead_after: float = 5.0
 
 
-class JobChannel:
-    """The client's dealings with one job."""
-
-    def __init__(self, client: "ClientCore", job: str, deliver: Callable[[Event], None]) -> None:
-        self.job = job
-        self.outbox = Outbox(
-            client.world,
-            client.uplink,
-            client.blobs,
-            lambda record: m.PutTask(job, records=(record,)),
-        )
-        self.outbox.on_trouble = lambda trouble: deliver(m.Refusal(job, trouble, final=False))
-        self.on_room: Action = lambda: None
-        self.expects_items = False
-        self._client = client
-        self._deliver = deliver
-        self._have = RecordSet()
-        self._watching = False
-        self._owed = 0
-
-    def write(
-        self, head: Head, body: bytes = b"", blobs: Sequence[str] = (), echo: bool = True
-    ) -> None:
-        """Without `echo`, the record will not be among those that we are sent as a watcher."""
-        record = self.outbox.write(head, body, tuple(blobs))
-        if isinstance(head, Open | Seal):
-            self.expects_items = isinstance(head, Open)
-        if not echo:
-            self._have.add(record)
-
-    def watch(self) -> None:
-        self._watching = True
-        self.outbox.send(m.Watch(self.job, self._have.numbers()))
-
-    def credit(self, weight: int) -> None:
-        self._owed += weight
-        if self._owed >= limits.CREDIT_BYTES:
-            self._client.uplink.send(m.Credit(self.job, self._owed))
-            self._owed = 0
-
-    def close(self) -> None:
-        if self._client.tickets.pop(self.job, None) and self._watching:
-            self._client.uplink.send(m.Watch(self.job, None))
-        self.outbox.close()
-
-    def resync(self) -> None:
-        self.outbox.resync()
-        if self.expects_items:
-            self.outbox.send(m.PutTask(self.job))
-        if self._watching:
-            self.watch()
-
-    def on_message(self, message: m.Stored | m.Resync | Event) -> None:
-        if isinstance(message, m.Replicate):
-            new: list[Record] = []
-            for record in message.records:
-                if self._have.add(record):
-                    new.append(record)
-                else:
-                    self.credit(record.weight)
-            if new:
-                self._deliver(m.Replicate(self.job, tuple(new)))
-        elif isinstance(message, m.Stored):
-            if self.outbox.on_stored(message.numbers):
-                self.on_room()
-                if not self.outbox.unsafe:
-                    self._deliver(Accepted())
-        elif isinstance(message, m.Resync):
-            self.resync()
-        else:
-            self._deliver(message)
-
-
 class ClientCore:
-    def __init__(self, config: ClientConfig, world: World, blobs: Blobs) -> None:
+    """The whole of a client's logic, driven by messages and timers."""
+
+    def __init__(
+        self,
+        config: ClientConfig,
+        world: World,
+        blobs: Blobs,
+        on_connection: Callable[[Loss | None], None],
+    ) -> None:
+        """`on_connection` is told None when an overlord is found, and why when it is lost."""
         self.world = world
-        self.blobs = blobs
-        self.tickets: dict[str, JobChannel] = {}
-        self.on_connection: Callable[[Loss | None], None] = lambda loss: None
-        """Told None when an overlord has been found, and the reason when it is lost."""
+        self.channels: dict[str, JobChannel] = {}
+        heartbeats = HeartbeatMonitor(world, config.dead_after)
         me = m.Register("", config.label, Offer(0))
-        self.uplink = Uplink(
-            world, HeartbeatMonitor(world, config.dead_after), config.seeds, me, self
-        )
+        self.uplink = Uplink(world, heartbeats, config.seeds, me, self)
+        self._blobs = blobs
+        self._on_connection = on_connection
         self._numbers = count(1)
-        self._surveys: dict[int, tuple[m.GetStatus, Callable[[m.HiveStatus], None]]] = {}
+        self._status_requests: dict[int, tuple[m.GetStatus, Callable[[m.HiveStatus], None]]] = {}
         self._forgetting: dict[str, Action] = {}
 
     def start(self) -> None:
         self.uplink.start()
         self.world.later(KEEPALIVE_SECONDS, self._keep_alive)
 
-    def open(self, job: str, spec: Spec, deliver: Callable[[Event], None]) -> JobChannel:
-        ticket = self.attach(job, deliver)
-        ticket.write(Open(spec), blobs=(spec.bundle, *spec.blobs))
-        return ticket
+    def open(
+        self, job: str, spec: Spec, deliver: Callable[[Event], None], on_room: Action = lambda: None
+    ) -> JobChannel:
+        """Starts a new job."""
+        channel = self.attach(job, deliver, on_room)
+        channel.write(Open(spec), blobs=(spec.bundle, *spec.blobs))
+        return channel
 
-    def attach(self, job: str, deliver: Callable[[Event], None]) -> JobChannel:
-        ticket = self.tickets[job] = JobChannel(self, job, deliver)
-        return ticket
+    def attach(
+        self, job: str, deliver: Callable[[Event], None], on_room: Action = lambda: None
+    ) -> JobChannel:
+        """Takes up a job that the hive already has."""
+        channel = JobChannel(self.world, self.uplink, self._blobs, job, deliver, on_room)
+        self.channels[job] = channel
+        return channel
 
-    def survey(self, jobs: str | None, then: Callable[[m.HiveStatus], None]) -> Action:
+    def detach(self, channel: JobChannel) -> None:
+        if self.channels.get(channel.job) is channel:
+            del self.channels[channel.job]
+            channel.close()
+
+    def fetch(self, digests: Collection[str], then: AfterTransfer) -> None:
+        fetch(self.world, self.uplink, self._blobs, digests, FETCH_TRIES, then)
+
+    def get_status(self, jobs: str | None, then: Callable[[m.HiveStatus], None]) -> Action:
         """Returns a way to withdraw the question."""
-        survey = m.GetStatus(next(self._numbers), jobs)
-        self._surveys[survey.ticket] = survey, then
-        self.uplink.send(survey)
+        request = m.GetStatus(next(self._numbers), jobs)
+        self._status_requests[request.request] = request, then
+        self.uplink.send(request)
 
         def withdraw() -> None:
-            self._surveys.pop(survey.ticket, None)
+            self._status_requests.pop(request.request, None)
 
         return withdraw
 
@@ -150,43 +98,42 @@ class ClientCore:
         self.uplink.send(m.Forget(job))
 
     def on_attached(self) -> None:
-        for ticket in self.tickets.values():
-            ticket.resync()
-        for survey, _ in self._surveys.values():
-            self.uplink.send(survey)
+        for channel in self.channels.values():
+            channel.resync()
+        for request, _ in self._status_requests.values():
+            self.uplink.send(request)
         for job in self._forgetting:
             self.uplink.send(m.Forget(job))
-        self.on_connection(None)
+        self._on_connection(None)
 
     def on_detached(self, loss: Loss) -> None:
-        self.on_connection(loss)
+        self._on_connection(loss)
 
     def on_message(self, message: m.Message) -> None:
         if isinstance(message, m.HiveStatus):
-            if asked := self._surveys.pop(message.ticket, None):
+            if asked := self._status_requests.pop(message.request, None):
                 asked[1](self._in_order(message))
-        elif isinstance(
-            message,
-            m.Replicate | m.Stored | m.Watching | m.Progress | m.Resync | m.Refusal | m.Forget,
-        ):
-            if ticket := self.tickets.get(message.job):
-                ticket.on_message(message)
+        elif isinstance(message, _AboutJob):
+            if channel := self.channels.get(message.job):
+                channel.on_message(message)
             if isinstance(message, m.Forget) and (then := self._forgetting.pop(message.job, None)):
                 then()
+        else:
+            raise m.unexpected(message, "a client")
 
-    def _in_order(self, census: m.HiveStatus) -> m.HiveStatus:
+    def _in_order(self, status: m.HiveStatus) -> m.HiveStatus:
         """Sorts the nodes, and makes the overlords' addresses valid on this machine."""
         via = self.uplink.address.host if self.uplink.address else ""
-        overlords = (replace(o, address=o.address.told_by(via)) for o in census.overlords)
-        drones = {drone.name: drone for drone in census.drones}  # a moving one may be in twice
+        overlords = (replace(o, address=o.address.told_by(via)) for o in status.overlords)
+        drones = {drone.name: drone for drone in status.drones}  # a moving one may be in twice
         return replace(
-            census,
+            status,
             overlords=tuple(sorted(overlords, key=lambda overlord: overlord.name)),
             drones=tuple(drones[name] for name in sorted(drones)),
         )
 
     def _keep_alive(self) -> None:
-        for ticket in self.tickets.values():
-            if ticket.expects_items:
-                self.uplink.send(m.PutTask(ticket.job))
+        for channel in self.channels.values():
+            if channel.expects_items:
+                self.uplink.send(m.KeepAlive(channel.job))
         self.world.later(KEEPALIVE_SECONDS, self._keep_alive)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from hive.wire.codec import unpack
 from hive.wire.messages import Summary, Watching
 from hive.wire.ranges import Ranges
-from hive.wire.records import Record, Report, Results
+from hive.wire.records import Record, Report, Results, preference
 from hive.wire.tasks import STEP, Outcome
 
 
@@ -19,13 +19,16 @@ class Update(NamedTuple):
 
 
 class OutcomeTracker:
+    """Knows which root tasks a reader has had an outcome for, and chooses between rivals."""
+
     def __init__(self) -> None:
         self.summary: Summary | None = None
         self.current = False
+        """Every record that the summary counts has come."""
         self.round = 0
         self.seen = Ranges()
         self._contested = Ranges()
-        self._candidates: dict[bytes, tuple[tuple[bool, float, str], Record, Outcome]] = {}
+        self._candidates: dict[bytes, tuple[tuple[int, float, str], Record, Outcome]] = {}
 
     @property
     def finished(self) -> bool:
@@ -53,7 +56,7 @@ class OutcomeTracker:
         counted = (
             outcome
             for outcome in report.outcomes
-            if len(outcome.id) == STEP and (head.round == self.round or not outcome.failure)
+            if len(outcome.id) == STEP and head.counts(outcome, self.round)
         )
         fresh = [o for o in counted if not self._hold_back(record, o) and self._is_first(o)]
         return Update(record, report, fresh)
@@ -63,7 +66,7 @@ class OutcomeTracker:
         rival = self._candidates.get(outcome.id)
         if rival is None and int.from_bytes(outcome.id) not in self._contested:
             return False
-        rank = outcome.failure is not None, record.at, record.origin
+        rank = preference(record, outcome)
         if rival is None or rank < rival[0]:
             self._candidates[outcome.id] = rank, record, outcome
         return True

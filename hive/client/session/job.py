@@ -8,7 +8,7 @@ from itertools import groupby
 from typing import Any
 
 from hive import limits
-from hive.client.core.client import Accepted, Event, JobChannel
+from hive.client.core.channel import Accepted, Event, JobChannel
 from hive.client.session.decisions import log
 from hive.client.session.session import Session
 from hive.errors import HiveError, InputError
@@ -204,22 +204,23 @@ class RemoteJob:
         core = self.session.core
         if isinstance(job, Spec):
             log.debug("job %s: submitting %s", self.id, job.title)
-            self._channel = core.open(self.id, job, self._on_event)
+            self._channel = core.open(self.id, job, self._on_event, self._on_room)
         else:
-            self._channel = core.attach(self.id, self._on_event)
-        self._channel.on_room = self._on_room
+            self._channel = core.attach(self.id, self._on_event, self._on_room)
 
     def _leave_if_safe(self) -> None:
-        if self._released and (self._error or not (self._unsent or self._channel.outbox.unsafe)):
+        if self._released and (
+            self._error or not (self._unsent or self._channel.outbox.unacknowledged)
+        ):
             self._end()
             self._leave()
 
     def _leave(self) -> None:
         self.session.remove_job(self)
-        self._channel.close()
+        self.session.core.detach(self._channel)
 
     def _on_room(self) -> None:
-        if not self._channel.outbox.unsafe:
+        if not self._channel.outbox.unacknowledged:
             self._safe_size = self._sent_size
         if self._unsent:
             self._send()

@@ -7,8 +7,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from msgspec.structs import astuple
-
 from hive import limits
 from hive.bundle.paths import safe_join
 from hive.client.core.outcomes import OutcomeTracker, Update
@@ -150,4 +148,4 @@ def value_of(session: Session, outcome: Outcome) -> Any:
 
 def error_of(session: Session, outcome: Outcome) -> TaskError:
     assert outcome.failure
-    return rebuild_error(astuple(outcome.failure), outcome.value, session.values)
+    return rebuild_error(outcome.failure.fault(), outcome.value, session.values)

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Collection
 from concurrent.futures import Future, InvalidStateError
 from contextlib import AsyncExitStack, suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar
 
 import trio
@@ -25,7 +26,7 @@ from hive.runtime import NodeRuntime, host_label, open_runtime
 from hive.wire.messages import HiveStatus
 from hive.wire.records import Notice
 from hive.wire.tasks import matching_python
-from hive.wire.world import Loss, TransferFailure
+from hive.wire.world import Loss
 from tasksupport._values import BlobFolder
 
 if TYPE_CHECKING:
@@ -45,7 +46,6 @@ SWEEP_SECONDS = 15.0
 """A sweep lists the whole cache, so it is not done after every blob."""
 FRESH_SECONDS = 60.0
 """A blob is written a moment before anything names it, and fetched a moment before it is read."""
-FETCH_TRIES = 40
 
 
 class SessionJob(Protocol):
@@ -174,7 +174,7 @@ class Session:
         withdraw: list[Callable[[], None]] = []
 
         def start(then: Callable[[HiveStatus], None]) -> None:
-            withdraw.append(self.core.survey(jobs, then))
+            withdraw.append(self.core.get_status(jobs, then))
 
         try:
             status: HiveStatus = self.ask(start, timeout)
@@ -184,20 +184,7 @@ class Session:
 
     def fetch(self, digests: Collection[str]) -> None:
         """Returns once the blobs are in `values`. It waits out a failover."""
-
-        def attempt(
-            then: Callable[[TransferFailure | None], None], tries: int = FETCH_TRIES
-        ) -> None:
-            def fetched(trouble: TransferFailure | None) -> None:
-                if trouble is None or tries == 0:
-                    then(trouble)
-                else:
-                    left = tries - bool(uplink.overlord)
-                    self.core.world.later(0.5, lambda: attempt(then, left))
-
-            uplink = self.core.uplink
-            self.core.blobs.fetch(digests, [uplink.address] if uplink.address else [], fetched)
-
+        attempt = partial(self.core.fetch, digests)
         if not all(map(self.blobs.store.touch, digests)) and (trouble := self.ask(attempt)):
             raise HiveError(f"cannot get a result from the hive: {trouble}")
 
@@ -280,8 +267,7 @@ class Session:
             self._outages = OutageNotices(runtime.loop, self.notify)
             self._connected = trio.Event()
             config = ClientConfig(host_label(), network.connect, network.dead_after)
-            self.core = ClientCore(config, runtime.loop, runtime.transfers)
-            self.core.on_connection = self._on_connection
+            self.core = ClientCore(config, runtime.loop, runtime.transfers, self._on_connection)
             self.core.start()
             if await self._find(network, PATIENT_SECONDS if required else DISCOVERY_SECONDS):
                 self._ready.set_result(None)
@@ -295,7 +281,7 @@ class Session:
         """Deletes blobs that nothing needs, if the cache is over its size."""
         keep, fresh = self.blobs.pinned(), FRESH_SECONDS
         keep.update(*(job.unsent_blobs() for job in self.jobs()))
-        keep.update(*(channel.outbox.digests() for channel in self.core.tickets.values()))
+        keep.update(*(channel.outbox.digests() for channel in self.core.channels.values()))
         for store in self.embedded.stores if self.embedded else ():
             keep.update(store.keep)
             fresh = max(fresh, store.min_age)

@@ -4,30 +4,39 @@ from dataclasses import dataclass, field
 
 from hive.drone.core.direct_results import DirectResults
 from hive.drone.core.jobs import LocalJob
-from hive.drone.core.runners import RunnerTable
+from hive.drone.core.runner_table import RunnerTable
 from hive.ring.uplink import Uplink
 from hive.wire.world import Action, Blobs, World
+
+WAITING_PER_SLOT = 4
+"""Waiting parents of one job per slot, and as many again, at which a drone is crowded."""
 
 
 @dataclass(eq=False)
 class DroneContext:
+    """The ports, the jobs, the runners and the few facts that all parts of one drone share."""
+
     world: World
     uplink: Uplink
     blobs: Blobs
-    seats: RunnerTable
-    courier: DirectResults
+    runners: RunnerTable
+    direct: DirectResults
     port: int
     wake: Action
     """Has the drone look again at what to start and what to ask for."""
     jobs: dict[str, LocalJob] = field(default_factory=dict)
     finished: int = 0
+    """Tasks that have ended here, for `hive status`."""
     draining: bool = False
     trouble: str = ""
     """Why this drone takes no tasks for now."""
 
     def waiting(self, job: LocalJob) -> int:
-        return sum(seat.waiting for seat in self.seats.of(job))
+        """How many runners hold a parent of this job that waits."""
+        return sum(runner.waiting for runner in self.runners.of(job))
 
     def crowded(self, job: LocalJob) -> bool:
         """Each waiting parent costs a process, so they must finish before more are made."""
-        return self.waiting(job) + job.gathering >= 4 * self.uplink.offer.slots + 4
+        return self.waiting(job) + job.awaiting_copies >= WAITING_PER_SLOT * (
+            self.uplink.offer.slots + 1
+        )

@@ -12,38 +12,41 @@ from hive.wire.tasks import Address
 from hive.wire.world import Link, Loss, World
 
 LINKS = 16
+"""Open at once. A result for any further drone goes only through the home."""
 REST_SECONDS = 10.0
 """A link is closed after this long, and an address that failed is left alone for as long."""
 
 
 class DirectResults:
+    """Both ends of the short-lived links between drones."""
+
     def __init__(
-        self, world: World, pulse: HeartbeatMonitor, deliver: Callable[[TaskResult], None]
+        self, world: World, heartbeats: HeartbeatMonitor, deliver: Callable[[TaskResult], None]
     ) -> None:
         self._world = world
-        self._pulse = pulse
+        self._heartbeats = heartbeats
         self._deliver = deliver
         self._links: dict[Address, Link] = {}
 
     def send(self, address: Address, result: TaskResult) -> None:
         link = self._links.get(address)
         if link is None and len(self._links) < LINKS:
-            link = self._links[address] = self._pulse.watch(self._world.dial(address, self))
+            link = self._links[address] = self._heartbeats.watch(self._world.dial(address, self))
             self._world.later(REST_SECONDS, lambda: self._links.pop(address).close())
         if link and not link.closed:
             link.send(result)
 
     def on_accept(self, link: Link) -> None:
-        link.listener = self
-        self._pulse.watch(link)
+        link.hand_to(self)
+        self._heartbeats.watch(link)
 
     def on_message(self, link: Link, message: Message) -> None:
         if isinstance(message, Heartbeat):
-            self._pulse.on_heartbeat(link, message)
+            self._heartbeats.on_heartbeat(link, message)
         elif isinstance(message, TaskResult):
             self._deliver(message)
         else:
-            link.close()  # somebody took this port for an overlord's
+            link.close()  # the other side has taken this drone's port for an overlord's
 
     def on_loss(self, link: Link, loss: Loss) -> None:
         pass

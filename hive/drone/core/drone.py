@@ -1,8 +1,9 @@
-"""The drone: takes loans from its overlord, and keeps it told of what it has."""
+"""The drone: takes loans from its overlord, and tells it what it has and what it wants."""
 
 import logging
 from dataclasses import dataclass
 from math import inf
+from typing import assert_never
 
 from hive import limits
 from hive.drone.core import requests
@@ -11,11 +12,11 @@ from hive.drone.core.context import DroneContext
 from hive.drone.core.direct_results import DirectResults
 from hive.drone.core.intake import Intake
 from hive.drone.core.jobs import LocalJob
-from hive.drone.core.lifecycle import Family
+from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.placement import Placer
 from hive.drone.core.port import RunnerPort
 from hive.drone.core.reporter import Reporter
-from hive.drone.core.runners import RunnerTable
+from hive.drone.core.runner_table import RunnerTable
 from hive.drone.core.status import StatusReporter
 from hive.ring.heartbeat import HeartbeatMonitor
 from hive.ring.outbox import Outbox
@@ -27,15 +28,22 @@ from hive.wire.world import Action, Blobs, Loss, World
 
 log = logging.getLogger("hive")
 
-TICK = 0.1
+TICK_SECONDS = 0.1
+"""How often a drone with tasks checks timeouts and sends output: soon enough to feel live."""
 ASK_SECONDS = 0.01
 """A drone that is at work changes its request this often at most, unless it is reporting anyway."""
 REPORT_SECONDS = 0.25
 """How long the outcomes of short tasks may gather while more of them are queued."""
+LINGER_SECONDS = 1.0
+"""How long a job with no task here is kept, with what was measured of it, in case more come."""
+
+_AboutJob = m.Stored | m.Stop | m.StopJob | m.Recall | m.Resync | m.Forget
 
 
 @dataclass(frozen=True)
 class DroneConfig:
+    """A drone's settings."""
+
     label: str
     offer: Offer
     port: int
@@ -45,37 +53,39 @@ class DroneConfig:
 
 
 class Drone:
+    """The whole of a drone's logic, driven by messages, timers and its runners' events."""
+
     def __init__(
-        self, config: DroneConfig, world: World, blobs: Blobs, runners: RunnerPort
+        self, config: DroneConfig, world: World, blobs: Blobs, port: RunnerPort, on_retired: Action
     ) -> None:
-        self.on_retired: Action = lambda: None
-        pulse = HeartbeatMonitor(world, config.dead_after)
+        heartbeats = HeartbeatMonitor(world, config.dead_after)
         me = m.Register("", config.label, config.offer, config.pinned)
-        self.uplink = Uplink(world, pulse, config.seeds, me, self)
-        self.courier = DirectResults(world, pulse, self.on_message)
-        seats = RunnerTable(world, runners)
-        self.shop = DroneContext(
-            world, self.uplink, blobs, seats, self.courier, config.port, self._wake
+        self.uplink = Uplink(world, heartbeats, config.seeds, me, self)
+        self.direct = DirectResults(world, heartbeats, self.on_message)
+        runners = RunnerTable(world, port)
+        self.context = DroneContext(
+            world, self.uplink, blobs, runners, self.direct, config.port, self._wake
         )
-        self._family = Family(self.shop)
-        self._placer = Placer(self.shop, self._family)
-        self._intake = Intake(self.shop, self._family)
-        self._bulletin = StatusReporter(self.shop)
-        self.attempts = Attempts(self.shop, self._family)
+        self._lifecycle = Lifecycle(self.context)
+        self._placer = Placer(self.context, self._lifecycle)
+        self._intake = Intake(self.context, self._lifecycle)
+        self._status = StatusReporter(self.context)
+        self.attempts = Attempts(self.context, self._lifecycle)
         self.busy_at = world.now()
         """When it last had a task."""
         self._world = world
+        self._on_retired = on_retired
         self._seen = 0
         self._asked: m.GetTask | None = None
         self._asked_at = -inf
         self._ask_due = False
         self._ticking = False
-        self._marks: dict[str, tuple[str, int]] = {}
+        self._outbox_positions: dict[str, tuple[str, int]] = {}
         self._leaving = False
 
     @property
     def busy(self) -> bool:
-        return any(job.tasks for job in self.shop.jobs.values())
+        return any(job.tasks for job in self.context.jobs.values())
 
     def start(self) -> None:
         self.uplink.start()
@@ -86,26 +96,26 @@ class Drone:
 
     def drain(self) -> None:
         """Finishes the running tasks, gives back the others, then calls `on_retired`."""
-        self.shop.draining = True
-        for seat in list(self.shop.seats.busy.values()):
-            self.shop.seats.revoke(seat)
+        self.context.draining = True
+        for runner in list(self.context.runners.busy.values()):
+            self.context.runners.revoke(runner)
         self._wake()
 
     def leave(self) -> None:
         """Stops every task for others to run, delivers its results, then calls `on_retired`."""
-        self.shop.draining = self._leaving = True
-        for job in self.shop.jobs.values():
-            self._family.give_away(job, job.movable())
-            self._family.drop_all(job)
+        self.context.draining = self._leaving = True
+        for job in self.context.jobs.values():
+            self._lifecycle.give_away(job, job.movable(), "leaving")
+            self._lifecycle.drop_all(job)
         self._wake()
 
     def blobs_in_use(self) -> set[str]:
         digests: set[str] = set()
-        for job in self.shop.jobs.values():
+        for job in self.context.jobs.values():
             digests.update((job.spec.bundle, *job.spec.blobs), job.reporter.outbox.digests())
-            for held in job.tasks.values():
-                digests.update(held.task.blobs)
-                for child in held.children.pending.values() if held.children else ():
+            for local in job.tasks.values():
+                digests.update(local.task.blobs)
+                for child in local.children.pending.values() if local.children else ():
                     digests.update(child.blobs)
         return digests
 
@@ -114,8 +124,8 @@ class Drone:
     def on_attached(self) -> None:
         log.info("working as %s for overlord %s", self.uplink.name, self.uplink.overlord)
         self._seen, self._asked = 0, None
-        self._bulletin.start_over()
-        for job in self.shop.jobs.values():
+        self._status.start_over()
+        for job in self.context.jobs.values():
             self._resync(job)
         self._wake()
 
@@ -123,78 +133,82 @@ class Drone:
         log.warning("lost the overlord at %s: %s", self.uplink.address, loss.value)
 
     def on_message(self, message: m.Message) -> None:
-        if isinstance(message, m.PutTask) and message.brief:
+        if isinstance(message, m.PutTask) and message.job_round:
             self._seen = message.serial
             if self._leaving:
-                self.uplink.send(m.PutTask(message.job, returned=message.tasks))
+                self.uplink.send(m.Return(message.job, message.tasks))
             else:
-                self._intake.accept(self._job(message.job, message.brief), message.tasks)
+                self._intake.accept(self._job(message.job, message.job_round), message.tasks)
         elif isinstance(message, m.TaskResult):
             self._intake.on_results(message)
         elif isinstance(message, m.Drain):
             log.info("draining: finishing the running tasks")
             self.drain()
-        elif isinstance(message, m.Stored | m.Stop | m.Recall | m.Resync | m.Forget):
+        elif isinstance(message, _AboutJob):
             if isinstance(message, m.Recall):
                 self._asked = None  # the next request tells the overlord that we have answered
-            if job := self.shop.jobs.get(message.job):
+            if job := self.context.jobs.get(message.job):
                 self._on_job_message(job, message)
+        else:
+            raise m.unexpected(message, "a drone")
         self._wake()
 
-    def _on_job_message(
-        self, job: LocalJob, message: m.Stored | m.Stop | m.Recall | m.Resync | m.Forget
-    ) -> None:
-        if isinstance(message, m.Stored):
-            job.reporter.on_stored(message.numbers)
-        elif isinstance(message, m.Resync):
-            self._resync(job)
-        elif isinstance(message, m.Recall):
-            job.recalls.add(message.demand)
-            for seat in self.shop.seats.of(job):
-                if len(seat.batch) > 1:
-                    self.shop.seats.revoke(seat)
-        elif isinstance(message, m.Forget):
-            self._discard(job)
-        elif not message.tasks:
-            if message.round in (None, job.round):
-                self._family.drop_all(job)
-        else:
-            for task in message.tasks:
-                if held := job.tasks.get(task):
-                    held.loaned = False
-                    self._family.reconsider(job, task)
+    def _on_job_message(self, job: LocalJob, message: _AboutJob) -> None:
+        match message:
+            case m.Stored():
+                job.reporter.on_stored(message.numbers)
+            case m.Resync():
+                self._resync(job)
+            case m.Recall():
+                job.recalls.add(message.demand)
+                for runner in self.context.runners.of(job):
+                    if len(runner.batch) > 1:
+                        self.context.runners.revoke(runner)
+            case m.Forget():
+                self._discard(job)
+            case m.StopJob():
+                if message.round in (None, job.round):
+                    self._lifecycle.drop_all(job)
+            case m.Stop():
+                self._lifecycle.end_loans(job, message.tasks)
+            case _:
+                assert_never(message)
 
-    def _job(self, name: str, brief: JobRound) -> LocalJob:
-        job = self.shop.jobs.get(name)
-        if job and job.round == brief.round:
+    def _job(self, name: str, job_round: JobRound) -> LocalJob:
+        job = self.context.jobs.get(name)
+        if job and job.round == job_round.round:
             return job
         if job:
             self._discard(job)
-        blobs, mark = self.shop.blobs, self._marks.pop(name, None)
-        outbox = Outbox(self._world, self.uplink, blobs, lambda r: m.Complete(name, (r,)), mark)
-        outbox.on_trouble = lambda trouble: log.warning("holding job %s's data: %s", name, trouble)
-        reporter = Reporter(outbox, blobs, self.uplink.name, brief.round)
-        job = LocalJob(name, brief, reporter, self._world.now())
-        self.shop.jobs[name] = job
+        outbox = Outbox(
+            self._world,
+            self.uplink,
+            self.context.blobs,
+            lambda record: m.Complete(name, (record,)),
+            lambda trouble: log.warning("holding job %s's data: %s", name, trouble),
+            self._outbox_positions.pop(name, None),
+        )
+        reporter = Reporter(outbox, self.context.blobs, self.uplink.name, job_round.round)
+        job = self.context.jobs[name] = LocalJob(name, job_round, reporter, self._world.now())
         return job
 
     def _discard(self, job: LocalJob) -> None:
-        self._family.drop_all(job)
+        self._lifecycle.drop_all(job)
         job.reporter.outbox.close()
-        del self.shop.jobs[job.id]
+        del self.context.jobs[job.id]
         # Every origin is tracked for as long as the job lasts, so a pause must not cost a new one.
-        self._marks[job.id] = job.reporter.outbox.mark
-        if len(self._marks) > limits.JOBS:
-            del self._marks[next(iter(self._marks))]
+        self._outbox_positions[job.id] = job.reporter.outbox.position
+        if len(self._outbox_positions) > limits.JOBS:
+            del self._outbox_positions[next(iter(self._outbox_positions))]
 
     def _resync(self, job: LocalJob) -> None:
         """Tells a home that may know nothing of us: our loans, our results, and what we await."""
         job.reporter.flush()
-        loans = [held.task for held in job.tasks.values() if held.loaned]
-        for batch in batches(loans + job.reporter.unsafe_loans()):
+        loans = [local.task for local in job.tasks.values() if local.loaned]
+        for batch in batches(loans + job.reporter.unacknowledged_loans()):
             self.uplink.send(m.Claim(job.id, job.round, batch))
         job.reporter.outbox.resync()
-        self._family.republish(job)
+        self._lifecycle.subtasks.republish(job)
 
     # Each turn
 
@@ -202,25 +216,25 @@ class Drone:
         self._world.soon(self._turn)
 
     def _turn(self) -> None:
-        shop = self.shop
-        for job in shop.jobs.values():
-            requests.shed(shop, self._family, job)
-        free = Offer(0) if shop.trouble else self._placer.place()
-        reporting = self._family.flush()
-        working = shop.seats.working()
+        context = self.context
+        for job in context.jobs.values():
+            requests.give_up_tasks(context, self._lifecycle, job)
+        free = Offer(0) if context.trouble else self._placer.place()
+        reporting = self._lifecycle.flush()
+        working = context.runners.working()
         pause = self._asked_at + ASK_SECONDS - self._world.now()
-        if reporting or pause <= 0 or not working or requests.risky(working):
+        if reporting or pause <= 0 or not working or requests.running_suspects(working):
             self._ask(free)
         elif not self._ask_due:
             self._ask_due = True
             self._world.later(pause, self._ask_again)
-        shop.seats.throttle()
+        context.runners.throttle()
         if not self._ticking:
             self._ticking = True
-            self._world.later(TICK, self._tick)
+            self._world.later(TICK_SECONDS, self._tick)
 
     def _ask(self, free: Offer) -> None:
-        request = requests.request(self.shop, self._seen, free)
+        request = requests.request(self.context, self._seen, free)
         self._asked_at = self._world.now()
         if request != self._asked:
             self._asked = request
@@ -231,25 +245,25 @@ class Drone:
         self._wake()
 
     def _tick(self) -> None:
-        shop, now = self.shop, self._world.now()
+        context, now = self.context, self._world.now()
         self.attempts.on_tick()
-        if len(shop.jobs) > 1:
+        if len(context.jobs) > 1:
             self._wake()  # it may be another job's turn
-        for job in list(shop.jobs.values()):
-            batching = any(len(seat.batch) > 1 for seat in shop.seats.of(job))
-            if job.reporter.loud or not batching or now - job.reported_at >= REPORT_SECONDS:
+        for job in list(context.jobs.values()):
+            batching = any(len(runner.batch) > 1 for runner in context.runners.of(job))
+            if job.reporter.has_output or not batching or now - job.reported_at >= REPORT_SECONDS:
                 job.reported_at = now
                 job.reporter.flush()
-            self._bulletin.tell_progress(job)
+            self._status.tell_progress(job)
             if job.tasks:
                 self.busy_at = job.busy_at = now
-            elif job.reporter.clear and (shop.draining or now - job.busy_at > 1.0):
+            elif job.reporter.is_empty and (context.draining or now - job.busy_at > LINGER_SECONDS):
                 self._discard(job)
                 self._wake()
-        self._bulletin.tell_state()
-        self._ticking = bool(shop.jobs or shop.seats.busy)
+        self._status.tell_state()
+        self._ticking = bool(context.jobs or context.runners.busy)
         if self._ticking:
-            self._world.later(TICK, self._tick)
-        elif shop.draining:
+            self._world.later(TICK_SECONDS, self._tick)
+        elif context.draining:
             self.uplink.send(m.Drain(self.uplink.name))
-            self.on_retired()
+            self._on_retired()

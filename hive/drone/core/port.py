@@ -9,49 +9,51 @@ from hive.runner.protocol import Event, Order, Setup
 class RunnerPort(Protocol):
     """Each method only queues an effect. One that names a runner that has ended does nothing."""
 
-    def start(self, runner: int, setup: Setup) -> None:
+    def start(self, number: int, setup: Setup) -> None:
         """The bundle's blob is on disk. Orders may follow at once; they wait for the process."""
 
-    def send(self, runner: int, order: Order) -> None: ...
+    def send(self, number: int, order: Order) -> None: ...
 
-    def revoke(self, runner: int) -> None:
+    def revoke(self, number: int) -> None:
         """Takes back every task that the runner has not begun. Answered by `on_revoked`.
 
         It works while the runner is stuck in a task. The core sends it no Run, other than an
         inline one, until the answer has come.
         """
 
-    def kill(self, runner: int) -> None:
+    def kill(self, number: int) -> None:
         """Ends the runner and all that it started. Answered by `on_exit`."""
 
-    def retire(self, runner: int) -> None:
+    def retire(self, number: int) -> None:
         """Lets an idle runner exit in good order. Answered by `on_exit`."""
 
-    def throttle(self, runner: int, paused: bool) -> None:
+    def throttle(self, number: int, paused: bool) -> None:
         """Stops or resumes reading its output, which blocks the task that writes it."""
 
 
 class RunnerListener(Protocol):
-    def on_ready(self, runner: int) -> None: ...
+    """What the core is told about each runner, which it knows by its number."""
 
-    def on_events(self, runner: int, events: Sequence[Event]) -> None: ...
+    def on_ready(self, number: int) -> None: ...
 
-    def on_output(self, runner: int, stream: Literal[1, 2], data: bytes) -> None:
+    def on_events(self, number: int, events: Sequence[Event]) -> None: ...
+
+    def on_output(self, number: int, stream: Literal[1, 2], data: bytes) -> None:
         """Comes after every event from before the bytes were written, and before the next Done.
 
         So the bytes belong to the task on top of the runner's stack.
         """
 
-    def on_revoked(self, runner: int, serials: Sequence[int]) -> None:
+    def on_revoked(self, number: int, serials: Sequence[int]) -> None:
         """Comes after the Done of every task but the one that the runner is in."""
 
-    def on_exit(self, runner: int, unstarted: Sequence[int], cause: str, code: int) -> None:
+    def on_exit(self, number: int, unstarted: Sequence[int], cause: str, code: int) -> None:
         """The runner's last call, after all its events and output.
 
         `cause` names the signal or exit code, and `code` is the status that a shell would show.
         """
 
-    def on_stillborn(self, runner: int, job_at_fault: bool, reason: str) -> None:
+    def on_start_failed(self, number: int, job_at_fault: bool, reason: str) -> None:
         """Instead of `on_ready` and `on_exit`: the process could not be made.
 
         The job is at fault when its packages do not install or its folder does not exist.

@@ -1,4 +1,4 @@
-"""Gathers what a drone has to tell about one job into records, and keeps them until safe."""
+"""Gathers what a drone has to tell about one job into records, and keeps them until stored."""
 
 from hive import limits
 from hive.ring.outbox import Outbox
@@ -9,18 +9,22 @@ from hive.wire.tasks import STEP, Outcome, Task
 from hive.wire.world import Blobs
 
 OUTCOMES = 1024
+"""In one record, so that a reader deals with it in a few milliseconds."""
 NOTICES = 64
 """Distinct notices per job and drone."""
 CLAIM_BYTES = 32 * limits.MIB
+"""The ended tasks kept for claims may weigh this much before the job pauses on this drone."""
 BLOB_SHARE = 16
 """A blob waits on the disk, not in memory, so it counts for this much less."""
 
 
 class Reporter:
+    """Collects output, files, notices and outcomes, and writes them as Results records."""
+
     def __init__(self, outbox: Outbox, blobs: Blobs, drone: str, round_: int) -> None:
         self.outbox = outbox
         self.round = round_
-        self.loud = False
+        self.has_output = False
         """Output or files have been reported. They must reach the home ahead of any outcome."""
         self._blobs = blobs
         self._drone = drone
@@ -31,32 +35,32 @@ class Reporter:
         self._ended: list[Task] = []
         self._weight = 0
         self._said: set[str] = set()
-        self._unsafe: dict[int, tuple[list[Task], int]] = {}
-        self._unsafe_bytes = 0
+        self._unacknowledged: dict[int, tuple[list[Task], int]] = {}
+        self._unacknowledged_bytes = 0
 
     @property
     def full(self) -> bool:
-        return self.outbox.full or self._unsafe_bytes > CLAIM_BYTES
+        return self.outbox.full or self._unacknowledged_bytes > CLAIM_BYTES
 
     @property
-    def clear(self) -> bool:
-        return not self._weight and not self.outbox.unsafe
+    def is_empty(self) -> bool:
+        return not self._weight and not self.outbox.unacknowledged
 
     def output(self, output: Output) -> None:
-        self.loud = True
+        self.has_output = True
         self._output.append(output)
-        self._weigh(len(output.data) + len(output.task))
+        self._add_weight(len(output.data) + len(output.task))
 
     def saved(self, saved: Saved) -> None:
-        self.loud = True
+        self.has_output = True
         self._saved.append(saved)
-        self._weigh(len(saved.name) + len(saved.task) + 150)
+        self._add_weight(len(saved.name) + len(saved.task) + 150)
 
     def notice(self, text: str, kind: NoticeKind = "info") -> None:
         if text not in self._said and len(self._said) < NOTICES:
             self._said.add(text)
             self._notices.append(Notice(kind, text))
-            self._weigh(len(text) + 1)
+            self._add_weight(len(text) + 1)
 
     def outcome(self, outcome: Outcome, loan: Task | None) -> None:
         self._outcomes.append(outcome)
@@ -86,20 +90,20 @@ class Reporter:
         record = self.outbox.write(head, pack(report), tuple(sorted(blobs)))
         size = sum([len(task.args) for task in self._ended])
         size += self._blobs.size(blobs) // BLOB_SHARE if blobs else 0
-        self._unsafe[record.number] = self._ended, size
-        self._unsafe_bytes += size
+        self._unacknowledged[record.number] = self._ended, size
+        self._unacknowledged_bytes += size
         self._output, self._saved, self._notices = [], [], []
         self._outcomes, self._ended, self._weight = [], [], 0
 
     def on_stored(self, numbers: Numbers) -> None:
         for number in self.outbox.on_stored(numbers):
-            self._unsafe_bytes -= self._unsafe.pop(number)[1]
+            self._unacknowledged_bytes -= self._unacknowledged.pop(number)[1]
 
-    def unsafe_loans(self) -> list[Task]:
+    def unacknowledged_loans(self) -> list[Task]:
         """Tasks that have ended, but would be lent again unless we claim them."""
-        return [task for tasks, _ in self._unsafe.values() for task in tasks]
+        return [task for tasks, _ in self._unacknowledged.values() for task in tasks]
 
-    def _weigh(self, size: int) -> None:
+    def _add_weight(self, size: int) -> None:
         self._weight += size
         if self._weight >= limits.BATCH_BYTES:
             self.flush()

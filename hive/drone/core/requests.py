@@ -2,67 +2,73 @@
 
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
-from hive.drone.core.lifecycle import Family
-from hive.drone.core.runners import Runner
+from hive.drone.core.lifecycle import Lifecycle
+from hive.drone.core.runner import Runner
 from hive.wire.messages import GetTask, JobRequest
 from hive.wire.tasks import Offer
 
 AHEAD_SECONDS = 0.5
 """The work kept waiting per slot, by measured task length: none when tasks are longer."""
 AHEAD_TASKS = 1536
-RECALL_TASKS = 2048
+"""The most per slot: three batches, so that a runner never waits for the overlord."""
 AHEAD_BYTES = 16 * 1024 * 1024
+"""The most that the arguments of those tasks may weigh."""
+RECALL_TASKS = 2048
+"""The most that is given up for one Recall: one message."""
 
 
-def request(shop: DroneContext, seen: int, free: Offer) -> GetTask:
-    now = shop.world.now()
+def request(context: DroneContext, seen: int, free: Offer) -> GetTask:
+    now = context.world.now()
     jobs = [
         job
-        for job in shop.jobs.values()
-        if job.tasks or job.root_pace.within(AHEAD_SECONDS) or now < job.shunned_until
+        for job in context.jobs.values()
+        if job.tasks or job.root_duration.within(AHEAD_SECONDS) or now < job.sits_out_until
     ]
     slots = free.slots - sum(job.fetching for job in jobs)
-    suspects = risky(shop.seats.working())
-    if shop.trouble:
+    suspects = running_suspects(context.runners.working())
+    if context.trouble:
         return GetTask(seen, Offer(0), (), True, suspects)
-    if shop.draining:
-        jobs = [job for job in jobs if shop.waiting(job) or job.gathering]
-    appetites = tuple(_appetite(shop, job) for job in jobs)
-    return GetTask(
-        seen, Offer(max(0, slots), free.has, free.pythons), appetites, shop.draining, suspects
-    )
+    if context.draining:
+        jobs = [job for job in jobs if context.waiting(job) or job.awaiting_copies]
+    job_requests = tuple(_job_request(context, job) for job in jobs)
+    return GetTask(seen, free.with_slots(max(0, slots)), job_requests, context.draining, suspects)
 
 
-def risky(working: list[Runner]) -> tuple[tuple[str, bytes], ...]:
-    tops = [seat.top() for seat in working]
+def running_suspects(working: list[Runner]) -> tuple[tuple[str, bytes], ...]:
+    """The running tasks that were on another drone when it vanished."""
+    tops = [runner.top() for runner in working]
     return tuple([(top.job.id, top.task.id) for top in tops if top and top.task.lost_on])
 
 
-def shed(shop: DroneContext, family: Family, job: LocalJob) -> None:
-    """Gives away what has been recalled, and what this drone will not get round to."""
-    if shop.trouble:
-        family.give_away(job, [held for held in job.movable() if held.loaned])
-    elif shop.draining:
-        family.give_away(job, [held for held in job.movable() if held.task.is_root])
-    if job.recalls and not any(seat.revoking for seat in shop.seats.of(job)):
+def give_up_tasks(context: DroneContext, lifecycle: Lifecycle, job: LocalJob) -> None:
+    """Gives away what has been recalled, and what this drone is not going to run."""
+    if context.trouble:
+        lifecycle.give_away(
+            job, [local for local in job.movable() if local.loaned], context.trouble
+        )
+    elif context.draining:
+        lifecycle.give_away(
+            job, [local for local in job.movable() if local.task.is_root], "draining"
+        )
+    if job.recalls and not any(runner.revoking for runner in context.runners.of(job)):
         for demand in sorted(job.recalls, key=repr):
             movable = job.movable(demand)
-            family.give_away(job, movable[len(movable) // 2 :][-RECALL_TASKS:])
+            lifecycle.give_away(job, movable[len(movable) // 2 :][-RECALL_TASKS:], "recalled")
         job.recalls.clear()
 
 
-def _appetite(shop: DroneContext, job: LocalJob) -> JobRequest:
-    batched = [seat for seat in shop.seats.of(job) if len(seat.batch) > 1]
+def _job_request(context: DroneContext, job: LocalJob) -> JobRequest:
+    batched = [runner for runner in context.runners.of(job) if len(runner.batch) > 1]
     spare = [key.demand for key, _ in job.heads() if not key.tried]
-    spare += [seat.demand for seat in batched]
-    crowded = shop.crowded(job) or job.reporter.full
+    spare += [runner.demand for runner in batched]
+    crowded = context.crowded(job) or job.reporter.full
     ahead = 0
-    if not (crowded or shop.draining or job.spec.options.copies > 1):
-        slots = shop.uplink.offer.slots
-        wanted = slots * min(AHEAD_TASKS, job.root_pace.within(AHEAD_SECONDS))
+    if not (crowded or context.draining or job.spec.options.copies > 1):
+        slots = context.uplink.offer.slots
+        wanted = slots * min(AHEAD_TASKS, job.root_duration.within(AHEAD_SECONDS))
         wanted = min(wanted, AHEAD_BYTES // job.task_bytes)
-        waiting = job.queued + job.fetching + sum(len(seat.batch) - 1 for seat in batched)
+        waiting = job.queued + job.fetching + sum(len(runner.batch) - 1 for runner in batched)
         # Asking only when half is gone, and in round numbers, keeps the requests few.
         ahead = (wanted + 1) // 2 if waiting <= wanted // 2 else 0
-    shunned = shop.world.now() < job.shunned_until
-    return JobRequest(job.id, ahead, tuple(dict.fromkeys(spare)), crowded, shunned)
+    sitting_out = context.world.now() < job.sits_out_until
+    return JobRequest(job.id, ahead, tuple(dict.fromkeys(spare)), crowded, sitting_out)

@@ -8,14 +8,18 @@ from hive.wire.codec import batches
 from hive.wire.messages import DroneState, Progress, Running
 
 NOTICEABLE_SECONDS = 0.1
+"""A task that has run for less is not shown as running, or quick ones would flood the link."""
 STATE_SECONDS = 0.5
+"""A busy drone reports its state this often at most, which is as often as people look."""
 PROGRESS_SECONDS = 2.0
 """Progress is repeated this often, for watchers who have just come."""
 
 
 class StatusReporter:
-    def __init__(self, shop: DroneContext) -> None:
-        self._shop = shop
+    """Sends DroneState and Progress messages when they have changed."""
+
+    def __init__(self, context: DroneContext) -> None:
+        self._context = context
         self._state: DroneState | None = None
         self._state_at = -inf
 
@@ -23,23 +27,25 @@ class StatusReporter:
         self._state = None
 
     def tell_state(self) -> None:
-        shop, uplink, now = self._shop, self._shop.uplink, self._shop.world.now()
-        running = len(shop.seats.working())
-        state = DroneState(uplink.name, "", uplink.offer, running, shop.finished, shop.trouble)
+        context, uplink, now = self._context, self._context.uplink, self._context.world.now()
+        running = len(context.runners.working())
+        state = DroneState(
+            uplink.name, "", uplink.offer, running, context.finished, context.trouble
+        )
         if state != self._state and (not running or now - self._state_at >= STATE_SECONDS):
             self._state, self._state_at = state, now
             uplink.send(state)
 
     def tell_progress(self, job: LocalJob) -> None:
-        shop, now = self._shop, self._shop.world.now()
+        context, now = self._context, self._context.world.now()
         noticeable = (
-            Running(held.task.id, *(held.progress or (0.0, 0.0)))
-            for seat in shop.seats.of(job)
-            if seat.ready and len(seat.batch) == 1 and now - seat.since >= NOTICEABLE_SECONDS
-            for held in (seat.bottom(), *seat.inline.values())
-            if held and not held.gone and (held.task.is_root or held.progress)
+            Running(local.task.id, *(local.progress or (0.0, 0.0)))
+            for runner in context.runners.of(job)
+            if runner.ready and len(runner.batch) == 1 and now - runner.since >= NOTICEABLE_SECONDS
+            for local in (runner.bottom(), *runner.inline.values())
+            if local and not local.gone and (local.task.is_root or local.progress)
         )
         running = next(batches(noticeable), ())
         if running != job.shown or (running and now - job.shown_at > PROGRESS_SECONDS):
             job.shown, job.shown_at = running, now
-            shop.uplink.send(Progress(job.id, shop.uplink.name, running))
+            context.uplink.send(Progress(job.id, context.uplink.name, running))

@@ -284,7 +284,7 @@ class RunnerProcess:
         elif failure is not None:
             reason = str(failure) or type(failure).__name__
             at_fault = isinstance(failure, InputError | JobSetupError)
-            self._listener.on_stillborn(self._number, at_fault, reason)
+            self._listener.on_start_failed(self._number, at_fault, reason)
         else:
             if self._scope.cancelled_caught and self._cause is None:
                 cause = f"no sign of life in {_START_SECONDS} s"
@@ -293,4 +293,4 @@ class RunnerProcess:
             # A job's --env or packages can stop Python from starting, and other jobs still run.
             risky = any(name.startswith(("PYTHON", "LD_", "DYLD_")) for name, _ in setup.env)
             at_fault = risky or bool(setup.packages)
-            self._listener.on_stillborn(self._number, at_fault, reason)
+            self._listener.on_start_failed(self._number, at_fault, reason)

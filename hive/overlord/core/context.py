@@ -15,6 +15,8 @@ WEEK = 7 * 24 * 3600.0
 
 @dataclass(frozen=True)
 class OverlordConfig:
+    """An overlord's settings."""
+
     name: str
     port: int
     seeds: tuple[Address, ...] = ()
@@ -35,6 +37,8 @@ class Route(NamedTuple):
 
 @dataclass(eq=False)
 class OverlordContext:
+    """The settings, ports and few facts that all parts of one overlord share."""
+
     config: OverlordConfig
     world: World
     ring: Ring
@@ -44,6 +48,7 @@ class OverlordContext:
     offers: tuple[Offer, ...] = ()
     """Each distinct kind of drone here."""
     searched: bool = False
+    """It has looked for other overlords for `settle` seconds."""
     leaving: bool = False
     disk_trouble: str | None = None
 
@@ -53,10 +58,12 @@ class OverlordContext:
 
     @property
     def grace(self) -> float:
+        """Seconds for which the loans of a closed link can still be claimed."""
         return heartbeat.grace(self.config.dead_after)
 
     @property
     def retiring(self) -> bool:
+        """Whether it wants other overlords to take its jobs."""
         return self.leaving or self.disk_trouble is not None
 
     @property
@@ -64,7 +71,7 @@ class OverlordContext:
         """Whether we know all that the overlords within reach hold."""
         return self.searched and all(peer.load for peer in self.ring.peers.values())
 
-    def keepers(self) -> list[Peer]:
+    def candidates(self) -> list[Peer]:
         """The other overlords that can be given jobs to hold, in ring order."""
         return [p for p in self.ring.onward() if p.load and not p.load.retiring]
 

@@ -18,47 +18,50 @@ MOVE_SECONDS = 2.0
 STAY_SECONDS = 15.0
 """How long one that could not get there is left alone."""
 SPOKES = 4096
+"""Well above the drones and clients that one overlord can keep busy."""
 
 
 class Registration:
+    """Knows the spokes of this overlord, and tells the ring what its drones can run."""
+
     def __init__(
-        self, node: OverlordContext, lender: Lender, on_gone: Callable[[str], None]
+        self, context: OverlordContext, lender: Lender, on_gone: Callable[[str], None]
     ) -> None:
         self.names: dict[Link, str] = {}
-        self._node = node
+        self._context = context
         self._lender = lender
         self._on_gone = on_gone
-        self._jump = 0
+        self._next_step = 0
         self._load: Load | None = None
         self._neighbours = self._find_neighbours()
-        self._levelling = False
+        self._evening_out = False
 
     @property
     def load(self) -> Load:
-        return Load(len(self._lender.drones), self._node.offers, self._node.retiring)
+        return Load(len(self._lender.drones), self._context.offers, self._context.retiring)
 
     def on_hello(self, link: Link) -> None:
         def answer(peer: Peer | None) -> None:
-            usable = peer and peer.direct and peer in self._node.keepers()
+            usable = peer and peer.direct and peer in self._context.candidates()
             link.send(Hello(peer.address if peer and usable else None))
 
-        steps = self._jump % (len(self._node.ring.peers) + 1)
-        self._jump = steps + 1
-        self._node.ring.walk(steps, answer)
+        steps = self._next_step % (len(self._context.ring.peers) + 1)
+        self._next_step = steps + 1
+        self._context.ring.walk(steps, answer)
 
     def on_register(self, link: Link, request: Register) -> None:
-        node, drones = self._node, self._lender.drones
+        context, drones = self._context, self._lender.drones
         name = self.names.get(link)
         if name is None:
-            if node.leaving or len(node.spokes) >= SPOKES:
+            if context.leaving or len(context.spokes) >= SPOKES:
                 link.close()
                 return
-            name = request.name or f"{request.label}-{node.world.random.randbytes(3).hex()}"
-            if old := node.spokes.get(name):
+            name = request.name or f"{request.label}-{context.world.random.randbytes(3).hex()}"
+            if old := context.spokes.get(name):
                 old.close()
                 self.on_loss(old, None)
             self.names[link] = name
-            node.spokes[name] = link
+            context.spokes[name] = link
             if request.offer.slots:
                 drones[name] = RegisteredDrone(name, link, request.offer, request.pinned)
                 verb = "came over" if request.name else "joined"
@@ -66,7 +69,7 @@ class Registration:
                 log.info("drone %s %s, with %d slot%s", name, verb, slots, "s" * (slots > 1))
         elif name in drones:
             drones[name].offer = request.offer
-        link.send(Registered(name, node.name, self._neighbours))
+        link.send(Registered(name, context.name, self._neighbours))
         if name in drones:
             self.on_change()
 
@@ -74,67 +77,69 @@ class Registration:
         name = self.names.pop(link, None)
         if name is None:
             return
-        del self._node.spokes[name]
+        del self._context.spokes[name]
         self._on_gone(name)
         if drone := self._lender.drones.pop(name, None):
-            grace = self._node.grace
+            grace = self._context.grace
             if drone.leaving:
                 log.info("drone %s left", name)
                 grace = 0.0
             elif self._is_moving(drone):
-                grace *= 3
+                grace *= 3  # it has another overlord to dial and register with
             elif loss:
                 log.warning("lost drone %s: %s", name, loss.value)
             self._lender.lose(drone, grace)
             self.on_change()
 
-    def dismiss_all(self) -> None:
-        """Hangs up on every spoke, which sends it to a neighbour."""
+    def disconnect_all(self) -> None:
+        """Closes the link to every spoke, which then registers with a neighbour."""
         for drone in self._lender.drones.values():
-            drone.sent_away = self._node.world.now()
+            drone.sent_away = self._context.world.now()
         for link in list(self.names):
             link.close()
             self.on_loss(link, None)
 
     def on_change(self) -> None:
         """Drones or overlords have come or gone."""
-        node = self._node
-        node.offers = tuple(dict.fromkeys(drone.offer for drone in self._lender.drones.values()))
+        context = self._context
+        context.offers = tuple(dict.fromkeys(drone.offer for drone in self._lender.drones.values()))
         if self.load != self._load:
             self._load = self.load
-            node.ring.broadcast(self._load)
-        node.world.soon(self._tell_neighbours)
+            context.ring.broadcast(self._load)
+        context.world.soon(self._tell_neighbours)
         self._lender.wake()
-        self._level_later()
+        self._even_out_later()
 
     def _find_neighbours(self) -> tuple[Address, ...]:
-        addresses = self._node.ring.addresses()
+        addresses = self._context.ring.addresses()
         return tuple(dict.fromkeys(addresses[:1] + addresses[-1:]))
 
     def _tell_neighbours(self) -> None:
         if (neighbours := self._find_neighbours()) != self._neighbours:
             self._neighbours = neighbours
             for link, name in self.names.items():
-                link.send(Registered(name, self._node.name, neighbours))
+                link.send(Registered(name, self._context.name, neighbours))
 
     def _is_moving(self, drone: RegisteredDrone, seconds: float = MOVE_SECONDS) -> bool:
-        return drone.sent_away is not None and self._node.world.now() - drone.sent_away < seconds
+        return drone.sent_away is not None and self._context.world.now() - drone.sent_away < seconds
 
-    def _level_later(self) -> None:
-        if not self._levelling:
-            self._levelling = True
+    def _even_out_later(self) -> None:
+        if not self._evening_out:
+            self._evening_out = True
             # The jitter keeps two overlords from sending a drone to the same place at once.
-            self._node.world.later(0.05 + 0.1 * self._node.world.random.random(), self._level)
+            self._context.world.later(
+                0.05 + 0.1 * self._context.world.random.random(), self._even_out
+            )
 
-    def _level(self) -> None:
-        self._levelling = False
+    def _even_out(self) -> None:
+        self._evening_out = False
         drones = [drone for drone in self._lender.drones.values() if not self._is_moving(drone)]
-        loads = {p: p.load.drones for p in self._node.keepers() if p.load and p.direct}
+        loads = {p: p.load.drones for p in self._context.candidates() if p.load and p.direct}
         fewest = min(loads.values(), default=len(drones))
         movable = [d for d in drones if not d.pinned and not self._is_moving(d, STAY_SECONDS)]
         if len(drones) - fewest >= 2 and movable:
             emptiest = [peer for peer, count in loads.items() if count == fewest]
-            movable[-1].sent_away = self._node.world.now()
-            movable[-1].send(Hello(self._node.world.random.choice(emptiest).address))
-            self._level_later()
-            self._node.world.later(STAY_SECONDS, self._level_later)
+            movable[-1].sent_away = self._context.world.now()
+            movable[-1].send(Hello(self._context.world.random.choice(emptiest).address))
+            self._even_out_later()
+            self._context.world.later(STAY_SECONDS, self._even_out_later)

@@ -13,77 +13,86 @@ from hive.wire.messages import DroneState, GetStatus, HiveStatus, OverlordState
 from hive.wire.tasks import Address
 from hive.wire.world import Link
 
-PATIENCE = 1.0
+PATIENCE_SECONDS = 1.0
 """An overlord that takes longer to answer is left out."""
 JOBS_LISTED = 20_000
+"""As many as surely fit one frame."""
+DEFERRALS = 20
+"""Tenths of a second that an answer waits for a takeover, which takes less."""
 
 
 @dataclass
-class _Count:
+class _Pending:
+    """An answer that still waits for some overlords' parts."""
+
     link: Link
-    census: HiveStatus
+    status: HiveStatus
     awaited: set[str]
 
 
 class StatusCollector:
-    def __init__(self, node: OverlordContext, lender: Lender, custody: Ownership) -> None:
-        self._node = node
+    """Asks every overlord for its part of the status, and puts the parts together."""
+
+    def __init__(self, context: OverlordContext, lender: Lender, ownership: Ownership) -> None:
+        self._context = context
         self._lender = lender
-        self._custody = custody
-        self._tickets = count(1)
-        self._counts: dict[int, _Count] = {}
+        self._ownership = ownership
+        self._numbers = count(1)
+        self._pending: dict[int, _Pending] = {}
 
-    def on_client_survey(self, link: Link, survey: GetStatus, deferrals: int = 0) -> None:
-        node = self._node
-        # Between a loss and the takeover, a job has no home to speak for it.
-        undecided = survey.jobs is not None and self._custody.any_undecided()
-        if (undecided or not node.settled) and deferrals < 20:
-            node.world.later(0.1, lambda: self.on_client_survey(link, survey, deferrals + 1))
+    def on_client_request(self, link: Link, request: GetStatus, deferrals: int = 0) -> None:
+        context = self._context
+        # Between a loss and the takeover, a job has no home to list it.
+        vacant = request.jobs is not None and self._ownership.any_vacant()
+        if (vacant or not context.settled) and deferrals < DEFERRALS:
+            context.world.later(0.1, lambda: self.on_client_request(link, request, deferrals + 1))
             return
-        ticket = next(self._tickets)
-        self._counts[ticket] = _Count(link, self.census(survey), set(node.ring.peers))
-        node.ring.broadcast(GetStatus(ticket, survey.jobs))
-        node.world.later(PATIENCE if node.ring.peers else 0.0, lambda: self._finish(ticket))
+        number = next(self._numbers)
+        self._pending[number] = _Pending(link, self.status(request), set(context.ring.peers))
+        context.ring.broadcast(GetStatus(number, request.jobs))
+        context.world.later(
+            PATIENCE_SECONDS if context.ring.peers else 0.0, lambda: self._finish(number)
+        )
 
-    def on_census(self, peer: Peer, part: HiveStatus) -> None:
-        if tally := self._counts.get(part.ticket):
-            whole = tally.census
-            tally.census = HiveStatus(
-                whole.ticket,
+    def on_answer(self, peer: Peer, part: HiveStatus) -> None:
+        if pending := self._pending.get(part.request):
+            whole = pending.status
+            pending.status = HiveStatus(
+                whole.request,
                 whole.overlords + tuple(replace(o, address=peer.address) for o in part.overlords),
                 whole.drones + part.drones,
                 (whole.jobs + part.jobs)[:JOBS_LISTED],
             )
-            tally.awaited.discard(peer.name)
-            if not tally.awaited:
-                self._finish(part.ticket)
+            pending.awaited.discard(peer.name)
+            if not pending.awaited:
+                self._finish(part.request)
 
-    def census(self, survey: GetStatus) -> HiveStatus:
-        node, homes = self._node, self._custody.homes
-        queued = sum(stall.pool.queued for stall in self._lender.stalls.values())
-        queued += sum(len(home.dispatch.backlog) for home in homes.values() if home.dispatch)
+    def status(self, request: GetStatus) -> HiveStatus:
+        context, homes = self._context, self._ownership.homes
+        queued = sum(queue.queued for queue in self._lender.queues.values())
+        queued += sum(len(home.role.backlog) for home in homes.values() if home.role)
         me = OverlordState(
-            node.name,
-            Address("", node.config.port),
-            node.ring.successor,
-            node.ring.predecessor,
+            context.name,
+            Address("", context.config.port),
+            context.ring.successor,
+            context.ring.predecessor,
             queued,
-            len(self._custody.copies),
-            node.retiring,
+            len(self._ownership.replicas),
+            context.retiring,
         )
         drones = tuple(
-            replace(drone.state, overlord=node.name)
+            replace(drone.state, overlord=context.name)
             if drone.state
-            else DroneState(drone.name, node.name, drone.offer, 0, 0)
+            else DroneState(drone.name, context.name, drone.offer, 0, 0)
             for drone in self._lender.drones.values()
         )
         jobs = tuple(
             home.summary()
-            for job, home in (homes.items() if survey.jobs is not None else ())
-            if job.startswith(survey.jobs or "") and home.copy.ledger.opening
+            for job, home in (homes.items() if request.jobs is not None else ())
+            if job.startswith(request.jobs or "") and home.replica.state.opening
         )
-        return HiveStatus(survey.ticket, (me,), drones, jobs)
+        return HiveStatus(request.request, (me,), drones, jobs)
 
-    def _finish(self, ticket: int) -> None:
-        if tally := self._counts.pop(ticket, None):
-            tally.link.send(tally.census)
+    def _finish(self, number: int) -> None:
+        if pending := self._pending.pop(number, None):
+            pending.link.send(pending.status)

@@ -1,4 +1,4 @@
-"""At a job's home: keeps enough copies of it, and tells authors when their records are safe."""
+"""At a job's home: keeps enough replicas, and tells authors when their records are stored."""
 
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
@@ -10,72 +10,80 @@ from hive.wire.ranges import spans_of
 from hive.wire.records import Record, RecordSet
 
 INVITATION_SECONDS = 2.0
+"""An overlord that has not announced its replica by then is invited again."""
 
 
 class Durability:
-    def __init__(
-        self, node: OverlordContext, copy: Replica, holders: Callable[[], Collection[str]]
-    ) -> None:
-        self._node = node
-        self._copy = copy
-        self._holders = holders
-        self._promised: dict[tuple[str, int, Route], None] = {}
-        self._invited: set[str] = set()
-        self._legacy: RecordSet | None = None
-        self.closed = False
+    """Counts the disks that have each record of one job."""
 
-    def promise(self, records: Sequence[Record], author: Route) -> None:
+    def __init__(
+        self, context: OverlordContext, replica: Replica, holders: Callable[[], Collection[str]]
+    ) -> None:
+        self._context = context
+        self._replica = replica
+        self._holders = holders
+        self._unacknowledged: dict[tuple[str, int, Route], None] = {}
+        self._invited: set[str] = set()
+        self._to_hand_over: RecordSet | None = None
+        self._closed = False
+
+    def close(self) -> None:
+        self._closed = True
+
+    def acknowledge_when_stored(self, records: Sequence[Record], author: Route) -> None:
         # By route too: a record that was held up on an old route may come after its repeat.
         for record in records:
-            self._promised[record.origin, record.number, author] = None
-        if any(self._copy.stored.has(record.origin, record.number) for record in records):
-            self._node.world.soon(self.confirm)
+            self._unacknowledged[record.origin, record.number, author] = None
+        if any(self._replica.stored.has(record.origin, record.number) for record in records):
+            self._context.world.soon(self.acknowledge)
 
-    def confirm(self) -> None:
-        if self.closed or not self._promised or not self._node.settled:
+    def acknowledge(self) -> None:
+        if self._closed or not self._unacknowledged or not self._context.settled:
             return
         disks, needed = self._disks()
-        safe: dict[tuple[Route, str], list[int]] = {}
-        for origin, number, author in list(self._promised):
+        stored: dict[tuple[Route, str], list[int]] = {}
+        for origin, number, author in list(self._unacknowledged):
             if sum(disk.has(origin, number) for disk in disks) >= needed:
-                del self._promised[origin, number, author]
-                safe.setdefault((author, origin), []).append(number)
-        for (author, origin), numbers in safe.items():
-            self._node.tell(author, Stored(self._copy.job, {origin: spans_of(numbers)}))
+                del self._unacknowledged[origin, number, author]
+                stored.setdefault((author, origin), []).append(number)
+        for (author, origin), numbers in stored.items():
+            self._context.tell(author, Stored(self._replica.job, {origin: spans_of(numbers)}))
 
-    def recruit(self) -> None:
+    def invite(self) -> None:
         """Invites the next overlords of the ring until enough hold the job."""
-        node, opening = self._node, self._copy.ledger.opening
-        if self.closed or opening is None:
+        context, opening = self._context, self._replica.state.opening
+        if self._closed or opening is None:
             return
-        keepers = [peer.name for peer in node.keepers()]
-        holding = {*self._holders(), *self._invited} & {*keepers, *node.ring.suspects}
-        short = node.config.replicas - len(holding) - (not node.retiring)
-        for name in [name for name in keepers if name not in holding][: max(0, short)]:
+        candidates = [peer.name for peer in context.candidates()]
+        holding = {*self._holders(), *self._invited} & {*candidates, *context.ring.suspects}
+        short = context.config.replicas - len(holding) - (not context.retiring)
+        for name in [name for name in candidates if name not in holding][: max(0, short)]:
             self._invited.add(name)
-            node.ring.send(name, Replicate(self._copy.job, (opening,)))
-            node.world.later(INVITATION_SECONDS, partial(self._lapse, name))
+            context.ring.send(name, Replicate(self._replica.job, (opening,)))
+            context.world.later(INVITATION_SECONDS, partial(self._on_invitation_timeout, name))
 
     def may_retire(self) -> bool:
         """Whether others have stored all that we had when we first wanted to give the job up."""
-        if not self._node.retiring or not self._node.keepers():
-            self._legacy = None
+        if not self._context.retiring or not self._context.candidates():
+            self._to_hand_over = None
             return False
-        legacy = self._legacy = self._legacy or RecordSet(self._copy.ledger.have.numbers())
+        records = self._to_hand_over = self._to_hand_over or RecordSet(
+            self._replica.state.have.numbers()
+        )
         disks, needed = self._disks()
-        return sum(disk.covers(legacy) for disk in disks) >= needed
+        return sum(disk.covers(records) for disk in disks) >= needed
 
-    def _lapse(self, name: str) -> None:
+    def _on_invitation_timeout(self, name: str) -> None:
         self._invited.discard(name)
-        self.recruit()
+        self.invite()
 
     def _disks(self) -> tuple[list[RecordSet], int]:
         """What each disk that counts has stored, and how many must have a record."""
-        node, mirrors = self._node, self._copy.mirrors
-        keepers = node.keepers()
-        disks = [mirrors[peer.name].stored for peer in keepers if peer.name in mirrors]
-        present = len(keepers) + len(node.ring.suspects)
-        if not node.retiring or not keepers:
-            disks.append(self._copy.stored)
+        context, peers = self._context, self._replica.peers
+        candidates = context.candidates()
+        disks = [peers[peer.name].stored for peer in candidates if peer.name in peers]
+        present = len(candidates) + len(context.ring.suspects)
+        if not context.retiring or not candidates:
+            disks.append(self._replica.stored)
             present += 1
-        return disks, min(node.config.replicas, present)
+        return disks, min(context.config.replicas, present)

@@ -1,6 +1,8 @@
 """Being a job's home: taking its records from their authors, and serving those who watch it."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Sequence
+from functools import partial
+from typing import assert_never
 
 from msgspec.structs import replace
 
@@ -8,16 +10,20 @@ from hive.overlord.core.context import OverlordContext, Route
 from hive.overlord.core.replication.durability import Durability
 from hive.overlord.core.replication.record_stream import RecordStream
 from hive.overlord.core.replication.replica import Replica
+from hive.overlord.core.replication.replica_index import ReplicaIndex
 from hive.overlord.core.scheduling.home_role import HomeRole
+from hive.overlord.core.scheduling.roles import JobRoles
+from hive.wire import decisions
 from hive.wire.messages import (
     Complete,
     Credit,
-    Message,
+    KeepAlive,
     Progress,
-    PutTask,
+    Publish,
     Resync,
-    Stop,
+    Submit,
     Summary,
+    Unpublish,
     Watch,
     Watching,
 )
@@ -27,124 +33,141 @@ from hive.wire.tasks import Demand
 ABANDONED_SECONDS = 600.0
 """A job that still expects items is closed when its client has been silent for this long."""
 
+ForHome = Submit | KeepAlive | Complete | Publish | Unpublish | Watch | Credit | Progress
+"""What spokes say to a job's home, wherever that is."""
+
 
 class Home:
+    """What an overlord does for a job while it is that job's home."""
+
     def __init__(
-        self, node: OverlordContext, copy: Replica, holders: Callable[[], Collection[str]]
+        self, context: OverlordContext, replica: Replica, index: ReplicaIndex, roles: JobRoles
     ) -> None:
-        self.copy = copy
-        self.safety = Durability(node, copy, holders)
-        self.dispatch: HomeRole | None = None
-        """None while the job is finished."""
-        self._node = node
-        self._since = node.world.now()
+        self.replica = replica
+        self.durability = Durability(context, replica, partial(index.holders, replica.job))
+        self._context = context
+        self._roles = roles
+        self._since = context.world.now()
         self._client_heard: float | None = None
         self._told: tuple[object, ...] = ()
 
-    def close(self) -> None:
-        self.safety.closed = True
-        self.copy.cut_off(lambda name: True)
+    @property
+    def role(self) -> HomeRole | None:
+        """What lends the job's tasks. There is none while the job is finished."""
+        role = self._roles.role(self.replica.job)
+        return role if isinstance(role, HomeRole) else None
 
-    def on_spoke_message(self, route: Route, message: Message) -> None:
-        if isinstance(message, Complete):
-            self._take(message.records, route)
-        elif isinstance(message, PutTask):
-            if not message.tasks:
-                self._client_heard = self._node.world.now()
+    def close(self) -> None:
+        self.durability.close()
+        self.replica.cut_off(lambda name: True)
+
+    def on_spoke_message(self, route: Route, message: ForHome) -> None:
+        """A finished job's subtask, or credit for a stream that has ended, needs nothing done."""
+        match message:
+            case Complete():
                 self._take(message.records, route)
-            elif self.dispatch:
-                self.dispatch.on_subtasks(route, message.tasks)
-        elif isinstance(message, Stop) and self.dispatch:
-            self.dispatch.on_abandoned(route, message.tasks)
-        elif isinstance(message, Watch):
-            self._watch(route, message.have)
-        elif isinstance(message, Credit) and route in self.copy.watchers:
-            self.copy.watchers[route].credit(message.weight)
-        elif isinstance(message, Progress):
-            for watcher in self.copy.watchers:
-                self._node.tell(watcher, message)
+            case Submit():
+                self._client_heard = self._context.world.now()
+                self._take(message.records, route)
+            case KeepAlive():
+                self._client_heard = self._context.world.now()
+            case Publish():
+                if role := self.role:
+                    role.subtasks.on_published(route, message.tasks)
+            case Unpublish():
+                if role := self.role:
+                    role.subtasks.on_unpublished(route, message.tasks)
+            case Watch():
+                self._watch(route, message.have)
+            case Credit():
+                if stream := self.replica.watchers.get(route):
+                    stream.credit(message.weight)
+            case Progress():
+                for watcher in self.replica.watchers:
+                    self._context.tell(watcher, message)
+            case _:
+                assert_never(message)
 
     def seal_if_abandoned(self) -> None:
-        ledger, world = self.copy.ledger, self._node.world
+        state, world = self.replica.state, self._context.world
         silent = world.now() - (self._client_heard or self._since) > ABANDONED_SECONDS
-        if self.dispatch and ledger.total is None and silent and not ledger.abandoned:
+        if self.role and state.total is None and silent and not state.abandoned:
             self._take([Record(world.random.randbytes(8).hex(), 0, Seal(None))], None)
 
     def announce(self) -> None:
         """Tells the watchers, if anything has changed that they cannot work out themselves."""
-        ledger = self.copy.ledger
-        news = ledger.state, ledger.round, self._waiting_for()
+        state = self.replica.state
+        news = state.status, state.round, self._waiting_for()
         if news != self._told:
             self._told = news
-            for route, feed in self.copy.watchers.items():
-                if feed.live:
-                    self._node.tell(route, Watching(self.summary(), current=True))
+            decisions.note(self.replica.job, "%s, waiting for %s", news[0], news[2] or "nothing")
+            for route, stream in self.replica.watchers.items():
+                if stream.live:
+                    self._context.tell(route, Watching(self.summary(), current=True))
 
     def summary(self) -> Summary:
-        ledger = self.copy.ledger
-        assert ledger.opening is not None
-        replicas = [name for name, m in self.copy.mirrors.items() if m.stored.covers(m.due)]
+        state = self.replica.state
+        assert state.opening is not None
+        replicas = [name for name, m in self.replica.peers.items() if m.stored.covers(m.due)]
         return Summary(
-            job=self.copy.job,
-            kind=ledger.spec.kind,
-            title=ledger.spec.title,
-            state=ledger.state,
-            total=max(len(ledger.known), ledger.total or 0),
-            sealed=ledger.total is not None,
-            succeeded=len(ledger.done) - len(ledger.failed),
-            failed=len(ledger.failed),
-            subtasks=ledger.subtasks,
-            round=ledger.round,
-            created=ledger.opening.at,
-            updated=ledger.updated,
-            home=self._node.name,
-            holders=tuple(sorted([self._node.name, *replicas])),
+            job=self.replica.job,
+            kind=state.spec.kind,
+            title=state.spec.title,
+            state=state.status,
+            total=max(len(state.known), state.total or 0),
+            sealed=state.total is not None,
+            succeeded=len(state.done) - len(state.failed),
+            failed=len(state.failed),
+            subtasks=state.subtasks,
+            round=state.round,
+            created=state.opening.at,
+            updated=state.updated,
+            home=self._context.name,
+            holders=tuple(sorted([self._context.name, *replicas])),
             waiting_for=self._waiting_for(),
         )
 
     def _take(self, records: Sequence[Record], author: Route | None) -> None:
         if records:
-            now = self._node.world.wall()
-            self.copy.take([replace(record, at=now) for record in records], author)
+            now = self._context.world.wall()
+            self.replica.take([replace(record, at=now) for record in records], author)
 
     def _watch(self, route: Route, have: Numbers | None) -> None:
-        copy, node = self.copy, self._node
-        if old := copy.watchers.pop(route, None):
+        replica, context = self.replica, self._context
+        if old := replica.watchers.pop(route, None):
             old.close()
         if have is None:
             return
-        if copy.ledger.opening is None:  # its blobs are still on their way
-            node.world.later(0.2, lambda: node.tell(route, Resync(copy.job)))
+        if replica.state.opening is None:  # its blobs are still on their way
+            context.world.later(0.2, lambda: context.tell(route, Resync(replica.job)))
             return
-        node.tell(route, Watching(self.summary(), False, copy.ledger.contested.spans()))
-        feed = copy.watchers[route] = RecordStream(
-            copy.job,
-            node.journal,
-            copy.ledger.have,
+        context.tell(route, Watching(self.summary(), False, replica.state.contested.spans()))
+        stream = replica.watchers[route] = RecordStream(
+            replica.job,
+            context.journal,
+            replica.state.have,
             RecordSet(have),
-            lambda message: node.tell(route, message),
-            on_live=lambda: node.tell(route, Watching(self.summary(), current=True)),
+            lambda message: context.tell(route, message),
+            on_live=lambda: context.tell(route, Watching(self.summary(), current=True)),
         )
-        feed.pump()
+        stream.pump()
 
     def _waiting_for(self) -> str:
-        node = self._node
-        if self.dispatch is None:
+        context, role = self._context, self.role
+        if role is None:
             return ""
-        if node.disk_trouble and not node.keepers():
-            return f"room on the disk of {node.name} ({node.disk_trouble})"
-        pool = self.dispatch.pool
-        if not pool.lanes:
-            stranded = not (
-                self._client_heard or pool.entries or pool.paused or self.dispatch.backlog
-            )
+        if context.disk_trouble and not context.candidates():
+            return f"room on the disk of {context.name} ({context.disk_trouble})"
+        queue = role.queue
+        if not queue.lanes:
+            stranded = not (self._client_heard or queue.entries or queue.paused or role.backlog)
             return "its client, or an overlord with the rest of its items" if stranded else ""
-        offers = [*node.offers]
-        offers += [offer for p in node.ring.peers.values() if p.load for offer in p.load.offers]
-        runnable = pool.kinds(offers)
-        for kind, lane in pool.lanes.items():
+        offers = [*context.offers]
+        offers += [offer for p in context.ring.peers.values() if p.load for offer in p.load.offers]
+        runnable = queue.kinds(offers)
+        for kind, lane in queue.lanes.items():
             if lane and kind not in runnable:
-                return _describe(kind.demand, pool.brief.spec.python) if offers else "a drone"
+                return _describe(kind.demand, queue.job_round.spec.python) if offers else "a drone"
         return ""
 
 

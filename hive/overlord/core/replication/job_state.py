@@ -8,15 +8,19 @@ from hive.wire.tasks import JobRound, Spec, root_index
 
 
 class JobState:
+    """Which records and root tasks a job has, and which of those tasks have ended."""
+
     def __init__(self) -> None:
         self.have = RecordSet()
         self.opening: Record | None = None
         self.known = Ranges()
+        """The root tasks whose Items records are here."""
         self.done = Ranges()
         self.failed = Ranges()
         """Those of `done` that have no success on record, in this round."""
         self.contested = Ranges()
-        self.branched = Ranges()
+        """Root tasks with more than one outcome on record."""
+        self.with_subtasks = Ranges()
         """Root tasks that have not succeeded and have subtasks on record."""
         self.total: int | None = None
         self.abandoned = False
@@ -31,11 +35,11 @@ class JobState:
         return self.opening.head.spec
 
     @property
-    def brief(self) -> JobRound:
+    def job_round(self) -> JobRound:
         return JobRound(self.spec, self.round)
 
     @property
-    def state(self) -> Literal["running", "done", "failed", "cancelled"]:
+    def status(self) -> Literal["running", "done", "failed", "cancelled"]:
         complete = self.abandoned or (self.total is not None and len(self.known) >= self.total)
         if (
             complete
@@ -44,6 +48,10 @@ class JobState:
         ):
             return "failed" if self.failed else "done"
         return "cancelled" if self._cancelled_round >= self.round else "running"
+
+    def root_has_ended(self, task: bytes) -> bool:
+        """Whether the task, or for a subtask the root task above it, has an outcome."""
+        return root_index(task) in self.done
 
     def apply(self, record: Record) -> bool:
         """Returns whether the record is new."""
@@ -78,12 +86,12 @@ class JobState:
         self.subtasks += len(head.subtasks)
         for index in set(map(root_index, head.subtasks)):
             if index not in self.done or index in self.failed:
-                self.branched.add(index, index + 1)
+                self.with_subtasks.add(index, index + 1)
         for span in head.succeeded:
             self._note_rivals(*span)
             self.done.add(*span)
             self.failed.remove(*span)
-            self.branched.remove(*span)
+            self.with_subtasks.remove(*span)
         for span in head.failed if head.round == self.round else ():
             self._note_rivals(*span)
             for first in self.done.missing(*span):

@@ -13,6 +13,8 @@ WINDOW = 4 * 1024 * 1024
 
 
 class RecordStream:
+    """Sends a reader the records that it lacks, at the pace at which it returns Credit."""
+
     def __init__(
         self,
         job: str,
@@ -30,27 +32,27 @@ class RecordStream:
         self._send = send
         self._on_live = on_live
         self._cursor = 0
-        self._unpaid = 0
+        self._uncredited = 0
         self._meanwhile: list[Record] | None = None  # not None while a page is being read
         self._closed = False
 
     def close(self) -> None:
         self._closed = True
 
-    def offer(self, records: Sequence[Record]) -> None:
+    def on_new_records(self, records: Sequence[Record]) -> None:
         if self._meanwhile is not None:
             self._meanwhile += records
-        elif self.live and self._unpaid < WINDOW:
-            self._stream(records)
+        elif self.live and self._uncredited < WINDOW:
+            self._send_records(records)
         else:
             self.live = False
 
     def credit(self, weight: int) -> None:
-        self._unpaid = max(0, self._unpaid - weight)
+        self._uncredited = max(0, self._uncredited - weight)
         self.pump()
 
     def pump(self) -> None:
-        if self.live or self._meanwhile is not None or self._unpaid >= WINDOW:
+        if self.live or self._meanwhile is not None or self._uncredited >= WINDOW:
             return
         if self.theirs.covers(self._ours):
             self._go_live()
@@ -63,9 +65,9 @@ class RecordStream:
             return
         meanwhile, self._meanwhile = self._meanwhile or [], None
         self._cursor = page.cursor
-        self._stream(page.records)
+        self._send_records(page.records)
         if page.last:
-            self._stream(meanwhile)
+            self._send_records(meanwhile)
             self._go_live()
         else:
             self.pump()
@@ -75,7 +77,7 @@ class RecordStream:
         if self._on_live:
             self._on_live()
 
-    def _stream(self, records: Sequence[Record]) -> None:
+    def _send_records(self, records: Sequence[Record]) -> None:
         for batch in batches(record for record in records if self.theirs.add(record)):
-            self._unpaid += sum(record.weight for record in batch)
+            self._uncredited += sum(record.weight for record in batch)
             self._send(Replicate(self._job, batch))

@@ -1,4 +1,4 @@
-"""This overlord's copy of one job, and the streams that keep it equal to the other copies."""
+"""This overlord's replica of one job, and the streams that keep it equal to the others."""
 
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -15,12 +15,16 @@ from hive.wire.world import TransferFailure
 
 
 class ReplicaListener(Protocol):
-    def on_taken(self, copy: "Replica", records: Sequence[Record], source: Route | None) -> None:
-        """The records are in the ledger, whether or not they were before."""
+    """Is told what becomes of the records that a replica was given."""
 
-    def on_stored(self, copy: "Replica") -> None: ...
+    def on_taken(self, replica: "Replica", records: Sequence[Record], source: Route | None) -> None:
+        """The records are in the job's state, whether or not they were before."""
 
-    def on_dropped(self, copy: "Replica", records: Sequence[Record], source: Route | None) -> None:
+    def on_stored(self, replica: "Replica") -> None: ...
+
+    def on_dropped(
+        self, replica: "Replica", records: Sequence[Record], source: Route | None
+    ) -> None:
         """The records' blobs could not be had."""
 
 
@@ -30,30 +34,32 @@ class PeerReplica:
 
     stored: RecordSet
     due: RecordSet
-    """What we had when it began to follow. Until it has stored that, it is no real replica."""
-    feed: RecordStream | None = None
-    owed: int = 0
+    """What we had when it began to follow. Until it has stored that, it does not count."""
+    stream: RecordStream | None = None
+    uncredited: int = 0
     """Weight received from it and not yet credited."""
 
 
 class Replica:
-    def __init__(self, node: OverlordContext, job: str, listener: ReplicaListener) -> None:
+    """Takes a job's records in, stores them, and streams them to holders and watchers."""
+
+    def __init__(self, context: OverlordContext, job: str, listener: ReplicaListener) -> None:
         self.job = job
-        self.ledger = JobState()
+        self.state = JobState()
         self.stored = RecordSet()
         self.term = 0
-        self.last_active = node.world.now()
-        self.mirrors: dict[str, PeerReplica] = {}
+        self.last_active = context.world.now()
+        self.peers: dict[str, PeerReplica] = {}
         self.watchers: dict[Route, RecordStream] = {}
         self.closed = False
-        self._node = node
+        self._context = context
         self._listener = listener
         self._just_stored: list[Record] = []
         self._intake: deque[tuple[Sequence[Record], Route | None, PeerReplica | None]] = deque()
 
     def recover(self, records: Sequence[Record], idle: float) -> None:
         for record in records:
-            self.ledger.apply(record)
+            self.state.apply(record)
             self.stored.add(record)
         self.last_active -= idle
 
@@ -63,46 +69,49 @@ class Replica:
 
     def cut_off(self, overlords: Callable[[str], bool]) -> None:
         """Ends the streams to these overlords and to their spokes."""
-        for name in [name for name in self.mirrors if overlords(name)]:
-            self.unmirror(name)
+        for name in [name for name in self.peers if overlords(name)]:
+            self.stop_exchange(name)
         for route in [route for route in self.watchers if overlords(route.overlord)]:
             self.watchers.pop(route).close()
 
     def take(
-        self, records: Sequence[Record], source: Route | None, mirror: PeerReplica | None = None
+        self,
+        records: Sequence[Record],
+        source: Route | None,
+        peer_replica: PeerReplica | None = None,
     ) -> None:
-        """Records enter in order, each once its blobs are here, so a copy is never hollow."""
-        self._intake.append((records, source, mirror))
+        """Records enter in order, each only once its blobs are on this disk."""
+        self._intake.append((records, source, peer_replica))
         if len(self._intake) == 1:
             self._admit()
 
-    # Mirrors
+    # The other holders
 
     def follow(self, name: str) -> PeerReplica:
         """Starts over with that holder, telling it what we have."""
-        self.unmirror(name)
-        follow = Follow(self.job, self.ledger.have.numbers(), self.stored.numbers())
-        mirror = self.mirrors[name] = PeerReplica(RecordSet(), RecordSet(follow.have))
-        self._node.ring.send(name, follow)
-        return mirror
+        self.stop_exchange(name)
+        follow = Follow(self.job, self.state.have.numbers(), self.stored.numbers())
+        peer_replica = self.peers[name] = PeerReplica(RecordSet(), RecordSet(follow.have))
+        self._context.ring.send(name, follow)
+        return peer_replica
 
-    def feed(self, name: str, mirror: PeerReplica, follow: Follow) -> None:
-        if mirror.feed:
-            mirror.feed.close()
-        mirror.stored.update(follow.stored)
-        mirror.feed = RecordStream(
+    def stream_to(self, name: str, peer_replica: PeerReplica, follow: Follow) -> None:
+        if peer_replica.stream:
+            peer_replica.stream.close()
+        peer_replica.stored.update(follow.stored)
+        peer_replica.stream = RecordStream(
             self.job,
-            self._node.journal,
-            self.ledger.have,
+            self._context.journal,
+            self.state.have,
             RecordSet(follow.have),
-            lambda message: self._node.ring.send(name, message),
+            lambda message: self._context.ring.send(name, message),
         )
-        mirror.feed.pump()
+        peer_replica.stream.pump()
 
-    def unmirror(self, name: str) -> None:
-        mirror = self.mirrors.pop(name, None)
-        if mirror and mirror.feed:
-            mirror.feed.close()
+    def stop_exchange(self, name: str) -> None:
+        peer_replica = self.peers.pop(name, None)
+        if peer_replica and peer_replica.stream:
+            peer_replica.stream.close()
 
     # Intake
 
@@ -110,8 +119,8 @@ class Replica:
         while self._intake and not self.closed:
             records = self._intake[0][0]
             digests = [digest for record in records for digest in record.blobs]
-            if digests and not self._node.blobs.has(digests):
-                self._node.blobs.fetch(digests, self._node.ring.addresses(), self._on_fetched)
+            if digests and not self._context.blobs.has(digests):
+                self._context.blobs.fetch(digests, self._context.ring.addresses(), self._on_fetched)
                 return
             self._apply(*self._intake[0])
             self._intake.popleft()
@@ -130,27 +139,27 @@ class Replica:
             self._admit()
 
     def _apply(
-        self, records: Sequence[Record], source: Route | None, mirror: PeerReplica | None
+        self, records: Sequence[Record], source: Route | None, peer_replica: PeerReplica | None
     ) -> None:
-        if mirror:
-            mirror.owed += sum(record.weight for record in records)
-            if mirror.feed:
-                mirror.feed.theirs.update(numbers_of(records))
-        new = [record for record in records if self.ledger.apply(record)]
+        if peer_replica:
+            peer_replica.uncredited += sum(record.weight for record in records)
+            if peer_replica.stream:
+                peer_replica.stream.theirs.update(numbers_of(records))
+        new = [record for record in records if self.state.apply(record)]
         if new:
-            self.last_active = self._node.world.now()
+            self.last_active = self._context.world.now()
             urgent = not all(isinstance(record.head, Results | Items) for record in new)
-            self._node.journal.append(self.job, new, lambda: self._on_stored(new), urgent)
-            for feed in (*self.watchers.values(), *(m.feed for m in self.mirrors.values())):
-                if feed:
-                    feed.offer(new)
+            self._context.journal.append(self.job, new, lambda: self._on_stored(new), urgent)
+            for stream in (*self.watchers.values(), *(m.stream for m in self.peers.values())):
+                if stream:
+                    stream.on_new_records(new)
         else:
-            self._repay()
+            self._send_credit()
         self._listener.on_taken(self, records, source)
 
     def _on_stored(self, records: list[Record]) -> None:
         self._just_stored += records
-        self._node.world.soon(self._tell_stored)
+        self._context.world.soon(self._tell_stored)
 
     def _tell_stored(self) -> None:
         numbers = numbers_of(self._just_stored)
@@ -158,12 +167,12 @@ class Replica:
         if not self.closed:
             self.stored.update(numbers)
             self._listener.on_stored(self)
-            for name in self.mirrors:
-                self._node.ring.send(name, Stored(self.job, numbers))
-            self._repay()
+            for name in self.peers:
+                self._context.ring.send(name, Stored(self.job, numbers))
+            self._send_credit()
 
-    def _repay(self) -> None:
-        for name, mirror in self.mirrors.items():
-            if mirror.owed >= limits.CREDIT_BYTES:
-                self._node.ring.send(name, Credit(self.job, mirror.owed))
-                mirror.owed = 0
+    def _send_credit(self) -> None:
+        for name, peer_replica in self.peers.items():
+            if peer_replica.uncredited >= limits.CREDIT_BYTES:
+                self._context.ring.send(name, Credit(self.job, peer_replica.uncredited))
+                peer_replica.uncredited = 0

@@ -1,4 +1,4 @@
-"""Keeps a window of a job's root tasks in its pool. The rest stay in the journal, as records."""
+"""Keeps a window of a job's root tasks in its queue. The rest stay in the journal, as records."""
 
 import pickle
 from collections import deque
@@ -17,29 +17,36 @@ from hive.wire.tasks import Task, root_id
 
 WINDOW_TASKS = 4096
 WINDOW_BYTES = 8 * 1024 * 1024
+"""Enough to keep every drone's prefetch full between two reads of the journal."""
 SMALLEST_WINDOW = 16
 """Up to four jobs have a whole window each. More than that share as much between them."""
-AT_HAND = 1024
+CACHED_RECORDS = 1024
+"""Items records kept in memory as they arrive, which saves reading them back."""
 _PICKLE_PROTOCOL = 5
 
 
 class Backlog:
+    """The root tasks that have not ended and are not in the queue yet."""
+
     def __init__(
-        self, node: OverlordContext, ledger: JobState, pool: JobQueue, lender: Lender
+        self, context: OverlordContext, state: JobState, queue: JobQueue, lender: Lender
     ) -> None:
-        self._node = node
-        self._ledger = ledger
-        self._pool = pool
+        self._context = context
+        self._state = state
+        self._queue = queue
         self._lender = lender
         self._waiting = Ranges(
-            gap for span in ledger.known.spans() for gap in ledger.done.missing(*span)
+            gap for span in state.known.spans() for gap in state.done.missing(*span)
         )
-        self._seen = Ranges(ledger.known.spans())
-        self._at_hand: deque[tuple[Items, Record]] = deque()
-        self._weight_at_hand = 0
+        self._seen = Ranges(state.known.spans())
+        self._cached: deque[tuple[Items, Record]] = deque()
+        self._cached_weight = 0
         self._window = WINDOW_TASKS
         self._reading = False
-        self.closed = False
+        self._closed = False
+
+    def close(self) -> None:
+        self._closed = True
 
     def __len__(self) -> int:
         return len(self._waiting)
@@ -51,31 +58,31 @@ class Backlog:
         self._seen.add(head.start, head.stop)
         for span in new:
             self._waiting.add(*span)
-        if new and len(self._at_hand) < AT_HAND and self._weight_at_hand < WINDOW_BYTES:
-            self._hold(record)
+        if new and len(self._cached) < CACHED_RECORDS and self._cached_weight < WINDOW_BYTES:
+            self._cache(record)
 
     def refill(self) -> None:
-        window = max(SMALLEST_WINDOW, self._window // max(1, len(self._lender.stalls) // 4))
-        while self._waiting and not self._pool.paused and self._pool.queued_roots < window:
+        window = max(SMALLEST_WINDOW, self._window // max(1, len(self._lender.queues) // 4))
+        while self._waiting and not self._queue.paused and self._queue.queued_roots < window:
             first = self._waiting.first()
-            if not self._at_hand:
+            if not self._cached:
                 self._read(first)
                 return
-            head, record = self._at_hand[0]
+            head, record = self._cached[0]
             if not head.start <= first < head.stop:
-                self._at_hand.popleft()
-                self._weight_at_hand -= record.weight
+                self._cached.popleft()
+                self._cached_weight -= record.weight
                 continue
             stop = min(head.stop, first + window // 2)
-            self._pool.stock(self._tasks(head, record, first, stop))
+            self._queue.add_roots(self._tasks(head, record, first, stop))
             self._waiting.remove(first, stop)
             self._lender.wake()
         if not self._waiting:
-            self._at_hand.clear()
-            self._weight_at_hand = 0
+            self._cached.clear()
+            self._cached_weight = 0
 
     def _tasks(self, head: Items, record: Record, start: int, stop: int) -> Iterator[Task]:
-        done = self._ledger.done
+        done = self._state.done
         spans = [gap for span in self._waiting.within(start, stop) for gap in done.missing(*span)]
         indexes = [index for span in spans for index in range(*span)]
         if head.first is None:
@@ -92,30 +99,30 @@ class Backlog:
                 Task(root_id(index), pickle.dumps((base + index * step,), _PICKLE_PROTOCOL))
                 for index in indexes
             )
-        if not (self._ledger.branched or self._pool.branches):
+        if not (self._state.with_subtasks or self._queue.subtasks_by_root):
             return tasks
         return (
             replace(task, resumed=True)
-            if index in self._ledger.branched or task.id in self._pool.branches
+            if index in self._state.with_subtasks or task.id in self._queue.subtasks_by_root
             else task
             for index, task in zip(indexes, tasks, strict=False)
         )
 
-    def _hold(self, record: Record) -> None:
+    def _cache(self, record: Record) -> None:
         assert isinstance(record.head, Items)
-        self._at_hand.append((record.head, record))
-        self._weight_at_hand += record.weight
+        self._cached.append((record.head, record))
+        self._cached_weight += record.weight
 
     def _read(self, first: int) -> None:
         def on_read(records: list[Record]) -> None:
             self._reading = False
-            if not self.closed:
-                self._at_hand.clear()
-                self._weight_at_hand = 0
+            if not self._closed:
+                self._cached.clear()
+                self._cached_weight = 0
                 for record in records:
-                    self._hold(record)
+                    self._cache(record)
                 self.refill()
 
         if not self._reading:
             self._reading = True
-            self._node.journal.items(self._pool.job, first, first + WINDOW_TASKS, on_read)
+            self._context.journal.items(self._queue.job, first, first + WINDOW_TASKS, on_read)

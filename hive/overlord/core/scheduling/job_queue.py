@@ -9,68 +9,64 @@ from msgspec.structs import replace
 
 from hive import limits
 from hive.overlord.core.context import Route
-from hive.wire.messages import Message, stops
+from hive.overlord.core.scheduling.takers import Borrower, Taker
+from hive.wire import decisions
+from hive.wire.codec import id_batches
+from hive.wire.messages import Stop
 from hive.wire.records import Results
 from hive.wire.tasks import STEP, Demand, JobRound, Offer, Task
 
-FAMILIES = 4096
+COPIED_TASKS = 4096
+"""For how many tasks it is remembered who got their copies. Copies go out close together."""
 LOOKAHEAD = 64
+"""Copies that are passed over in search of a task for one taker, which bounds that search."""
 STRETCHES = 64
+"""The parts into which a queue is cut, when every other part goes to a borrower."""
 HALF_BYTES = 16 * limits.MIB
-
-
-class Taker:
-    """A drone or a borrowing overlord, for as long as one connection lasts.
-
-    One that reconnects is a new taker, and claims what it still has. Whatever stays with the old
-    one goes back to the queue, so a lost drone, borrower or message is the same case.
-    """
-
-    def __init__(self, name: str, send: Callable[[Message], None]) -> None:
-        self.name = name
-        self.send = send
-        self.serial = 0
-        """Of the last PutTask it was sent."""
-        self.asking = False
-        """Its last request was made after that, and still stands."""
-        self.recalled = False
-        self.lost = False
-
-    def suspects(self, job: str, task: Task) -> bool:
-        """Whether the loss of this taker counts against the task."""
-        return False
+"""The most that is split in one go, so that large arguments do not flood the link."""
 
 
 class QueueEntry:
-    __slots__ = ("askers", "holders", "lane", "since", "task")
+    """One task in a job's queue."""
+
+    __slots__ = ("lane", "parents", "since", "takers", "task")
 
     def __init__(self, task: Task) -> None:
         self.task = task
         self.lane: OrderedDict[bytes, QueueEntry] | None = None
-        self.holders: tuple[Taker, ...] = ()
-        self.askers: tuple[Route, ...] = ()
+        self.takers: tuple[Taker, ...] = ()
+        self.parents: tuple[Route, ...] = ()
+        """For a subtask: the drones where its outcome is awaited."""
         self.since = 0.0
+        """When it was last lent."""
 
 
 class TaskKind(NamedTuple):
+    """Tasks of one kind can run on the same drones, so they wait in the same lane."""
+
     root: bool
     demand: Demand
 
 
 class JobQueue:
-    def __init__(self, job: str, brief: JobRound) -> None:
+    """The tasks that wait in lanes, and the loans of the others."""
+
+    def __init__(self, job: str, job_round: JobRound) -> None:
         self.job = job
-        self.brief = brief
+        self.job_round = job_round
         self.entries: dict[bytes, QueueEntry] = {}
         self.loans: dict[Taker, dict[bytes, QueueEntry]] = {}
         self.lanes: dict[TaskKind, OrderedDict[bytes, QueueEntry]] = {}
+        self.borrowers: dict[str, Borrower] = {}
+        """Empty except at the job's home."""
         self.paused = False
         self.served = 0
+        """Rises each time some of its tasks are lent."""
         self.ended = 0
         self.seconds = 0.0
-        self._root_kind = TaskKind(True, brief.spec.options.demand)
-        self.branches: dict[bytes, dict[bytes, None]] = {}
-        """The subtasks here, by their root."""
+        """The running time of the `ended` tasks together."""
+        self._root_kind = TaskKind(True, job_round.spec.options.demand)
+        self.subtasks_by_root: dict[bytes, dict[bytes, None]] = {}
         self._copies: OrderedDict[bytes, set[str]] = OrderedDict()  # who got a copy of a task
 
     @property
@@ -84,10 +80,10 @@ class JobQueue:
     @property
     def rank(self) -> tuple[int, int, int]:
         """Lowest first: by priority, then the job that has least out, then longest unserved."""
-        return -self.brief.spec.priority, sum(map(len, self.loans.values())), self.served
+        return -self.job_round.spec.priority, sum(map(len, self.loans.values())), self.served
 
     def fits(self, offer: Offer, demand: Demand) -> bool:
-        return offer.meets(demand) and self.brief.spec.python_on(offer) is not None
+        return offer.meets(demand) and self.job_round.spec.python_on(offer) is not None
 
     def kinds(self, offers: Iterable[Offer], roots: bool = True) -> list[TaskKind]:
         """The kinds of queued task that one of `offers` can run. Subtasks come first."""
@@ -102,9 +98,9 @@ class JobQueue:
     def demand(self, task: Task) -> Demand:
         return task.options.demand if task.options else self._root_kind.demand
 
-    # In
+    # Adding tasks
 
-    def stock(self, roots: Iterable[Task]) -> None:
+    def add_roots(self, roots: Iterable[Task]) -> None:
         lane = self.lanes.setdefault(self._root_kind, OrderedDict())
         entries = self.entries
         for task in roots:
@@ -118,14 +114,14 @@ class JobQueue:
         if entry is None:
             entry = self.entries[task.id] = QueueEntry(task)
             if len(task.id) > STEP:
-                self.branches.setdefault(task.id[:STEP], {})[task.id] = None
+                self.subtasks_by_root.setdefault(task.id[:STEP], {})[task.id] = None
         return entry
 
     def queue_first(self, entries: Sequence[QueueEntry]) -> None:
         """Queues those that nobody holds. The newest go first, which keeps recursion narrow."""
         for entry in reversed(entries):
             task = entry.task
-            if entry.lane is None and not entry.holders and self.entries.get(task.id) is entry:
+            if entry.lane is None and not entry.takers and self.entries.get(task.id) is entry:
                 kind = TaskKind(len(task.id) == STEP, self.demand(task))
                 lane = entry.lane = self.lanes.setdefault(kind, OrderedDict())
                 lane[task.id] = entry
@@ -169,7 +165,7 @@ class JobQueue:
                 entry.lane = None
             if task not in loans:
                 loans[task] = entry
-                entry.holders += (taker,)
+                entry.takers += (taker,)
                 entry.since = now
 
     def release(self, taker: Taker, ids: Iterable[bytes]) -> list[QueueEntry]:
@@ -178,8 +174,8 @@ class JobQueue:
         freed = []
         for task in ids:
             if entry := loans.pop(task, None):
-                entry.holders = tuple(holder for holder in entry.holders if holder is not taker)
-                if not entry.holders:
+                entry.takers = tuple(other for other in entry.takers if other is not taker)
+                if not entry.takers:
                     freed.append(entry)
         return freed
 
@@ -193,22 +189,24 @@ class JobQueue:
     def expire(self, taker: Taker) -> None:
         freed = self.release(taker, list(self.loans.get(taker, ())))
         self.loans.pop(taker, None)
+        ids = (entry.task.id for entry in freed)
+        decisions.note_tasks(self.job, ids, "queued again, as %s was lost", taker.name)
         for entry in freed:
             task = entry.task
             lost_on = task.lost_on + (taker.name,) * taker.suspects(self.job, task)
             entry.task = replace(task, attempt=task.attempt + 1, resumed=True, lost_on=lost_on)
         self.queue_first(freed)
 
-    # Out
+    # Removing tasks
 
-    def conclude(self, results: Results, winners: Sequence[str]) -> list[QueueEntry]:
+    def settle_results(self, results: Results, winners: Sequence[str]) -> list[QueueEntry]:
         """Settles the tasks that a record reports. Only successes carry over between rounds."""
-        ids = results.ids(failures=results.round == self.brief.round)
+        ids = results.ids(self.job_round.round)
         self.ended += len(ids)
         self.seconds += results.seconds
         return self.settle(ids, winners)
 
-    def forsake(self, entries: Iterable[QueueEntry]) -> None:
+    def remove(self, entries: Iterable[QueueEntry]) -> None:
         """Drops tasks that are not over, but are no longer ours to lend."""
         for entry in entries:
             task = entry.task.id
@@ -216,52 +214,64 @@ class JobQueue:
             if entry.lane is not None:
                 del entry.lane[task]
                 entry.lane = None
-            for holder in entry.holders:
-                del self.loans[holder][task]
+            for taker in entry.takers:
+                del self.loans[taker][task]
             if len(task) > STEP:
-                self._leave_family(task)
+                self._unlist_subtask(task)
 
     def settle(self, ids: Iterable[bytes], winners: Sequence[str] = ()) -> list[QueueEntry]:
-        """Drops these tasks, stops them at all holders but `winners`, and returns the awaited."""
+        """Drops these tasks, stops them at all takers but `winners`, and returns the awaited."""
         awaited = []
         losers: dict[Taker, list[bytes]] = {}
-        entries, loans, families = self.entries, self.loans, self.branches
+        entries, loans, by_root = self.entries, self.loans, self.subtasks_by_root
         orphans: list[bytes] = []
         for task in ids:
-            if families:
-                orphans += self._leave_family(task)
+            if by_root:
+                orphans += self._unlist_subtask(task)
             entry = entries.pop(task, None)
             if entry is None:
                 continue
             if entry.lane is not None:
                 del entry.lane[task]
                 entry.lane = None
-            for holder in entry.holders:
-                del loans[holder][task]
-                if holder.name not in winners:
-                    losers.setdefault(holder, []).append(task)
-            if entry.askers:
+            for taker in entry.takers:
+                del loans[taker][task]
+                if taker.name not in winners:
+                    losers.setdefault(taker, []).append(task)
+            if entry.parents:
                 awaited.append(entry)
-        for holder, tasks in losers.items():
-            if not holder.lost:
-                for stop in stops(self.job, tasks):
-                    holder.send(stop)
+        for taker, tasks in losers.items():
+            if not taker.lost:
+                decisions.note_tasks(self.job, tasks, "no longer needed on %s", taker.name)
+                for batch in id_batches(tasks):
+                    taker.send(Stop(self.job, batch))
         if orphans:
             self.settle(orphans)
         return awaited
 
-    def tidy(self) -> None:
+    def keep_only_drones_loans(self) -> None:
+        """This overlord is no longer the home, so the rest is for the next home to lend."""
+        self.paused = False
+        self.borrowers.clear()
+        for taker in [taker for taker in self.loans if isinstance(taker, Borrower)]:
+            self.release(taker, list(self.loans[taker]))
+            del self.loans[taker]
+        self.remove([entry for entry in self.entries.values() if not entry.takers])
+        for entry in self.entries.values():
+            entry.parents = ()
+
+    def drop_empty_lanes(self) -> None:
         self.lanes = {kind: lane for kind, lane in self.lanes.items() if lane}
 
-    def _leave_family(self, task: bytes) -> Iterable[bytes]:
+    def _unlist_subtask(self, task: bytes) -> Iterable[bytes]:
         """Returns the subtasks that this leaves without a root."""
         if len(task) == STEP:
-            return self.branches.pop(task, ())
-        family = self.branches.get(task[:STEP])
-        if family is not None:
-            family.pop(task, None)
-            if not family:
-                del self.branches[task[:STEP]]
+            return self.subtasks_by_root.pop(task, ())
+        siblings = self.subtasks_by_root.get(task[:STEP])
+        if siblings is not None:
+            siblings.pop(task, None)
+            if not siblings:
+                del self.subtasks_by_root[task[:STEP]]
         return ()
 
     def _place_copy(self, task: Task, taker: str, rivals: set[str]) -> bool:
@@ -270,6 +280,6 @@ class JobQueue:
         if taker in placed and not rivals <= placed:
             return False
         placed.add(taker)
-        if len(self._copies) > FAMILIES:
+        if len(self._copies) > COPIED_TASKS:
             self._copies.popitem(last=False)
         return True

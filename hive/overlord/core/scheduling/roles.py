@@ -1,79 +1,80 @@
-"""Opens a pool for each unfinished job, and says in which role this overlord deals in it."""
+"""Keeps a queue for each unfinished job, and this overlord's role in it: home or borrower."""
 
 from hive.overlord.core.context import OverlordContext
-from hive.overlord.core.replication.home import Home
+from hive.overlord.core.replication.job_state import JobState
 from hive.overlord.core.scheduling.borrower_role import BorrowerRole
 from hive.overlord.core.scheduling.home_role import HomeRole
 from hive.overlord.core.scheduling.job_queue import JobQueue
-from hive.overlord.core.scheduling.lender import Lender, Stall
+from hive.overlord.core.scheduling.lender import Lender
 from hive.overlord.core.scheduling.takers import RegisteredDrone
-from hive.wire.messages import Claim, Complete, Message, PutTask, Stop
+from hive.wire.messages import Claim, Complete, Return, StopJob
 from hive.wire.tasks import JobRound
+from hive.wire.world import Action
 
 
 class JobRoles:
-    def __init__(self, node: OverlordContext, lender: Lender) -> None:
-        self._node = node
-        self._lender = lender
+    """Starts and ends the roles as Ownership says, and passes drones' messages to them."""
+
+    def __init__(self, context: OverlordContext) -> None:
+        self.lender = Lender(context, lambda job: self._roles[job].after_lending())
+        self._context = context
         self._roles: dict[str, HomeRole | BorrowerRole] = {}
 
     def role(self, job: str) -> HomeRole | BorrowerRole | None:
         return self._roles.get(job)
 
-    def serve(self, home: Home) -> HomeRole:
-        ledger = home.copy.ledger
-        stall = self._stall(home.copy.job, ledger.brief)
-        dispatch = HomeRole(self._node, self._lender, stall, ledger, home.announce)
-        self._roles[home.copy.job] = dispatch
-        return dispatch
+    def serve(self, job: str, state: JobState, announce: Action) -> HomeRole:
+        queue = self._queue(job, state.job_round)
+        role = self._roles[job] = HomeRole(self._context, self.lender, queue, state, announce)
+        return role
 
-    def borrow(self, job: str, brief: JobRound, home: str) -> None:
-        stall = self._stall(job, brief)
-        borrowing = self._roles[job] = BorrowerRole(self._node, self._lender, stall)
-        borrowing.turn_to(home)
+    def borrow(self, job: str, job_round: JobRound, home: str) -> None:
+        queue = self._queue(job, job_round)
+        self._roles[job] = BorrowerRole(self._context, self.lender, queue, home)
 
     def await_home(self, job: str) -> None:
-        if stall := self._lender.stalls.get(job):
-            self.borrow(job, stall.pool.brief, home="")
+        """Until there is a home again, the drones here go on with the tasks that are here."""
+        if queue := self.lender.queues.get(job):
+            self.borrow(job, queue.job_round, home="")
 
     def close(self, job: str, stop_drones: bool = True) -> None:
+        """Borrowers need no message, as they see the change in the home's ReplicaInfo."""
         self._end_role(job)
-        if stall := self._lender.stalls.pop(job, None):
-            for taker in stall.pool.loans if stop_drones else ():
-                if not taker.lost:
-                    taker.send(Stop(job))
+        if queue := self.lender.queues.pop(job, None):
+            for taker in queue.loans if stop_drones else ():
+                if isinstance(taker, RegisteredDrone) and not taker.lost:
+                    taker.send(StopJob(job))
 
-    def on_drone_message(self, drone: RegisteredDrone, message: Message, finished: bool) -> bool:
-        """Returns whether that was all, or the message must also go to the job's home."""
-        if isinstance(message, Complete):
-            role = self._roles.get(message.job)
-            if isinstance(role, BorrowerRole):
-                role.on_complete(drone, message.records)
-            return False
-        if isinstance(message, Claim):
-            stall = self._lender.stalls.get(message.job)
-            if stall and message.round == stall.pool.brief.round:
-                self._roles[message.job].on_claim(drone, message.tasks)
-            elif stall or finished:
-                drone.send(Stop(message.job, round=message.round))
-        elif isinstance(message, PutTask) and message.returned:
-            if role := self._roles.get(message.job):
-                role.on_returned(drone, message.returned)
-        else:
-            return False
-        self._lender.wake()
-        return True
+    def on_claim(self, drone: RegisteredDrone, claim: Claim, finished: bool) -> None:
+        """A claim on a job that has no home is dropped. The drone repeats it when there is one."""
+        queue = self.lender.queues.get(claim.job)
+        if queue and claim.round == queue.job_round.round:
+            self._roles[claim.job].on_claim(drone, claim.tasks)
+        elif queue or finished:
+            drone.send(StopJob(claim.job, claim.round))
+        self.lender.wake()
+
+    def on_return(self, drone: RegisteredDrone, message: Return) -> None:
+        if role := self._roles.get(message.job):
+            role.on_returned(drone, message.tasks)
+        self.lender.wake()
+
+    def on_complete(self, drone: RegisteredDrone, message: Complete) -> None:
+        """A borrower ends its loans as the records pass through on their way to the home."""
+        role = self._roles.get(message.job)
+        if isinstance(role, BorrowerRole):
+            role.on_complete(drone, message.records)
 
     def _end_role(self, job: str) -> None:
         role = self._roles.pop(job, None)
         if isinstance(role, HomeRole):
             role.close()
 
-    def _stall(self, job: str, brief: JobRound) -> Stall:
-        """The job's stall, with no role attached. It outlives a change of home, not of round."""
+    def _queue(self, job: str, job_round: JobRound) -> JobQueue:
+        """The job's queue, with no role attached. It outlives a change of home, not of round."""
         self._end_role(job)
-        stall = self._lender.stalls.get(job)
-        if stall is None or stall.pool.brief.round != brief.round:
+        queue = self.lender.queues.get(job)
+        if queue is None or queue.job_round.round != job_round.round:
             self.close(job)
-            stall = self._lender.stalls[job] = Stall(JobQueue(job, brief), lambda: None)
-        return stall
+            queue = self.lender.queues[job] = JobQueue(job, job_round)
+        return queue

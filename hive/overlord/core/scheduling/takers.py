@@ -1,19 +1,45 @@
-"""The two kinds of taker, and what each has asked for."""
+"""Those to whom an overlord lends tasks, and what each has asked for."""
 
-from hive.overlord.core.scheduling.job_queue import Taker
-from hive.wire.messages import Consume, DroneState, GetTask, JobRequest
+from collections.abc import Callable
+
+from hive.wire.messages import Consume, DroneState, GetTask, JobRequest, Message
 from hive.wire.tasks import Offer, Task
 from hive.wire.world import Link
 
 
+class Taker:
+    """A drone or a borrowing overlord, for as long as one connection lasts.
+
+    One that reconnects is a new taker, and claims what it still has. Whatever stays with the old
+    one goes back to the queue, so a lost drone, borrower or message is the same case.
+    """
+
+    def __init__(self, name: str, send: Callable[[Message], None]) -> None:
+        self.name = name
+        self.send = send
+        self.serial = 0
+        """Of the last PutTask it was sent."""
+        self.asking = False
+        """Its last request was made after that, and still stands."""
+        self.recalled = False
+        """It has been sent a Recall, and has not answered yet."""
+        self.lost = False
+
+    def suspects(self, job: str, task: Task) -> bool:
+        """Whether the loss of this taker counts against the task."""
+        return False
+
+
 class RegisteredDrone(Taker):
+    """A drone, as its supervisor sees it."""
+
     def __init__(self, name: str, link: Link, offer: Offer, pinned: bool) -> None:
         super().__init__(name, link.send)
         self.link = link
         self.offer = offer
         self.pinned = pinned
         self.request = GetTask(0, Offer(0))
-        self.appetites: dict[str, JobRequest] = {}
+        self.job_requests: dict[str, JobRequest] = {}
         self.free = Offer(0)
         self.state: DroneState | None = None
         self.sent_away: float | None = None
@@ -22,7 +48,7 @@ class RegisteredDrone(Taker):
 
     def on_request(self, request: GetTask) -> None:
         self.request = request
-        self.appetites = {appetite.job: appetite for appetite in request.jobs}
+        self.job_requests = {wanted.job: wanted for wanted in request.jobs}
         self.free = request.free
         self.asking = request.seen >= self.serial
         self.recalled = False
@@ -32,19 +58,19 @@ class RegisteredDrone(Taker):
         return not (self.request.draining or (self.state and self.state.trouble))
 
     def takes(self, job: str) -> bool:
-        appetite = self.appetites.get(job)
-        return not appetite.shunned if appetite else not self.request.draining
+        wanted = self.job_requests.get(job)
+        return not wanted.sitting_out if wanted else not self.request.draining
 
     def takes_roots(self, job: str) -> bool:
-        appetite = self.appetites.get(job)
-        return not (self.request.draining or (appetite and appetite.crowded))
+        wanted = self.job_requests.get(job)
+        return not (self.request.draining or (wanted and wanted.crowded))
 
     def suspects(self, job: str, task: Task) -> bool:
         # The first loss marks every task that a drone had. From then on the task's drone says when
-        # it is running, so those that only waited behind a killer are not blamed again.
+        # it is running, so those that were only queued there are not blamed again.
         if self.leaving or self.name in task.lost_on:
             return False
-        return not task.lost_on or (job, task.id) in self.request.risky
+        return not task.lost_on or (job, task.id) in self.request.suspects
 
 
 class Borrower(Taker):

@@ -114,7 +114,7 @@ def test_a_job_whose_client_vanished_half_way_is_closed(monkeypatch):
     assert not hive.run(200, lambda: reader.finished)
     caller.node.host.end()
     assert hive.run(200, lambda: reader.finished)
-    assert (len(reader.outcomes), reader.reading.summary.sealed) == (4, False)
+    assert (len(reader.outcomes), reader.tracker.summary.sealed) == (4, False)
 
 
 def test_a_full_disk_refuses_new_jobs():

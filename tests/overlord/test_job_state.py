@@ -17,10 +17,10 @@ heads = st.lists(results | st.builds(Cancel, rounds) | st.builds(Retry, rounds),
 
 
 def fold(records):
-    ledger = JobState()
+    state = JobState()
     for record in records:
-        ledger.apply(record)
-    return ledger.state, ledger.round, set(ledger.done), set(ledger.failed)
+        state.apply(record)
+    return state.status, state.round, set(state.done), set(state.failed)
 
 
 def numbered(*heads):

@@ -1,0 +1,38 @@
+"""`--copies`: a task runs as that many subtasks, whose outcomes are then compared."""
+
+from collections.abc import Iterator
+from hashlib import sha256
+
+from msgspec.structs import replace
+
+from hive.drone.core.tasks import LocalTask
+from hive.wire.tasks import STEP, Outcome, Task, best, root_index
+
+
+def copies_of(local: LocalTask) -> Iterator[Task]:
+    """Only the first one's output is kept."""
+    options = replace(local.options, copies=1)
+    for copy in range(1, local.options.copies + 1):
+        yield replace(
+            local.task,
+            id=local.task.id + sha256(b"copy %d" % copy).digest()[:STEP],
+            attempt=1,
+            lost_on=(),
+            options=options,
+            copy=copy,
+            muted=local.task.muted or copy > 1,
+        )
+
+
+def compare(local: LocalTask, outcomes: list[Outcome]) -> Outcome:
+    """Returns the task's own outcome, and warns the user if its copies disagree."""
+    task = local.task
+    answers = {(o.failure.type, b"") if o.failure else ("", o.value) for o in outcomes}
+    if len(answers) > 1:
+        what = "task" if task.is_root else f"a {task.script} subtask of task"
+        local.job.reporter.notice(
+            f"mismatch: the {len(outcomes)} copies of {what} {root_index(task.id)} gave "
+            f"{len(answers)} different outcomes; the first to succeed is used",
+            "warning",
+        )
+    return replace(best(outcomes), id=task.id)

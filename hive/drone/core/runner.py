@@ -1,0 +1,137 @@
+"""The state machine of a runner, as a drone sees it. `Runner._change` makes every change."""
+
+from enum import Enum, auto
+
+from hive.drone.core.jobs import LocalJob
+from hive.drone.core.tasks import LocalTask
+from hive.runner.protocol import Setup
+from hive.wire.tasks import Demand
+
+
+class RunnerState(Enum):
+    """What a runner is doing. It may be given tasks before its process has started."""
+
+    IDLE = auto()
+    WORKING = auto()
+    """It has tasks, and takes up slots."""
+    WAITING = auto()
+    """Its task waits for subtasks, so its slots are free for others."""
+    STOPPING = auto()
+    """It has been told to end. If it had tasks, it takes up slots until it has gone."""
+
+
+_S = RunnerState
+NEXT_STATES = {
+    _S.IDLE: (_S.WORKING, _S.STOPPING),
+    _S.WORKING: (_S.WAITING, _S.IDLE, _S.STOPPING),
+    _S.WAITING: (_S.WORKING, _S.IDLE, _S.STOPPING),
+    _S.STOPPING: (),
+}
+
+
+class Runner:
+    """One runner process, and the tasks that it has been given."""
+
+    def __init__(self, number: int, setup: Setup, now: float) -> None:
+        self.number = number
+        self.setup = setup
+        self.state = RunnerState.IDLE
+        self.ready = False
+        """Its process has started."""
+        self.has_finished_a_task = False
+        self.batch: dict[int, LocalTask] = {}
+        """By serial: the task it is in, then those it has yet to begin."""
+        self.inline: dict[int, LocalTask] = {}
+        """By serial: the subtasks that run on the stack of the task it is in."""
+        self.job: LocalJob | None = None
+        self.demand = Demand()
+        self.target: bytes | None = None
+        """While it waits: the one subtask that would end the wait, if there is one."""
+        self.since = now
+        """When it began the task it is in, or became idle."""
+        self.batch_given_at = now
+        self.takes_more = False
+        """More tasks may be added to its batch."""
+        self.revoking = False
+        """Its unstarted tasks are being taken back, and the answer has yet to come."""
+
+    @property
+    def waiting(self) -> bool:
+        return self.state is RunnerState.WAITING
+
+    @property
+    def stopping(self) -> bool:
+        return self.state is RunnerState.STOPPING
+
+    def top(self) -> LocalTask | None:
+        """The task whose code is running."""
+        return next(reversed(self.inline.values())) if self.inline else self.bottom()
+
+    def bottom(self) -> LocalTask | None:
+        """The task of its batch that it is in."""
+        return next(iter(self.batch.values()), None)
+
+    def find(self, serial: int) -> LocalTask | None:
+        return self.inline.get(serial) or self.batch.get(serial)
+
+    # Changes of state
+
+    def occupy(self, job: LocalJob, demand: Demand, now: float) -> None:
+        self.job, self.demand, self.since = job, demand, now
+        self._change(RunnerState.WORKING)
+
+    def wait(self, target: bytes | None) -> None:
+        self._change(RunnerState.WAITING, target)
+
+    def work(self) -> None:
+        self._change(RunnerState.WORKING)
+
+    def vacate(self, now: float) -> None:
+        self.job, self.since = None, now
+        self._change(RunnerState.IDLE)
+
+    def stop(self) -> None:
+        self._change(RunnerState.STOPPING)
+
+    def _change(self, state: RunnerState, target: bytes | None = None) -> None:
+        """A runner that is stopping may still report events, which change nothing."""
+        if self.state is RunnerState.STOPPING:
+            return
+        assert state is self.state or state in NEXT_STATES[self.state], (self.state, state)
+        self.state, self.target = state, target
+
+    # Other events
+
+    def on_ready(self, now: float) -> None:
+        self.ready = True
+        self.since = self.batch_given_at = now
+
+    def on_batch(self, now: float, takes_more: bool) -> None:
+        self.batch_given_at, self.takes_more = now, takes_more
+
+    def on_spawn(self) -> None:
+        """Its task may soon wait, and tasks batched behind it would wait too."""
+        self.takes_more = False
+
+    def on_done(self, serial: int, now: float) -> LocalTask | None:
+        """Returns the task that has ended."""
+        local = self.batch.pop(serial, None)
+        if local:
+            self.since = now
+        elif (local := self.inline.pop(serial, None)) is None:
+            return None
+        self.has_finished_a_task = True
+        if self.state is RunnerState.WAITING:
+            self.work()
+        return local
+
+    def begin_revoking(self) -> bool:
+        """Returns whether the process has to be asked."""
+        self.takes_more = False
+        if self.revoking or self.stopping:
+            return False
+        self.revoking = True
+        return True
+
+    def on_revoked(self) -> None:
+        self.revoking = False

@@ -1,0 +1,124 @@
+"""All of a drone's runners: which are busy, what that leaves free, and when idle ones exit."""
+
+from collections.abc import Iterator
+from itertools import count
+
+from hive.drone.core.jobs import LocalJob
+from hive.drone.core.port import RunnerPort
+from hive.drone.core.runner import Runner, RunnerState
+from hive.drone.core.tasks import LocalTask
+from hive.runner.protocol import Setup
+from hive.wire.tasks import Demand, Offer
+from hive.wire.world import World
+
+WARM_SECONDS = 600.0
+"""How long one idle runner per slot is kept, so that a user's next job starts warm."""
+SPARE_SECONDS = 30.0
+"""How long further idle runners are kept."""
+SPARE_RUNNERS = 6
+"""Idle runners kept beyond two per slot, as a recursion needs a few even on one slot."""
+
+
+class RunnerTable:
+    """Hands out runners, starting new ones as needed, and gives the orders that end them."""
+
+    def __init__(self, world: World, port: RunnerPort) -> None:
+        self.port = port
+        self.all: dict[int, Runner] = {}
+        self.busy: dict[int, Runner] = {}
+        self.parents: dict[LocalTask, tuple[Runner, int]] = {}
+        """Where each task that has spawned is running, and under which serial."""
+        self._world = world
+        self._idle: list[Runner] = []
+        self._throttled: set[int] = set()
+        self._numbers = count(1)
+        self._slots = 1
+        self._sweeping = False
+
+    def of(self, job: LocalJob) -> Iterator[Runner]:
+        return (runner for runner in self.busy.values() if runner.job is job)
+
+    def working(self) -> list[Runner]:
+        """Those that take up slots."""
+        return [each for each in self.busy.values() if each.state is not RunnerState.WAITING]
+
+    def free(self, offer: Offer) -> Offer:
+        self._slots = offer.slots
+        for runner in self.working():
+            offer = offer.less(runner.demand)
+        return offer
+
+    def free_devices(self, offer: Offer) -> list[int] | None:
+        gpus = dict(offer.has).get("gpu")
+        if gpus is None:
+            return None
+        taken = {device for runner in self.working() for device in runner.setup.devices or ()}
+        return [device for device in range(gpus) if device not in taken]
+
+    def occupy(self, setup: Setup, job: LocalJob, demand: Demand) -> Runner:
+        runner = next((each for each in reversed(self._idle) if each.setup == setup), None)
+        if runner:
+            self._idle.remove(runner)
+        else:
+            runner = Runner(next(self._numbers), setup, self._world.now())
+            self.all[runner.number] = runner
+            self.port.start(runner.number, setup)
+        runner.occupy(job, demand, self._world.now())
+        self.busy[runner.number] = runner
+        return runner
+
+    def vacate(self, runner: Runner) -> None:
+        """Call when its batch may have become empty."""
+        if runner.batch or runner.revoking or runner.stopping or runner.number not in self.busy:
+            return
+        del self.busy[runner.number]
+        runner.vacate(self._world.now())
+        self._idle.append(runner)
+        if runner.setup.isolate:
+            self._retire(runner)
+        elif len(self._idle) > 2 * self._slots + SPARE_RUNNERS:
+            self._retire(self._idle[0])
+        if not self._sweeping:
+            self._sweeping = True
+            self._world.later(SPARE_SECONDS, self._sweep)
+
+    def revoke(self, runner: Runner) -> None:
+        """Takes back the tasks that it has not begun."""
+        if runner.begin_revoking():
+            self.port.revoke(runner.number)
+
+    def throttle(self) -> None:
+        """Holds back the output of the jobs whose reports are not getting through."""
+        for number, runner in self.all.items():
+            if (full := bool(runner.job and runner.job.reporter.full)) != (
+                number in self._throttled
+            ):
+                self._throttled ^= {number}
+                self.port.throttle(number, full)
+
+    def kill(self, runner: Runner) -> None:
+        if not runner.stopping:
+            runner.stop()
+            self.port.kill(runner.number)
+
+    def remove(self, number: int) -> Runner | None:
+        runner = self.all.pop(number, None)
+        self.busy.pop(number, None)
+        self._throttled.discard(number)
+        if runner in self._idle:
+            self._idle.remove(runner)
+        return runner
+
+    def _retire(self, runner: Runner) -> None:
+        self._idle.remove(runner)
+        runner.stop()
+        self.port.retire(runner.number)
+
+    def _sweep(self) -> None:
+        now = self._world.now()
+        for rank, runner in enumerate(reversed(self._idle[:])):
+            if now - runner.since >= (WARM_SECONDS if rank < self._slots else SPARE_SECONDS):
+                self._retire(runner)
+        self._sweeping = bool(self._idle)
+        if self._sweeping:
+            self._world.later(SPARE_SECONDS, self._sweep)

@@ -1,0 +1,145 @@
+"""How a subtask gets run, and how its outcome reaches its parent.
+
+A subtask takes one of three routes:
+
+1. Inline. It is *deferred* for a few milliseconds after its spawn. If the parent waits for this
+   very subtask before a runner has it, it runs on the parent's own stack (`Placer._start_inline`),
+   and the runner gives the parent the result.
+2. Local. Otherwise it is queued here like any task, unknown to any overlord, and runs in another
+   runner. Its outcome goes to the parent's runner in a Resolved order.
+3. Published. It is handed to the job's home in a Publish message if another drone is idle (a
+   Recall), if this drone cannot run it, or if its parent has run before, so that it may have ended
+   already. The home answers from its journal or lends it out. The outcome comes back in a
+   TaskResult, both straight from the drone that ran it and through the home.
+
+On every route the outcome is also written to a record, for a parent that has to run again.
+"""
+
+from collections.abc import Callable, Sequence
+
+from msgspec.structs import replace
+
+from hive.drone.core.context import DroneContext
+from hive.drone.core.jobs import LocalJob
+from hive.drone.core.tasks import AwaitedSubtasks, LocalTask, TaskState
+from hive.runner.protocol import Resolved, Spawn
+from hive.wire import decisions
+from hive.wire.codec import batches, id_batches
+from hive.wire.messages import Publish, Unpublish
+from hive.wire.tasks import Address, Outcome, Task
+
+DEFER_SECONDS = 0.005
+"""Long enough for a parent to get from its spawns to its wait."""
+CROWDED_DEFER_SECONDS = 0.25
+"""The same when many parents wait here already, so that another process would cost more."""
+
+
+class SubtaskRouter:
+    """Sends each new subtask on its route, and gathers the messages for parents and homes."""
+
+    def __init__(self, context: DroneContext, admit: Callable[[LocalTask], None]) -> None:
+        self._context = context
+        self._admit = admit
+        self._to_publish: dict[LocalJob, list[Task]] = {}
+        self._to_deliver: dict[LocalTask, list[Outcome]] = {}
+        self._deferring: dict[LocalTask, float] = {}  # parents, and since when
+
+    def spawn(self, parent: LocalTask, spawn: Spawn) -> None:
+        job = parent.job
+        children = parent.children = parent.children or AwaitedSubtasks()
+        if spawn.id in children.pending:
+            return
+        options = job.inherited.updated(spawn.options)
+        task = children.pending[spawn.id] = Task(
+            spawn.id,
+            spawn.args,
+            spawn.blobs,
+            resumed=parent.task.resumed,
+            script=spawn.script,
+            options=options,
+            muted=parent.task.muted,
+        )
+        if task.id in job.tasks:
+            return
+        if task.resumed or not self._context.uplink.offer.meets(options.demand):
+            self.publish(parent, task)
+            return
+        if not children.deferred:
+            if not self._deferring:
+                self._context.world.later(DEFER_SECONDS, self._queue_overdue)
+            self._deferring[parent] = self._context.world.now()
+        children.deferred.append(job.add(task, TaskState.DEFERRED))
+
+    def queue_deferred(self, parent: LocalTask) -> None:
+        if parent.children and parent.children.deferred:
+            deferred, parent.children.deferred = parent.children.deferred, []
+            for local in deferred:
+                self._admit(local)
+            self._context.wake()
+
+    def publish(self, parent: LocalTask, task: Task) -> None:
+        assert parent.children
+        parent.children.published.add(task.id)
+        self._to_publish.setdefault(parent.job, []).append(task)
+        self._context.wake()
+
+    def republish(self, job: LocalJob) -> None:
+        self._to_publish[job] = [
+            replace(task, resumed=True)
+            for local in job.tasks.values()
+            if local.children
+            for task in local.children.pending.values()
+            if task.id in local.children.published
+        ]
+
+    def unpublish(self, job: LocalJob, ids: Sequence[bytes]) -> None:
+        if ids:
+            self._send_published()  # or it would overtake the Publish that it undoes
+            for batch in id_batches(ids):
+                job.reporter.outbox.send(Unpublish(job.id, batch))
+
+    def drop(self, job: LocalJob) -> None:
+        self._to_publish.pop(job, None)
+
+    def deliver(self, parent: LocalTask, outcome: Outcome) -> None:
+        """Gives the outcome to the parent's runner. A parent between attempts asks again."""
+        if place := self._context.runners.parents.get(parent):
+            self._to_deliver.setdefault(parent, []).append(outcome)
+            if place[0].target == outcome.id:
+                place[0].work()
+
+    def flush(self) -> bool:
+        """Sends what this turn has gathered. Returns whether any of it went to the overlord."""
+        runners, upward = self._context.runners, bool(self._to_publish)
+        to_deliver, self._to_deliver = self._to_deliver, {}
+        for parent, outcomes in to_deliver.items():
+            if place := runners.parents.get(parent):
+                rows = [
+                    (o.id, o.value, o.blobs, o.failure.fault() if o.failure else None)
+                    for o in outcomes
+                ]
+                runners.port.send(place[0].number, Resolved(place[1], rows))
+        self._send_published()
+        return upward
+
+    def _queue_overdue(self) -> None:
+        now = self._context.world.now()
+        for parent, since in list(self._deferring.items()):
+            deferred = parent.children and parent.children.deferred
+            crowded = deferred and self._context.crowded(parent.job)
+            patience = CROWDED_DEFER_SECONDS if crowded else DEFER_SECONDS / 2
+            if not deferred or now - since >= patience:
+                del self._deferring[parent]
+                self.queue_deferred(parent)
+        if self._deferring:
+            self._context.world.later(DEFER_SECONDS, self._queue_overdue)
+
+    def _send_published(self) -> None:
+        to_publish, self._to_publish = self._to_publish, {}
+        here = Address("", self._context.port)
+        for job, tasks in to_publish.items():
+            job.reporter.flush()  # the home answers from what it has been told
+            decisions.note_tasks(job.id, (task.id for task in tasks), "handed to the job's home")
+            for batch in batches(replace(task, asker=here) for task in tasks):
+                blobs = [digest for task in batch for digest in task.blobs]
+                job.reporter.outbox.send(Publish(job.id, batch), blobs)

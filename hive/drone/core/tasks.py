@@ -1,0 +1,89 @@
+"""The state machine of a task on a drone. `LocalTask.change` makes every change."""
+
+from enum import Enum, auto
+from typing import TYPE_CHECKING
+
+from hive.wire.tasks import Outcome, Task, TaskOptions
+
+if TYPE_CHECKING:
+    from hive.drone.core.jobs import LocalJob
+
+
+class TaskState(Enum):
+    """Where a task is on its way through a drone."""
+
+    FETCHING = auto()
+    """It has been lent to this drone, and its blobs are on their way."""
+    DEFERRED = auto()
+    """It was spawned here a moment ago. If its parent waits for it now, it can run inline."""
+    QUEUED = auto()
+    PLACED = auto()
+    """A runner has it: in its batch, or on its stack."""
+    COPIED = auto()
+    """It runs nowhere itself, and waits for its `--copies`."""
+    GONE = auto()
+    """It has ended, been stopped or been given away. A runner may still have it for a moment."""
+
+
+_S = TaskState
+NEXT_STATES = {
+    _S.FETCHING: (_S.QUEUED, _S.COPIED, _S.GONE),
+    _S.DEFERRED: (_S.QUEUED, _S.COPIED, _S.GONE),
+    _S.QUEUED: (_S.PLACED, _S.GONE),
+    _S.PLACED: (_S.GONE, _S.QUEUED),
+    _S.COPIED: (_S.GONE,),
+    _S.GONE: (),
+}
+
+
+class LocalTask:
+    """One task on this drone. The class attributes are defaults, since most are never touched."""
+
+    loaned = False
+    """An overlord counts on us for it. Otherwise only its parent, here, knows of it."""
+    errors = 0
+    crashes = 0
+    printed = 0
+    """Bytes of output in this attempt."""
+    progress: tuple[float, float] | None = None
+    children: "AwaitedSubtasks | None" = None
+
+    def __init__(
+        self, job: "LocalJob", task: Task, order: tuple[int, ...], state: TaskState
+    ) -> None:
+        self.job = job
+        self.task = task
+        self.options: TaskOptions = task.options or job.spec.options
+        self.order = order
+        """Sorts tasks as one process would reach them: a parent's order, and one number more."""
+        self.state = state
+
+    @property
+    def gone(self) -> bool:
+        return self.state is TaskState.GONE
+
+    @property
+    def tried(self) -> bool:
+        """It has run here, and what we know from that would be lost if it moved."""
+        return bool(self.errors or self.crashes or self.children)
+
+    def change(self, state: TaskState) -> None:
+        old, self.state = self.state, state
+        assert state in _NEXT[old._name_], (old, state)
+        self.job.on_task_changed(self, old)
+
+
+class AwaitedSubtasks:
+    """The subtasks that one task still waits for."""
+
+    def __init__(self) -> None:
+        self.pending: dict[bytes, Task] = {}
+        self.published: set[bytes] = set()
+        """Those that the job's home has been asked to have run."""
+        self.deferred: list[LocalTask] = []
+        self.copy_outcomes: list[Outcome] = []
+        """When the subtasks are copies of the task itself: their outcomes, as they came."""
+
+
+_NEXT = {state.name: states for state, states in NEXT_STATES.items()}
+"""By name, because hashing an enum member is slow and this is looked up thrice per task."""
