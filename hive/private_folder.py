@@ -14,6 +14,8 @@ ABANDONED_SECONDS = 7 * 86400.0
 """Another machine's folder stays this long after its last sign of life: that machine may only be
 asleep, and its lock may not show here."""
 _LOCK = ".lock"
+_own: set[str] = set()
+"""This process's folders. Some file systems never keep a process out of its own locks."""
 
 
 class PrivateFolder:
@@ -23,6 +25,7 @@ class PrivateFolder:
         parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         while True:
             self.path = parent / f"{machine_id()}-{os.urandom(6).hex()}"
+            _own.add(self.path.name)
             self.path.mkdir(mode=0o700)
             with suppress(FileNotFoundError):  # it was taken for abandoned before it was locked
                 if lock := FileLock.take(self.path / _LOCK):
@@ -41,11 +44,14 @@ class PrivateFolder:
     def close(self) -> None:
         os.close(self._descriptor)
         _remove(self.path, self._lock)
+        _own.discard(self.path.name)
 
 
 def remove_abandoned(parent: Path, before_removal: Callable[[Path], None] | None = None) -> None:
     """Removes the private folders under `parent` whose processes are gone."""
     for folder in parent.glob("[!.]*"):
+        if folder.name in _own:
+            continue
         with suppress(OSError):
             ours = folder.name.startswith(machine_id())
             stale = time.time() - folder.stat().st_mtime > ABANDONED_SECONDS

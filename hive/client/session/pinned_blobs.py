@@ -36,6 +36,7 @@ class PinnedBlobs:
 
     def __init__(self, folder: Path) -> None:
         self.store = BlobStore(folder, CACHE_BYTES, durable=False)
+        self._process = os.getpid()
         self.values = _Values(self.store)
         self._pins: dict[object, Collection[str]] = {}
 
@@ -57,6 +58,8 @@ class PinnedBlobs:
         return shared
 
     def _unpin(self, pin: object) -> None:
+        if os.getpid() != self._process:
+            return  # in a forked child, the store's lock may be held for ever
         for digest in self._pins[pin]:
             self.store.touch(digest)  # an embedded hive may not have told us yet that it needs it
         del self._pins[pin]
