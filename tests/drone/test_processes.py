@@ -227,25 +227,25 @@ async def test_a_bare_interpreter_gets_tasksupport_and_nothing_else_of_the_drone
 
 
 async def test_a_runner_that_cannot_start_says_whose_fault_that_is(rig, tmp_path):
-    async def stillborn(**settings):
+    async def failure(**settings):
         runner = rig.start(**settings)
-        await rig.until(lambda: runner in rig.stillborn)
-        return rig.stillborn[runner]
+        await rig.until(lambda: runner in rig.start_failures)
+        return rig.start_failures[runner]
 
     async def refuse(setup):
         raise InputError("no such package")
 
-    at_fault, reason = await stillborn(cwd="/no/such/folder")
+    at_fault, reason = await failure(cwd="/no/such/folder")
     assert at_fault and "/no/such/folder" in reason
-    at_fault, reason = await stillborn(env=(("PYTHONHASHSEED", "bad"),))
+    at_fault, reason = await failure(env=(("PYTHONHASHSEED", "bad"),))
     assert at_fault and "PYTHONHASHSEED" in reason
     rig.python = tmp_path / "python"
-    assert (await stillborn())[0] is False
+    assert (await failure())[0] is False
     rig.python.write_text("#!/bin/sh\necho broken >&2; exit 3")
     rig.python.chmod(0o755)
-    assert await stillborn() == (False, "Python did not start (exit code 3). broken")
+    assert await failure() == (False, "Python did not start (exit code 3). broken")
     rig.prepare = refuse
-    assert await stillborn() == (True, "no such package")
+    assert await failure() == (True, "no such package")
     assert not rig.exits and not rig.ready
 
 
@@ -254,8 +254,8 @@ async def test_no_room_for_a_copy_of_the_bundle_stops_only_that_job(tmp_path):
         async with open_rig(tmp_path) as rig:
             rig.write("large", bytes(2**21))
             runner = rig.start()
-            await rig.until(lambda: runner in rig.stillborn)
-            at_fault, reason = rig.stillborn[runner]
+            await rig.until(lambda: runner in rig.start_failures)
+            at_fault, reason = rig.start_failures[runner]
             assert at_fault and "no room" in reason
 
 

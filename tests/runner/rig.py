@@ -43,7 +43,7 @@ class Rig:
         )
         self.attempts, self.stacks, self.spawned = {}, {}, {}
         self.events, self.ready = [], []
-        self.exits, self.revoked, self.stillborn = {}, {}, {}
+        self.exits, self.revoked, self.start_failures = {}, {}, {}
         self.runner = None
         self._aside = set()
         self._numbers = itertools.count(1)
@@ -162,7 +162,7 @@ class Rig:
         self._news.set()
 
     def on_start_failed(self, runner, job_at_fault, reason):
-        self.stillborn[runner] = job_at_fault, reason
+        self.start_failures[runner] = job_at_fault, reason
         self._news.set()
 
 
