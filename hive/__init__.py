@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from hive.client.api.async_client import AsyncClient, AsyncFuture, open_client
     from hive.client.api.client import Client, connect, local
     from hive.client.api.executor import Executor
+    from hive.client.api.pool import Pool
     from hive.errors import HiveError, InputError
 
 __version__ = "0.1.0"
@@ -20,6 +21,7 @@ __all__ = [
     "Executor",
     "HiveError",
     "InputError",
+    "Pool",
     "connect",
     "local",
     "open_client",
@@ -29,6 +31,7 @@ _MODULES = {
     "hive.errors": ("HiveError", "InputError"),
     "hive.client.api.client": ("Client", "connect", "local"),
     "hive.client.api.executor": ("Executor",),
+    "hive.client.api.pool": ("Pool",),
     "hive.client.api.async_client": ("AsyncClient", "AsyncFuture", "open_client"),
 }
 

@@ -32,6 +32,7 @@ LOADERS = (
 )
 
 PICKLED_BY_NAME = (
+    "hive.client.api.chunks.run_chunk",
     "tasksupport._api.CurrentTask",
     "tasksupport._api.as_completed",
     "tasksupport._api.finalize",

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import hive
-from hive.client.api import calls, script_map
+from hive.client.api import call_job, script_map
 from hive.client.session import job, reorder_buffer
 from tasksupport import CannotTravel, TaskError
 from tests.cluster import EXAMPLES, wait_for
@@ -59,8 +59,6 @@ def test_mistakes_are_raised_by_the_call_that_makes_them(client):
             call("echo.py 5", [1])
     with pytest.raises(CannotTravel, match="lock"):
         client.submit("echo.py", threading.Lock())
-    with pytest.raises(TypeError, match="leave out max_workers"):
-        hive.Executor(max_workers=4)
     with pytest.raises(TypeError, match="slots=N"):
         hive.connect(4)
     with pytest.raises(hive.InputError, match="slots must be"):
@@ -87,7 +85,7 @@ def test_output_and_saved_files_reach_the_caller(client, shared, capsys):
 
 
 def test_threads_get_their_own_results_as_jobs_fill_up(client, monkeypatch):
-    monkeypatch.setattr(calls, "JOB_TASKS", 700)
+    monkeypatch.setattr(call_job, "JOB_TASKS", 700)
 
     def work(base):
         numbers = range(base, base + 500)

@@ -5,23 +5,25 @@ import math
 import multiprocessing
 import operator
 import os
+import pickle
+import signal
 import sys
+import textwrap
 import threading
 import time
+import types
+import weakref
 from concurrent import futures
+from concurrent.futures.process import BrokenProcessPool
 
 import pytest
 
 import hive
 from tasksupport import TaskError
 from tests.cluster import wait_for
-from tests.standing import run_program
+from tests.standing import NAPPER, napping, run_program, wait_until_gone
 
-
-@pytest.fixture(autouse=True)
-def few_local_modules(monkeypatch):
-    """Otherwise every test module that happens to be loaded would ship."""
-    monkeypatch.setattr("hive.bundle.loaded._local_files", dict)
+pytestmark = pytest.mark.usefixtures("few_local_modules")
 
 
 @pytest.fixture(params=["hive", "processes"])
@@ -40,11 +42,18 @@ def hold(pool, gate):
     return pool.submit(exec, code, {})
 
 
+class Unpicklable:
+    def __reduce__(self):
+        raise pickle.PicklingError("not this one")
+
+
 def test_submit_and_map(pool):
     assert pool.submit(int, "11", base=2).result() == 3
     assert pool.submit(dict, fn=1, self=2).result() == {"fn": 1, "self": 2}
     assert list(pool.map(pow, range(50), [2] * 40, chunksize=7)) == [n * n for n in range(40)]
     assert list(pool.map(abs, [])) == []
+    with pytest.raises(ValueError, match="chunksize"):
+        pool.map(abs, [1], chunksize=0)
 
 
 def test_the_original_exception_is_raised_with_the_remote_traceback(pool):
@@ -61,6 +70,7 @@ def test_the_original_exception_is_raised_with_the_remote_traceback(pool):
 def test_a_value_that_cannot_travel_fails_its_future_alone(pool):
     assert isinstance(pool.submit(id, threading.Lock()).exception(), TypeError)
     assert isinstance(pool.submit(threading.Lock).exception(), TypeError)
+    assert isinstance(pool.submit(id, Unpicklable()).exception(), pickle.PicklingError)
     results = pool.map(threading.Lock().acquire, [False])
     with pytest.raises(TypeError):
         next(results)
@@ -124,7 +134,8 @@ def test_run_in_executor(pool):
 def test_a_crash_or_a_timeout_fails_one_future_and_not_the_pool(shared):
     with hive.Executor() as pool:
         error = pool.submit(os._exit, 7).exception()
-        assert (type(error), error.kind) == (TaskError, "crash")
+        assert isinstance(error, TaskError) and isinstance(error, BrokenProcessPool)
+        assert error.kind == "crash"
         assert pool.submit(abs, -1).result() == 1
     with hive.Executor(timeout=0.1) as pool:
         assert pool.submit(time.sleep, 300).exception().kind == "timeout"
@@ -183,3 +194,85 @@ def test_compiled_code_waits_for_a_drone_of_the_same_python(shared, monkeypatch,
         assert future.cancel()
     with hive.Executor(local=True, slots=1) as pool:
         assert "needs a drone with Python ==3.99.*" in str(pool.submit(lambda: 1).exception())
+
+
+@pytest.mark.parametrize("kind", [hive.Executor, futures.ProcessPoolExecutor])
+def test_arguments_are_checked_as_by_a_process_pool(kind):
+    for wrong in ({"max_workers": 0}, {"max_tasks_per_child": 0}):
+        with pytest.raises(ValueError, match=next(iter(wrong))):
+            kind(**wrong)
+    for wrong in ({"max_workers": "2"}, {"max_tasks_per_child": 1.5}, {"initializer": 1}):
+        with pytest.raises(TypeError):
+            kind(**wrong)
+
+
+def test_max_workers_caps_the_calls_at_once_and_keeps_their_order(shared, tmp_path):
+    def alone(number):
+        os.mkdir(tmp_path / "busy")
+        time.sleep(0.02)
+        with open(tmp_path / "order", "a") as order:
+            order.write(str(number))
+        os.rmdir(tmp_path / "busy")
+        return number
+
+    with hive.Executor(1) as pool:
+        assert pool._max_workers == 1
+        first = hold(pool, tmp_path / "gate")
+        held = [pool.submit(alone, number) for number in range(4)]
+        # It belongs to another job than the closures do, as it needs no particular Python.
+        between = pool.submit(os.path.getsize, tmp_path / "order")
+        rest = pool.map(alone, range(4, 9), chunksize=2)
+        assert held[1].cancel()
+        (tmp_path / "gate").touch()
+    assert (first.result(), between.result(), list(rest)) == (None, 3, [4, 5, 6, 7, 8])
+    assert (tmp_path / "order").read_text() == "02345678"
+
+
+def test_libraries_see_how_many_calls_the_hive_has_room_for(shared):
+    for options, room in [({}, 2), ({"cpus": 2}, 1), ({"needs": "gpu=1"}, 1)]:
+        with hive.Executor(**options) as pool:
+            assert pool._max_workers == room
+
+
+def test_map_reads_only_as_far_ahead_as_its_buffersize(shared):
+    numbers = iter(range(1000))
+    results = hive.Executor().map(abs, numbers, buffersize=3)
+    assert [next(results), next(results), next(numbers)] == [0, 1, 5]
+
+
+def test_an_interrupted_map_stops_its_calls_and_the_pool_goes_on(shared, tmp_path):
+    code = f"import sys; sys.argv = [{str(tmp_path / 'mark')!r}]\n{textwrap.dedent(NAPPER)}"
+    started = []
+
+    def interrupt():
+        started.append(napping(tmp_path / "mark"))
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    with hive.Executor(cpus=2) as pool:
+        results = pool.map(exec, [code] * 3, [{}] * 3)
+        with pytest.raises(KeyboardInterrupt):
+            threading.Timer(0.05, interrupt).start()
+            next(results)
+        wait_until_gone(started[0])
+        assert pool.submit(abs, -1).result() == 1
+
+
+def test_a_dropped_executor_finishes_its_calls_and_leaves_no_thread(shared, tmp_path):
+    pool = hive.Executor(1)
+    calls = [hold(pool, tmp_path / "gate"), pool.submit(abs, -1)]
+    dropped, threads = weakref.ref(pool), [pool._calls._thread, pool._session._thread]
+    del pool
+    assert dropped() is None
+    (tmp_path / "gate").touch()
+    assert [call.result() for call in calls] == [None, 1]
+    wait_for(lambda: not any(thread.is_alive() for thread in threads))
+
+
+def test_the_folder_of_dasks_disk_shuffle_is_refused_with_the_setting_to_use(shared, monkeypatch):
+    folder = type("File", (), {"__module__": "partd.file"})
+    for name in ("dask", "partd", "partd.file"):
+        monkeypatch.setitem(sys.modules, name, types.ModuleType(name))
+    sys.modules["partd.file"].File = folder
+    with hive.Executor() as pool:
+        assert "dataframe.shuffle.method" in str(pool.submit(id, [folder()]).exception())
+        assert pool.submit(len, "see partd.file").result() == 14

@@ -1,159 +1,55 @@
-"""Futures for single tasks. CallJobs with the same code and options share one open-ended job."""
+"""Futures for single tasks. Calls with the same code and options share one open-ended job."""
 
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
-from concurrent.futures import Future, InvalidStateError
-from contextlib import suppress
-from queue import SimpleQueue
-from typing import Any
+from queue import Empty, SimpleQueue
 
 from msgspec.structs import replace
 
-from hive import limits
 from hive.bundle.build import Bundle
-from hive.client.api.future import TaskFuture, start
-from hive.client.api.output import ProgramOutput
-from hive.client.core.outcomes import Update
-from hive.client.session.job import Delivery, RemoteJob
-from hive.client.session.receiver import Receiver, value_of
+from hive.client.api.call_job import CallJob, CallLimit, Delivering
+from hive.client.api.future import TaskFuture
+from hive.client.session.job import Delivery
 from hive.client.session.session import Session
 from hive.errors import HiveError
-from hive.wire.messages import Progress
 from hive.wire.records import Item
-from hive.wire.tasks import Outcome, Spec, root_index
-from tasksupport import TaskError
+from hive.wire.tasks import Spec
 from tasksupport._options import Options
 
 KEEP_SECONDS = 600.0
 """A program has had its results, so its finished jobs stay only long enough to be looked at."""
-JOB_TASKS = 1_000_000
-JOB_BYTES = limits.GIB
-"""A job that has grown this far is closed and another opened, so that the old one can expire."""
 OPEN_JOBS = 64
 """Each set of options has a job. A program that keeps varying them gets its oldest ones sealed."""
+_RECHECK_SECONDS = 0.5
+"""While waiting to close, how often to see whether the hive has been lost, which posts no event."""
 
-TranslateError = Callable[[TaskError], BaseException]
 
+class CallJobs:
+    """The open jobs of one client, and the thread on which their futures are completed.
 
-class CallJob:
-    """One job of calls, and the futures that wait on it."""
+    It owns the session. `on_closed` is called once, when both have ended.
+    """
 
     def __init__(
         self,
         session: Session,
-        spec: Spec,
-        options: Options,
-        post: Callable[[tuple["CallJob", Delivery | None]], None],
-        translate: TranslateError,
+        translate: Callable[[BaseException], BaseException] = lambda error: error,
+        on_closed: Callable[[], None] = lambda: None,
     ) -> None:
-        self.futures: dict[int, TaskFuture] = {}
-        self.sealed = False
-        self._session = session
-        self._post = post
-        self._translate = translate
-        self._error: HiveError | None = None
-        self._result_bytes = 0
-        self._output = ProgramOutput(bool(options.get("quiet")))
-        self._on_cancel = self._withdraw  # bound once, for all the futures
-        self.job = RemoteJob(session, lambda event: post((self, event)), spec)
-        self._receiver = Receiver(self.job, options.get("out_dir"), self._output.notice)
-
-    @property
-    def full(self) -> bool:
-        job = self.job
-        return self.sealed or job.count >= JOB_TASKS or job.size + self._result_bytes >= JOB_BYTES
-
-    def submit(self, item: Item) -> TaskFuture:
-        """Adds a task. The caller keeps other threads out."""
-        index = self.job.count
-        try:
-            # The future is in place before its task can possibly end.
-            future = self.futures[index] = TaskFuture(index, self._on_cancel)
-            self.job.put(item)
-        except HiveError as error:
-            self._error = self._error or error
-        except BaseException:
-            # After Ctrl-C the item may or may not be in the job, so no later index is certain.
-            self.futures.pop(index, None)
-            self.seal()
-            raise
-        if self._error:
-            self.abort(self._error)
-        return future
-
-    def seal(self) -> None:
-        with suppress(HiveError):
-            self.job.seal()
-        self.sealed = True
-        self._post((self, None))
-
-    def abort(self, error: HiveError, cancel: bool = False) -> None:
-        """Ends every future with `error`; or, with `cancel`, only those that are running."""
-        self._error, self.sealed = error, True
-        self.job.cancel()
-        while self.futures:
-            with suppress(KeyError, InvalidStateError):
-                future = self.futures.popitem()[1]
-                if not (cancel and future.cancel()):
-                    future.set_exception(error)
-        self._post((self, None))
-
-    def on_event(self, event: Delivery) -> None:
-        if isinstance(event, Progress):
-            for running in event.tasks:
-                if future := self.futures.get(root_index(running.task)):
-                    start(future)
-            return
-        for update in self._receiver.take(event):
-            if isinstance(update, Update):
-                for output in update.report.output:
-                    self._output.output(output)
-                for outcome in update.outcomes:
-                    self._settle(outcome)
-        self._receiver.check_not_cancelled()
-
-    def _withdraw(self, index: int) -> None:
-        if self.futures.pop(index, None):
-            with suppress(HiveError):
-                self.job.cancel_task(index)
-            if self.sealed:
-                self._post((self, None))
-
-    def _settle(self, outcome: Outcome) -> None:
-        index = int.from_bytes(outcome.id)
-        if (future := self.futures.get(index)) is None:
-            return
-        value, failure = None, None
-        try:
-            value = value_of(self._session, outcome)
-        except TaskError as error:
-            failure = self._translate(error.with_traceback(None))
-        except BaseException as error:  # loading a value runs the user's code
-            failure = error
-        self._result_bytes += len(outcome.value)
-        if outcome.blobs:
-            self._result_bytes += self._session.blobs.store.size(outcome.blobs)
-        self.futures.pop(index, None)
-        try:  # noqa: SIM105 (suppress is slow)
-            future.set_result(value) if failure is None else future.set_exception(failure)
-        except InvalidStateError:  # it has just been cancelled
-            pass
-
-
-class CallJobs:
-    """The open jobs of one client, and the thread on which their futures are completed."""
-
-    def __init__(self, session: Session, translate: TranslateError) -> None:
-        self._session = session
-        self._translate = translate
-        self._closed = False
+        self.session = session
+        self.closing = False
+        """It takes no more calls."""
+        self._on_closed = on_closed
         self._lock = threading.RLock()
         self._open: OrderedDict[object, tuple[Bundle, CallJob]] = OrderedDict()
         self._jobs: set[CallJob] = set()
         self._latest: CallJob | None = None
-        self._events: SimpleQueue[tuple[CallJob, Delivery | None] | None] = SimpleQueue()
+        self._closed = False
+        self._ended = threading.Event()
+        self._events: SimpleQueue[tuple[CallJob | None, Delivery | None] | None] = SimpleQueue()
         self._thread = threading.Thread(target=self._deliver, name="hive-results", daemon=True)
+        self._delivering = Delivering(self._thread, self._events.put, translate)
         self._thread.start()
 
     @property
@@ -167,74 +63,144 @@ class CallJobs:
         options: Options,
         item: Item,
         unchanged: bool = False,
-    ) -> "Future[Any]":
-        """CallJobs with equal keys share a job while its files stay the same.
+        limit: CallLimit | None = None,
+    ) -> TaskFuture:
+        """Calls with equal keys share a job while its files stay the same.
 
         `unchanged` promises that no file has been written since the previous call.
         """
         with self._lock:
-            if self._closed:
+            if self.closing:
                 raise HiveError("this client has been closed")
-            bundle, calls = self._open.get(key, (None, None))
-            current = bundle and ((unchanged and calls is self._latest) or bundle.is_current())
-            if not current or calls is None or calls.full:
-                calls = self._start(key, *describe(), options)
-            self._latest = calls
-            future = calls.submit(item)
-        if calls.job.crowded:
+            bundle, job = self._open.get(key, (None, None))
+            current = bundle and ((unchanged and job is self._latest) or bundle.is_current())
+            if not current or job is None or job.full:
+                job = self._job_for(key, *describe(), options, limit)
+            self._latest = job
+            future = TaskFuture(job)
+            held = limit is not None and not self._may_send_at_once(limit)
+            if held:
+                job.hold(future, item)
+            else:
+                job.send(future, item)
+        if held or job.job.crowded:
             try:
-                calls.job.wait_for_room()
+                job.wait_for_room()
             except BaseException:
-                future.cancel()
+                job.stop(future)
                 raise
         return future
 
     def pending(self) -> list[TaskFuture]:
         with self._lock:
-            return [f for calls in self._jobs.copy() for f in calls.futures.copy().values()]
+            return [future for job in self._jobs.copy() for future in job.unfinished()]
 
-    def close(self) -> None:
-        """Cancels what has not finished, and closes the session."""
-        if self._session.inherited:
-            return
-        with self._lock:
-            self._closed = True
-        try:
-            closed = HiveError("the client was closed before the task had finished")
-            for calls in self._jobs.copy():
-                if calls.futures:
-                    calls.abort(closed, cancel=True)
-                elif not calls.sealed:
-                    calls.seal()
-                calls.job.release()
-        finally:
-            self._session.close()
-            self._events.put(None)
-        if not self.in_callback:
+    def close_when_idle(self) -> None:
+        """Closes once every task has ended. It takes no lock, so a finalizer may call it."""
+        self.closing = True
+        self._events.put((None, None))
+
+    def wait_until_closed(self) -> None:
+        if not (self.in_callback or self.session.inherited):
+            self._ended.wait()  # a join that Ctrl-C interrupts can leave a thread marked as ended
             self._thread.join()
 
-    def _start(self, key: object, bundle: Bundle, spec: Spec, options: Options) -> CallJob:
+    def close(self) -> None:
+        """Stops the tasks that have not ended, and closes the session."""
+        if self.session.inherited:
+            return
+        with self._lock:
+            first, self._closed, self.closing = not self._closed, True, True
+        if first:
+            try:
+                self._leave_jobs()
+            finally:
+                try:
+                    self.session.close()
+                finally:
+                    self._events.put(None)
+        self.wait_until_closed()
+
+    def _leave_jobs(self) -> None:
+        closed = HiveError("the client was closed before the task had finished")
+        for job in self._jobs.copy():
+            if job.unfinished():
+                job.abort(closed, cancel=True)
+            else:
+                job.seal()
+            job.job.release()
+
+    def _job_for(
+        self, key: object, bundle: Bundle, spec: Spec, options: Options, limit: CallLimit | None
+    ) -> CallJob:
         spec = replace(spec, keep=KEEP_SECONDS)
-        calls = CallJob(self._session, spec, options, self._events.put, self._translate)
-        self._jobs.add(calls)
-        calls.job.watch()
-        if old := self._open.pop(key, None):
-            old[1].seal()
-        self._open[key] = bundle, calls
+        _, old = self._open.get(key, (None, None))
+        if old and not old.full and replace(spec, title=old.spec.title) == old.spec:
+            job = old  # what ships is the same after all, so its runners keep what they loaded
+        else:
+            job = CallJob(self.session, spec, options, limit, self._delivering)
+            self._jobs.add(job)
+            job.job.watch()
+            if old:
+                old.seal()
+        self._open[key] = bundle, job
+        self._open.move_to_end(key)
         if len(self._open) > OPEN_JOBS:
             self._open.popitem(last=False)[1][1].seal()
-        return calls
+        return job
+
+    def _sharing(self, limit: CallLimit) -> list[CallJob]:
+        return [job for job in self._jobs.copy() if job.limit is limit]
+
+    def _may_send_at_once(self, limit: CallLimit) -> bool:
+        jobs = self._sharing(limit)
+        return not any(job.held for job in jobs) and _sent(jobs) < limit.most
+
+    # On the thread that delivers
 
     def _deliver(self) -> None:
-        while (posted := self._events.get()) is not None:
-            calls, event = posted
-            try:
-                if event is not None:
-                    calls.on_event(event)
-            except HiveError as error:
-                calls.abort(error)
-            except BaseException as error:  # such as sys.exit() in a done-callback
-                calls.abort(HiveError(f"results could not be delivered after {error!r}"))
-            if calls.sealed and not calls.futures and calls in self._jobs:
-                calls.job.release()
-                self._jobs.discard(calls)
+        try:
+            while (posted := self._next_event()) is not None:
+                if job := posted[0]:
+                    self._handle(job, posted[1])
+                if self.closing and not self._closed and self._is_idle():
+                    self.close()
+        finally:
+            self._on_closed()
+            self._ended.set()
+
+    def _next_event(self) -> tuple[CallJob | None, Delivery | None] | None:
+        try:
+            return self._events.get(timeout=_RECHECK_SECONDS if self.closing else None)
+        except Empty:
+            return None, None
+
+    def _handle(self, job: CallJob, event: Delivery | None) -> None:
+        try:
+            if event is not None:
+                job.on_event(event)
+        except HiveError as error:
+            job.abort(error)
+        except BaseException as error:  # such as sys.exit() in a done-callback
+            job.abort(HiveError(f"results could not be delivered after {error!r}"))
+        if job.limit:
+            self._send_held(job.limit)
+        if job in self._jobs and job.release_if_over():
+            self._jobs.discard(job)
+
+    def _send_held(self, limit: CallLimit) -> None:
+        with self._lock:
+            jobs = self._sharing(limit)
+            while not self._closed and any(job.held for job in jobs) and _sent(jobs) < limit.most:
+                min(jobs, key=CallJob.held_since).send_held()
+
+    def _is_idle(self) -> bool:
+        """A cancelled task may be running, so its end is waited for while the hive can tell it."""
+        with self._lock:
+            if not any(job.futures or job.held for job in self._jobs):
+                return True
+        return not self.session.connected and all(future.done() for future in self.pending())
+
+
+def _sent(jobs: list[CallJob]) -> int:
+    return sum(len(job.futures) for job in jobs)

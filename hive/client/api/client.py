@@ -38,7 +38,7 @@ class Client:
     def _open(cls, address: str | None, local: bool, slots: int | None) -> Self:
         client = cls.__new__(cls)
         client._session = open_session(address, local, slots)
-        client._calls = CallJobs(client._session, lambda error: error)
+        client._calls = CallJobs(client._session)
         client._maps, client._maps_lock = WeakSet(), threading.Lock()
         atexit.register(client.close)
         return client

@@ -1,95 +1,92 @@
 """A `concurrent.futures.Executor` whose workers are the hive's drones."""
 
-import atexit
 import concurrent.futures
-import sys
-import threading
 import time
+import weakref
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
-from contextlib import suppress
-from pathlib import Path
+from itertools import islice
 from typing import Any, Literal, ParamSpec, Self, TypeVar, Unpack
 
-from msgspec.structs import replace
-
-from hive.bundle.build import Bundle, build_for_functions
-from hive.client.api.calls import CallJobs
-from hive.client.api.connect import open_session
-from hive.client.api.functions import CallPacker, PickledFunction
-from hive.client.options import JobOptions, check_job_options
-from hive.client.session.spec import make_spec
-from hive.errors import HiveError
-from hive.wire.records import Notice
-from hive.wire.tasks import Spec
-from tasksupport import TaskError
-from tasksupport._values import CannotTravel, TooLarge
+from hive.client.api.function_calls import WorkerSettings
+from hive.client.api.future import stop, withdraw
+from hive.client.api.workers import open_workers, worker_count
+from hive.client.options import JobOptions
 
 P = ParamSpec("P")
 T = TypeVar("T")
-
-_NO_TIME = 10e-6
-"""Too few seconds to rewrite a file in. A program may have hundreds of modules of its own, so
-they are not all looked at again between the calls of a tight loop."""
 
 
 class Executor(concurrent.futures.Executor):
     """Runs functions, lambdas and closures on a hive, chosen as by `hive.connect`.
 
-    `slots` is the size of the embedded hive, if that is what is used; `local` insists on one.
+    It takes the arguments of `ProcessPoolExecutor`, and ignores `mp_context`. A string in the first
+    place is the `address`. `slots` is the size of the embedded hive, if that is what is used, and
+    `local` insists on one.
     """
 
     def __init__(
         self,
-        address: str | None = None,
+        max_workers: int | str | None = None,
+        mp_context: object = None,
+        initializer: Callable[..., object] | None = None,
+        initargs: Iterable[Any] = (),
         *,
+        max_tasks_per_child: int | None = None,
+        address: str | None = None,
         local: bool = False,
         slots: int | None = None,
         **options: Unpack[JobOptions],
     ) -> None:
-        if "max_workers" in options:
-            raise TypeError(
-                "an Executor uses the whole hive, so leave out max_workers. "
-                "The size of an embedded hive is given as slots=N"
-            )
-        self._options = check_job_options(options)
-        self._deps = self._options.get("deps", [])
-        self._session = open_session(address, local, slots, bool(options.get("quiet")))
-        self._packer = CallPacker(self._session.values)
-        self._session.blobs.pin(self._packer, self._packer.blobs)
-        self._mapped_name = ""
-        self._calls = CallJobs(self._session, _original_error)
-        self._shut = False
-        self._returned = 0, 0.0
-        """The thread that last came out of `submit`, and when."""
-        self._closer: threading.Thread | None = None
-        atexit.register(self._at_exit)
+        if isinstance(max_workers, str):
+            if address is not None or max_workers.isdecimal():
+                raise TypeError(f"max_workers must be an integer, not {max_workers!r}")
+            address, max_workers = max_workers, None
+        workers = WorkerSettings(
+            worker_count("max_workers", max_workers),
+            initializer,
+            tuple(initargs),
+            worker_count("max_tasks_per_child", max_tasks_per_child),
+        )
+        self._functions = open_workers(address, local, slots, options, workers, finish_at_exit=True)
+        self._calls = self._functions.jobs
+        self._session = self._calls.session
+        weakref.finalize(self, self._calls.close_when_idle).atexit = False
+
+    @property
+    def _max_workers(self) -> int:
+        """dask and other libraries size their work by this attribute of the standard pools."""
+        return self._functions.width()
 
     def submit(self, fn: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> "Future[T]":
-        thread, then = self._returned
-        at_once = time.perf_counter() - then < _NO_TIME and thread == threading.get_ident()
         self._check_open()
-        try:
-            item, python = self._packer.pack(fn, args, kwargs)
-        except (CannotTravel, TooLarge) as error:
-            failed: Future[T] = Future()
-            failed.set_exception(error)
-            return failed
-        future = self._calls.submit(
-            python, lambda: self._describe(fn, python), self._options, item, at_once
-        )
-        self._returned = threading.get_ident(), time.perf_counter()
-        return future
+        return self._functions.submit(fn, args, kwargs)
 
-    def map(self, fn: Callable[..., T], *iterables: Iterable[Any], **how: Any) -> Iterator[T]:
-        """As the standard `map`, with the function pickled only once."""
+    def map(
+        self,
+        fn: Callable[..., T],
+        *iterables: Iterable[Any],
+        timeout: float | None = None,
+        chunksize: int = 1,
+        buffersize: int | None = None,
+    ) -> Iterator[T]:
+        """As the standard `map`. Interrupting it also stops the calls that are running."""
         self._check_open()
-        function: Any = fn
-        with suppress(CannotTravel, TooLarge):  # each call will report it
-            function = self._packer.pickle_function(fn)
-            self._mapped_name = _name_of(fn)
-            self._session.blobs.pin(function, function.blobs)
-        return super().map(function, *iterables, **how)
+        if chunksize < 1:
+            raise ValueError("chunksize must be >= 1.")
+        buffersize = worker_count("buffersize", buffersize)
+        deadline = None if timeout is None else time.monotonic() + timeout
+        size = self._functions.chunk_size(chunksize)
+        unsent = self._functions.submit_each(fn, zip(*iterables, strict=False), size)
+        sent: deque[Future[Any]] = deque()
+        try:
+            sent.extend(islice(unsent, buffersize))
+        except KeyboardInterrupt:
+            stop(*sent)
+            raise
+        # With calls still to submit, the iterator needs the Executor to stay open.
+        return _results(sent, unsent, deadline, size > 1, self if buffersize else None)
 
     def share(self, value: object) -> object:
         """A stand-in to pass as an argument. The value crosses the network once per drone."""
@@ -97,17 +94,15 @@ class Executor(concurrent.futures.Executor):
         return self._session.blobs.share(value)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        self._shut = True
-        if self._session.inherited:
-            return
-        for future in reversed(self._calls.pending()) if cancel_futures else ():
-            future.cancel()
-        if wait and not self._calls.in_callback:
-            self._finish()
-        elif self._closer is None:
-            closer = threading.Thread(target=self._finish, name="hive-shutdown", daemon=True)
-            closer.start()
-            self._closer = closer
+        self._calls.close_when_idle()
+        if cancel_futures and not self._session.inherited:
+            withdraw(*self._calls.pending())
+        if wait:
+            try:
+                self._calls.wait_until_closed()
+            except BaseException:
+                self._calls.close()
+                raise
 
     def __enter__(self) -> Self:
         return self
@@ -120,47 +115,32 @@ class Executor(concurrent.futures.Executor):
         return False
 
     def _check_open(self) -> None:
-        if self._shut:
+        if self._calls.closing:
             raise RuntimeError("cannot schedule new futures after shutdown")
-        self._session.check()
-
-    def _at_exit(self) -> None:
-        interactive = hasattr(sys, "ps1")  # there, the last error is not why Python is ending
-        if not interactive and getattr(sys, "last_type", None) is KeyboardInterrupt:
-            self._calls.close()
-        pending = [] if self._session.inherited else self._calls.pending()
-        self.shutdown()
-        # Nobody is left to look at the futures.
-        errors = (future.exception() for future in pending if not future.cancelled())
-        if lost := next((error for error in errors if isinstance(error, HiveError)), None):
-            text = f"cannot finish an Executor's calls at exit: {lost}"
-            self._session.notify(Notice("warning", text))
-
-    def _finish(self) -> None:
-        try:
-            concurrent.futures.wait(self._calls.pending())
-        finally:
-            self._calls.close()
-            atexit.unregister(self._at_exit)
-        if self._closer and self._closer is not threading.current_thread():
-            self._closer.join()
-
-    def _describe(self, fn: object, python: str) -> tuple[Bundle, Spec]:
-        bundle = build_for_functions(self._deps, Path(self._session.values.path))
-        name = self._mapped_name if isinstance(fn, PickledFunction) else _name_of(fn)
-        spec = make_spec("calls", f"Executor: {name}, …", bundle, self._options)
-        return bundle, replace(spec, python=python, pool=self._packer.pool)
 
 
-def _name_of(fn: object) -> str:
-    return getattr(fn, "__qualname__", type(fn).__name__)
-
-
-def _original_error(error: TaskError) -> BaseException:
-    """The function's own exception, with the remote traceback as its cause."""
-    original = error.__cause__
-    if original is None:
-        return error
-    error.__cause__, error.__suppress_context__ = None, True
-    original.__cause__ = error
-    return original
+def _results(
+    sent: "deque[Future[Any]]",
+    unsent: "Iterator[Future[Any]]",
+    deadline: float | None,
+    chunked: bool,
+    executor: Executor | None,
+) -> Iterator[Any]:
+    """Keeps no result that it has yielded, as a result may be large."""
+    try:
+        while sent:
+            try:
+                if executor:
+                    sent.extend(islice(unsent, 1))
+                sent[0].exception(None if deadline is None else deadline - time.monotonic())
+            except KeyboardInterrupt:
+                stop(*sent)
+                raise
+            if chunked:
+                chunk = deque(sent.popleft().result())
+                while chunk:
+                    yield chunk.popleft()
+            else:
+                yield sent.popleft().result()
+    finally:
+        withdraw(*sent)

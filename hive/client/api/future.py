@@ -1,10 +1,9 @@
 """The future of one task."""
 
 import _thread
-from collections.abc import Callable
 from concurrent.futures import Future
 from concurrent.futures._base import CANCELLED, PENDING
-from typing import Any
+from typing import Any, Protocol
 
 
 class _LightCondition(_thread.RLock):  # type: ignore[misc]
@@ -30,10 +29,23 @@ class _LightCondition(_thread.RLock):  # type: ignore[misc]
             sleeper.release()
 
 
+class FutureOwner(Protocol):
+    """The job that a future's task belongs to."""
+
+    def withdraw(self, future: "TaskFuture") -> None: ...
+
+    def withdraw_and_wait(self, future: "TaskFuture") -> None: ...
+
+    def stop(self, future: "TaskFuture") -> None: ...
+
+
 class TaskFuture(Future[Any]):
     """A Future that is cheap to create, and whose cancellation reaches the hive."""
 
-    def __init__(self, index: int, withdraw: Callable[[int], None]) -> None:
+    _index = -1
+    """Of its task in the job, once that has been sent."""
+
+    def __init__(self, owner: FutureOwner) -> None:
         condition: Any = _LightCondition()
         condition.sleepers = ()
         self._condition = condition
@@ -41,24 +53,45 @@ class TaskFuture(Future[Any]):
         self._result = self._exception = None
         self._waiters = []
         self._done_callbacks: list[object] = []
-        self._index = index
-        self._withdraw = withdraw
+        self._owner = owner
 
     def cancel(self) -> bool:
-        if cancelled := super().cancel():
-            self._withdraw(self._index)
-            start(self)
+        """Asks the hive whether the task has begun. One that has is left to finish."""
+        try:
+            if is_pending(self):
+                self._owner.withdraw_and_wait(self)
+        finally:
+            cancelled = mark_cancelled(self)
         return cancelled
 
 
-def start(future: TaskFuture) -> None:
+def is_pending(future: TaskFuture) -> bool:
+    return future._state == PENDING
+
+
+def mark_running(future: TaskFuture) -> None:
     """Marks it as running, or tells those who wait that it was cancelled; either only once."""
     with future._condition:
         if future._state in (PENDING, CANCELLED):
             future.set_running_or_notify_cancel()
 
 
-def stop(future: "Future[Any]") -> None:
-    """Stops the task of a future that nobody waits for any more, even if it is running."""
-    if isinstance(future, TaskFuture) and not future.cancel():
-        future._withdraw(future._index)
+def mark_cancelled(future: TaskFuture) -> bool:
+    """Cancels it on this side only. Returns False if it is running or has ended."""
+    if cancelled := Future.cancel(future):
+        mark_running(future)
+    return cancelled
+
+
+def withdraw(*futures: "Future[Any]") -> None:
+    """Has the hive cancel those whose tasks have not begun, without waiting for its answer."""
+    for future in reversed(futures):  # newest first, so that none takes the place of an older one
+        if isinstance(future, TaskFuture):
+            future._owner.withdraw(future)
+
+
+def stop(*futures: "Future[Any]") -> None:
+    """Stops the tasks of futures that nobody waits for any more, even if they are running."""
+    for future in reversed(futures):
+        if isinstance(future, TaskFuture):
+            future._owner.stop(future)

@@ -133,6 +133,9 @@ class RemoteJob:
         with self._lock:
             self._queue(index)
 
+    def withdraw_task(self, index: int) -> None:
+        self.cancel_task(index)
+
     def write(self, head: Head, body: bytes = b"") -> None:
         with self._lock:
             self._queue((head, body))
@@ -267,7 +270,7 @@ class RemoteJob:
         failure = Failure("cancelled", "CancelledError", "")
         for batch in batches(Outcome(root_id(index), failure=failure) for index in indices):
             failed = spans_of(root_index(outcome.id) for outcome in batch)
-            self._write(Results(0, "", failed=failed), pack(Report(outcomes=batch)))
+            self._channel.write(Results(0, "", failed=failed), pack(Report(outcomes=batch)))
 
     def _on_event(self, event: Event) -> None:
         if isinstance(event, Accepted):

@@ -103,6 +103,10 @@ class Session:
         """Whether this process is a fork of the one that has the session's thread and sockets."""
         return self._process != os.getpid()
 
+    @property
+    def connected(self) -> bool:
+        return not self._ended and bool(self.core.uplink.overlord)
+
     def close(self) -> None:
         if self.inherited:
             return
