@@ -40,7 +40,10 @@ def _parts(obj: Any, path: str) -> Iterator[tuple[object, str]]:
     if isinstance(obj, ModuleType) or (isinstance(obj, type | FunctionType) and is_importable(obj)):
         return
     if isinstance(obj, FunctionType):
-        yield from _parts_of_function(obj)
+        # Inside a library's function, the name by which the user holds it says more.
+        is_users = obj.__globals__.get("__name__") == "__main__" or not path
+        for part, part_path in _parts_of_function(obj):
+            yield part, part_path if is_users else path
     elif isinstance(obj, type):
         yield from ((base, path) for base in obj.__bases__)
         for name, value in vars(obj).items():

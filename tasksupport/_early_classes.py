@@ -18,6 +18,7 @@ from tasksupport._pickling import CannotTravel
 _ALREADY_RUN = "__hive_already_run__"
 """A global of the script, which the guards read: the numbers of the statements that ran early."""
 _FUNCTIONS = ast.FunctionDef | ast.AsyncFunctionDef
+_CREATION_HOOKS = ("__init_subclass__", "__set_name__", "__new__")
 _IMPORTS = ast.Import | ast.ImportFrom
 
 
@@ -35,6 +36,12 @@ class _Statement:
         """The names that it needs when it runs."""
         self.mentions = _names_read(list(ast.walk(node)))
         """Also those in the bodies of its functions."""
+        self.computes_with = _names_read(list(_evaluated_at_once(node, declarations=False)))
+        """Those that it reads, apart from bases, decorators and annotations."""
+        self.is_called = isinstance(node, _FUNCTIONS) or any(
+            isinstance(each, _FUNCTIONS) and each.name in _CREATION_HOOKS for each in immediate
+        )
+        """A definition that needs it may also run its code."""
         self.changes = {name for each in immediate for name in _possibly_changed_by(each)}
 
 
@@ -78,6 +85,7 @@ class EarlyClasses:
         last = min(n for n, each in ahead.items() if name in each.binds and each.movable)
         chosen = {last}
         needed, mentioned = set(ahead[last].reads), set(ahead[last].mentions)
+        computed_with = set(ahead[last].computes_with)
         for number in sorted((n for n in ahead if n < last), reverse=True):
             statement = ahead[number]
             # What the class's methods use comes too if it is cheap, for `__hash__` and the like.
@@ -85,10 +93,13 @@ class EarlyClasses:
             movable = statement.movable and number != min(ahead)
             if wanted and movable and not statement.binds & self._rebound(statement):
                 chosen.add(number)
-                needed |= statement.mentions if statement.binds & needed else statement.reads
+                called = statement.is_called and statement.binds & needed
+                needed |= statement.mentions if called else statement.reads
+                computed_with |= statement.computes_with
                 mentioned |= statement.mentions
                 continue
-            if conflicts := (statement.binds | statement.changes) & needed - vars(builtins).keys():
+            changed = statement.changes & computed_with - vars(builtins).keys()
+            if conflicts := statement.binds & needed | changed:
                 raise CannotTravel(
                     f"The script reads a value of its class {name} before it has defined that "
                     f"class, which cannot be defined sooner because it uses {min(conflicts)} "
@@ -141,15 +152,16 @@ def _is_inert(node: ast.stmt) -> bool:
     return isinstance(node, _FUNCTIONS) and not node.decorator_list
 
 
-def _evaluated_at_once(node: ast.AST) -> Iterator[ast.AST]:
+def _evaluated_at_once(node: ast.AST, declarations: bool = True) -> Iterator[ast.AST]:
     """The parts of a statement, without the bodies of its functions."""
     yield node
-    deferred = node.body if isinstance(node, _FUNCTIONS) else []
-    if isinstance(node, ast.Lambda):
-        return
-    for child in ast.iter_child_nodes(node):
-        if child not in deferred:
-            yield from _evaluated_at_once(child)
+    left_out = ["body"] if isinstance(node, _FUNCTIONS | ast.Lambda) else []
+    if not declarations:
+        left_out += ["bases", "decorator_list", "annotation", "returns"]
+    for field, value in ast.iter_fields(node):
+        for child in value if isinstance(value, list) else [value]:
+            if isinstance(child, ast.AST) and field not in left_out:
+                yield from _evaluated_at_once(child, declarations)
 
 
 def _names_read(nodes: list[ast.AST]) -> set[str]:

@@ -154,13 +154,13 @@ def _submodules(function: FunctionType) -> tuple[ModuleType, ...]:
     values = (*globals_of(function).values(), *closure_of(function).values())
     modules = [value for value in values if isinstance(value, ModuleType)]
     held = len(modules)
-    lazy = getattr(sys, "lazy_modules", ())
+    lazy = tuple(getattr(sys, "lazy_modules", ())) if modules else ()
     for package in modules:  # The list grows as submodules are found.
         if "__path__" not in vars(package):
             continue
         for name in mentioned_names(function.__code__):
             full_name = f"{package.__name__}.{name}"
-            if full_name in lazy:
+            if any(f"{each}.".startswith(f"{full_name}.") for each in lazy):
                 getattr(package, name, None)
             module = vars(package).get(name)
             loaded = isinstance(module, ModuleType) and sys.modules.get(full_name) is module

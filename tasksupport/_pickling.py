@@ -48,13 +48,16 @@ class Reference:
         raise NotImplementedError
 
 
-class Called:
-    """Loads as the result of a call."""
+class Called(Reference):
+    """Loads as the result of a call, whichever pickler writes it."""
 
     def __init__(self, function: Callable[..., object], *args: object) -> None:
         self._call = function, args
 
     def __reduce__(self) -> Reduced:
+        return self._call
+
+    def _reduce(self, pickler: "Pickler") -> Reduced:
         return self._call
 
 

@@ -9,7 +9,7 @@ worker has done to a global lasts until the program changes that global.
 
 import pickle
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import IO, Any
 
 from tasksupport._blobs import BlobFolder
@@ -54,22 +54,22 @@ class WorkerGlobals:
         self, store: BlobFolder, from_module: Callable[[str, str, Any], Any] | None = None
     ) -> None:
         """`from_module(module, name, copy)` gives the value of a global that was imported."""
-        self.entries: dict[str, GlobalEntry] = {}
-        """In the order in which they were loaded."""
+        self.in_use: list[GlobalEntry] = []
+        """The entries that the current call has brought."""
+        self._versions: dict[str, bytes] = {}
         self._store = store
         self._from_module = from_module
         self._objects: dict[str, list[object]] = {}
         self._referrers: dict[str, set[str]] = {}
-        self._stale: set[str] = set()
 
-    def update(self, entries: Iterable[GlobalEntry]) -> None:
+    def update(self, entries: list[GlobalEntry]) -> None:
+        self.in_use += entries
         for entry in entries:
-            known = self.entries.get(entry[0])
-            if known is None or known[1] != entry[1] or entry[0] in self._stale:
+            if self._versions.get(entry[0]) != entry[1]:
                 self._assign(entry)
 
     def _assign(self, entry: GlobalEntry) -> None:
-        name, _, is_first, module, data = entry
+        name, version, is_first, module, data = entry
         namespace = vars(sys.modules["__main__"])
         if data:
             copy, objects = self.load(data, name)
@@ -78,15 +78,15 @@ class WorkerGlobals:
                 objects = [value if each is copy else each for each in objects]
             self._objects[name] = objects
             # The worker may have set it without naming it, as through `globals()`.
-            if not (is_first and name in namespace and name not in self.entries):
+            is_own = name in namespace and name not in self._versions and name != "__doc__"
+            if not (is_first and is_own):
                 namespace[name] = value
         else:
             self._objects.pop(name, None)
             namespace.pop(name, None)
-        self._stale |= self._referrers.pop(name, set())
-        self._stale.discard(name)
-        self.entries.pop(name, None)
-        self.entries[name] = entry
+        for referrer in self._referrers.pop(name, ()):
+            self._versions[referrer] = b""  # It holds objects of the value that was replaced.
+        self._versions[name] = version
 
     def load(self, data: bytes, name: str = "") -> Any:
         """Loads a pickle that may refer to the objects in globals."""

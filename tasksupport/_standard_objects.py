@@ -5,6 +5,7 @@ import importlib
 import sys
 import threading
 import typing
+import weakref
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any
@@ -111,6 +112,13 @@ def reduce_other(obj: Any) -> Reduced | None:
     kind = type(obj)
     if kind is functools.cached_property:
         return kind, (obj.func,), {"attrname": obj.attrname}
+    if issubclass(kind, property) and kind is not property:
+        own = getattr(obj, "__dict__", {})
+        return _property, (kind, obj.fget, obj.fset, obj.fdel), own or None
+    if kind is weakref.WeakValueDictionary or kind is weakref.WeakKeyDictionary:
+        return kind, (), None, None, iter(list(obj.items()))
+    if kind is memoryview and (obj.format, obj.ndim) != ("B", 1):  # cloudpickle sends bare bytes
+        return _memoryview, (obj.tobytes(), obj.format, obj.shape)
     if kind is functools.singledispatchmethod:
         return kind, (obj.func,), {"dispatcher": obj.dispatcher}
     if kind.__module__ == "dataclasses":
@@ -122,6 +130,16 @@ def reduce_other(obj: Any) -> Reduced | None:
     if kind.__module__ == "typing":
         return _reduce_type_declaration(obj)
     return None
+
+
+def _property(kind: type[property], *accessors: Any) -> property:
+    made = property.__new__(kind)
+    property.__init__(made, *accessors)
+    return made
+
+
+def _memoryview(data: bytes, format: Any, shape: Any) -> Any:
+    return memoryview(data).cast(format, shape)
 
 
 def _forward_reference(text: str) -> object:

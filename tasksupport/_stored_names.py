@@ -26,6 +26,8 @@ LOADERS = (
     "tasksupport._standard_objects._generator_method",
     "tasksupport._standard_objects._global_generator",
     "tasksupport._standard_objects._lock",
+    "tasksupport._standard_objects._memoryview",
+    "tasksupport._standard_objects._property",
     "tasksupport._standard_objects._register",
     "tasksupport._standard_objects._update_attributes",
     "tasksupport._standard_objects.by_name",

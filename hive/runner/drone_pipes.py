@@ -5,7 +5,8 @@ import os
 import select
 import time
 from _thread import RLock
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import NoReturn
 
 from .frames import (
@@ -37,6 +38,22 @@ def move_descriptor(fd: int) -> int:
         moved = os.dup(fd)
     os.close(fd)
     return moved
+
+
+@contextmanager
+def low_descriptors_taken() -> Iterator[None]:
+    """For loading a library that keeps a descriptor open, as some builds of libffi do."""
+    taken: list[int] = []
+    try:
+        with suppress(OSError):
+            while not taken or taken[-1] < _FIRST_DESCRIPTOR:
+                taken.append(os.dup(0))
+        if taken:
+            os.close(taken.pop())
+        yield
+    finally:
+        for fd in taken:
+            os.close(fd)
 
 
 class DronePipes:

@@ -11,9 +11,9 @@ import time
 from typing import TYPE_CHECKING, Any
 
 from tasksupport import _running
-from tasksupport._errors import NOTHING, record_error
-from tasksupport._pickling import Called, Pickler, load
-from tasksupport._pool import WorkerGlobals, start_child
+from tasksupport._errors import NOTHING, Fault, record_error
+from tasksupport._pickling import Pickler, dump, load
+from tasksupport._pool import WorkerGlobals
 from tasksupport._script import fresh_main
 
 from . import library_state, streams
@@ -22,6 +22,7 @@ from .leaks import Growth
 from .module_globals import ModuleGlobals
 from .parts import RunnerParts
 from .protocol import Assignment, Done, Run, UserNotice
+from .spawned_children import SpawnedChildren
 from .task import RunnerTask
 
 if TYPE_CHECKING:
@@ -31,6 +32,8 @@ _LEFT_FILES = (
     "A call left files in its working folder, which the drone discards when the pool's worker "
     "ends. To get a file back, call tasksupport.CurrentTask.save(name, path)."
 )
+_EXITED: Fault = ("exit", "SystemExit", "exited with code 0", "", 0)
+"""A script that calls `sys.exit(0)` succeeds, but a function that does has returned nothing."""
 _LEFT_BYTES = 1024**3
 """A worker is replaced when its calls keep adding to its folder and have added this much."""
 _SCANNING_SHARE = 0.02
@@ -57,13 +60,13 @@ class PoolWorker:
         """The program's logging levels, until they have been set."""
         self._function: tuple[bytes, Any] = b"", None
         """The last call's packed function, which the next call most likely has too."""
-        self._spawning_prepared = False
+        SpawnedChildren(parts.store.path, self._globals).install()
         self._accounted_for: set[str] = set()
         """Files that the initializer made, or that were saved."""
         self._left_bytes = Growth(_LEFT_BYTES)
         self._next_scan = 0.0
         os.chdir(parts.cwd or self._workspace.folder)
-        sys.path, sys.argv = parts.code.script("")[2][:], [""]
+        sys.path = parts.code.script("")[2][:]
         self._streams = streams.StandardStreams()
         self._streams.install(0)
         library_state.install_main(fresh_main(""))
@@ -82,8 +85,10 @@ class PoolWorker:
         except BaseException as error:
             setup = is_setup_failure(error if self._started else error.__cause__ or error, parts)
             outcome, fault = record_error(error, parts.store, self._result_pickler)
-            if fault is None:  # sys.exit(0)
-                outcome = task.result or NOTHING
+            if fault is None and task.result is not None:  # finalize, and then sys.exit(0)
+                outcome = task.result
+            elif fault is None:
+                outcome, fault = dump(error, parts.store), _EXITED
         self._streams.flush(0)
         if parts.pipes.forked():
             end_fork(fault)
@@ -99,14 +104,14 @@ class PoolWorker:
         if function_data != self._function[0]:
             self._function = function_data, load(function_data, store)
         needed, data, shares_objects = self._function[1]
+        self._globals.in_use.clear()
         self._globals.update(needed)
         function = self._globals.load(data) if shares_objects else load(data, store)
         if entries:
             self._globals.update(entries)
         args, kwargs = load(arguments, store)
         task._args = data, args, kwargs
-        if self._logging or not self._spawning_prepared:
-            self._before_user_code()
+        self._set_logging_levels()
         result = function(*args, **kwargs)
         if task.result is None:
             task.finalize(result)
@@ -115,6 +120,7 @@ class PoolWorker:
 
     def _start(self, settings: dict[str, Any]) -> None:
         sys.modules["__main__"].__package__ = settings.get("package")
+        sys.argv = settings["argv"]
         self._calls_left = settings.get("max_tasks", self._calls_left)
         self._result_pickler = _result_pickler(settings["script"])
         if "logging" in settings:
@@ -130,7 +136,7 @@ class PoolWorker:
         try:
             self._globals.update(entries)
             initializer, initargs = load(data, self._parts.store)
-            self._before_user_code()
+            self._set_logging_levels()
             initializer(*initargs)
         except BaseException as error:
             from concurrent.futures.process import BrokenProcessPool
@@ -138,16 +144,13 @@ class PoolWorker:
             raise BrokenProcessPool(f"The pool's initializer failed with {error!r}.") from error
         self._accounted_for.update(self._workspace.files_written())
 
-    def _before_user_code(self) -> None:
+    def _set_logging_levels(self) -> None:
         if self._logging:
             from . import pool_logging
 
             # After the imports, since the program set its levels after the same imports.
             pool_logging.set_levels(self._logging)
             self._logging = None
-        if self._globals.entries and not self._spawning_prepared:
-            self._spawning_prepared = True
-            _send_globals_to_spawned_children(self._parts.store.path, self._globals)
 
     def _finish(self, task: RunnerTask) -> None:
         parts = self._parts
@@ -184,22 +187,3 @@ def _result_pickler(script: bytes) -> type[Pickler]:
             return ResultReducer(self, script)
 
     return ResultPickler
-
-
-def _send_globals_to_spawned_children(blobs: str, globals: WorkerGlobals) -> None:
-    """Unless it is forked, a child of multiprocessing would import a script that is not here."""
-    from multiprocessing import spawn
-
-    standard = spawn.get_preparation_data
-
-    def get_preparation_data(name: str) -> dict[str, Any]:
-        data = standard(name)
-        data.pop("init_main_from_path", None)
-        # The child runs these two as it unpickles the data, and then ignores the key.
-        data["hive"] = (
-            Called(spawn.prepare, {"sys_path": data["sys_path"]}),
-            Called(start_child, blobs, list(globals.entries.values())),
-        )
-        return data
-
-    spawn.get_preparation_data = get_preparation_data

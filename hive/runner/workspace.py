@@ -6,7 +6,7 @@ import stat
 from collections.abc import Iterator
 from contextlib import suppress
 
-from .drone_pipes import move_descriptor
+from .drone_pipes import low_descriptors_taken, move_descriptor
 
 # inotify: modify, attrib, close after writing, moves, create, delete, and the folder's own end.
 _ANY_CHANGE = 0x2 | 0x4 | 0x8 | 0xC0 | 0x100 | 0x200 | 0xC00
@@ -49,7 +49,8 @@ class _ChangeWatch:
         if not wanted:
             return
         with suppress(ImportError, AttributeError, OSError):
-            import ctypes
+            with low_descriptors_taken():
+                import ctypes
 
             self._libc = ctypes.CDLL(None)
             fd = self._libc.inotify_init1(os.O_NONBLOCK)

@@ -7,12 +7,14 @@ import pytest
 from tasksupport import CannotTravel
 
 DEFINITIONS = """
-import dataclasses, enum
+import dataclasses, enum, random
+random.seed(len(args))
 LIMIT = 5
 class Color(enum.Enum):
     RED = 1
 class Base:
     def __hash__(self): return LIMIT
+    def count(self) -> random.Random: return len(args)
 print("defining")
 @dataclasses.dataclass(slots=True, eq=False)
 class Point(Base):
@@ -75,7 +77,7 @@ async def test_a_class_with_a_lock_arrives_whole_and_one_with_a_socket_raises(ri
 
 
 async def test_results_of_one_class_from_different_runners_are_of_one_class(rig):
-    rig.write("make.py", DEFINITIONS + "import tasksupport; tasksupport.finalize(Point(Color.RED))")
+    rig.write("make.py", START + DEFINITIONS + "tasksupport.finalize(Point(Color.RED))")
     first = await rig.result("make.py")
     rig.runner = None
     second = await rig.result("make.py")

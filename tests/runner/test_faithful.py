@@ -54,13 +54,19 @@ SCRIPTS = {
     """,
     "pools left open": """
         from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-        processes, threads = ProcessPoolExecutor(1), ThreadPoolExecutor()
-        print(processes.submit(abs, -1).result(), threads.submit(abs, -2).result())
+        if __name__ == "__main__":
+            processes, threads = ProcessPoolExecutor(1), ThreadPoolExecutor()
+            print(processes.submit(abs, -1).result(), threads.submit(abs, -2).result())
     """,
     "fork pool": POOL.format("fork"),
     "spawn pool": POOL.format("spawn"),
     "forkserver pool": POOL.format("forkserver"),
-    "manager left open": "import multiprocessing as m; boss = m.Manager(); print(boss.list([1]))",
+    "manager left open": """
+        import multiprocessing
+        if __name__ == "__main__":
+            manager = multiprocessing.Manager()
+            print(manager.list([1]))
+    """,
     "asyncio": "import asyncio; print(asyncio.run(asyncio.sleep(0, 1)))",
     "signals": """
         import signal

@@ -45,7 +45,7 @@ async def test_a_failure_says_whether_the_machine_may_be_to_blame(rig, install):
         textwrap.dedent(SMALL_FILES) + "tasksupport.finalize(bytes(200_000))": True,
         "import tasksupport; tasksupport.CurrentTask.save('a', bytes(200_000))": True,
         "import tasksupport; tasksupport.spawn('child.py', bytes(200_000))": True,
-        "open('own', 'wb').write(bytes(200_000))": False,
+        "open('own', 'wb').write(bytes(2_000_000))": False,
     }
     for number, source in enumerate(cases):
         rig.write(f"{number}.py", source)

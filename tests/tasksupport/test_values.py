@@ -9,6 +9,7 @@ import pkgutil
 import sys
 import threading
 import types
+import weakref
 
 import numpy
 import pytest
@@ -92,6 +93,24 @@ def test_a_value_that_cannot_travel_is_named_by_its_type(store):
                 dump({"deep": [value]}, store)
             with pytest.raises(CannotTravel, match=name):
                 to_json({"deep": [value]})
+
+
+def test_closures_go_on_sharing_a_variable(store):
+    total = 0
+
+    def add():
+        nonlocal total
+        total += 1
+
+    add, read = load(dump((add, lambda: total), store)[0], store)
+    add()
+    assert (read(), total) == (1, 0)
+
+
+def test_a_view_keeps_its_format_and_a_weak_dict_its_items(store):
+    view, weak = memoryview(bytes(16)).cast("d"), weakref.WeakValueDictionary(a=dump)
+    view, weak = load(dump((view, weak), store)[0], store)
+    assert view.tolist() == [0.0, 0.0] and dict(weak) == {"a": dump}
 
 
 def test_references_list_their_blobs_at_any_depth(store):

@@ -9,6 +9,7 @@ import sys
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import FunctionType
 from typing import Any
 
 from hive.client.api.program_globals import PackedGlobals, ProgramGlobals
@@ -75,6 +76,8 @@ class CallPacker:
         last, pickled = self._last_imported
         if fn is last and pickled is not None:
             return pickled
+        if isinstance(fn, FunctionType):
+            self._program.owns(fn)  # The settings depend on which namespace is the program's.
         self._pool_settings()
         function, shares, packed = self._globals.pack_function(fn)
         data, blobs = self._dump_plain((packed.entries, function, shares))
@@ -87,8 +90,8 @@ class CallPacker:
         self, fn: object, args: tuple[Any, ...], kwargs: Mapping[str, Any]
     ) -> tuple[Item, str]:
         """Returns the item, and a specifier of the Python that it needs (empty if any will do)."""
-        settings = self._settings or self._pool_settings()
         function = fn if isinstance(fn, PickledFunction) else self.pickle_function(fn)
+        settings = self._settings or self._pool_settings()
         blobs = {*settings.blobs, *function.blobs}
         pinned = settings.needs_this_python or function.needs_this_python
         entries: list[GlobalEntry] = []
@@ -124,7 +127,9 @@ class CallPacker:
 
     def _pickle_settings(self) -> PickledFunction:
         main = vars(sys.modules["__main__"])
-        settings: dict[str, Any] = {"script": script_digest()}
+        # With no script, the worker sends functions back as copies instead of by name.
+        script = script_digest() if self._program.namespace is main else b""
+        settings: dict[str, Any] = {"script": script, "argv": list(map(str, sys.argv))}
         if main.get("__package__"):
             settings["package"] = main["__package__"]
         if self._max_tasks is not None:

@@ -71,6 +71,8 @@ class ProgramGlobals:
         self._program = program
         self._store = store
         self._known: dict[str, _PickledGlobal] = {}
+        self._never_sent: set[str] = set()
+        """Names that a call used when they had no value to send. A later value is a change."""
         self._addresses: dict[int, Address] = {}
         """By id. The objects are kept alive by `_known`."""
         self._lock = threading.RLock()
@@ -123,13 +125,16 @@ class ProgramGlobals:
         for name in queue:  # The list grows.
             if name in found or name in _MODULE_ATTRIBUTES:
                 continue
-            if name in self._program.namespace or name in self._known:
-                try:
-                    pickled = found[name] = self._refresh(name)
-                except CannotTravel:
-                    if name in self.set_by_initializer:
-                        continue
+            if name not in self._program.namespace and name not in self._known:
+                self._never_sent.add(name)
+                continue
+            try:
+                pickled = found[name] = self._refresh(name)
+            except CannotTravel:
+                if name not in self.set_by_initializer:
                     raise
+                self._never_sent.add(name)
+            else:
                 queue += (*pickled.referred, *pickled.names)
         return list(found)
 
@@ -192,7 +197,8 @@ class ProgramGlobals:
         version = blake2b(
             b"".join([data, *versions, b"%d" % new.rebindings]), digest_size=12
         ).digest()
-        new.first_version = old.first_version if old else version
+        if old or name not in self._never_sent:
+            new.first_version = old.first_version if old else version
         merged_into = module if _is_users(module) else ""
         new.entry = name, version, version == new.first_version, merged_into, data
         if not new.blobs and not new.referred:
