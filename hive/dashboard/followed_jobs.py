@@ -38,7 +38,7 @@ class FollowedJob:
         self._receiver = Receiver(self.job, None, lambda notice: None, save=False)
 
     async def follow(self) -> None:
-        self.job.watch()
+        self.job.watch(blobs=False)
         with suppress(HiveError, trio.ClosedResourceError):
             async for event in self._events:
                 for update in self._receiver.take(event):

@@ -35,34 +35,42 @@ class BufferedView:
 
     def __init__(self, tables: Tables, position: int) -> None:
         self.appends: deque[Append] = deque()
-        self.forgets: dict[str, None] = {}
-        """Jobs to delete. They are committed first, so `forget` empties their earlier appends."""
+        self.deletions: dict[str, None] = {}
+        """Jobs to delete. They are committed first, so `drop` empties their earlier appends."""
+        self._forgotten: list[tuple[str, Action]] = []
         self._released: set[str] = set()
-        """The blobs that the jobs in `forgets` referred to."""
+        """The blobs that the jobs in `deletions` referred to."""
         self._tables = tables
         self._position = position
 
     @property
     def waiting(self) -> bool:
-        return bool(self.appends or self.forgets)
+        return bool(self.appends or self.deletions)
 
     def append(self, append: Append) -> None:
         append.position = self._position
         self._position += len(append.records)
         self.appends.append(append)
 
-    def forget(self, job: str) -> None:
-        self.forgets[job] = None
+    def forget(self, job: str, then: Action) -> None:
+        self.drop(job)
+        self._forgotten.append((job, then))
+
+    def drop(self, job: str) -> None:
+        self.deletions[job] = None
         self._released.update(self._tables.blobs_of_job(job))
         for append in self.appends:
             if append.job == job:
                 self._released.update(*map(blobs_of, append.records))
                 append.records = ()
 
-    def commit_forgets(self, clock: float) -> set[str]:
+    def commit_deletions(self, clock: float) -> set[str]:
         """Returns the blobs that the jobs referred to."""
-        self._tables.forget(self.forgets, clock)
-        self.forgets.clear()
+        self._tables.delete(self.deletions, [job for job, _ in self._forgotten], clock)
+        self.deletions.clear()
+        forgotten, self._forgotten = self._forgotten, []
+        for _, then in forgotten:
+            then()
         released, self._released = self._released, set()
         return released
 
@@ -90,7 +98,7 @@ class BufferedView:
         skipped = RecordSet(skip)
 
         def entries() -> Iterator[JournalEntry]:
-            if job not in self.forgets:
+            if job not in self.deletions:
                 yield from self._tables.since(job, cursor, skipped)
             for entry in self._waiting(job):
                 record = entry.record
@@ -103,7 +111,7 @@ class BufferedView:
     def items(self, job: str, start: int, stop: int) -> list[Record]:
         if start >= stop:
             return []
-        stored = () if job in self.forgets else self._tables.items(job, start, stop)
+        stored = () if job in self.deletions else self._tables.items(job, start, stop)
         waiting = [
             entry
             for entry in self._waiting(job)
@@ -115,15 +123,18 @@ class BufferedView:
 
     def subtasks(self, job: str, ids: Sequence[bytes]) -> list[Record]:
         wanted = set(ids)
-        stored = () if job in self.forgets else self._tables.subtasks(job, ids)
+        stored = () if job in self.deletions else self._tables.subtasks(job, ids)
         return [
             record
             for _, _, record in (*stored, *self._waiting(job))
             if isinstance(record.head, Results) and not wanted.isdisjoint(record.head.subtasks)
         ]
 
+    def next_blobs(self, job: str, after: str) -> list[str]:
+        return [] if job in self.deletions else self._tables.next_blobs(job, after)
+
     def blobs(self) -> set[str]:
-        found = {digest for job, digest in self._tables.blobs() if job not in self.forgets}
+        found = {digest for job, digest in self._tables.blobs() if job not in self.deletions}
         for job in {append.job for append in self.appends}:
             for entry in self._waiting(job):
                 found.update(blobs_of(entry.record))
@@ -136,7 +147,7 @@ class BufferedView:
             if append.job == job:
                 for entry in append.entries():
                     if seen.add(entry.record) and (
-                        job in self.forgets or not self._tables.holds(job, entry.record)
+                        job in self.deletions or not self._tables.holds(job, entry.record)
                     ):
                         yield entry
 

@@ -43,5 +43,11 @@ class Journal(Protocol):
     ) -> None:
         """The Results records that name any of these subtasks, in append order."""
 
-    def forget(self, job: str) -> None:
-        """Deletes the job's records, and remembers that it was forgotten."""
+    def blobs(self, job: str, after: str, then: Callable[[list[str]], None]) -> None:
+        """Some of the blobs that the job's stored records name: the next in order after `after`."""
+
+    def drop(self, job: str) -> None:
+        """Deletes the job's records. It may be appended to again."""
+
+    def forget(self, job: str, then: Action) -> None:
+        """Deletes them, and remembers that it was forgotten. Calls `then` once that is on disk."""

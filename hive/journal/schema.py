@@ -43,6 +43,9 @@ MIGRATIONS = [
     CREATE TABLE blobs (job INTEGER, digest TEXT, PRIMARY KEY (job, digest)) WITHOUT ROWID;
     CREATE TABLE forgotten (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE);
     """,
+    # The tables stay as they are, but records may now be Presence or Redo. The new number has an
+    # older release refuse the file, where it would otherwise set it aside as damaged.
+    "",
 ]
 
 

@@ -117,8 +117,14 @@ class SqliteJournal:
     ) -> None:
         self._ask(partial(BufferedView.subtasks, job=job, ids=tuple(ids)), then)
 
-    def forget(self, job: str) -> None:
-        self._writer.submit(partial(BufferedView.forget, job=job))
+    def blobs(self, job: str, after: str, then: Callable[[list[str]], None]) -> None:
+        self._ask(partial(BufferedView.next_blobs, job=job, after=after), then)
+
+    def drop(self, job: str) -> None:
+        self._writer.submit(partial(BufferedView.drop, job=job))
+
+    def forget(self, job: str, then: Action) -> None:
+        self._writer.submit(partial(BufferedView.forget, job=job, then=partial(self._post, then)))
 
     async def referenced_blobs(self) -> set[str]:
         """The blobs that any record appended so far refers to, bundles included."""

@@ -19,6 +19,8 @@ FORGOTTEN_JOBS = 100_000
 _PURGE_ROWS = 256
 """Deleting goes in short steps, so that appends need not wait for a whole job to go."""
 _VACUUM_PAGES = 256
+_BLOBS_PER_PAGE = 256
+"""Few enough to be looked at without holding up the event loop."""
 
 
 class JournalDamage(Exception):
@@ -92,10 +94,11 @@ class Tables:
                     (clock, len(added), max(widths, default=0), key),
                 )
 
-    def forget(self, jobs: Iterable[str], clock: float) -> None:
+    def delete(self, jobs: Iterable[str], forgotten: Iterable[str], clock: float) -> None:
         with self._transaction():
             for job in jobs:
                 self._run("UPDATE jobs SET name = NULL WHERE name = ?", (job,))
+            for job in forgotten:
                 self._run("INSERT OR IGNORE INTO forgotten VALUES (NULL, ?)", (job,))
             self._run(
                 "DELETE FROM forgotten WHERE id <= (SELECT max(id) FROM forgotten) - ?",
@@ -157,6 +160,10 @@ class Tables:
     def blobs(self) -> Iterator[tuple[str, str]]:
         """Pairs of a job and a blob that it refers to."""
         return self._run("SELECT name, digest FROM jobs JOIN blobs ON job = id WHERE name NOT NULL")
+
+    def next_blobs(self, job: str, after: str) -> list[str]:
+        query = "SELECT digest FROM blobs WHERE job = ? AND digest > ? ORDER BY digest LIMIT ?"
+        return [digest for (digest,) in self._run(query, (self._key(job), after, _BLOBS_PER_PAGE))]
 
     def blobs_of_job(self, job: str) -> list[str]:
         rows = self._run("SELECT digest FROM blobs WHERE job = ?", (self._key(job),))

@@ -133,8 +133,8 @@ class JournalWriter:
     def _commit(self) -> None:
         if self._full:
             self._tables.checkpoint()  # or the log would grow into all the room that is left
-        if self._view.forgets:
-            self._on_deleted(self._view.commit_forgets(self._clock()))
+        if self._view.deletions:
+            self._on_deleted(self._view.commit_deletions(self._clock()))
             self._next_reclaim = min(self._next_reclaim, time.monotonic() + RECLAIM_SECONDS)
         if self._view.appends:
             most = _COMMIT_BYTES_WHEN_FULL if self._full else _COMMIT_BYTES
@@ -148,12 +148,12 @@ class JournalWriter:
 
     def _make_room(self) -> None:
         """On a full disk, deletes forgotten jobs at once, before appends can take the room."""
-        if not (self._full and (self._view.forgets or self._next_reclaim < math.inf)):
+        if not (self._full and (self._view.deletions or self._next_reclaim < math.inf)):
             return
         self._folder.forget_reserve.release()
         self._next_reclaim = time.monotonic()
-        if self._view.forgets:
-            self._on_deleted(self._view.commit_forgets(self._clock()))
+        if self._view.deletions:
+            self._on_deleted(self._view.commit_deletions(self._clock()))
         while self._tables.reclaim_space():
             with suppress(sqlite3.OperationalError):  # the main file may have to shrink first
                 self._tables.checkpoint()

@@ -75,6 +75,7 @@ async def open_overlord(
 
     def on_damage(digest: str) -> None:
         log.debug("blob %.12s is damaged or missing", digest)
+        overlord.on_damage()
 
     disk = OverlordDisk(journal, store, lambda trouble: overlord.on_disk_trouble(trouble))
     async with open_runtime(key, network, store, upstream, on_damage, disk.on_no_room) as runtime:

@@ -2,10 +2,13 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from hive.ring.uplink import Uplink
 from hive.wire.messages import Message
+from hive.wire.ranges import Ranges
 from hive.wire.records import Head, Numbers, Record
+from hive.wire.tasks import Address
 from hive.wire.world import Action, Blobs, TransferFailure, World
 
 WINDOW = 8 * 1024 * 1024
@@ -13,12 +16,25 @@ WINDOW = 8 * 1024 * 1024
 RETRY_SECONDS = 0.5
 QUIET_TRIES = 4
 """Failed pushes in a row before the user is told. A failover takes fewer."""
+REMINDER_TRIES = 20
+"""The user is told again after this many more, as they may not have been watching before."""
 PUSHED = 4096
 """Blobs remembered as pushed, so that a value that many records name is offered once."""
 PUSHED_SECONDS = 60.0
 """An overlord keeps a blob that nothing refers to for much longer than this."""
 CONGESTED = 4 * 1024 * 1024
 """Unsent bytes on the link at which the outbox waits, so that other messages are not delayed."""
+CONGESTED_SECONDS = 0.01
+
+
+@dataclass(slots=True)
+class _Outgoing:
+    """A record or a message that waits for its turn."""
+
+    content: Record | Message
+    blobs: Sequence[str]
+    lost: tuple[str, ...] = ()
+    """Those of its blobs that neither this node nor the hive has."""
 
 
 class Outbox:
@@ -29,24 +45,26 @@ class Outbox:
         world: World,
         uplink: Uplink,
         blobs: Blobs,
-        wrap: Callable[[Record], Message],
+        wrap: Callable[[Record, tuple[str, ...]], Message],
         on_trouble: Callable[[str], None],
         position: tuple[str, int] | None = None,
     ) -> None:
-        """`on_trouble` is told why, when the blobs of the next message keep failing to get through.
+        """`wrap` makes the message for a record and its lost blobs.
 
+        `on_trouble` is told why, when the blobs of the next message keep failing to get through.
         With the `position` of an earlier outbox for this job, it numbers on from there.
         """
         self.origin, self._written = position or (world.random.randbytes(8).hex(), 0)
         self.unacknowledged: dict[int, Record] = {}
-        self._on_trouble = on_trouble
+        self.weight = 0
         self._world = world
         self._uplink = uplink
         self._blobs = blobs
         self._wrap = wrap
-        self._sent = 0
-        self.weight = 0
-        self._queue: deque[tuple[Message, Sequence[str], int | None]] = deque()
+        self._on_trouble = on_trouble
+        self._sent = Ranges()  # since the last resync
+        self._first_unsent = self._written  # no record from here on has ever been sent
+        self._queue: deque[_Outgoing] = deque()
         self._pushed: set[str] = set()
         self._pushed_since = world.now()
         self._failures = 0
@@ -66,60 +84,86 @@ class Outbox:
         self._written += 1
         self.unacknowledged[record.number] = record
         self.weight += record.weight
-        self.send(self._wrap(record), blobs, record.number)
+        self.send(record, blobs)
         return record
 
-    def send(self, message: Message, blobs: Sequence[str] = (), number: int | None = None) -> None:
+    def send(self, content: Record | Message, blobs: Sequence[str] = ()) -> None:
         if self._uplink.overlord:
             if blobs and not self._queue:
                 self._forget_pushed()
-            self._queue.append((message, blobs, number))
+            self._queue.append(_Outgoing(content, blobs))
             self._pump()
 
     def on_stored(self, numbers: Numbers) -> list[int]:
-        """Returns the numbers of the records that have just become stored."""
+        """Returns the numbers of the records that have just been acknowledged."""
         # The overlords release a claim when its record passes, so one that is waiting to be
         # sent again must still be sent.
         stored = [
             number
-            for start, stop in numbers.get(self.origin, ())
-            for number in range(start, min(stop, self._sent))
+            for span in numbers.get(self.origin, ())
+            for sent in self._sent.within(*span)
+            for number in range(*sent)
             if number in self.unacknowledged
         ]
         for number in stored:
             self.weight -= self.unacknowledged.pop(number).weight
         return stored
 
+    def discard_unsent_blobs(self) -> list[Record]:
+        """Gives up the first record with blobs that has never been sent, and all after it."""
+        unsent = [r for r in self.unacknowledged.values() if r.number >= self._first_unsent]
+        first = next((record.number for record in unsent if record.blobs), self._written)
+        discarded = [record for record in unsent if record.number >= first]
+        for record in discarded:
+            self.weight -= self.unacknowledged.pop(record.number).weight
+        if discarded:
+            self._queue = deque(
+                each
+                for each in self._queue
+                if not (isinstance(each.content, Record) and each.content.number >= first)
+            )
+            self._epoch, self._paused = self._epoch + 1, False
+            self._pump()
+        return discarded
+
     def resync(self) -> None:
         """Sends the records again. Other messages are dropped, for their sender to repeat."""
         self.close()
         for record in self.unacknowledged.values():
-            self.send(self._wrap(record), record.blobs, record.number)
+            self.send(record, record.blobs)
 
     def close(self) -> None:
         self._epoch += 1
         self._queue.clear()
         self._pushed.clear()
         self._paused = False
-        self._sent = 0
+        self._sent = Ranges()
 
     def digests(self) -> set[str]:
         return {digest for record in self.unacknowledged.values() for digest in record.blobs}
 
     def _pump(self) -> None:
         while self._queue and not self._paused and self._uplink.overlord:
-            message, blobs, number = self._queue[0]
-            if blobs and not self._pushed.issuperset(blobs):
-                self._push(sorted(set(blobs) - self._pushed))
+            first = self._queue[0]
+            if first.blobs and (unpushed := set(first.blobs).difference(self._pushed, first.lost)):
+                assert self._uplink.address is not None
+                targets = [self._uplink.address, *self._uplink.neighbours]
+                self._push(first, sorted(unpushed), targets, self._pause())
             elif self._uplink.unsent > CONGESTED:
-                self._world.later(0.01, self._pause())
+                self._world.later(CONGESTED_SECONDS, self._pause())
             else:
                 self._queue.popleft()
-                self._uplink.send(message)
-                if number is not None:
-                    self._sent = number + 1
-                if blobs:
-                    self._forget_pushed()
+                self._transmit(first)
+
+    def _transmit(self, outgoing: _Outgoing) -> None:
+        content = outgoing.content
+        if isinstance(content, Record):
+            self._sent.add(content.number, content.number + 1)
+            self._first_unsent = max(self._first_unsent, content.number + 1)
+            content = self._wrap(content, outgoing.lost)
+        self._uplink.send(content)
+        if outgoing.blobs:
+            self._forget_pushed()
 
     def _forget_pushed(self) -> None:
         now = self._world.now()
@@ -137,22 +181,31 @@ class Outbox:
 
         return resume
 
-    def _push(self, digests: list[str]) -> None:
-        epoch, resume = self._epoch, self._pause()
+    def _push(
+        self, outgoing: _Outgoing, digests: list[str], targets: list[Address], resume: Action
+    ) -> None:
+        """Any overlord with room will do, since the job's home fetches from them all."""
+        epoch = self._epoch
 
-        def pushed(trouble: TransferFailure | None) -> None:
+        def pushed(failure: TransferFailure | None, no_room: TransferFailure | None = None) -> None:
             if epoch != self._epoch:
                 return
-            self._failures = self._failures + 1 if trouble else 0
-            if trouble:
-                if self._failures == QUIET_TRIES:
-                    self._on_trouble(trouble.text)
+            if failure is None or failure.kind == "lost":
+                self._failures = 0
+                outgoing.lost += failure.digests if failure else ()
+                if not self._pushed:
+                    self._pushed_since = self._world.now()
+                self._pushed.update(set(digests).difference(outgoing.lost))
+                resume()
+            elif (no_room or failure.kind == "no room") and len(targets) > 1:
+                del targets[0]
+                self._blobs.push(
+                    failure.digests, targets[0], lambda f: pushed(f, no_room or failure)
+                )
+            else:
+                self._failures += 1
+                if self._failures % REMINDER_TRIES == QUIET_TRIES:
+                    self._on_trouble((no_room or failure).text)
                 self._world.later(RETRY_SECONDS, resume)
-                return
-            if not self._pushed:
-                self._pushed_since = self._world.now()
-            self._pushed.update(digests)
-            resume()
 
-        assert self._uplink.address is not None
-        self._blobs.push(digests, self._uplink.address, pushed)
+        self._blobs.push(digests, targets[0], pushed)

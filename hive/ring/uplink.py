@@ -69,6 +69,11 @@ class Uplink:
         return bool(self._link) or any(at not in self.failures for at in self._dialling.values())
 
     @property
+    def neighbours(self) -> list[Address]:
+        """Other overlords that the supervisor has named."""
+        return [address for address in self._fallbacks if address != self.address]
+
+    @property
     def unsent(self) -> int:
         return self._link.unsent if self._link else 0
 

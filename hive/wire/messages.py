@@ -13,6 +13,7 @@ from hive.wire.tasks import (
     Address,
     Count,
     Demand,
+    Digest,
     JobId,
     JobRound,
     Offer,
@@ -102,6 +103,8 @@ class Load(Tagged, frozen=True):
     """Each distinct kind of drone that the sender supervises."""
     retiring: bool = False
     """It is leaving or its disk is full, so it should be given nothing more to hold."""
+    workers: tuple[tuple[str, Count], ...] = ()
+    """Its drones that take new tasks: each one's name, and the index of its offer."""
 
 
 class ReplicaInfo(Structure, frozen=True):
@@ -112,12 +115,50 @@ class ReplicaInfo(Structure, frozen=True):
     home: bool
     job_round: JobRound | None = None
     """Given by the home while the job is unfinished."""
+    checked: bool = True
+    """False until the holder has found its blobs sound, and while it is repairing them."""
 
 
 class Replicas(Tagged, frozen=True):
     """The sender's replicas: all of them on a new link, and later each one that changes."""
 
     replicas: tuple[ReplicaInfo, ...]
+
+
+class Dropped(Tagged, frozen=True):
+    """The sender has deleted its replica of a finished job. Each holder decides about its own."""
+
+    job: JobId
+    have: Numbers
+    idle: float
+    """Seconds since the last of those records."""
+
+
+class Forgotten(Tagged, frozen=True):
+    """Between overlords: users have deleted these jobs. Whoever learns of one passes it on."""
+
+    jobs: tuple[JobId, ...]
+
+
+class OutOfRoom(Tagged, frozen=True):
+    """The sender cannot store this job for now, so others should hold it instead."""
+
+    job: JobId
+    seconds: float
+    """After which it may be tried again."""
+
+
+class Confirm(Tagged, frozen=True):
+    """From a leaving overlord to a holder: answer if you have these records and all their blobs."""
+
+    job: JobId
+    have: Numbers
+
+
+class Confirmed(Tagged, frozen=True):
+    """Answers Confirm, after the blobs have been checked."""
+
+    job: JobId
 
 
 class Consume(Tagged, frozen=True):
@@ -134,6 +175,10 @@ class Consume(Tagged, frozen=True):
     """Its queue is running low."""
     spare: tuple[Demand, ...]
     """The kinds of unstarted task that it could give back."""
+    idle_drones: tuple[str, ...] = ()
+    """The names of the drones in `idle` and `crowded`."""
+    sitting_out: bool = False
+    """None of its drones takes this job's tasks for now."""
 
 
 class Follow(Tagged, frozen=True):
@@ -201,7 +246,7 @@ class JobRequest(Structure, frozen=True):
     crowded: bool = False
     """So many of the job's parents wait here that it takes the job's subtasks only."""
     sitting_out: bool = False
-    """It could not get the job's data, and takes none of its tasks for now."""
+    """The job's tasks fail on this drone, so it takes none of them for now."""
 
 
 class GetTask(Tagged, frozen=True):
@@ -253,12 +298,63 @@ class Submit(Tagged, frozen=True):
 
     job: JobId
     records: tuple[Record, ...]
+    lost: tuple[Digest, ...] = ()
+    """Blobs of those records that their author has lost, and cannot send."""
 
 
 class KeepAlive(Tagged, frozen=True):
-    """From a client to the job's home: I am still here, and may send more items."""
+    """From the client that opened a job to its home: I am still here."""
 
     job: JobId
+
+
+class Leave(Tagged, frozen=True):
+    """The client that opened the job is done with it. Its supervisor says so if it dies."""
+
+    job: JobId
+
+
+class Withdraw(Tagged, frozen=True):
+    """Cancels those of these root tasks that have not begun. A taker gives such tasks back."""
+
+    job: JobId
+    tasks: Spans
+
+
+class FailedTask(Structure, frozen=True):
+    """A task in a Trouble message."""
+
+    id: TaskId
+    demand: Demand
+    setup_failed_on: tuple[str, ...]
+
+    @property
+    def weight(self) -> int:
+        return 40 + len(self.id) + 40 * len(self.setup_failed_on)
+
+
+class Trouble(Tagged, frozen=True):
+    """From a drone to the job's home: these tasks failed here. Is that this machine's fault?
+
+    With no tasks, it asks the same about having failed several tasks and finished none.
+    """
+
+    job: JobId
+    cause: str
+    """The same text for failures that are alike, on whichever drone."""
+    text: str
+    """The failure, for the user."""
+    tasks: tuple[FailedTask, ...] = ()
+    missing: tuple[Digest, ...] = ()
+    """When the cause is that the drone could not fetch blobs: some of those."""
+
+
+class Verdict(Tagged, frozen=True):
+    """Answers Trouble. A drone that is at fault gives the tasks back, and otherwise fails them."""
+
+    job: JobId
+    tasks: tuple[TaskId, ...]
+    drone_at_fault: bool
 
 
 class Borrow(Tagged, frozen=True):
@@ -309,6 +405,8 @@ class Complete(Tagged, frozen=True):
 
     job: JobId
     records: tuple[Record, ...]
+    lost: tuple[Digest, ...] = ()
+    """Blobs of those records that their author has lost, and cannot send."""
 
 
 class TaskResult(Tagged, frozen=True):
@@ -380,6 +478,10 @@ class Watch(Tagged, frozen=True):
 
     job: JobId
     have: Numbers | None
+    request: Count = 0
+    """Comes back in each Watching, so that the answers to an earlier Watch can be told apart."""
+    blobs: bool = True
+    """The reader will fetch results and files, so lost ones have to be made again."""
 
 
 class Watching(Tagged, frozen=True):
@@ -390,6 +492,9 @@ class Watching(Tagged, frozen=True):
     """Every record that the summary counts has been sent."""
     contested: Spans = ()
     """Root tasks with more than one outcome on record."""
+    request: Count = 0
+    provisional: bool = False
+    """The job is closed only because its client seems to be away."""
 
     @property
     def job(self) -> str:
@@ -404,18 +509,18 @@ class Credit(Tagged, frozen=True):
 
 
 class Forget(Tagged, frozen=True):
-    """Asks to delete a job, and tells that it has been."""
+    """From a client: delete this job. To a spoke: the job has been deleted, or has expired."""
 
     job: JobId
 
 
 class Refusal(Tagged, frozen=True):
-    """To a client: the hive cannot take the job, or cannot find it."""
+    """The hive cannot take or find the job; or, from a drone, cannot take its results."""
 
     job: JobId
     reason: str
     final: bool
-    """Otherwise the job's holders are out of reach for now, and may come back."""
+    """Otherwise the trouble may pass, and the job waits for that."""
 
 
 # Looking after the hive
@@ -431,6 +536,8 @@ class OverlordState(Structure, frozen=True):
     queued: Count
     jobs: Count
     retiring: bool = False
+    waiting_for: str = ""
+    """Why it has not left yet, when it is leaving."""
 
 
 class DroneState(Tagged, frozen=True):
@@ -477,6 +584,11 @@ Message = (
     | Tunnel
     | Load
     | Replicas
+    | Dropped
+    | Forgotten
+    | OutOfRoom
+    | Confirm
+    | Confirmed
     | Consume
     | Follow
     | Replicate
@@ -491,6 +603,10 @@ Message = (
     | Unpublish
     | Submit
     | KeepAlive
+    | Leave
+    | Withdraw
+    | Trouble
+    | Verdict
     | Borrow
     | Claim
     | ClaimedElsewhere

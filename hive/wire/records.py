@@ -9,7 +9,17 @@ from collections.abc import Iterable
 from typing import Literal
 
 from hive.wire.ranges import Ranges, Spans, spans_of
-from hive.wire.tasks import STEP, Count, Digest, Outcome, Spec, Structure, TaskId, precedence
+from hive.wire.tasks import (
+    STEP,
+    Count,
+    Digest,
+    Outcome,
+    Spec,
+    Structure,
+    TaskId,
+    precedence,
+    root_index,
+)
 
 
 class Open(Structure, frozen=True, tag=True):
@@ -29,7 +39,7 @@ class Items(Structure, frozen=True, tag=True):
 
 
 class Seal(Structure, frozen=True, tag=True):
-    """No more items will come. Without a total, their client vanished before it had sent all."""
+    """No more items will come. Without a total, the job makes do with the items that it has."""
 
     total: Count | None
 
@@ -44,6 +54,12 @@ class Results(Structure, frozen=True, tag=True):
     subtasks: tuple[TaskId, ...] = ()
     seconds: float = 0.0
     """The running time of all those tasks together."""
+    generations: tuple[tuple[Count, Count], ...] = ()
+    """The index and generation of each root task here that is not in generation 0. See Redo."""
+
+    def generation(self, task: bytes) -> int:
+        """That of the root task under which this record reports on `task`."""
+        return dict(self.generations).get(root_index(task), 0) if self.generations else 0
 
     def counts(self, outcome: Outcome, round_: int) -> bool:
         """Whether an outcome of this record counts in that round: only successes carry over."""
@@ -69,7 +85,30 @@ class Retry(Structure, frozen=True, tag=True):
     round: Count
 
 
-Head = Open | Items | Seal | Results | Cancel | Retry
+class Presence(Structure, frozen=True, tag=True):
+    """What the home knows of the job's client. The record with the highest `number` counts.
+
+    A job whose client is not present may be closed, but only until that client is heard again.
+    """
+
+    number: Count
+    round: Count
+    client: Literal["present", "silent", "gone"]
+    """A client is `gone` when it has left the job, or its process has ended."""
+
+
+class Redo(Structure, frozen=True, tag=True):
+    """These root tasks run again, because blobs of their results or saved files are lost.
+
+    They are now in this generation, and what their earlier ones reported no longer counts.
+    """
+
+    generation: Count
+    tasks: Spans
+    lost: tuple[Digest, ...]
+
+
+Head = Open | Items | Seal | Results | Cancel | Retry | Presence | Redo
 
 
 class Record(Structure, frozen=True):

@@ -182,8 +182,16 @@ class Task(Structure, frozen=True):
     """Its output is dropped, because another copy supplies it."""
     asker: Address | None = None
     """The drone where its parent waits."""
-    unfetched: Count = 0
-    """How often a drone has given it back for want of its blobs."""
+    failed_on: tuple[str, ...] = ()
+    """Drones where it has failed, sorted. Any other is preferred for its next attempt."""
+    setup_failed_on: tuple[str, ...] = ()
+    """Those of them where it failed for want of a package, a folder, room or data."""
+    errors: Count = 0
+    """Failed attempts that count against its `retries`."""
+    crashes: Count = 0
+    """Attempts that ended with the death of their runner."""
+    generation: Count = 0
+    """That of its root task. It rises when a result is lost, and has to be made again."""
 
     @property
     def is_root(self) -> bool:
@@ -207,6 +215,8 @@ class Failure(Structure, frozen=True):
     traceback: str = ""
     code: int = 1
     """The exit status that the script would have had under plain Python."""
+    drone: str = ""
+    """Where the task failed. Empty when it failed nowhere, as when it was cancelled."""
 
     def fault(self) -> tuple[str, str, str, str, int]:
         """As `tasksupport` describes a failure."""
@@ -240,3 +250,12 @@ def best(outcomes: Iterable[Outcome]) -> Outcome:
 def precedence(outcome: Outcome) -> int:
     """A sort key for the rule that a success beats a failure."""
     return 0 if outcome.failure is None else 1
+
+
+def data_lost(text: str) -> Failure:
+    """The failure of a task whose data, or whose result, no node has any more."""
+    return Failure("hive", "DataLost", text, code=125)
+
+
+def is_data_lost(failure: Failure | None) -> bool:
+    return failure is not None and (failure.kind, failure.type) == ("hive", "DataLost")

@@ -8,7 +8,6 @@ from hive.wire.tasks import TaskOptions
 from tests.sim.checker import Checker
 from tests.sim.machines import SimHive
 from tests.sim.programs import Program
-from tests.sim.storage import SimBlobs
 
 
 def finish(hive, caller):
@@ -174,7 +173,7 @@ def test_data_that_nobody_has_fails_its_task_and_holds_up_no_other_job():
     doomed = hive.submit(1)
     hive.run(1)
     [disk] = hive.disks.values()
-    disk.blobs.clear()
+    disk.blobs.sound.clear()
     hive.start_drone()
     hive.run(4)
     healthy = hive.submit(20, Program(seconds=0.1))
@@ -183,7 +182,7 @@ def test_data_that_nobody_has_fails_its_task_and_holds_up_no_other_job():
 
 
 def test_large_results_that_cannot_be_delivered_stop_the_job_on_that_drone(monkeypatch):
-    monkeypatch.setattr(SimBlobs, "each", 10**8)
+    monkeypatch.setattr("tests.sim.blobs.SimBlobs.size", lambda self, blobs: 10**8 * len(blobs))
     hive = SimHive(12).grow(1, 1)
     [drone] = hive.drones.values()
     drone.host.blobs.push = lambda digests, target, then: None

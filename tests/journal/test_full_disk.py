@@ -56,7 +56,7 @@ async def test_forgetting_makes_room_even_after_the_reserve_is_spent(disk):
         safe = [append(journal, JOB, [record]) for record in heavy(0, 150)]
         await safe[30].wait()
         await until(lambda: journal._writer._stuck)
-        journal.forget(OTHER)
+        journal.forget(OTHER, lambda: None)
         await safe[-1].wait()
         await until(lambda: reasons[-1] is None)
     async with running(disk) as journal:
@@ -72,6 +72,6 @@ async def test_an_overlord_restarts_on_a_disk_with_no_room_at_all(disk):
     async with running(disk) as journal:
         assert await read_all(journal, JOB) == heavy(0, 10)
         assert journal.notice is None
-        journal.forget(JOB)
+        journal.forget(JOB, lambda: None)
     async with running(disk) as journal:
         assert journal.forgotten == [JOB]

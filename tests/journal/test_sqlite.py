@@ -114,7 +114,7 @@ async def test_reads_agree_with_a_list_wherever_the_records_are(tmp_path, patien
             for _ in range(40):
                 job = chance.choice([JOB, OTHER])
                 if chance.random() < 0.06:
-                    journal.forget(job)
+                    journal.forget(job, lambda: None)
                     model[job] = {}
                 else:
                     records = [random_record(chance) for _ in range(3)]
@@ -142,7 +142,7 @@ async def test_forgetting_gives_the_space_back(tmp_path):
         await append(journal, JOB, records).wait()
         await append(journal, OTHER, [result(0)]).wait()
         assert size() > 10**7
-        journal.forget(JOB)
+        journal.forget(JOB, lambda: None)
         await until(lambda: size() < 10**5)
     async with running(tmp_path) as journal:
         assert ([job.job for job in journal.recovered], journal.forgotten) == ([OTHER], [JOB])
@@ -152,7 +152,7 @@ async def test_only_the_newest_forgotten_jobs_are_remembered(tmp_path, monkeypat
     monkeypatch.setattr(tables, "FORGOTTEN_JOBS", 3)
     async with running(tmp_path) as journal:
         for name in "edcbba":
-            journal.forget(name * 12)
+            journal.forget(name * 12, lambda: None)
     async with running(tmp_path) as journal:
         assert journal.forgotten == [name * 12 for name in "cba"]
 

@@ -33,13 +33,13 @@ async def test_forgetting_a_job_deletes_the_blobs_that_nothing_else_needs(tmp_pa
         await append(node.journal, OTHER, [result(0, blobs=(shared,))]).wait()
         node.expected.on_push(pushed)
         node.in_use.add(lent)
-        node.journal.forget(JOB)
+        node.journal.forget(JOB, lambda: None)
         await until(lambda: own not in node.store.digests())
         await trio.testing.wait_all_threads_completed()
         assert node.store.digests() == {shared, pushed, lent, argument}
 
         node.in_use.clear()
-        node.journal.forget(OTHER)
+        node.journal.forget(OTHER, lambda: None)
         await until(lambda: node.store.digests() == {pushed})
 
 

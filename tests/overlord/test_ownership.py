@@ -4,7 +4,7 @@ import pickle
 
 import pytest
 
-from hive.overlord.core.replication import home as home_module
+from hive.overlord.core.replication import presence
 from hive.wire.messages import Claim, Forget, Refusal
 from hive.wire.tasks import Task
 from tests.sim.checker import Checker
@@ -107,7 +107,7 @@ def test_a_finished_job_expires_on_time_whatever_the_wall_clock_does():
 
 
 def test_a_job_whose_client_vanished_half_way_is_closed(monkeypatch):
-    monkeypatch.setattr(home_module, "ABANDONED_SECONDS", 100.0)
+    monkeypatch.setattr(presence, "ABANDONED_SECONDS", 100.0)
     hive = SimHive(5).grow(1, 1)
     caller = hive.submit(10, chunk=4, pause=1000)
     reader = hive.read(caller.job)

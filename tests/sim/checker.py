@@ -1,99 +1,239 @@
-"""Judges a simulated hive from outside: by its disks, its callers, and what its runners began."""
+"""Judges a simulated hive from outside: by its disks, its callers, and what its runners began.
+
+Under each of the mild `conditions`, only one kind of thing goes wrong, and every promise holds in
+full. In a storm several go wrong at once, and a job is excused only for what is listed here.
+"""
+
+from collections import Counter
+from math import inf
 
 from hive import limits
-from hive.wire.records import Results
+from hive.wire.codec import unpack
+from hive.wire.records import Cancel, Items, Open, Presence, Report, Results, Retry, Seal
 
-PATIENCE = 150.0
+PATIENCE = 400.0
+STORMS = ("storm", "long")
+SETUP_FAILURES = ("SetupError", "ImportError", "OSError")
+DAMAGE_PER_JOB = 3
+"""A result that is lost more often than this may fail."""
 
 
 class Checker:
     def __init__(self, hive, conditions):
+        self.callers = {}
+        """The author of each job."""
         self.excused = set()
-        """Jobs of which some record was on a lost disk and no other."""
+        """Jobs that have lost every copy of a record that their client was told is stored."""
+        self.expired = set()
+        self.withdrawn = set()
         self._hive = hive
         self._conditions = conditions
+        self._storm = conditions in STORMS
         self._repeatable = set()
-        hive.on_start = self._on_start
+        self._acknowledged = {}
+        self._damaged = set()
+        self._damage_times = set()
+        self._deaths = {}
+        self._cancelled = set()
+        self._closed = set()
+        self._wiped = False
+        hive.on_start, hive.on_drop = self._on_start, self._on_drop
 
     def expect_repeats(self, job):
         self._repeatable.add(job)
 
+    def inputs(self):
+        return set().union(*(caller.inputs for caller in self.callers.values()))
+
     # While faults happen
 
-    def on_wipe(self, lost):
-        for job in lost.jobs:
-            elsewhere = set().union(*(disk.keys(job) for disk in self._hive.disks.values()))
-            if not lost.keys(job) <= elsewhere:
-                self.excused.add(job)
-
-    def on_accepted(self, caller):
-        hive = self._hive
-        origin = caller.channel.outbox.origin
-        written = [
-            {key for key in d.keys(caller.job) if key[0] == origin} for d in hive.disks.values()
-        ]
-        everything = set().union(*written)
-        needed = 1 if self._conditions != "drones" else min(hive.replicas, len(hive.disks))
-        for key in everything or [None]:
-            copies = sum(key in keys for keys in written)
-            assert copies >= needed or caller.job in self.excused, (
-                f"{caller.job} was accepted with a record on {copies} disk(s), not {needed}"
+    def on_stored(self, caller):
+        """The client has been told that some of its records are stored."""
+        hive, job, outbox = self._hive, caller.job, caller.channel.outbox
+        origin, written = outbox.position
+        told = self._acknowledged.setdefault(job, set())
+        roomy = [disk for disk in hive.disks.values() if disk.blobs.capacity == inf]
+        all_in_reach = self._conditions in ("drones", "broken", "small disk")
+        needed = min(hive.replicas, len(roomy)) if all_in_reach else 1
+        for key in {(origin, n) for n in range(written) if n not in outbox.unacknowledged} - told:
+            copies = sum(key in disk.keys(job) for disk in hive.disks.values())
+            discarded = not copies and job in self._cancelled
+            assert copies >= needed or discarded or self._may_be_gone(job), (
+                f"{job} was accepted with a record on {copies} disk(s), not {needed}"
             )
+            told |= {key} if copies or not discarded else set()
+            self.excused |= set() if copies or discarded else {job}
+
+    def on_cancel(self, job):
+        self._cancelled.add(job)
+
+    def on_death(self, job):
+        self._deaths[job] = self._hive.network.now
+
+    def on_wipe(self, lost):
+        self._wiped = True
+        for job in lost.jobs:
+            if not self._acknowledged.get(job, set()) <= self._stored_keys(job):
+                self.excused.add(job)
+        # Another disk may have had the record, and have been waiting to be repaired from this one.
+        self._damaged |= {d for d in lost.blobs.sound if not self._is_on_an_overlord(d)}
+
+    def may_damage(self, disk, digest):
+        """Outside a storm, an input keeps a sound copy on some overlord."""
+        self._damage_times.add(self._hive.network.now)
+        if self._storm:
+            self._damaged.add(digest)
+            return True
+        if len(self._damage_times) > DAMAGE_PER_JOB:
+            return False
+        return digest not in self.inputs() or self._is_on_an_overlord(digest, besides=disk)
 
     def _on_start(self, job, task):
-        hive = self._hive
+        hive, calm = self._hive, self._conditions == "calm"
+        late = hive.network.now - self._deaths.get(job, inf)
+        assert late < 10 or self._storm, f"{job} started a task {late:.0f} s after its program died"
         if job in self._repeatable or hive.starts[job, task] == 1:
             return
-        assert self._conditions != "calm", f"task {task.hex()} of {job} ran twice without a fault"
+        assert not calm, f"task {task.hex()} of {job} ran twice without a fault"
         if self._conditions == "drones":
             stored = (r.head for disk in hive.disks.values() for r in disk.jobs.get(job, ()))
             ended = any(isinstance(head, Results) and task in head.ids() for head in stored)
             assert not ended, f"task {task.hex()} of {job} ran again after its outcome was stored"
 
+    def _on_drop(self, disk, job, records):
+        """An overlord deletes its replica of its own accord, so the job must have ended."""
+        seen = [records, *(each.jobs.get(job, ()) for each in self._hive.disks.values())]
+        if job in self.expired or any(map(_has_ended, seen)):
+            self.expired.add(job)
+            return
+        away = any(isinstance(r.head, Presence) for each in seen for r in each)
+        assert away or job in self._closed, f"{job} expired while it was running"
+        self._closed.add(job)
+        others = set().union(*(d.keys(job) for d in self._hive.disks.values() if d is not disk))
+        if not self._acknowledged.get(job, set()) <= others:
+            self.expired.add(job)  # its client was away for longer than --keep
+
     # Once they have stopped
 
     def await_(self, what, condition):
-        assert self._hive.run(PATIENCE, condition), f"never came true: {what}"
+        patience = PATIENCE * self._hive.network.slowness
+        assert self._hive.run(patience, condition), f"never came true: {what}"
 
     def check_outcomes(self, caller, total, cancelled=False, earlier=None):
-        program = self._hive.programs[caller.job]
+        job, program = caller.job, self._hive.programs[caller.job]
         for index, outcome in caller.outcomes.items():
-            wrongly_blamed = outcome == "DroneLost" and self._three_drones_may_be_lost(caller.job)
-            assert outcome == program.expected(index) or wrongly_blamed, (
-                f"task {index} of {caller.job} gave {outcome}, not {program.expected(index)}"
-            )
+            if outcome == "CancelledError" and job in self.withdrawn:
+                began = self._hive.starts[job, index.to_bytes(8)]
+                assert not began or self._conditions != "calm", f"task {index} of {job} had begun"
+            elif outcome != program.expected(index):
+                assert self._is_excusable(job, outcome), (
+                    f"task {index} of {job} gave {outcome}, not {program.expected(index)}"
+                )
+            if failure := caller.failures.get(index):
+                assert failure.drone or outcome in ("CancelledError", "DataLost"), "no drone named"
+            else:
+                self._check_products(caller, index, program)
         assert cancelled or len(caller.outcomes) == total, (
-            f"{caller.job} ended with {len(caller.outcomes)} outcomes of {total}"
+            f"{job} ended with {len(caller.outcomes)} outcomes of {total}"
         )
         for index, outcome in earlier.outcomes.items() if earlier else ():
             later = caller.outcomes.get(index, outcome)
-            assert isinstance(outcome, str) or later == outcome, (
-                f"task {index} of {caller.job} had succeeded, and later gave {later}"
+            ran_again = self._damage_times or self._wiped
+            assert isinstance(outcome, str) or later == outcome or ran_again, (
+                f"task {index} of {job} had succeeded, and later gave {later}"
             )
 
+    def _check_products(self, caller, index, program):
+        numbers = Counter(program.numbers(index))
+        for what, wanted, got in (
+            ("output", program.prints, Counter(caller.printed[index])),
+            ("files", program.saves, Counter(caller.files[index])),
+        ):
+            if not wanted:
+                right = not got
+            elif self._storm:  # a subtask's may go with its drone and the home, when both are lost
+                right = got.keys() <= numbers.keys() and (index in got or self._wiped)
+            elif (
+                self._conditions == "calm"
+                and caller.job not in self._repeatable
+                and what == "output"
+            ):
+                right = got == numbers
+            else:
+                right = got.keys() == numbers.keys()
+            assert right, f"task {index} of {caller.job} has the wrong {what}: {sorted(got)}"
+
     def is_replicated(self, job):
+        """On enough disks, each with every record and every blob that any has."""
         hive = self._hive
-        disks = [hive.disks[node.host.machine].keys(job) for node in hive.living(hive.overlords)]
-        whole = set().union(*disks)
-        return sum(keys == whole for keys in disks) >= min(hive.replicas, len(disks))
+        disks = [hive.disks[node.host.machine] for node in hive.living(hive.overlords)]
+        records = {(r.origin, r.number): r for disk in disks for r in disk.jobs.get(job, ())}
+        blobs = {digest for record in records.values() for digest in _blobs_of(record)}
+        blobs = {digest for digest in blobs if any(digest in disk.blobs.sound for disk in disks)}
+        whole = sum(
+            disk.keys(job) == records.keys() and blobs <= disk.blobs.sound for disk in disks
+        )
+        return whole >= min(hive.replicas, sum(disk.blobs.capacity == inf for disk in disks))
 
     def is_at_rest(self):
         hive = self._hive
         drones = [node.core.context for node in hive.living(hive.drones)]
         return not any(
-            context.jobs or context.runners.busy or context.runners.parents for context in drones
+            each.jobs or each.runners.busy or each.runners.parents for each in drones
         ) and (not any(node.core.lender.queues for node in hive.living(hive.overlords)))
 
-    def is_empty(self):
+    def is_gone(self, job):
         hive = self._hive
         return not any(
-            node.core.ownership.replicas
-            or node.core.ownership.homes
-            or node.core.ownership.index.jobs()
-            or hive.disks[node.host.machine].jobs
+            job in node.core.ownership.replicas
+            or job in node.core.ownership.views
+            or job in node.core.ownership.index.jobs()
+            or job in hive.disks[node.host.machine].jobs
             for node in hive.living(hive.overlords)
         )
 
-    def _three_drones_may_be_lost(self, job):
-        """Bad luck three times over looks just like a task that kills drones."""
-        return self._conditions != "calm" and len(self._hive.drones) >= limits.KILLS
+    def is_marked_forgotten(self, job):
+        return any(job in disk.forgotten for disk in self._hive.disks.values())
+
+    def _may_be_gone(self, job):
+        return self._wiped or job in self.expired or self.is_marked_forgotten(job)
+
+    def _is_excusable(self, job, failure):
+        if failure == "DroneLost":  # bad luck three times over looks like a task that kills drones
+            return (
+                self._conditions in ("drones", *STORMS) and len(self._hive.drones) >= limits.KILLS
+            )
+        if failure == "DataLost":
+            return self._storm and bool(self._damaged)
+        # In a storm, the only drones within reach may be broken ones.
+        return failure in SETUP_FAILURES and self._storm
+
+    def _stored_keys(self, job):
+        return set().union(*(disk.keys(job) for disk in self._hive.disks.values()))
+
+    def _is_on_an_overlord(self, digest, besides=None):
+        disks = (disk.blobs for disk in self._hive.disks.values())
+        return any(digest in disk.sound for disk in disks if disk is not besides)
+
+
+def _blobs_of(record):
+    """Read from the body too, so as not to rely on what the overlords rely on."""
+    if isinstance(record.head, Open):
+        return [record.head.spec.bundle]
+    if not isinstance(record.head, Results):
+        return record.blobs
+    report = unpack(record.body, Report)
+    return [*(s.blob for s in report.saved), *(d for o in report.outcomes for d in o.blobs)]
+
+
+def _has_ended(records):
+    heads = [record.head for record in records]
+    rounds = [head.round for head in heads if isinstance(head, Retry)]
+    latest = max(rounds, default=0)
+    if any(isinstance(head, Cancel) and head.round >= latest for head in heads):
+        return True
+    totals = [head.total for head in heads if isinstance(head, Seal)]
+    items = {n for head in heads if isinstance(head, Items) for n in range(head.start, head.stop)}
+    ended = {task for head in heads if isinstance(head, Results) for task in head.ids(latest)}
+    complete = any(total in (None, len(items)) for total in totals)
+    return complete and all(n.to_bytes(8) in ended for n in items)

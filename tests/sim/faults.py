@@ -1,18 +1,24 @@
 """What can befall a simulated hive. Each method does one thing, picking its victims by the seed."""
 
+from math import inf
+
 from tests.sim.storage import Disk
 
 
 class Faults:
-    def __init__(self, hive, on_wipe):
+    def __init__(self, hive, checker, longest):
+        """A fault lasts for up to one of the `longest` times."""
+        self._longest = longest
         self._hive = hive
         self._network = hive.network
         self._random = hive.random
-        self._on_wipe = on_wipe
-        self.healed = False
+        self._checker = checker
+        self._small = []
 
     def heal(self):
-        self.healed = True
+        for disk in self._small:
+            disk.capacity = inf
+        self._network.bandwidth = max(self._network.bandwidth, 1e8)
         self._mend(set(self._network.blocked))
         self._network.latency = min(self._network.latency, 0.002)
         for host in list(self._network.hosts.values()):
@@ -74,7 +80,7 @@ class Faults:
             node.host.end()
             machine = node.host.machine
             lost, self._hive.disks[machine] = self._hive.disks[machine], Disk()
-            self._on_wipe(lost)
+            self._checker.on_wipe(lost)
             self._after(self._restart, machine)
 
     def fill_disk(self):
@@ -82,6 +88,39 @@ class Faults:
             self._hive.disks[node.host.machine].full = True
             node.host.do(node.core.on_disk_trouble, "the disk is full")
             self._after(self._make_room, node.host.machine)
+
+    def shrink_disk(self):
+        """Small blobs still fit, so its node does not count it as full."""
+        if node := self._pick(self._random.choice((self._hive.overlords, self._hive.drones))):
+            disk = node.host.blobs.disk
+            if disk.capacity == inf:
+                disk.capacity = disk.used + self._random.choice((0, 300_000, 3_000_000))
+                self._small.append(disk)
+                self._after(setattr, disk, "capacity", inf)
+
+    def add_broken_drone(self):
+        how = self._random.choice(("start", "import", "disk"))
+        node = self._hive.start_drone(self._random.randint(1, 3), (("gpu", 1),), broken=how)
+        if how == "disk":
+            node.host.blobs.disk.capacity = self._random.choice((0, 2_500_000))
+
+    def damage_files(self):
+        """On one machine."""
+        if hosts := list(self._network.hosts.values()):
+            disk = self._random.choice(hosts).blobs.disk
+            share = self._random.choice((0.2, 1.0))
+            for digest in sorted(disk.sound):
+                if self._random.random() < share and self._checker.may_damage(disk, digest):
+                    disk.damage(digest)
+
+    def lose_results(self):
+        """On every machine, so that they can only be made again."""
+        disks = [host.blobs.disk for host in self._network.hosts.values() if host.port]
+        made = sorted(set().union(*(disk.sound for disk in disks)) - self._checker.inputs())
+        for digest in self._random.sample(made, min(len(made), 3)):
+            for disk in disks:
+                if self._checker.may_damage(disk, digest):
+                    disk.damage(digest)
 
     def freeze(self):
         if hosts := list(self._network.hosts.values()):
@@ -109,13 +148,14 @@ class Faults:
 
     def slow_down(self):
         self._network.latency = self._random.choice((0.002, 0.05, 0.4))
+        self._network.bandwidth = self._random.choice((1e9, 1e7, 1e6))
 
     def _pick(self, nodes):
         living = self._hive.living(nodes)
         return self._random.choice(living) if living else None
 
     def _after(self, action, *args):
-        longest = self._random.choice((0.3, 2.0, 3 * self._hive.dead_after))
+        longest = self._random.choice(self._longest)
         self._network.at(self._random.uniform(0, longest), action, *args)
 
     def _restart(self, machine):
@@ -139,6 +179,8 @@ class Faults:
 
 CALM = ("add_overlord", "add_drone", "drain_drone", "drain_overlord", "jump_clock")
 DRONES = ("kill_drone", "terminate_drone")
+BROKEN = ("add_broken_drone", "add_drone")
+DAMAGE = ("damage_files", "lose_results")
 STORM = (
     *CALM,
     *DRONES,
@@ -148,4 +190,7 @@ STORM = (
     "fill_disk",
     "cut_between_overlords",
     "slow_down",
+    "shrink_disk",
+    "add_broken_drone",
+    *DAMAGE,
 )

@@ -1,6 +1,5 @@
 """A simulated hive: the cores that ship, on simulated machines."""
 
-import pickle
 from collections import Counter
 from dataclasses import dataclass
 from functools import partial
@@ -9,77 +8,24 @@ from types import SimpleNamespace
 
 from hive.client.core import client as client_core
 from hive.client.core import invariants as client_invariants
-from hive.client.core.channel import Accepted
-from hive.client.core.outcomes import OutcomeTracker
 from hive.drone.core import drone as drone_core
 from hive.drone.core import invariants as drone_invariants
 from hive.overlord.core import invariants as overlord_invariants
 from hive.overlord.core.context import OverlordConfig
 from hive.overlord.core.overlord import Overlord
-from hive.wire.codec import pack
-from hive.wire.messages import Forget, Refusal, Replicate, Watching
-from hive.wire.records import Item, Items, Results, Seal
 from hive.wire.tasks import Address, Offer, Spec, TaskOptions
+from tests.sim.blobs import BlobDisk, SimBlobs, blob_name
+from tests.sim.callers import Caller
 from tests.sim.network import Host, Network
-from tests.sim.programs import Program, blob_name
+from tests.sim.programs import Program
 from tests.sim.runners import SimRunners
-from tests.sim.storage import Disk, SimBlobs, SimJournal
+from tests.sim.storage import Disk, SimJournal
 
 
 @dataclass(eq=False)
 class Node:
     host: Host
     core: object
-
-
-class Caller:
-    """Reads one job through a client of its own, as `hive run` or `hive result` would."""
-
-    def __init__(self, hive, job):
-        self.job = job
-        self.node = hive.start_client()
-        self.tracker = OutcomeTracker()
-        self.outcomes = {}
-        self.times = []
-        self.printed = b""
-        self.notices = []
-        self.accepted = False
-        self.ended = None
-        """The Refusal or Forget that ended it."""
-        self.on_accepted = lambda: None
-        self.channel = None
-
-    @property
-    def finished(self):
-        return self.tracker.finished or self.ended is not None
-
-    def attach(self):
-        self.channel = self.node.core.attach(self.job, self.on_event)
-        return self
-
-    def on_event(self, event):
-        if isinstance(event, Watching):
-            self._take(self.tracker.on_watching(event))
-        elif isinstance(event, Replicate):
-            results = (record for record in event.records if isinstance(record.head, Results))
-            self._take(self.tracker.on_results(record, record.head) for record in results)
-            self.channel.credit(sum(record.weight for record in event.records))
-        elif isinstance(event, Accepted):
-            self.accepted = not self.channel.expects_items
-            self.on_accepted()
-        elif isinstance(event, Forget) or (isinstance(event, Refusal) and event.final):
-            self.ended = event
-
-    def _take(self, pieces):
-        for news in pieces:
-            self.printed += b"".join(output.data for output in news.report.output)
-            self.notices += [notice.text for notice in news.report.notices]
-            for outcome in news.outcomes:
-                index = int.from_bytes(outcome.id)
-                assert index not in self.outcomes, f"two outcomes for task {index} of {self.job}"
-                failure = outcome.failure
-                self.outcomes[index] = failure.type if failure else pickle.loads(outcome.value)
-                self.times.append(self.node.host.network.now)
 
 
 class SimHive:
@@ -96,6 +42,8 @@ class SimHive:
         self.programs = {}
         self.starts = Counter()
         self.on_start = lambda job, task: None
+        self.on_drop = lambda disk, job, records: None
+        self.keep = 1e9
         self._numbers = count(1)
 
     def run(self, seconds, until=None):
@@ -107,25 +55,34 @@ class SimHive:
     def seeds(self):
         return () if self.broadcasts else tuple(Address(machine, 7420) for machine in self.disks)
 
-    def start_overlord(self, machine=None, keep=1e9):
+    def start_overlord(self, machine=None, keep=None):
         machine = machine or f"o{next(self._numbers)}"
         disk = self.disks.setdefault(machine, Disk())
         port = self.random.randrange(7420, 7423) if self.broadcasts else 7420
         host = Host(self.network, machine, port, self.broadcasts)
         name = f"{self.random.randbytes(2).hex()}-{machine}.{next(self._numbers)}"
-        config = OverlordConfig(name, port, self.seeds(), self.dead_after, self.replicas, keep)
+        config = OverlordConfig(
+            name, port, self.seeds(), self.dead_after, self.replicas, keep or self.keep
+        )
         listener = SimpleNamespace(on_drain=lambda: core.retire(), on_retired=host.end)
-        core = Overlord(config, host, SimJournal(host, disk), SimBlobs(host, disk.blobs), listener)
+        core = Overlord(
+            config,
+            host,
+            SimJournal(host, disk, lambda *args: self.on_drop(*args)),
+            SimBlobs(host, disk.blobs),
+            listener,
+        )
         host.check = partial(overlord_invariants.check, core)
         host.on_accept, host.answer = core.on_accept, lambda: Address("", port)
         host.blobs.upstream = core.ring.addresses
+        host.blobs.on_damage = core.on_damage
         core.start(disk.recovered(), disk.forgotten)
         if disk.full:
             core.on_disk_trouble("the disk is full")
         self.overlords[machine] = Node(host, core)
         return self.overlords[machine]
 
-    def start_drone(self, slots=1, has=(), pythons=("3.11.0",)):
+    def start_drone(self, slots=1, has=(), pythons=("3.11.0",), broken=None):
         machine = f"d{next(self._numbers)}"
         host = Host(self.network, machine, 9000, self.broadcasts)
 
@@ -133,15 +90,17 @@ class SimHive:
             self.network.say(f"{machine} starts {job} {task.hex()}")
             self.starts[job, task] += 1
             self.on_start(job, task)
+            return self.starts[job, task]
 
-        def on_poison():
+        def kill_drone():
             host.end()
             self.network.at(0.5, self.start_drone, slots, has)
 
-        runners = SimRunners(host, self.programs, on_start, on_poison)
+        runners = SimRunners(host, self.programs, on_start, kill_drone)
+        runners.broken = broken
         offer = Offer(slots, has, pythons)
         config = drone_core.DroneConfig(machine, offer, 9000, self.seeds(), self.dead_after)
-        core = drone_core.Drone(config, host, SimBlobs(host, set()), runners, host.end)
+        core = drone_core.Drone(config, host, SimBlobs(host, BlobDisk()), runners, host.end)
         host.check = partial(drone_invariants.check, core)
         runners.listener = core.attempts
         host.on_accept = core.direct.on_accept
@@ -153,7 +112,7 @@ class SimHive:
     def start_client(self):
         host = Host(self.network, f"c{next(self._numbers)}", 0, self.broadcasts)
         config = client_core.ClientConfig(host.machine, self.seeds(), self.dead_after)
-        core = client_core.ClientCore(config, host, SimBlobs(host, set()), lambda loss: None)
+        core = client_core.ClientCore(config, host, SimBlobs(host, BlobDisk()), lambda loss: None)
         host.check = partial(client_invariants.check, core)
         core.start()
         self.clients.append(Node(host, core))
@@ -171,28 +130,11 @@ class SimHive:
     def submit(self, total, program=None, chunk=None, pause=0.0, options=None, **spec):
         """With `chunk`, items are sent that many at a time, `pause` apart; otherwise as a range."""
         job = self.random.randbytes(6).hex()
-        self.programs[job] = program or Program()
+        program = self.programs[job] = program or Program()
+        spec = {"kind": "map", "script": "a.py", "options": options or TaskOptions()} | spec
         caller = Caller(self, job)
-        host, bundle = caller.node.host, blob_name(job.encode())
-        host.blobs.held.add(bundle)
-        spec = Spec(
-            "map", job, bundle, options=options or TaskOptions(), **{"script": "a.py"} | spec
-        )
-        channel = caller.channel = caller.node.core.open(job, spec, caller.on_event)
-        channel.watch()
-
-        def send(start):
-            stop = min(total, start + (chunk or total))
-            if start == total:
-                return channel.write(Seal(total))
-            if chunk:
-                items = tuple(Item(pickle.dumps((n,))) for n in range(start, stop))
-                channel.write(Items(start, stop), pack(items))
-            else:
-                channel.write(Items(start, stop, start))
-            host.later(pause, send, stop)
-
-        send(0)
+        spec = Spec(title=job, bundle=blob_name(job.encode()), **spec)
+        caller.submit(spec, total, chunk, pause, large_items=program.blobs)
         return caller
 
     def read(self, job):

@@ -8,7 +8,6 @@ from random import Random
 
 from hive.wire.codec import pack, unpack_message
 from hive.wire.messages import Heartbeat
-from hive.wire.tasks import Address
 from hive.wire.world import Link, Loss
 
 _END = object()
@@ -19,6 +18,10 @@ class Network:
         self.random = Random(seed)
         self.now = 0.0
         self.latency = latency
+        self.bandwidth = 1e9
+        """Bytes a second, for blobs."""
+        self.slowness = 1
+        """Stretches the waits before retries, which would be most of the events of a long run."""
         self.hosts = {}
         """The living, by machine name."""
         self.dark = set()
@@ -57,6 +60,9 @@ class Network:
 
     def delay(self):
         return self.latency * (0.1 + self.random.random() ** 3)
+
+    def patience(self, seconds):
+        return seconds * self.slowness
 
     def passes(self, a, b):
         return a == b or not (a in self.dark or b in self.dark or (a, b) in self.blocked)
@@ -179,7 +185,7 @@ class SimLink(Link):
         if self.closed:
             return
         if not network.connects(self.owner.machine, address.host):
-            network.at(1.0, self.connect, address)
+            network.at(network.patience(1.0), self.connect, address)
         elif server := network.listener_at(address):
             self.other = SimLink(server, self.owner.machine, None)
             self.other.other = self
@@ -247,7 +253,3 @@ class SimLink(Link):
             self.heard = self.owner.now()
             message = payload if type(payload) is Heartbeat else unpack_message(payload)
             self.listener.on_message(self, message)
-
-
-def address_of(host):
-    return Address(host.machine, host.port)

@@ -17,50 +17,71 @@ class Program:
     patient: bool = True
     """Waits for each subtask by name, which lets it run inline. Otherwise for whichever ends."""
     blobs: bool = False
+    """About half of its arguments and results are blobs."""
     prints: bool = False
+    saves: bool = False
+    deterministic: bool = True
+    """Otherwise a task that runs again makes other blobs."""
     failing: frozenset = frozenset()
     """Root tasks whose last leaf raises."""
+    flaky: frozenset = frozenset()
+    """Root tasks that raise the first two times that they start."""
+    bad_import: frozenset = frozenset()
+    """Root tasks that import what no drone has."""
     crashing: frozenset = frozenset()
     hanging: frozenset = frozenset()
     killing_drones: frozenset = frozenset()
-    """Root tasks that kill their drone."""
     straggling: frozenset = frozenset()
     no_base_case: bool = False
-    """Every leaf raises, as when a recursion with no base case meets the limit."""
+    """Every leaf raises, as when a recursion meets the limit."""
 
     def children(self, n, depth):
         return [n * self.fanout + k + 1 for k in range(self.fanout if depth else 0)]
 
-    def answer(self, n, depth=None):
+    def numbers(self, n, depth=None):
+        """Of the task and all below it. Each prints its number, and saves a file of that name."""
         depth = self.depth if depth is None else depth
-        return n + sum(self.answer(child, depth - 1) for child in self.children(n, depth))
+        return [
+            n,
+            *(m for child in self.children(n, depth) for m in self.numbers(child, depth - 1)),
+        ]
+
+    def answer(self, n):
+        return sum(self.numbers(n))
 
     def expected(self, index):
         """The answer, or the name of the failure."""
-        for doomed, failure in (
+        for tasks, failure in (
             (self.killing_drones, "DroneLost"),
+            (self.bad_import, "ModuleNotFoundError"),
             (self.hanging, "TimeoutError"),
             (self.crashing, "RunnerCrashed"),
             (self.failing, "ValueError"),
         ):
-            if index in doomed:
+            if index in tasks:
                 return failure
         return self.answer(index)
 
-    def run(self, task, args):
+    def run(self, task, args, starts):
         """Yields ("work", seconds), ("spawn", id, args), ("wait", id) and the like."""
         n, depth, last = (*pickle.loads(args), self.depth, True)[:3]
         root = int.from_bytes(task[:8])
         if depth == self.depth:
             if root in self.killing_drones:
                 yield "work", 0.02
-                yield ("poison",)
+                yield ("kill drone",)
+            if root in self.bad_import:
+                return "ModuleNotFoundError"
+            if root in self.flaky and starts <= 2:
+                return "ConnectionError"
             if root in self.hanging:
                 yield "work", 1e6
             if root in self.straggling:
                 yield "work", 3.0
         if self.prints:
             yield "print", b"%d\n" % n
+        if self.saves:
+            yield "save", str(n)
         yield "work", self.seconds * (0.2 + n % 5 / 2.5)
         if not depth and last and root in self.crashing:
             yield ("crash",)
@@ -82,7 +103,3 @@ class Program:
             pending.remove(done)
             total += result
         return total
-
-
-def blob_name(data):
-    return sha256(data).hexdigest()

@@ -4,15 +4,18 @@ import pickle
 from collections import deque
 from dataclasses import dataclass, field
 
-from hive.runner.protocol import Done, Resolved, Spawn, Waiting, Working
-from tests.sim.programs import CHILD, blob_name
+from hive.runner.protocol import Done, FileSaved, Resolved, Spawn, Waiting, Working
+from tests.sim.blobs import blob_name
+from tests.sim.programs import CHILD
 
 PIPE = 0.0002
+SETUP_FAILURES = ("ModuleNotFoundError", "ImportError", "OSError")
 
 
 @dataclass
 class Frame:
     serial: int
+    job: str
     program: object
     steps: object
     task: bytes
@@ -22,17 +25,26 @@ class Frame:
 
 
 class SimRunners:
-    def __init__(self, host, programs, on_start, on_poison):
+    def __init__(self, host, programs, on_start, kill_drone):
         self.listener = None
         self.host = host
         self.programs = programs
         self.on_start = on_start
-        self.on_poison = on_poison
+        self.kill_drone = kill_drone
         self.alive = {}
+        self.broken = None
+        """How this machine is set up wrongly: "start", "import" or "raise"."""
 
     def start(self, runner, setup):
-        assert setup.bundle in self.host.blobs.held, "a runner was started without its bundle"
-        self.alive[runner] = Runner(self, runner)
+        assert self.was_fetched([setup.bundle]), "a runner was started without its bundle"
+        if self.broken == "start":
+            self.host.later(0.01, self.listener.on_start_failed, runner, True, "no such folder")
+        else:
+            self.alive[runner] = Runner(self, runner)
+
+    def was_fetched(self, digests):
+        """Damage after the core's check is for the real runner pool to mend."""
+        return self.host.blobs.disk.ever.issuperset(digests)
 
     def send(self, runner, order):
         if process := self.alive.get(runner):
@@ -70,7 +82,7 @@ class Runner:
             for frame in self._stack:
                 if frame.serial == order.parent:
                     for task, value, blobs, fault in order.outcomes:
-                        assert self._host.blobs.has(blobs), "a result came without its blob"
+                        assert self._runners.was_fetched(blobs), "a result came without its blob"
                         frame.results[task] = fault[1] if fault else pickle.loads(value)
             self._wake()
         elif not order.inline:
@@ -110,8 +122,13 @@ class Runner:
     def _begin(self, run, assignment):
         serial, task, _, args = assignment
         program = self._runners.programs[run.job]
-        self._runners.on_start(run.job, task)
-        self._stack.append(Frame(serial, program, program.run(task, args), task, self._host.now()))
+        failure = {"import": "ImportError", "raise": "PermissionError"}.get(self._runners.broken)
+        steps = (
+            _fail(failure)
+            if failure
+            else program.run(task, args, self._runners.on_start(run.job, task))
+        )
+        self._stack.append(Frame(serial, run.job, program, steps, task, self._host.now()))
         self._step(None)
 
     def _step(self, value):
@@ -126,13 +143,18 @@ class Runner:
                 return self._host.later(details[0], self._step, None)
             if verb == "crash":
                 return self.exit("SIGSEGV")
-            if verb == "poison":
-                return self._runners.on_poison()
+            if verb == "kill drone":
+                return self._runners.kill_drone()
             if verb == "print":
                 self._host.later(0, self._print, details[0])
                 return self._host.later(PIPE, self._step, None)
-            if verb == "spawn":
-                blobs = self._blobs(frame, details[1])
+            if verb == "save":
+                if (blob := self._store(frame, f"file {details[0]}".encode())) is None:
+                    return self._finish(frame, "OSError")
+                self._emit(FileSaved(frame.serial, details[0], blob))
+            elif verb == "spawn":
+                if (blobs := self._blobs(frame, details[1])) is None:
+                    return self._finish(frame, "OSError")
                 self._emit(Spawn(frame.serial, details[0], CHILD, details[1], blobs, {}))
             elif (value := self._result(frame, details)) is None:
                 frame.waits = details
@@ -154,21 +176,30 @@ class Runner:
     def _finish(self, frame, result):
         self._stack.pop()
         seconds = self._host.now() - frame.began
+        value = pickle.dumps(result)
+        blobs = () if isinstance(result, str) else self._blobs(frame, value)
+        result = "OSError" if blobs is None else result
         if isinstance(result, str):
-            self._emit(Done(frame.serial, b"", (), ("error", result, "", "", 1), seconds))
+            setup = result in SETUP_FAILURES and result not in frame.results.values()
+            self._emit(Done(frame.serial, b"", (), ("error", result, "", "", 1), seconds, setup))
         else:
-            value = pickle.dumps(result)
-            self._emit(Done(frame.serial, value, self._blobs(frame, value), None, seconds))
+            self._emit(Done(frame.serial, value, blobs, None, seconds))
             if self._stack:
                 self._stack[-1].results[frame.task] = result
         self._wake()
         self._host.later(0, self._take_next)
 
     def _blobs(self, frame, data):
+        """None if the disk is full."""
         if not frame.program.blobs or sum(data) % 2:
             return ()
-        self._host.blobs.held.add(blob_name(data))
-        return (blob_name(data),)
+        blob = self._store(frame, data)
+        return blob and (blob,)
+
+    def _store(self, frame, data):
+        salt = b"" if frame.program.deterministic else self._host.random.randbytes(4)
+        blob = blob_name(frame.job.encode() + data + salt)
+        return blob if self._host.blobs.disk.add(blob) else None
 
     def _print(self, data):
         if not self._ended:
@@ -185,3 +216,8 @@ class Runner:
         events, self._events = self._events, []
         if events and not self._ended:
             self._runners.listener.on_events(self._number, events)
+
+
+def _fail(failure):
+    yield "work", 0.001
+    return failure

@@ -1,185 +1,211 @@
 """One seed's run: jobs under faults, then healing, then the demand that all comes right."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from random import Random
 from unittest import mock
 
 from hive.wire.messages import Refusal
-from hive.wire.records import Cancel, Retry
-from hive.wire.tasks import Demand, TaskOptions
+from hive.wire.records import Retry, Seal
 from tests.sim import faults as kinds
-from tests.sim.checker import Checker
+from tests.sim.callers import Caller
+from tests.sim.checker import STORMS, Checker
 from tests.sim.faults import Faults
-from tests.sim.machines import Caller, SimHive
-from tests.sim.programs import Program
+from tests.sim.machines import SimHive
+from tests.sim.workload import Workload
 
-STORM_SECONDS = 6.0
-FAULTS = {"calm": kinds.CALM, "drones": kinds.DRONES, "storm": kinds.STORM}
+FAULTS = {
+    "calm": kinds.CALM,
+    "drones": kinds.DRONES,
+    "broken": kinds.BROKEN,
+    "damage": kinds.DAMAGE,
+    "small disk": ("add_drone",),
+    "storm": kinds.STORM,
+    "long": kinds.STORM,
+}
+SHARES = {
+    "calm": 13,
+    "drones": 10,
+    "broken": 10,
+    "damage": 10,
+    "small disk": 7,
+    "storm": 42,
+    "long": 8,
+}
+SHORT_SECONDS = 6.0
+LONG_SECONDS = 3 * 3600.0
 TIGHT = {
     "hive.overlord.core.replication.record_stream.WINDOW": 3000,
     "hive.limits.CREDIT_BYTES": 500,
     "hive.overlord.core.scheduling.backlog.WINDOW_TASKS": 16,
     "hive.overlord.core.scheduling.backlog.CACHED_RECORDS": 2,
+    "hive.overlord.core.scheduling.lender.MANY_JOBS": 0,
     "hive.ring.outbox.WINDOW": 2000,
     "hive.limits.BATCH_TASKS": 5,
     "hive.drone.core.placement.NESTING": 3,
 }
 """Bounds so small that the short jobs here run into them."""
-
-
-@dataclass
-class Submission:
-    caller: Caller
-    total: int
-    cancelled: bool = False
+SLOW = {
+    "hive.drone.core.drone.TICK_SECONDS": 10.0,
+    "hive.drone.core.status.PROGRESS_SECONDS": 1e4,
+    "hive.ring.members.SEARCH_SECONDS": 60.0,
+    "hive.ring.members.PROBE_SECONDS": 120.0,
+    "hive.ring.uplink.LONGEST_PAUSE": 30.0,
+    "hive.ring.outbox.RETRY_SECONDS": 15.0,
+    "hive.ring.fetching.RETRY_SECONDS": 15.0,
+    "hive.overlord.core.overlord.EXPIRY_SECONDS": 120.0,
+    "hive.overlord.core.overlord.HANDOVER_POLL_SECONDS": 15.0,
+    "hive.overlord.core.replication.audit.ROUND_SECONDS": 600.0,
+    "hive.overlord.core.replication.audit.SOON_SECONDS": 60.0,
+    "hive.overlord.core.replication.durability.INVITATION_SECONDS": 60.0,
+    "hive.overlord.core.replication.ownership.REFETCH_SECONDS": 15.0,
+    "hive.overlord.core.replication.ownership.NO_ROOM_SECONDS": 300.0,
+}
+"""Polling that would be nearly all the events of a run of hours. Limits keep their real values."""
 
 
 def simulate(seed, tamper=None, trace=None):
     """Raises AssertionError if a promise is broken. Returns a digest of every message sent."""
+    random = Random(f"scenario {seed}")
+    [conditions] = random.choices(list(SHARES), SHARES.values())
+    settings = (TIGHT if random.random() < 0.5 else {}) | (SLOW if conditions == "long" else {})
     with ExitStack() as stack:
-        if Random(seed).random() < 0.5:
-            for name, value in TIGHT.items():
-                stack.enter_context(mock.patch(name, value))
-        scenario = Scenario(seed)
-        scenario.hive.network.trace = trace
-        scenario.hive.network.checks_invariants = True
+        for name, value in settings.items():
+            stack.enter_context(mock.patch(name, value))
+        scenario = Scenario(seed, random, conditions)
+        network = scenario.hive.network
+        network.trace, network.checks_invariants = trace, True
         if tamper:
-            scenario.hive.network.tamper = tamper
+            network.tamper = tamper
         scenario.play()
-    return scenario.hive.network.digest.hexdigest()
+    return network.digest.hexdigest()
 
 
 class Scenario:
-    def __init__(self, seed):
-        self.random = random = Random(f"scenario {seed}")
-        self.conditions = random.choice(("calm", "drones", "storm", "storm", "storm"))
-        self.hive = SimHive(
-            seed, replicas=random.choice((2, 2, 3)), broadcasts=random.random() < 0.8
+    def __init__(self, seed, random, conditions):
+        self.random = random
+        self.conditions = conditions
+        long = conditions == "long"
+        self.seconds = LONG_SECONDS if long else SHORT_SECONDS
+        self.hive = hive = SimHive(
+            seed,
+            dead_after=900.0 if long else 3.0,
+            replicas=random.choice((2, 2, 3)),
+            broadcasts=random.random() < 0.8,
         )
-        self.checker = Checker(self.hive, self.conditions)
-        self.faults = Faults(self.hive, self.checker.on_wipe)
-        self.submissions = []
+        if long:
+            hive.keep, hive.network.slowness = random.choice((1500.0, 1e9)), 30
+        self.checker = Checker(hive, conditions)
+        self.faults = Faults(hive, self.checker, (2.0, 1800.0, 5400.0) if long else (0.3, 2.0, 9.0))
+        self.workload = Workload(hive, self.checker, random, conditions)
 
     def play(self):
         hive, random, network = self.hive, self.random, self.hive.network
         network.say(f"conditions: {self.conditions}")
-        for _ in range(random.randint(1, 4)):
-            hive.start_overlord()
-        for _ in range(random.randint(1, 4)):
-            self.faults.add_drone()
-        hive.run(1.5 if self.conditions != "storm" else random.random())
-        for _ in range(random.randint(1, 3)):
-            network.at(random.uniform(0, STORM_SECONDS / 2), self._submit)
+        self._start_nodes()
+        hive.run(random.random() if self.conditions in STORMS else 1.5)
+        many = random.random() < 0.04
+        for _ in range(random.randint(8, 14) if many else random.randint(1, 3)):
+            network.at(random.uniform(0, self.seconds / 2), self.workload.submit, many)
         for _ in range(random.randint(1, 10)):
-            network.at(random.uniform(0, STORM_SECONDS), self._cause_fault)
-        hive.run(STORM_SECONDS + 0.01)
+            network.at(random.uniform(0, self.seconds), self._cause_fault)
+        hive.run(self.seconds + 0.01)
         network.say("healing")
         self.faults.heal()
         self._demand_progress()
+
+    def _start_nodes(self):
+        small = self.conditions == "small disk"
+        overlords = [self.hive.start_overlord() for _ in range(self.random.randint(1 + small, 4))]
+        if small:
+            self.random.choice(overlords).host.blobs.disk.capacity = self.random.choice(
+                (0, 2e6, 8e6)
+            )
+        for _ in range(self.random.randint(1, 4)):
+            self.faults.add_drone()
 
     def _cause_fault(self):
         name = self.random.choice(FAULTS[self.conditions])
         self.hive.network.say(f"fault: {name}")
         getattr(self.faults, name)()
 
-    def _submit(self):
-        random = self.random
-        depth = random.choice((0, 0, 0, 1, 2, 4))
-        total = random.randint(1, (60, 8, 4, 0, 2)[depth])
-        program = Program(
-            seconds=random.choice((0.001, 0.03, 0.15, 0.4)),
-            depth=depth,
-            fanout=random.choice((2, 20 if total < 3 else 5)) if depth == 1 else 2,
-            patient=random.random() < 0.7,
-            blobs=random.random() < 0.3,
-            prints=random.random() < 0.3,
-        )
-        some = frozenset(random.sample(range(total), min(total, 2)))
-        options, spec = {}, {"priority": random.choice((0, 0, 1))}
-        variation = random.choice(VARIATIONS) if random.random() < 0.6 else None
-        if variation in ("failing", "crashing", "straggling"):
-            program = replace(program, **{variation: some})
-            spec["speculate"] = variation == "straggling"
-            options["retries"] = random.choice((0, 1)) * (variation == "failing")
-        elif variation == "hanging" and not depth:
-            program, options["timeout"] = replace(program, hanging=some), 25.0
-        elif variation == "killing_drones" and self.conditions == "storm":
-            program = replace(program, killing_drones=frozenset([min(some)]))
-        elif variation == "copies":
-            options["copies"] = random.randint(2, 3)
-        elif variation == "gpu":
-            options["demand"] = Demand(1, (("gpu", 1),))
-        elif variation == "isolate":
-            options["isolate"] = True
-        chunk, pause = random.choice((None, 1, 7)), random.choice((0, 0.05))
-        caller = self.hive.submit(total, program, chunk, pause, TaskOptions(**options), **spec)
-        caller.on_accepted = lambda: self.checker.on_accepted(caller)
-        submission = Submission(caller, total)
-        self.submissions.append(submission)
-        self.hive.network.say(f"job {caller.job}: {total} x {program} {options} {spec}")
-        if variation in ("crashing", "straggling") or options.get("retries"):
-            self.checker.expect_repeats(caller.job)
-        if variation == "cancel":
-            caller.node.host.later(random.random() * 2, self._cancel, submission)
-
-    def _cancel(self, submission):
-        submission.cancelled = True
-        submission.caller.channel.write(Cancel(0))
-
     def _demand_progress(self):
-        hive, checker = self.hive, self.checker
+        hive, checker, submissions = self.hive, self.checker, self.workload.submissions
         checker.await_("one ring", hive.is_one_ring)
-        for submission in self.submissions:
-            caller = submission.caller
-            checker.await_(
-                f"{caller.job} finishes",
-                lambda caller=caller: (
-                    self._is_void(caller) or (caller.finished and caller.accepted)
-                ),
-            )
-        submissions = [
-            submission for submission in self.submissions if not self._is_void(submission.caller)
-        ]
-        for submission in submissions:
-            checker.check_outcomes(submission.caller, submission.total, submission.cancelled)
-            self._read_again(submission)
-        self._forget([e.caller.job for e in self.submissions if self._is_void(e.caller)])
+        self.faults.add_drone()
+        for each in submissions:
+            checker.await_(f"{each.caller.job} finishes", lambda each=each: self._is_over(each))
+        hive.keep = 1e9
+        for each in submissions:
+            if each.forgotten:
+                self._check_forgotten(each)
+            elif each.caller.node.host.alive and not self._is_void(each):
+                checker.check_outcomes(each.caller, each.total, each.cancelled)
+                self._read_again(each)
+        self._forget([each for each in submissions if not self._is_healthy(each)])
         checker.await_("nothing is left running or queued", checker.is_at_rest)
         checker.await_("one ring, evenly loaded", lambda: hive.is_one_ring() and hive.is_level())
-        self._forget([submission.caller.job for submission in submissions])
-        checker.await_("nothing is left of forgotten jobs", checker.is_empty)
+        self._forget(submissions)
+        for job in (each.caller.job for each in submissions):
+            checker.await_(f"nothing is left of {job}", lambda job=job: checker.is_gone(job))
 
-    def _is_void(self, caller):
-        return caller.job in self.checker.excused or isinstance(caller.ended, Refusal)
+    def _is_over(self, submission):
+        caller = submission.caller
+        if submission.forgotten:
+            return submission.confirmed
+        if not caller.node.host.alive or self._is_void(submission):
+            return True
+        heard_of = caller.channel.is_author  # not if it was cancelled before it was sent
+        return caller.accepted and (caller.finished or not heard_of)
+
+    def _is_void(self, submission):
+        caller = submission.caller
+        if isinstance(caller.ended, Refusal):
+            assert self.conditions in STORMS, f"{caller.job} was refused: {caller.ended.reason}"
+            return True
+        return caller.job in self.checker.excused | self.checker.expired
+
+    def _is_healthy(self, submission):
+        alive = submission.caller.node.host.alive
+        return alive and not (submission.forgotten or self._is_void(submission))
+
+    def _check_forgotten(self, submission):
+        job = submission.caller.job
+        if self.checker.is_marked_forgotten(job):  # or else every disk that knew has been lost
+            self.checker.await_(f"{job} stays forgotten", lambda: self.checker.is_gone(job))
 
     def _read_again(self, submission):
         hive, checker, job = self.hive, self.checker, submission.caller.job
-        checker.await_(f"{job} is on enough disks", lambda: checker.is_replicated(job))
+
+        def await_(what, condition):
+            checker.await_(f"{job} {what}", lambda: condition() or self._is_void(submission))
+            return not self._is_void(submission)
+
+        if submission.forgotten or not submission.caller.channel.is_author:
+            return
+        if submission.caller.is_program and not submission.cancelled:
+            submission.caller.channel.write(Seal(submission.total))
+        if not await_("is whole on enough disks", lambda: checker.is_replicated(job)):
+            return
         reader = hive.read(job)
-        checker.await_(f"{job} can be read again", lambda: reader.finished)
-        checker.check_outcomes(
-            reader, submission.total, submission.cancelled, earlier=submission.caller
-        )
-        program = hive.programs[job]
-        if reader.tracker.summary.state != "done" and not (
-            program.killing_drones or program.hanging
-        ):
+        if not await_("can be read again", lambda: reader.finished):
+            return
+        checker.check_outcomes(reader, submission.total, submission.cancelled, submission.caller)
+        program, summary = hive.programs[job], reader.tracker.summary
+        if summary.state != "done" and not (program.killing_drones or program.hanging):
             checker.expect_repeats(job)
-            hive.programs[job] = replace(program, failing=frozenset(), crashing=frozenset())
+            mended = dict.fromkeys(("failing", "crashing", "bad_import"), frozenset())
+            hive.programs[job] = replace(program, **mended)
             again = Caller(hive, job).attach()
+            if not summary.sealed:
+                again.channel.write(Seal(None))
             again.channel.write(Retry(1))
-            again.on_accepted = again.channel.watch
-            checker.await_(f"{job} finishes its second round", lambda: again.finished)
-            checker.check_outcomes(again, submission.total, earlier=reader)
+            again.on_stored = lambda: again.channel.outbox.unacknowledged or again.channel.watch()
+            if await_("finishes its second round", lambda: again.finished):
+                total = again.tracker.summary.total
+                checker.check_outcomes(again, total, earlier=reader)
 
-    def _forget(self, jobs):
+    def _forget(self, submissions):
         client = self.hive.start_client().core
-        for job in jobs:
-            client.forget(job, lambda: None)
-
-
-VARIATIONS = (
-    *("failing", "crashing", "straggling", "hanging", "killing_drones"),
-    *("copies", "gpu", "isolate", "cancel"),
-)
+        for each in submissions:
+            client.forget(each.caller.job, lambda: None)

@@ -42,7 +42,7 @@ class ExistingJob:
 
     def logs(self, keep_following: bool) -> None:
         receiver = Receiver(self._job, None, self._terminal.show, save=False)
-        self._job.watch()
+        self._job.watch(blobs=False)
         while not (receiver.tracker.finished if keep_following else receiver.tracker.current):
             for update in receiver.take(self._events.get()):
                 if isinstance(update, Update):

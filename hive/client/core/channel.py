@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Sequence
 
+from msgspec.structs import replace
+
 from hive import limits
 from hive.ring.outbox import Outbox
 from hive.ring.uplink import Uplink
 from hive.wire import messages as m
-from hive.wire.records import Head, Open, Record, RecordSet, Seal
+from hive.wire.ranges import Ranges, Spans
+from hive.wire.records import Cancel, Head, Numbers, Open, Record, RecordSet, Results
 from hive.wire.world import Action, Blobs, World
 
 
@@ -14,7 +17,11 @@ class Accepted:
     """Everything written so far is on the overlords' disks."""
 
 
-Event = m.Replicate | m.Watching | m.Progress | m.Refusal | m.Forget | Accepted
+class Rewound:
+    """Answers `JobChannel.rewind`: the events that follow belong to the new stream."""
+
+
+Event = m.Replicate | m.Watching | m.Progress | m.Refusal | m.Forget | Accepted | Rewound
 """Each record comes once, in a Replicate. Call `JobChannel.credit` when it has been dealt with."""
 
 
@@ -36,31 +43,56 @@ class JobChannel:
             world,
             uplink,
             blobs,
-            lambda record: m.Submit(job, (record,)),
+            lambda record, lost: m.Submit(job, (record,), lost),
             lambda trouble: deliver(m.Refusal(job, trouble, final=False)),
         )
-        self.expects_items = False
-        """This client opened the job, and has not sealed it."""
+        self.is_author = False
+        """This client opened the job."""
         self._uplink = uplink
         self._deliver = deliver
         self._on_room = on_room
         self._have = RecordSet()
-        self._watching = False
+        self._not_echoed = RecordSet()
+        self._watching: m.Watch | None = None
+        self._withdrawn = Ranges()
+        self._cancel: Record | None = None
         self._uncredited = 0
 
     def write(
         self, head: Head, body: bytes = b"", blobs: Sequence[str] = (), echo: bool = True
     ) -> None:
         """Without `echo`, the record will not be among those that we are sent as a watcher."""
+        if isinstance(head, Cancel) and self._cancel_before_sending():
+            return
         record = self.outbox.write(head, body, tuple(blobs))
-        if isinstance(head, Open | Seal):
-            self.expects_items = isinstance(head, Open)
+        self.is_author |= isinstance(head, Open)
+        if isinstance(head, Cancel):
+            self._cancel = record
         if not echo:
             self._have.add(record)
+            self._not_echoed.add(record)
 
-    def watch(self) -> None:
-        self._watching = True
-        self.outbox.send(m.Watch(self.job, self._have.numbers()))
+    def withdraw(self, tasks: Spans) -> None:
+        """Has those of these root tasks that no runner has begun end as cancelled."""
+        for span in tasks:
+            self._withdrawn.add(*span)
+        self.outbox.send(m.Withdraw(self.job, tasks))
+
+    def watch(self, blobs: bool = True) -> None:
+        """A reader that wants no `blobs` never causes a lost result to be made again."""
+        request = self._watching.request + 1 if self._watching else 0
+        self._watching = m.Watch(self.job, self._have.numbers(), request, blobs)
+        self.outbox.send(self._watching)
+
+    def rewind(self, have: Numbers) -> None:
+        """Asks again for every record but these, for a reader that could not get some blobs.
+
+        The home then checks those blobs, and has them made again if they are lost.
+        """
+        self._have = RecordSet(have)
+        self._have.update(self._not_echoed.numbers())
+        self._deliver(Rewound())
+        self.watch()
 
     def credit(self, weight: int) -> None:
         self._uncredited += weight
@@ -68,32 +100,65 @@ class JobChannel:
             self._uplink.send(m.Credit(self.job, self._uncredited))
             self._uncredited = 0
 
+    def keep_alive(self) -> None:
+        if self.is_author:
+            self._uplink.send(m.KeepAlive(self.job))
+
     def close(self) -> None:
         if self._watching:
             self._uplink.send(m.Watch(self.job, None))
+        if self.is_author:
+            self._uplink.send(m.Leave(self.job))
         self.outbox.close()
 
     def resync(self) -> None:
         self.outbox.resync()
-        if self.expects_items:
-            self.outbox.send(m.KeepAlive(self.job))
+        self.keep_alive()
+        if self._withdrawn:
+            self.outbox.send(m.Withdraw(self.job, self._withdrawn.spans()))
         if self._watching:
-            self.watch()
+            self.watch(self._watching.blobs)
 
     def on_message(self, message: m.Stored | m.Resync | Event) -> None:
         if isinstance(message, m.Replicate):
             self._on_records(message.records)
         elif isinstance(message, m.Stored):
-            if self.outbox.on_stored(message.numbers):
-                self._on_room()
-                if not self.outbox.unacknowledged:
-                    self._deliver(Accepted())
+            self._on_stored(message.numbers)
+        elif isinstance(message, m.Watching):
+            self._on_watching(message)
         elif isinstance(message, m.Resync):
             self.resync()
         else:
             self._deliver(message)
 
+    def _cancel_before_sending(self) -> bool:
+        """A Cancel waits for no upload. Returns whether the hive has never heard of the job."""
+        discarded = self.outbox.discard_unsent_blobs()
+        if never_sent := any(isinstance(record.head, Open) for record in discarded):
+            self.is_author = False
+            self._deliver(Accepted())
+        return never_sent
+
+    def _on_stored(self, numbers: Numbers) -> None:
+        if stored := self.outbox.on_stored(numbers):
+            self._on_room()
+            # Once a job is cancelled, nobody need wait for its items to be copied.
+            if not self.outbox.unacknowledged or (self._cancel and self._cancel.number in stored):
+                self._deliver(Accepted())
+
+    def _on_watching(self, watching: m.Watching) -> None:
+        if self._watching is None or watching.request != self._watching.request:
+            return
+        if watching.provisional and self.is_author:
+            self.keep_alive()  # which opens the job again
+            watching = replace(watching, summary=replace(watching.summary, state="running"))
+        self._deliver(watching)
+
     def _on_records(self, records: Sequence[Record]) -> None:
+        if self._withdrawn:
+            for head in (record.head for record in records if isinstance(record.head, Results)):
+                for span in head.succeeded + head.failed:
+                    self._withdrawn.remove(*span)
         new: list[Record] = []
         for record in records:
             if self._have.add(record):

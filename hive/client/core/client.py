@@ -7,7 +7,7 @@ from itertools import count
 from msgspec.structs import replace
 
 from hive.client.core.channel import Event, JobChannel
-from hive.ring.fetching import fetch
+from hive.ring.fetching import Fetcher
 from hive.ring.heartbeat import HeartbeatMonitor
 from hive.ring.uplink import Uplink
 from hive.wire import messages as m
@@ -49,6 +49,7 @@ class ClientCore:
         me = m.Register("", config.label, Offer(0))
         self.uplink = Uplink(world, heartbeats, config.seeds, me, self)
         self._blobs = blobs
+        self._fetcher = Fetcher(world, self.uplink, blobs, FETCH_TRIES)
         self._on_connection = on_connection
         self._numbers = count(1)
         self._status_requests: dict[int, tuple[m.GetStatus, Callable[[m.HiveStatus], None]]] = {}
@@ -80,7 +81,7 @@ class ClientCore:
             channel.close()
 
     def fetch(self, digests: Collection[str], then: AfterTransfer) -> None:
-        fetch(self.world, self.uplink, self._blobs, digests, FETCH_TRIES, then)
+        self._fetcher.fetch(digests, then)
 
     def get_status(self, jobs: str | None, then: Callable[[m.HiveStatus], None]) -> Action:
         """Returns a way to withdraw the question."""
@@ -134,6 +135,5 @@ class ClientCore:
 
     def _keep_alive(self) -> None:
         for channel in self.channels.values():
-            if channel.expects_items:
-                self.uplink.send(m.KeepAlive(channel.job))
+            channel.keep_alive()
         self.world.later(KEEPALIVE_SECONDS, self._keep_alive)

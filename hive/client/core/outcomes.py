@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from hive.wire.codec import unpack
 from hive.wire.messages import Summary, Watching
 from hive.wire.ranges import Ranges
-from hive.wire.records import Record, Report, Results, preference
-from hive.wire.tasks import STEP, Outcome
+from hive.wire.records import Record, RecordSet, Redo, Report, Results, preference
+from hive.wire.tasks import STEP, Outcome, root_id, root_index
 
 
 class Update(NamedTuple):
@@ -27,6 +29,10 @@ class OutcomeTracker:
         """Every record that the summary counts has come."""
         self.round = 0
         self.seen = Ranges()
+        self.have = RecordSet()
+        """The records that have been read."""
+        self._generations: dict[int, int] = {}
+        self._lost: set[str] = set()
         self._contested = Ranges()
         self._candidates: dict[bytes, tuple[tuple[int, float, str], Record, Outcome]] = {}
 
@@ -44,11 +50,34 @@ class OutcomeTracker:
                 if self._is_first(outcome):
                     yield Update(record, Report(), [outcome])
 
+    def on_rewind(self) -> None:
+        self.current = False
+
+    def on_other_record(self, record: Record) -> None:
+        self.have.add(record)
+        if isinstance(head := record.head, Redo):
+            self._lost.update(head.lost)
+            for index in Ranges(head.tasks):
+                self._generations[index] = max(head.generation, self._generations.get(index, 0))
+                self._candidates.pop(root_id(index), None)
+
+    def blobs_needed(self, record: Record, head: Results) -> list[str]:
+        """Those of the saved files and of the new outcomes of root tasks that the record has."""
+        if not record.blobs:
+            return []
+        report = self._read(record, head)
+        new = (
+            o for o in report.outcomes if len(o.id) == STEP and root_index(o.id) not in self.seen
+        )
+        outcomes = [digest for o in new if head.counts(o, self.round) for digest in o.blobs]
+        return [*(saved.blob for saved in report.saved), *outcomes]
+
     def on_results(self, record: Record, head: Results) -> Update:
-        report: Report = unpack(record.body, Report)
+        self.have.add(record)
+        report = self._read(record, head)
         self.round = max(self.round, head.round)
         spans = head.succeeded + head.failed
-        plain = head.round == self.round and not (self._contested or self._candidates)
+        plain = head.round == self.round and not (self._contested or self._candidates or self._lost)
         if plain and not any(self.seen.count(*span) for span in spans):
             for span in spans:
                 self.seen.add(*span)
@@ -60,6 +89,22 @@ class OutcomeTracker:
         )
         fresh = [o for o in counted if not self._hold_back(record, o) and self._is_first(o)]
         return Update(record, report, fresh)
+
+    def _read(self, record: Record, head: Results) -> Report:
+        """Leaves out what a Redo has made void."""
+        report: Report = unpack(record.body, Report)
+        if not self._generations:
+            return report
+
+        def counts(task: bytes) -> bool:
+            return head.generation(task) >= self._generations.get(root_index(task), 0)
+
+        return replace(
+            report,
+            output=tuple(output for output in report.output if counts(output.task)),
+            saved=tuple(s for s in report.saved if counts(s.task) or s.blob not in self._lost),
+            outcomes=tuple(outcome for outcome in report.outcomes if counts(outcome.id)),
+        )
 
     def _hold_back(self, record: Record, outcome: Outcome) -> bool:
         """Of rival outcomes, every reader picks the same: a success, and then the earliest."""

@@ -15,7 +15,7 @@ from hive.errors import HiveError, InputError
 from hive.wire.codec import batches, pack
 from hive.wire.messages import Forget, Refusal
 from hive.wire.ranges import spans_of
-from hive.wire.records import Cancel, Head, Item, Items, Notice, Report, Results, Seal
+from hive.wire.records import Cancel, Head, Item, Items, Notice, Numbers, Report, Results, Seal
 from hive.wire.tasks import Failure, Outcome, Spec, root_id, root_index
 
 UNSENT_BYTES = 16 * limits.MIB
@@ -140,9 +140,12 @@ class RemoteJob:
         with self._lock:
             self._queue((head, body))
 
-    def watch(self) -> None:
-        """Asks the hive for the job's records, past and future."""
-        self.session.call(lambda: self._channel.watch())
+    def watch(self, blobs: bool = True) -> None:
+        """Asks for the job's records, past and future. Without `blobs`, none will be fetched."""
+        self.session.call(lambda: self._channel.watch(blobs))
+
+    def rewind(self, have: Numbers) -> None:
+        self.session.call(lambda: self._channel.rewind(have))
 
     def credit(self, weight: int) -> None:
         """Tells the hive that this many bytes of records were read, so that it sends more."""

@@ -3,12 +3,14 @@
 import logging
 import os
 import shutil
+from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from hive import limits
 from hive.bundle.paths import safe_join
+from hive.client.core.channel import Rewound
 from hive.client.core.outcomes import OutcomeTracker, Update
 from hive.client.options import StrPath
 from hive.client.session.decisions import log, task_name
@@ -22,6 +24,8 @@ from tasksupport._values import TaskError, load, rebuild_error
 
 NOTICES = 1024
 """Each notice is shown once. This bounds how many are remembered, and so how many are shown."""
+REWINDS = 3
+"""For one record. Beyond that, the hive has its blobs and this client cannot reach them."""
 
 
 class Receiver:
@@ -45,12 +49,16 @@ class Receiver:
         self._waiting_for = ""
         self._logged_running: dict[str, set[bytes]] = {}
         self._uncredited = 0
+        self._rewinding = False
+        self._rewinds: Counter[tuple[str, int]] = Counter()
 
     def take(self, event: Delivery) -> Iterator[Update | Record]:
         """Yields an Update for each record of results, and other records as they are."""
         if isinstance(event, HiveError):
             raise event
-        if isinstance(event, Watching):
+        if self._rewinding:
+            self._rewinding = not isinstance(event, Rewound)
+        elif isinstance(event, Watching):
             self._note_waiting(event.summary)
             yield from self.tracker.on_watching(event)
         elif isinstance(event, Progress) and log.isEnabledFor(logging.DEBUG):
@@ -58,6 +66,8 @@ class Receiver:
         elif isinstance(event, Replicate):
             for record in event.records:
                 if isinstance(record.head, Results):
+                    if record.blobs and self._saving and not self._fetch(record, record.head):
+                        return
                     update = self.tracker.on_results(record, record.head)
                     if log.isEnabledFor(logging.DEBUG):
                         self._log_outcomes(update, record.head.drone)
@@ -67,6 +77,7 @@ class Receiver:
                         self._say_once(notice)
                     yield update
                 else:
+                    self.tracker.on_other_record(record)
                     yield record
                 self._uncredited += record.weight
             if self._uncredited >= limits.CREDIT_BYTES:
@@ -77,6 +88,19 @@ class Receiver:
         summary = self.tracker.summary
         if self.tracker.finished and summary and summary.state == "cancelled":
             raise HiveError(f"job {summary.job} was cancelled")
+
+    def _fetch(self, record: Record, head: Results) -> bool:
+        """Gets the record's blobs, or else asks for it again, which has lost ones made again."""
+        failure = self._job.session.try_fetch(self.tracker.blobs_needed(record, head))
+        if failure is None:
+            return True
+        self._rewinds[record.origin, record.number] += 1
+        if failure.kind == "no room" or self._rewinds[record.origin, record.number] > REWINDS:
+            raise HiveError(f"cannot get a result from the hive: {failure}")
+        self._rewinding = True
+        self.tracker.on_rewind()
+        self._job.rewind(self.tracker.have.numbers())
+        return False
 
     def _log_running(self, progress: Progress) -> None:
         running = {each.task for each in progress.tasks}

@@ -26,7 +26,7 @@ from hive.runtime import NodeRuntime, host_label, open_runtime
 from hive.wire.messages import HiveStatus
 from hive.wire.records import Notice
 from hive.wire.tasks import matching_python
-from hive.wire.world import Loss
+from hive.wire.world import Loss, TransferFailure
 from tasksupport._values import BlobFolder
 
 if TYPE_CHECKING:
@@ -188,9 +188,14 @@ class Session:
 
     def fetch(self, digests: Collection[str]) -> None:
         """Returns once the blobs are in `values`. It waits out a failover."""
-        attempt = partial(self.core.fetch, digests)
-        if not all(map(self.blobs.store.touch, digests)) and (trouble := self.ask(attempt)):
-            raise HiveError(f"cannot get a result from the hive: {trouble}")
+        if failure := self.try_fetch(digests):
+            raise HiveError(f"cannot get a result from the hive: {failure}")
+
+    def try_fetch(self, digests: Collection[str]) -> TransferFailure | None:
+        if all(map(self.blobs.store.touch, digests)):
+            return None
+        failure: TransferFailure | None = self.ask(partial(self.core.fetch, digests))
+        return failure
 
     def provide_python(self, specifier: str) -> None:
         """An embedded hive looks for other Pythons only when a job wants one."""

@@ -12,9 +12,9 @@ from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.runner import Runner
 from hive.drone.core.tasks import LocalTask, TaskState
+from hive.drone.core.trouble import Troubles
 from hive.runner import protocol
 from hive.runner.protocol import Done, Event
-from hive.wire import decisions
 from hive.wire.records import Output, Saved
 from hive.wire.tasks import Failure, Outcome
 
@@ -29,7 +29,8 @@ TROUBLE_SECONDS = 10.0
 class Attempts:
     """Implements `hive.drone.core.port.RunnerListener`."""
 
-    def __init__(self, context: DroneContext, lifecycle: Lifecycle) -> None:
+    def __init__(self, context: DroneContext, lifecycle: Lifecycle, troubles: Troubles) -> None:
+        self._troubles = troubles
         self._context = context
         self._runners = context.runners
         self._lifecycle = lifecycle
@@ -51,7 +52,7 @@ class Attempts:
                 seconds += event.seconds
             elif (local := runner.find(event[0])) and not local.gone:
                 self._on_event(runner, local, event)
-        if last:
+        if last and last.job.health.is_proven(now):
             last.job.duration(last).note(seconds / ended)
         self._runners.vacate(runner)
         self._context.wake()
@@ -65,7 +66,9 @@ class Attempts:
         local.printed += len(data)
         reporter = local.job.reporter
         if room > 0:
-            reporter.output(Output(local.task.id, local.task.attempt, stream, data[:room]))
+            reporter.output(
+                local.task, Output(local.task.id, local.task.attempt, stream, data[:room])
+            )
         if len(data) > room:
             reporter.notice(
                 f"a task printed more than {limits.TASK_OUTPUT_BYTES // limits.MIB} MiB, and the "
@@ -94,14 +97,19 @@ class Attempts:
         self._runners.remove(number)
         self._requeue(runner, unstarted)
         top = runner.top()
-        for local in [*runner.batch.values(), *runner.inline.values()]:
+        # From the top of the stack, so that a task is still here when its subtasks are seen to.
+        for local in reversed([*runner.batch.values(), *runner.inline.values()]):
             self._runners.parents.pop(local, None)
             if local.gone:
                 continue
-            if local is top and not runner.stopping:
+            if local.aborted:
+                failure, local.aborted = local.aborted, None
+                outcome = Outcome(local.task.id, failure=failure, attempt=local.task.attempt)
+                self._troubles.hold(local, outcome, began=True)
+            elif local is top and not runner.stopping:
                 self._on_crash(local, cause, code)
             else:
-                self._run_again(local, "its runner has ended")
+                self._lifecycle.run_again_here(local, "its runner has ended")
         self._context.wake()
 
     def on_start_failed(self, number: int, job_at_fault: bool, reason: str) -> None:
@@ -125,7 +133,9 @@ class Attempts:
             if timeout is not None and now - runner.since >= timeout and not local.gone:
                 self._runners.kill(runner)
                 text = f"the task ran for longer than its limit of {timeout:g} s"
-                self._lifecycle.fail(local, Failure("timeout", "TimeoutError", text, code=124))
+                failure = Failure("timeout", "TimeoutError", text, code=124)
+                self._lifecycle.fail(local, failure)
+                self._troubles.on_failure(local.job, failure)
                 self._context.wake()
             elif len(runner.batch) > 1 and now - runner.batch_given_at > STALE_BATCH_SECONDS:
                 self._runners.revoke(runner)
@@ -138,7 +148,6 @@ class Attempts:
             context.trouble = ""
             context.wake()
 
-        job.has_files = False
         job.reporter.notice(f"drone {context.uplink.name} {trouble}")
         if not context.trouble:
             log.error("%s; taking no tasks for %d s", trouble, TROUBLE_SECONDS)
@@ -154,18 +163,22 @@ class Attempts:
             self._runners.parents.pop(local, None)
         if local.state is TaskState.GONE:
             return local
+        job, task = local.job, local.task
         failure = Failure(*done.fault) if done.fault else None  # type: ignore[arg-type]
-        if failure and local.errors < local.options.retries:
-            local.errors += 1
-            self._run_again(local, f"it failed with {failure.type}")
-            if inline and local.job.parent_awaiting(local.task.id):
-                runner.wait(local.task.id)
-            return local
-        self._context.finished += 1
-        task = local.task
         outcome = Outcome(task.id, done.value, done.blobs, failure, task.attempt, done.seconds)
-        urgent = not (runner.batch or local.job.queued)
-        self._lifecycle.end(local, outcome, urgent, delivered=inline and not failure)
+        urgent = not (runner.batch or job.queued)
+        if failure is None:
+            job.health.on_success()
+            self._context.finished += 1
+            self._lifecycle.end(local, outcome, urgent, delivered=inline)
+            return local
+        if done.setup:
+            self._troubles.hold(local, outcome, began=True)
+        else:
+            self._lifecycle.retry_or_end(local, outcome, urgent)
+            self._troubles.on_failure(job, failure)
+        if inline and job.parent_awaiting(task.id):
+            runner.wait(task.id)
         return local
 
     def _on_event(self, runner: Runner, local: LocalTask, event: Event) -> None:
@@ -184,7 +197,7 @@ class Attempts:
             case protocol.ProgressMade():
                 local.progress = event.done, event.total
             case protocol.FileSaved():
-                local.job.reporter.saved(Saved(local.task.id, event.name, event.blob))
+                local.job.reporter.saved(local.task, Saved(local.task.id, event.name, event.blob))
             case protocol.UserNotice():
                 local.job.reporter.notice(event.text)
             case Done():
@@ -201,21 +214,16 @@ class Attempts:
             self._runners.revoke(runner)
 
     def _on_crash(self, local: LocalTask, cause: str, code: int) -> None:
-        local.crashes += 1
+        local.task = replace(local.task, crashes=local.task.crashes + 1)
         local.job.had_crash = True
-        if local.crashes < limits.KILLS:
-            self._run_again(local, f"its process ended with {cause}")
+        text = f"the task's process ended with {cause}"
+        failure = Failure("crash", "RunnerCrashed", text, code=code or 1)
+        if local.task.crashes < limits.KILLS:
+            self._lifecycle.retry(local, text)
         else:
-            text = f"the task's process ended with {cause}, {local.crashes} times"
             self._context.finished += 1
-            self._lifecycle.fail(local, Failure("crash", "RunnerCrashed", text, code=code or 1))
-
-    def _run_again(self, local: LocalTask, why: str) -> None:
-        decisions.note_tasks(local.job.id, [local.task.id], "runs again: %s", why)
-        local.task = replace(local.task, attempt=local.task.attempt + 1, resumed=True)
-        local.printed = 0
-        self._lifecycle.subtasks.queue_deferred(local)
-        local.change(TaskState.QUEUED)
+            self._lifecycle.fail(local, replace(failure, message=f"{text}, {limits.KILLS} times"))
+        self._troubles.on_failure(local.job, failure)
 
     def _requeue(self, runner: Runner, serials: Sequence[int]) -> None:
         for serial in serials:

@@ -18,6 +18,8 @@ def copies_of(local: LocalTask) -> Iterator[Task]:
             id=local.task.id + sha256(b"copy %d" % copy).digest()[:STEP],
             attempt=1,
             lost_on=(),
+            failed_on=(),
+            setup_failed_on=(),
             options=options,
             copy=copy,
             muted=local.task.muted or copy > 1,

@@ -18,12 +18,14 @@ from hive.drone.core.port import RunnerPort
 from hive.drone.core.reporter import Reporter
 from hive.drone.core.runner_table import RunnerTable
 from hive.drone.core.status import StatusReporter
+from hive.drone.core.trouble import Troubles
 from hive.ring.heartbeat import HeartbeatMonitor
 from hive.ring.outbox import Outbox
 from hive.ring.uplink import Uplink
 from hive.wire import messages as m
 from hive.wire.codec import batches
-from hive.wire.tasks import Address, JobRound, Offer
+from hive.wire.ranges import Ranges
+from hive.wire.tasks import Address, JobRound, Offer, root_id
 from hive.wire.world import Action, Blobs, Loss, World
 
 log = logging.getLogger("hive")
@@ -36,8 +38,21 @@ REPORT_SECONDS = 0.25
 """How long the outcomes of short tasks may gather while more of them are queued."""
 LINGER_SECONDS = 1.0
 """How long a job with no task here is kept, with what was measured of it, in case more come."""
+UNKNOWN_JOB_SECONDS = 3600.0
+"""How long work is kept for a job that no overlord holds. Its holders may be restarting."""
+UNKNOWN_WHILE_DRAINING_SECONDS = 10.0
 
-_AboutJob = m.Stored | m.Stop | m.StopJob | m.Recall | m.Resync | m.Forget
+_AboutJob = (
+    m.Stored
+    | m.Stop
+    | m.StopJob
+    | m.Recall
+    | m.Resync
+    | m.Forget
+    | m.Verdict
+    | m.Withdraw
+    | m.Refusal
+)
 
 
 @dataclass(frozen=True)
@@ -67,10 +82,11 @@ class Drone:
             world, self.uplink, blobs, runners, self.direct, config.port, self._wake
         )
         self._lifecycle = Lifecycle(self.context)
-        self._placer = Placer(self.context, self._lifecycle)
-        self._intake = Intake(self.context, self._lifecycle)
+        self._troubles = Troubles(self.context, self._lifecycle)
+        self._placer = Placer(self.context, self._lifecycle, self._troubles)
+        self._intake = Intake(self.context, self._lifecycle, self._troubles)
         self._status = StatusReporter(self.context)
-        self.attempts = Attempts(self.context, self._lifecycle)
+        self.attempts = Attempts(self.context, self._lifecycle, self._troubles)
         self.busy_at = world.now()
         """When it last had a task."""
         self._world = world
@@ -169,10 +185,28 @@ class Drone:
             case m.StopJob():
                 if message.round in (None, job.round):
                     self._lifecycle.drop_all(job)
+                    job.health.end_pause()
             case m.Stop():
                 self._lifecycle.end_loans(job, message.tasks)
+            case m.Verdict():
+                self._troubles.on_verdict(job, message)
+            case m.Withdraw():
+                self._withdraw(job, {root_id(index) for index in Ranges(message.tasks)})
+            case m.Refusal():
+                job.unknown_since = job.unknown_since or self._world.now()
             case _:
                 assert_never(message)
+
+    def _withdraw(self, job: LocalJob, ids: set[bytes]) -> None:
+        job.withdrawn |= ids
+        for runner in self.context.runners.of(job):
+            if any(local.task.id in ids for local in runner.batch.values()):
+                self.context.runners.revoke(runner)
+
+    def _on_undelivered(self, job: str, trouble: str) -> None:
+        log.warning("holding job %s's data: %s", job, trouble)
+        text = f"drone {self.uplink.name} cannot deliver a result: {trouble}"
+        self.uplink.send(m.Refusal(job, text, final=False))
 
     def _job(self, name: str, job_round: JobRound) -> LocalJob:
         job = self.context.jobs.get(name)
@@ -184,8 +218,8 @@ class Drone:
             self._world,
             self.uplink,
             self.context.blobs,
-            lambda record: m.Complete(name, (record,)),
-            lambda trouble: log.warning("holding job %s's data: %s", name, trouble),
+            lambda record, lost: m.Complete(name, (record,), lost),
+            lambda trouble: self._on_undelivered(name, trouble),
             self._outbox_positions.pop(name, None),
         )
         reporter = Reporter(outbox, self.context.blobs, self.uplink.name, job_round.round)
@@ -209,6 +243,8 @@ class Drone:
             self.uplink.send(m.Claim(job.id, job.round, batch))
         job.reporter.outbox.resync()
         self._lifecycle.subtasks.republish(job)
+        self._troubles.resync(job)
+        job.unknown_since = None
 
     # Each turn
 
@@ -221,6 +257,7 @@ class Drone:
             requests.give_up_tasks(context, self._lifecycle, job)
         free = Offer(0) if context.trouble else self._placer.place()
         reporting = self._lifecycle.flush()
+        self._troubles.flush()
         working = context.runners.working()
         pause = self._asked_at + ASK_SECONDS - self._world.now()
         if reporting or pause <= 0 or not working or requests.running_suspects(working):
@@ -257,7 +294,7 @@ class Drone:
             self._status.tell_progress(job)
             if job.tasks:
                 self.busy_at = job.busy_at = now
-            elif job.reporter.is_empty and (context.draining or now - job.busy_at > LINGER_SECONDS):
+            if self._is_done_with(job, now):
                 self._discard(job)
                 self._wake()
         self._status.tell_state()
@@ -267,3 +304,12 @@ class Drone:
         elif context.draining:
             self.uplink.send(m.Drain(self.uplink.name))
             self._on_retired()
+
+    def _is_done_with(self, job: LocalJob, now: float) -> bool:
+        draining = self.context.draining
+        patience = UNKNOWN_WHILE_DRAINING_SECONDS if draining else UNKNOWN_JOB_SECONDS
+        if job.unknown_since is not None and now - job.unknown_since > patience:
+            return True
+        if job.tasks or not job.reporter.is_empty:
+            return False
+        return draining or now - max(job.busy_at, job.health.sits_out_until) > LINGER_SECONDS

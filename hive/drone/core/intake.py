@@ -1,36 +1,32 @@
 """Lets loans and subtasks' results in, each once its blobs are on this drone's disk."""
 
-import logging
 from collections.abc import Sequence
-
-from msgspec.structs import replace
 
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.tasks import LocalTask, TaskState
-from hive.ring.fetching import fetch
+from hive.drone.core.trouble import Troubles
+from hive.ring.fetching import Fetcher
 from hive.wire import decisions
 from hive.wire.messages import TaskResult
-from hive.wire.tasks import Failure, Task
-from hive.wire.world import AfterTransfer, TransferFailure
-
-log = logging.getLogger("hive")
+from hive.wire.tasks import Failure, Outcome, Task, data_lost
+from hive.wire.world import TransferFailure
 
 FETCH_TRIES = 3
 """Few, because another drone may have better luck."""
-SIT_OUT_SECONDS = 10.0
-"""How long a drone that could not get a job's data takes none of its tasks."""
-UNFETCHED = 5
-"""A task fails once its data has been out of reach on this many loans."""
+SAMPLED_TASKS = 8
+"""Of each loan, for an estimate of how much a task weighs."""
 
 
 class Intake:
     """Fetches the blobs of what arrives, and then passes it on to the Lifecycle."""
 
-    def __init__(self, context: DroneContext, lifecycle: Lifecycle) -> None:
+    def __init__(self, context: DroneContext, lifecycle: Lifecycle, troubles: Troubles) -> None:
         self._context = context
         self._lifecycle = lifecycle
+        self._troubles = troubles
+        self._fetcher = Fetcher(context.world, context.uplink, context.blobs, FETCH_TRIES)
 
     def accept(self, job: LocalJob, tasks: Sequence[Task]) -> None:
         new: list[LocalTask] = []
@@ -40,56 +36,63 @@ class Intake:
                 local = job.add(task, TaskState.FETCHING)
                 new.append(local)
             local.loaned = True
-        job.task_bytes = max((task.weight for task in tasks[:8]), default=job.task_bytes)
-        digests = {digest for task in tasks for digest in task.blobs}
-        if not job.has_files:
-            digests.update((job.spec.bundle, *job.spec.blobs))
+        job.task_bytes = max((t.weight for t in tasks[:SAMPLED_TASKS]), default=job.task_bytes)
+        shared = job.spec.bundle, *job.spec.blobs
+        digests = {digest for task in tasks for digest in task.blobs}.union(shared)
 
-        def admit(trouble: TransferFailure | None) -> None:
+        def admit(failure: TransferFailure | None) -> None:
             job.fetching -= len(new)
-            if trouble is None:
-                job.has_files = True
-                for local in new:
+            lacking = set(failure.digests) if failure else None
+            for local in new:
+                missing = lacking and sorted(lacking.intersection((*shared, *local.task.blobs)))
+                if failure and missing and not local.gone:
+                    self._do_without(local, failure, missing)
+                else:
                     self._lifecycle.admit(local)
-            elif wanted := [local for local in new if not local.gone]:
-                self._do_without(job, wanted, trouble.text)
             self._context.wake()
 
-        ids = (task.id for task in tasks)
-        decisions.note_tasks(job.id, ids, "received, with %d blobs to check", len(digests))
+        decisions.note_tasks(job.id, (task.id for task in tasks), "received; checking the data")
         job.fetching += len(new)
-        self._fetch(sorted(digests), admit)
-
-    def _do_without(self, job: LocalJob, tasks: list[LocalTask], trouble: str) -> None:
-        """Leaves the tasks, and for a while their job, to drones that may have better luck."""
-        text = f"drone {self._context.uplink.name} cannot get a task's data: {trouble}"
-        log.warning("cannot get the data of job %s: %s", job.id, trouble)
-        job.reporter.notice(text)
-        job.sits_out_until = job.busy_at = self._context.world.now() + SIT_OUT_SECONDS
-        self._context.world.later(SIT_OUT_SECONDS, self._context.wake)
-        for local in tasks:
-            local.task = replace(local.task, unfetched=local.task.unfetched + 1)
-            if local.task.unfetched >= UNFETCHED:
-                self._lifecycle.fail(local, Failure("hive", "DataLost", text, code=125))
-        self._lifecycle.give_away(job, [local for local in tasks if not local.gone], trouble)
+        parents = dict.fromkeys(task.asker for task in tasks if task.asker and task.blobs)
+        self._fetcher.fetch(sorted(digests), admit, list(parents))
 
     def on_results(self, results: TaskResult) -> None:
-        def deliver(trouble: TransferFailure | None) -> None:
-            if job is None or self._context.jobs.get(job.id) is not job:
+        job = self._context.jobs.get(results.job)
+        if job is None:
+            return
+        wanted = [outcome for outcome in results.outcomes if job.parent_awaiting(outcome.id)]
+
+        def deliver(failure: TransferFailure | None) -> None:
+            if self._context.jobs.get(job.id) is not job:
                 return
-            if trouble is None:
-                self._lifecycle.on_results(job, results.outcomes)
-            else:
-                job.reporter.notice(
-                    f"drone {self._context.uplink.name} cannot get a result: {trouble}"
-                )
-                self._lifecycle.subtasks.republish(job)
-                self._context.wake()
+            lacking = set(failure.digests if failure else ())
+            self._lifecycle.on_results(job, [o for o in wanted if lacking.isdisjoint(o.blobs)])
+            if failure:
+                self._miss_results(job, [o for o in wanted if lacking & set(o.blobs)], failure)
 
-        if job := self._context.jobs.get(results.job):
-            wanted = (o for o in results.outcomes if job.parent_awaiting(o.id))
-            self._fetch([digest for outcome in wanted for digest in outcome.blobs], deliver)
+        self._fetcher.fetch([digest for outcome in wanted for digest in outcome.blobs], deliver)
 
-    def _fetch(self, digests: list[str], then: AfterTransfer) -> None:
-        context = self._context
-        fetch(context.world, context.uplink, context.blobs, digests, FETCH_TRIES, then)
+    def _do_without(self, local: LocalTask, failure: TransferFailure, missing: list[str]) -> None:
+        if failure.kind == "no room":
+            self._troubles.hold_unstarted(local, _no_room(failure))
+        else:
+            lost = data_lost(f"the task's data cannot be had: {failure.text}")
+            self._troubles.hold_unstarted(local, lost, missing)
+
+    def _miss_results(
+        self, job: LocalJob, outcomes: list[Outcome], failure: TransferFailure
+    ) -> None:
+        """Asks the home again, which has a subtask run again if its result is lost."""
+        runners = self._context.runners
+        if failure.kind == "unreachable":
+            job.reporter.notice(f"drone {self._context.uplink.name} cannot get a result: {failure}")
+        for outcome in outcomes if failure.kind == "no room" else ():
+            parent = job.parent_awaiting(outcome.id)
+            if parent and (place := runners.parents.get(parent)):
+                parent.aborted = _no_room(failure)
+                runners.kill(place[0])
+        self._lifecycle.subtasks.republish(job)
+
+
+def _no_room(failure: TransferFailure) -> Failure:
+    return Failure("error", "SetupError", failure.text)

@@ -33,6 +33,7 @@ def _check_job(job: LocalJob, placed: set[LocalTask]) -> None:
         copied += state is TaskState.COPIED
         assert state is not TaskState.GONE, "a task that has gone is still listed"
         assert state is not TaskState.PLACED or local in placed, "a placed task has no runner"
+        assert (state is TaskState.HELD) == (local in job.held), "a held task has no failure"
         if children := local.children:
             assert children.published <= children.pending.keys()
     assert (queued, copied) == (job.queued, job.awaiting_copies), "the counts are wrong"

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from hive.drone.core.health import JobHealth
 from hive.drone.core.reporter import Reporter
 from hive.drone.core.tasks import LocalTask, TaskState
 from hive.wire.messages import Running
-from hive.wire.tasks import STEP, Demand, JobRound, Task
+from hive.wire.tasks import STEP, Demand, JobRound, Outcome, Task
 
 SHORTEST_SECONDS = 2e-5
 """Hive's own cost per task, roughly. No task is reckoned to take less."""
@@ -23,6 +24,15 @@ class LaneKey(NamedTuple):
 
     demand: Demand
     tried: bool
+
+
+class HeldFailure(NamedTuple):
+    """How a task would end, if its failure is no fault of this drone."""
+
+    outcome: Outcome
+    began: bool
+    missing: tuple[str, ...] = ()
+    """Blobs that it needs and that could not be fetched."""
 
 
 class DurationEstimate:
@@ -62,15 +72,18 @@ class LocalJob:
         self.served = 0
         """Rises each time some of its tasks are placed."""
         self.busy_at = self.reported_at = now
-        self.sits_out_until = now
+        self.health = JobHealth()
+        self.held: dict[LocalTask, HeldFailure] = {}
+        self.withdrawn: set[bytes] = set()
+        """Root tasks to give back, if they turn out not to have begun."""
+        self.unknown_since: float | None = None
+        """When the supervisor said that no overlord within reach holds the job."""
         self.shown: tuple[Running, ...] = ()
         """What the last Progress message listed."""
         self.shown_at = now
         self.task_bytes = 1
         self.root_duration = DurationEstimate()
         self.subtask_duration = DurationEstimate()
-        self.has_files = False
-        """Its bundle and its own blobs are here."""
         self.roots_spawn = False
         """Its root tasks spawn, so one that is batched behind another could wait for long."""
         self.had_crash = False
@@ -93,6 +106,8 @@ class LocalJob:
             self.queued -= 1
         elif old is _COPIED:
             self.awaiting_copies -= 1
+        elif self.held:
+            self.held.pop(local, None)
         if local.state is _GONE:
             del self.tasks[local.task.id]
         elif local.state is _QUEUED:
@@ -103,6 +118,19 @@ class LocalJob:
             heappush(lane, (local.task.is_root, local.order, next(self._orders), local))
         elif local.state is _COPIED:
             self.awaiting_copies += 1
+
+    def sits_out(self, now: float) -> bool:
+        """Whether this drone takes no more of the job's tasks for the moment."""
+        return bool(self.held) or self.health.asking or now < self.health.sits_out_until
+
+    def forget_setup(self) -> None:
+        """The next task tries again to have a runner made."""
+        self.broken = None
+
+    def queued_loans(self) -> list[LocalTask]:
+        """Those that another drone could take, including any that have failed before."""
+        tasks = self.tasks.values() if self.queued else ()
+        return [t for t in tasks if t.state is _QUEUED and t.loaned and not t.children]
 
     def parent_awaiting(self, task: bytes) -> LocalTask | None:
         parent = self.tasks.get(task[:-STEP])

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 
+from msgspec.structs import replace
+
 from hive import limits
 from hive.drone.core import copies
 from hive.drone.core.context import DroneContext
@@ -11,10 +13,12 @@ from hive.drone.core.tasks import AwaitedSubtasks, LocalTask, TaskState
 from hive.wire import decisions
 from hive.wire.codec import batches
 from hive.wire.messages import Return, TaskResult
-from hive.wire.tasks import STEP, Failure, Outcome
+from hive.wire.tasks import STEP, Failure, Outcome, Task, is_data_lost
 
 PROMPT_SECONDS = 0.05
 """The outcome of a task that took this long is sent at once, not gathered with later ones."""
+FAILED_ON = 255
+"""Drones that a task lists as having failed it. Its home remembers any more for a while."""
 
 
 class Lifecycle:
@@ -54,7 +58,10 @@ class Lifecycle:
     ) -> None:
         """An outcome is already `delivered` when the subtask succeeded on its parent's stack."""
         job, task = local.job, local.task
-        job.reporter.outcome(outcome, task if local.loaned else None)
+        if outcome.failure and not outcome.failure.drone:
+            failure = replace(outcome.failure, drone=self._context.uplink.name)
+            outcome = replace(outcome, failure=failure)
+        job.reporter.outcome(task, outcome, local.loaned)
         local.change(TaskState.GONE)
         if local.children:
             self.cancel_subtasks(local, list(local.children.pending))
@@ -71,6 +78,37 @@ class Lifecycle:
             urgent = bool(last) or (local.loaned and not parent)
         if urgent or outcome.seconds > PROMPT_SECONDS:
             self._urgent.add(job)
+
+    def retry_or_end(self, local: LocalTask, outcome: Outcome, urgent: bool = True) -> None:
+        """The task's attempt has failed."""
+        assert outcome.failure
+        if local.task.errors < local.options.retries:
+            local.task = replace(local.task, errors=local.task.errors + 1)
+            self.retry(local, f"it failed with {outcome.failure.type}")
+        else:
+            self._context.finished += 1
+            self.end(local, outcome, urgent)
+
+    def retry(self, local: LocalTask, why: str) -> None:
+        """Elsewhere if possible. It stays if it has subtasks, which would be stopped otherwise."""
+        if local.children and local.children.pending:
+            self.run_again_here(local, why)
+        else:
+            self.pass_on(local, why, began=True)
+
+    def run_again_here(self, local: LocalTask, why: str) -> None:
+        decisions.note_tasks(local.job.id, [local.task.id], "runs again here: %s", why)
+        local.task = _next_attempt(local.task)
+        local.printed = 0
+        self.subtasks.queue_deferred(local)
+        local.change(TaskState.QUEUED)
+
+    def pass_on(self, local: LocalTask, why: str, began: bool) -> None:
+        """Gives away a task that has failed here, so that another drone is preferred for it."""
+        task = _next_attempt(local.task) if began else local.task
+        local.task = replace(task, failed_on=with_drone(task.failed_on, self._context.uplink.name))
+        local.job.reporter.flush()  # its output and subtasks so far go ahead of its next attempt
+        self.give_away(local.job, [local], why)
 
     def on_results(self, job: LocalJob, outcomes: Iterable[Outcome]) -> None:
         """Published subtasks have ended elsewhere."""
@@ -97,6 +135,10 @@ class Lifecycle:
             children.copy_outcomes.append(outcome)
             if not children.pending:
                 self.end(parent, copies.compare(parent, children.copy_outcomes))
+        elif is_data_lost(outcome.failure) and parent.restarts < limits.KILLS:
+            parent.restarts += 1  # to make the subtask's arguments again
+            if place := self._context.runners.parents.get(parent):
+                self._context.runners.kill(place[0])
         elif not delivered:
             self.subtasks.deliver(parent, outcome)
 
@@ -132,6 +174,8 @@ class Lifecycle:
         decisions.note_tasks(job.id, (local.task.id for local in tasks), "given away: %s", why)
         for local in tasks:
             local.change(TaskState.GONE)
+            if local.children:
+                self.cancel_subtasks(local, list(local.children.pending))
             parent = job.parent_awaiting(local.task.id)
             if parent and parent.children and local.task.id not in parent.children.published:
                 self.subtasks.publish(parent, local.task)
@@ -166,3 +210,11 @@ class Lifecycle:
             if local in runner.batch.values():
                 self._context.runners.revoke(runner)
         return True
+
+
+def with_drone(drones: tuple[str, ...], name: str) -> tuple[str, ...]:
+    return tuple(sorted({*drones[-FAILED_ON:], name}))
+
+
+def _next_attempt(task: Task) -> Task:
+    return replace(task, attempt=task.attempt + 1, resumed=True)

@@ -7,6 +7,7 @@ from hive.drone.core.jobs import LaneKey, LocalJob
 from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.runner import Runner
 from hive.drone.core.tasks import LocalTask, TaskState
+from hive.drone.core.trouble import Troubles
 from hive.runner.protocol import Assignment, Run, Setup
 from hive.wire import decisions
 from hive.wire.tasks import STEP, Demand, Failure, Offer
@@ -30,7 +31,8 @@ WAITING_RUNNERS = 256
 class Placer:
     """Starts queued tasks on free slots, sharing the slots fairly between jobs."""
 
-    def __init__(self, context: DroneContext, lifecycle: Lifecycle) -> None:
+    def __init__(self, context: DroneContext, lifecycle: Lifecycle, troubles: Troubles) -> None:
+        self._troubles = troubles
         self._context = context
         self._runners = context.runners
         self._lifecycle = lifecycle
@@ -86,7 +88,7 @@ class Placer:
                 continue
             limit = WAITING_RUNNERS + 8 * self._context.uplink.offer.slots
             if job.broken:
-                self._lifecycle.fail(local, Failure("error", "SetupError", job.broken))
+                self._troubles.hold_unstarted(local, Failure("error", "SetupError", job.broken))
             elif len(self._runners.busy) > limit and self._context.waiting(job) > limit:
                 text = f"more than {limit} parents are waiting in processes of their own"
                 self._lifecycle.fail(local, Failure("error", "RecursionError", text))
@@ -234,7 +236,7 @@ def _alike(first: LocalTask, other: LocalTask) -> bool:
     """Whether they can share a Run: siblings with one script and one set of options."""
     a, b = first.task, other.task
     return (
-        not b.lost_on
+        not (b.lost_on or b.failed_on)
         and (first.options is other.options or first.options == other.options)
         and a.script == b.script
         and (len(a.id) == STEP == len(b.id) or a.id[:-STEP] == b.id[:-STEP])

@@ -5,7 +5,7 @@ from hive.ring.outbox import Outbox
 from hive.wire.codec import pack
 from hive.wire.ranges import spans_of
 from hive.wire.records import Notice, NoticeKind, Numbers, Output, Report, Results, Saved
-from hive.wire.tasks import STEP, Outcome, Task
+from hive.wire.tasks import STEP, Outcome, Task, root_index
 from hive.wire.world import Blobs
 
 OUTCOMES = 1024
@@ -33,6 +33,7 @@ class Reporter:
         self._notices: list[Notice] = []
         self._outcomes: list[Outcome] = []
         self._ended: list[Task] = []
+        self._generations: dict[int, int] = {}
         self._weight = 0
         self._said: set[str] = set()
         self._unacknowledged: dict[int, tuple[list[Task], int]] = {}
@@ -46,12 +47,14 @@ class Reporter:
     def is_empty(self) -> bool:
         return not self._weight and not self.outbox.unacknowledged
 
-    def output(self, output: Output) -> None:
+    def output(self, task: Task, output: Output) -> None:
+        self._note_generation(task)
         self.has_output = True
         self._output.append(output)
         self._add_weight(len(output.data) + len(output.task))
 
-    def saved(self, saved: Saved) -> None:
+    def saved(self, task: Task, saved: Saved) -> None:
+        self._note_generation(task)
         self.has_output = True
         self._saved.append(saved)
         self._add_weight(len(saved.name) + len(saved.task) + 150)
@@ -62,10 +65,12 @@ class Reporter:
             self._notices.append(Notice(kind, text))
             self._add_weight(len(text) + 1)
 
-    def outcome(self, outcome: Outcome, loan: Task | None) -> None:
+    def outcome(self, task: Task, outcome: Outcome, loaned: bool) -> None:
+        if task.generation or self._generations:
+            self._note_generation(task)
         self._outcomes.append(outcome)
-        if loan:
-            self._ended.append(loan)
+        if loaned:
+            self._ended.append(task)
         self._weight += outcome.weight
         if len(self._outcomes) >= OUTCOMES or self._weight >= limits.BATCH_BYTES:
             self.flush()
@@ -82,6 +87,7 @@ class Reporter:
             failed=spans_of([int.from_bytes(o.id) for o in roots if o.failure]),
             subtasks=tuple([o.id for o in outcomes if len(o.id) > STEP]),
             seconds=sum([o.seconds for o in outcomes], 0.0),
+            generations=tuple(self._generations.items()),
         )
         report = Report(
             tuple(self._output), tuple(self._saved), (), tuple(outcomes), tuple(self._notices)
@@ -94,6 +100,7 @@ class Reporter:
         self._unacknowledged_bytes += size
         self._output, self._saved, self._notices = [], [], []
         self._outcomes, self._ended, self._weight = [], [], 0
+        self._generations = {}
 
     def on_stored(self, numbers: Numbers) -> None:
         for number in self.outbox.on_stored(numbers):
@@ -102,6 +109,14 @@ class Reporter:
     def unacknowledged_loans(self) -> list[Task]:
         """Tasks that have ended, but would be lent again unless we claim them."""
         return [task for tasks, _ in self._unacknowledged.values() for task in tasks]
+
+    def _note_generation(self, task: Task) -> None:
+        """A record speaks of each root task in one generation only."""
+        index = root_index(task.id)
+        if self._generations.get(index, 0) != task.generation:
+            self.flush()
+            if task.generation:
+                self._generations[index] = task.generation
 
     def _add_weight(self, size: int) -> None:
         self._weight += size

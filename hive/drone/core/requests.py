@@ -4,6 +4,7 @@ from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.runner import Runner
+from hive.drone.core.tasks import TaskState
 from hive.wire.messages import GetTask, JobRequest
 from hive.wire.tasks import Offer
 
@@ -22,7 +23,7 @@ def request(context: DroneContext, seen: int, free: Offer) -> GetTask:
     jobs = [
         job
         for job in context.jobs.values()
-        if job.tasks or job.root_duration.within(AHEAD_SECONDS) or now < job.sits_out_until
+        if job.tasks or job.root_duration.within(AHEAD_SECONDS) or job.sits_out(now)
     ]
     slots = free.slots - sum(job.fetching for job in jobs)
     suspects = running_suspects(context.runners.working())
@@ -42,19 +43,28 @@ def running_suspects(working: list[Runner]) -> tuple[tuple[str, bytes], ...]:
 
 def give_up_tasks(context: DroneContext, lifecycle: Lifecycle, job: LocalJob) -> None:
     """Gives away what has been recalled, and what this drone is not going to run."""
+    if job.withdrawn:
+        _give_up_withdrawn(context, lifecycle, job)
     if context.trouble:
-        lifecycle.give_away(
-            job, [local for local in job.movable() if local.loaned], context.trouble
-        )
+        lifecycle.give_away(job, job.queued_loans(), context.trouble)
+    elif context.world.now() < job.health.sits_out_until:
+        lifecycle.give_away(job, job.queued_loans(), "its job's tasks fail here")
     elif context.draining:
-        lifecycle.give_away(
-            job, [local for local in job.movable() if local.task.is_root], "draining"
-        )
+        roots = [local for local in job.queued_loans() if local.task.is_root]
+        lifecycle.give_away(job, roots, "draining")
     if job.recalls and not any(runner.revoking for runner in context.runners.of(job)):
         for demand in sorted(job.recalls, key=repr):
             movable = job.movable(demand)
             lifecycle.give_away(job, movable[len(movable) // 2 :][-RECALL_TASKS:], "recalled")
         job.recalls.clear()
+
+
+def _give_up_withdrawn(context: DroneContext, lifecycle: Lifecycle, job: LocalJob) -> None:
+    tasks = [local for task in sorted(job.withdrawn) if (local := job.tasks.get(task))]
+    unstarted = [t for t in tasks if t.state in (TaskState.FETCHING, TaskState.QUEUED)]
+    lifecycle.give_away(job, unstarted, "withdrawn")
+    if not any(runner.revoking for runner in context.runners.of(job)):
+        job.withdrawn.clear()  # the rest have begun
 
 
 def _job_request(context: DroneContext, job: LocalJob) -> JobRequest:
@@ -70,5 +80,5 @@ def _job_request(context: DroneContext, job: LocalJob) -> JobRequest:
         waiting = job.queued + job.fetching + sum(len(runner.batch) - 1 for runner in batched)
         # Asking only when half is gone, and in round numbers, keeps the requests few.
         ahead = (wanted + 1) // 2 if waiting <= wanted // 2 else 0
-    sitting_out = context.world.now() < job.sits_out_until
+    sitting_out = job.sits_out(context.world.now())
     return JobRequest(job.id, ahead, tuple(dict.fromkeys(spare)), crowded, sitting_out)

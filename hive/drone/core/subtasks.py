@@ -58,6 +58,7 @@ class SubtaskRouter:
             script=spawn.script,
             options=options,
             muted=parent.task.muted,
+            generation=parent.task.generation,
         )
         if task.id in job.tasks:
             return

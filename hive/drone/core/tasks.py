@@ -3,7 +3,7 @@
 from enum import Enum, auto
 from typing import TYPE_CHECKING
 
-from hive.wire.tasks import Outcome, Task, TaskOptions
+from hive.wire.tasks import Failure, Outcome, Task, TaskOptions
 
 if TYPE_CHECKING:
     from hive.drone.core.jobs import LocalJob
@@ -21,16 +21,19 @@ class TaskState(Enum):
     """A runner has it: in its batch, or on its stack."""
     COPIED = auto()
     """It runs nowhere itself, and waits for its `--copies`."""
+    HELD = auto()
+    """It has failed, perhaps through this machine's fault, and waits for its home's Verdict."""
     GONE = auto()
     """It has ended, been stopped or been given away. A runner may still have it for a moment."""
 
 
 _S = TaskState
 NEXT_STATES = {
-    _S.FETCHING: (_S.QUEUED, _S.COPIED, _S.GONE),
+    _S.FETCHING: (_S.QUEUED, _S.COPIED, _S.HELD, _S.GONE),
     _S.DEFERRED: (_S.QUEUED, _S.COPIED, _S.GONE),
-    _S.QUEUED: (_S.PLACED, _S.GONE),
-    _S.PLACED: (_S.GONE, _S.QUEUED),
+    _S.QUEUED: (_S.PLACED, _S.HELD, _S.GONE),
+    _S.PLACED: (_S.GONE, _S.QUEUED, _S.HELD),
+    _S.HELD: (_S.QUEUED, _S.GONE),
     _S.COPIED: (_S.GONE,),
     _S.GONE: (),
 }
@@ -41,8 +44,10 @@ class LocalTask:
 
     loaned = False
     """An overlord counts on us for it. Otherwise only its parent, here, knows of it."""
-    errors = 0
-    crashes = 0
+    restarts = 0
+    """How often it was started again because data that it had made for a subtask was lost."""
+    aborted: Failure | None = None
+    """Why its runner is being killed, when that is a failure of this machine's set-up."""
     printed = 0
     """Bytes of output in this attempt."""
     progress: tuple[float, float] | None = None
@@ -64,8 +69,8 @@ class LocalTask:
 
     @property
     def tried(self) -> bool:
-        """It has run here, and what we know from that would be lost if it moved."""
-        return bool(self.errors or self.crashes or self.children)
+        """It has failed before, or has subtasks here. Either way it runs alone, and stays."""
+        return bool(self.task.failed_on or self.children)
 
     def change(self, state: TaskState) -> None:
         old, self.state = self.state, state

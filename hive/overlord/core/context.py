@@ -1,6 +1,8 @@
 """What every part of an overlord shares: its settings, its ports, and who is connected."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from math import inf
 from typing import NamedTuple
 
 from hive.journal.port import Journal
@@ -51,6 +53,12 @@ class OverlordContext:
     """It has looked for other overlords for `settle` seconds."""
     leaving: bool = False
     disk_trouble: str | None = None
+    out_of_room: dict[str, set[str]] = field(default_factory=dict)
+    """By job: the overlords, this one included, that cannot store it for now."""
+    workers: dict[str, Offer] = field(default_factory=dict)
+    """The drones here that take new tasks."""
+    worker_lost_at: float = -inf
+    """When a drone was last seen to go. It may be on its way to another overlord."""
 
     @property
     def name(self) -> str:
@@ -71,9 +79,28 @@ class OverlordContext:
         """Whether we know all that the overlords within reach hold."""
         return self.searched and all(peer.load for peer in self.ring.peers.values())
 
-    def candidates(self) -> list[Peer]:
-        """The other overlords that can be given jobs to hold, in ring order."""
-        return [p for p in self.ring.onward() if p.load and not p.load.retiring]
+    def gives_up(self, job: str) -> bool:
+        """Whether it wants other overlords to take this job."""
+        return self.retiring or not self.has_room_for(job)
+
+    def has_room_for(self, job: str) -> bool:
+        return self.name not in self.out_of_room.get(job, ())
+
+    def candidates(self, job: str = "") -> list[Peer]:
+        """The other overlords that can be given the job, or any job, to hold, in ring order."""
+        full = self.out_of_room.get(job, ())
+        return [
+            p for p in self.ring.onward() if p.load and not p.load.retiring and p.name not in full
+        ]
+
+    def all_workers(self) -> Iterator[tuple[str, Offer]]:
+        """Every drone within reach that takes new tasks."""
+        yield from self.workers.items()
+        for load in (peer.load for peer in self.ring.peers.values() if peer.load):
+            yield from ((name, load.offers[n]) for name, n in load.workers if n < len(load.offers))
+
+    def note_worker_lost(self) -> None:
+        self.worker_lost_at = self.world.now()
 
     def tell(self, route: Route, message: Message) -> None:
         if route.overlord != self.name:

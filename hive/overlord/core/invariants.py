@@ -14,7 +14,7 @@ def check(overlord: Overlord) -> None:
         assert ownership.replicas.get(job) is home.replica, "a home without its replica"
         assert ownership.view(job).is_here, "a home that the overlord does not know of"
     for job, view in ownership.views.items():
-        assert job not in ownership.forgotten, "a forgotten job is still known"
+        assert job not in overlord.retention.forgotten, "a forgotten job is still known"
         assert view.is_here == (job in ownership.homes), "a view that disagrees with the homes"
         assert (view.remote is None) != (view.state is HomeState.ELSEWHERE)
         role = overlord.roles.role(job)

@@ -2,16 +2,17 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Protocol, TypeVar
-
-from msgspec.structs import replace
+from typing import Protocol, assert_never
 
 from hive.journal.port import Journal, Recovered
-from hive.overlord.core.context import OverlordConfig, OverlordContext, Route
+from hive.overlord.core.context import OverlordConfig, OverlordContext
 from hive.overlord.core.registration import Registration
+from hive.overlord.core.replication.audit import BlobAudit
+from hive.overlord.core.replication.handover import Handover
 from hive.overlord.core.replication.home import ForHome
-from hive.overlord.core.replication.job_view import HomeState
 from hive.overlord.core.replication.ownership import Ownership
+from hive.overlord.core.replication.retention import Retention
+from hive.overlord.core.routing import Interests, JobRouter, heard_from
 from hive.overlord.core.scheduling.borrower_role import BorrowerRole, ForBorrower
 from hive.overlord.core.scheduling.home_role import FromBorrower, HomeRole
 from hive.overlord.core.scheduling.roles import JobRoles
@@ -25,7 +26,20 @@ from hive.wire.world import Blobs, Link, Loss, World
 
 log = logging.getLogger("hive")
 
-M = TypeVar("M", bound=m.Message)
+_AboutJob = ForHome | m.Claim | m.Return
+_AboutReplica = (
+    m.Follow
+    | m.Replicate
+    | m.Stored
+    | m.Credit
+    | m.Resync
+    | m.Replicas
+    | m.Dropped
+    | m.Forgotten
+    | m.OutOfRoom
+    | m.Confirm
+    | m.Confirmed
+)
 
 EXPIRY_SECONDS = 30.0
 """How often old jobs are looked for, unless `--keep` is so short that it takes more."""
@@ -58,13 +72,20 @@ class Overlord:
         self.context = OverlordContext(config, world, self.ring, journal, blobs)
         self.roles = JobRoles(self.context)
         self.lender = self.roles.lender
-        self.ownership = Ownership(self.context, self.roles, self._tell_spokes)
-        self._registration = Registration(self.context, self.lender, self._on_spoke_gone)
-        self._status = StatusCollector(self.context, self.lender, self.ownership)
-        self._interests: dict[str, dict[str, None]] = {}  # the jobs each spoke has spoken of
+        self._interests = Interests(self.context)
+        self.ownership = Ownership(self.context, self.roles, self._interests.tell)
+        self.retention = Retention(self.context, self.ownership, self._interests.tell)
+        self._audit = BlobAudit(self.context, self.ownership)
+        self._handover = Handover(self.context, self.ownership, self._audit)
+        self._router = JobRouter(
+            self.context, self._interests, self.roles, self.ownership, self.retention
+        )
+        self._registration = Registration(self.context, self.lender, self._router.on_spoke_gone)
+        self._status = StatusCollector(self.context, self.lender, self.ownership, self._handover)
 
     def start(self, jobs: Sequence[Recovered] = (), forgotten: Sequence[str] = ()) -> None:
-        self.ownership.recover(jobs, forgotten)
+        self.retention.recover(forgotten)
+        self.ownership.recover(jobs)
         self.ring.start()
         self.context.world.later(self.context.config.settle, self._on_searched)
         self._expire()
@@ -85,7 +106,11 @@ class Overlord:
             log.info("there is room on the disk again")
         self._on_ring_change()
 
-    # Spokes, and new links that have yet to say what they are
+    def on_damage(self) -> None:
+        """A blob here has turned out to be damaged or missing."""
+        self._audit.hurry()
+
+    # New links, which have yet to say what they are, and spokes
 
     def on_accept(self, link: Link) -> None:
         link.hand_to(self)
@@ -112,24 +137,15 @@ class Overlord:
 
     def _on_spoke_message(self, link: Link, name: str, message: m.Message) -> None:
         drone = self.lender.drones.get(name)
-        if isinstance(message, ForHome | m.Claim | m.Return):
-            if message.job in self.ownership.forgotten:
-                link.send(m.Forget(message.job))
-                return
-            self._on_job_message(link, name, drone, message)
-            self._interests.setdefault(name, {})[message.job] = None
-        elif isinstance(message, m.GetTask) and drone:
-            drone.on_request(message)
-            self.lender.wake()
-        elif isinstance(message, m.DroneState) and drone:
-            drone.state = message
+        if isinstance(message, _AboutJob):
+            self._router.on_spoke_message(link, name, message)
+        elif isinstance(message, m.GetTask | m.DroneState) and drone:
+            self._on_drone_news(drone, message)
         elif isinstance(message, m.GetStatus):
             self._status.on_client_request(link, message)
         elif isinstance(message, m.Forget):
-            self._interests.setdefault(name, {})[message.job] = None
-            if message.job in self.ownership.forgotten:
-                link.send(message)
-            self.ownership.forget_everywhere(message.job)
+            self._interests.discard(name, message.job)  # it is answered once, from the journal
+            self.retention.forget(message.job, lambda: link.send(message))
         elif isinstance(message, m.Drain) and drone and message.name == name:
             drone.leaving = True
         elif isinstance(message, m.Drain):
@@ -138,66 +154,26 @@ class Overlord:
         else:
             raise m.unexpected(message, "a supervisor")
 
-    def _on_job_message(
-        self,
-        link: Link,
-        name: str,
-        drone: RegisteredDrone | None,
-        message: ForHome | m.Claim | m.Return,
-    ) -> None:
-        """Loans are the supervisor's own business. All else goes to the job's home."""
-        if isinstance(message, ForHome):
-            if drone and isinstance(message, m.Complete):
-                self.roles.on_complete(drone, message)
-            self._send_home(link, name, _heard_from(link, message))
-        elif drone is None:
-            raise m.unexpected(message, "a client's supervisor")
-        elif isinstance(message, m.Claim):
-            self.roles.on_claim(drone, message, self.ownership.view(message.job).is_finished)
+    def _on_drone_news(self, drone: RegisteredDrone, message: m.GetTask | m.DroneState) -> None:
+        was_willing = drone.willing
+        if isinstance(message, m.GetTask):
+            self.lender.on_request(drone, message)
         else:
-            self.roles.on_return(drone, message)
-
-    def _send_home(self, link: Link, name: str, message: ForHome) -> None:
-        """Without a home the message is dropped, and its sender gets a Resync when there is one."""
-        job, route = message.job, Route(self.context.name, name)
-        view = self.ownership.view(job)
-        if view.remote:
-            view.remote.peer.link.send(m.Relay(name, True, message))
-        elif view.is_here:
-            self.ownership.homes[job].on_spoke_message(route, message)
-        elif view.state is HomeState.UNKNOWN and name not in self.lender.drones:
-            records = message.records if isinstance(message, m.Submit) else ()
-            if not (records and isinstance(records[0].head, Open)):
-                link.send(m.Refusal(job, "no overlord within reach holds it", final=False))
-            elif reason := self.ownership.open(job):
-                link.send(m.Refusal(job, reason, final=True))
-            else:
-                self.ownership.homes[job].on_spoke_message(route, message)
-
-    def _tell_spokes(self, job: str, message: m.Message) -> None:
-        for name, link in self.context.spokes.items():
-            interests = self._interests.get(name, {})
-            if job in interests:
-                link.send(message)
-            if isinstance(message, m.Forget):
-                interests.pop(job, None)
-
-    def _on_spoke_gone(self, name: str) -> None:
-        for job in self._interests.pop(name, ()):
-            if remote := self.ownership.view(job).remote:
-                remote.peer.link.send(m.Relay(name, True, m.Watch(job, None)))
-            elif home := self.ownership.homes.get(job):
-                home.on_spoke_message(Route(self.context.name, name), m.Watch(job, None))
+            drone.state = message
+        if drone.willing != was_willing:
+            self._registration.on_change()
 
     # The other overlords
 
     def on_linked(self, peer: Peer, new: bool) -> None:
         if new:
             log.info("overlord %s joined the ring from %s", peer.name, peer.address)
+        self.retention.introduce(peer)
         self.ownership.introduce(peer)
         peer.link.send(self._registration.load)
 
     def on_unlinked(self, name: str) -> None:
+        self.context.note_worker_lost()
         self.ownership.cut_off(name)
         self._on_ring_change()
 
@@ -212,30 +188,18 @@ class Overlord:
     def on_peer_message(self, peer: Peer, message: m.Message) -> None:
         """A message for a role that this overlord no longer has is out of date, and is dropped."""
         if isinstance(message, m.Relay):
-            self._on_relay(peer, message)
+            self._router.on_relay(peer, message)
         elif isinstance(message, FromBorrower):
             if isinstance(role := self.roles.role(message.job), HomeRole):
                 role.on_borrower_message(peer.name, message)
         elif isinstance(message, ForBorrower):
             role = self.roles.role(message.job)
             if isinstance(role, BorrowerRole) and role.home == peer.name:
-                role.on_home_message(_heard_from(peer.link, message))
-        elif isinstance(message, m.Follow | m.Replicate | m.Stored | m.Credit | m.Resync):
-            self.ownership.on_holder_message(peer, message)
-        else:
-            self._on_ring_message(peer, message)
-
-    def _on_ring_message(self, peer: Peer, message: m.Message) -> None:
-        if isinstance(message, m.Replicas):
-            self.ownership.on_replicas(peer, message)
+                role.on_home_message(heard_from(peer.link, message))
+        elif isinstance(message, _AboutReplica):
+            self._on_replica_message(peer, message)
         elif isinstance(message, m.Load):
-            old, peer.load = peer.load, message
-            self.ownership.index.end_refresh(peer.name)
-            if old is None or old.retiring != message.retiring:
-                self.ownership.review_all()
-            self._registration.on_change()
-        elif isinstance(message, m.Forget):
-            self.ownership.forget(message.job)
+            self._on_load(peer, message)
         elif isinstance(message, m.GetStatus):
             peer.link.send(self._status.status(message))
         elif isinstance(message, m.HiveStatus):
@@ -245,14 +209,39 @@ class Overlord:
         else:
             raise m.unexpected(message, "an overlord")
 
-    def _on_relay(self, peer: Peer, relay: m.Relay) -> None:
-        message = relay.message
-        if not relay.upward:
-            self.context.tell(Route(self.context.name, relay.spoke), message)
-        elif not isinstance(message, ForHome):
-            raise m.unexpected(message, "a job's home")
-        elif home := self.ownership.homes.get(message.job):
-            home.on_spoke_message(Route(peer.name, relay.spoke), _heard_from(peer.link, message))
+    def _on_replica_message(self, peer: Peer, message: _AboutReplica) -> None:
+        match message:
+            case m.Replicate() if (
+                _is_invitation(message) and message.job not in self.ownership.replicas
+            ):
+                self.retention.on_invitation(peer, message)
+            case m.Replicate() | m.Stored() | m.Follow() | m.Credit() | m.Resync():
+                self.ownership.on_holder_message(peer, message)
+            case m.Replicas():
+                self.retention.on_replicas(peer, message)
+            case m.Dropped():
+                self.retention.on_dropped(peer, message)
+            case m.Forgotten():
+                self.retention.on_forgotten(message.jobs)
+            case m.OutOfRoom():
+                self.ownership.on_out_of_room(peer.name, message)
+            case m.Confirm():
+                self._handover.on_confirm(peer, message)
+            case m.Confirmed():
+                self._handover.on_confirmed(peer, message)
+            case _:
+                assert_never(message)
+
+    def _on_load(self, peer: Peer, load: m.Load) -> None:
+        old, peer.load = peer.load, load
+        self.ownership.index.end_refresh(peer.name)
+        if old is None:
+            self._audit.hurry()
+        elif load.drones < old.drones:
+            self.context.note_worker_lost()
+        if old is None or old.retiring != load.retiring:
+            self.ownership.review_all()
+        self._registration.on_change()
 
     def _on_drain(self, drain: m.Drain) -> None:
         if drain.name == self.context.name:
@@ -270,21 +259,18 @@ class Overlord:
 
     def _on_searched(self) -> None:
         self.context.searched = True
+        self._audit.start()
         self.ownership.review_all()
 
     def _expire(self) -> None:
-        self.ownership.expire()
+        self.retention.expire()
         pause = min(EXPIRY_SECONDS, max(0.2, self.context.config.keep / 4))
         self.context.world.later(pause, self._expire)
 
     def _await_handover(self) -> None:
-        done = self.context.settled and self.ownership.handed_over()
-        then = self._listener.on_retired if done else self._await_handover
+        then = self._await_handover if self._handover.advance() else self._listener.on_retired
         self.context.world.later(HANDOVER_POLL_SECONDS, then)
 
 
-def _heard_from(link: Link, message: M) -> M:
-    """Makes the addresses of subtasks' parents valid on this machine."""
-    if isinstance(message, m.PutTask | m.Publish) and any(task.asker for task in message.tasks):
-        return replace(message, tasks=tuple(task.told_by(link.host) for task in message.tasks))
-    return message
+def _is_invitation(message: m.Replicate) -> bool:
+    return len(message.records) == 1 and isinstance(message.records[0].head, Open)

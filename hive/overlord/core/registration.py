@@ -25,7 +25,7 @@ class Registration:
     """Knows the spokes of this overlord, and tells the ring what its drones can run."""
 
     def __init__(
-        self, context: OverlordContext, lender: Lender, on_gone: Callable[[str], None]
+        self, context: OverlordContext, lender: Lender, on_gone: Callable[[str, Loss | None], None]
     ) -> None:
         self.names: dict[Link, str] = {}
         self._context = context
@@ -38,7 +38,10 @@ class Registration:
 
     @property
     def load(self) -> Load:
-        return Load(len(self._lender.drones), self._context.offers, self._context.retiring)
+        context = self._context
+        indexes = {offer: index for index, offer in enumerate(context.offers)}
+        workers = tuple((name, indexes[offer]) for name, offer in context.workers.items())
+        return Load(len(self._lender.drones), context.offers, context.retiring, workers)
 
     def on_hello(self, link: Link) -> None:
         def answer(peer: Peer | None) -> None:
@@ -78,9 +81,10 @@ class Registration:
         if name is None:
             return
         del self._context.spokes[name]
-        self._on_gone(name)
+        self._on_gone(name, loss)
         if drone := self._lender.drones.pop(name, None):
             grace = self._context.grace
+            self._context.note_worker_lost()
             if drone.leaving:
                 log.info("drone %s left", name)
                 grace = 0.0
@@ -102,12 +106,14 @@ class Registration:
     def on_change(self) -> None:
         """Drones or overlords have come or gone."""
         context = self._context
-        context.offers = tuple(dict.fromkeys(drone.offer for drone in self._lender.drones.values()))
-        if self.load != self._load:
-            self._load = self.load
-            context.ring.broadcast(self._load)
+        drones = self._lender.drones.values()
+        context.offers = tuple(dict.fromkeys(drone.offer for drone in drones))
+        context.workers = {drone.name: drone.offer for drone in drones if drone.willing}
+        if (load := self.load) != self._load:
+            self._load = load
+            context.ring.broadcast(load)
         context.world.soon(self._tell_neighbours)
-        self._lender.wake()
+        self._lender.wake_all()
         self._even_out_later()
 
     def _find_neighbours(self) -> tuple[Address, ...]:

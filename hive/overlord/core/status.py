@@ -6,6 +6,7 @@ from itertools import count
 from msgspec.structs import replace
 
 from hive.overlord.core.context import OverlordContext
+from hive.overlord.core.replication.handover import Handover
 from hive.overlord.core.replication.ownership import Ownership
 from hive.overlord.core.scheduling.lender import Lender
 from hive.ring.members import Peer
@@ -33,7 +34,10 @@ class _Pending:
 class StatusCollector:
     """Asks every overlord for its part of the status, and puts the parts together."""
 
-    def __init__(self, context: OverlordContext, lender: Lender, ownership: Ownership) -> None:
+    def __init__(
+        self, context: OverlordContext, lender: Lender, ownership: Ownership, handover: Handover
+    ) -> None:
+        self._handover = handover
         self._context = context
         self._lender = lender
         self._ownership = ownership
@@ -79,6 +83,7 @@ class StatusCollector:
             queued,
             len(self._ownership.replicas),
             context.retiring,
+            self._handover.advance() if context.leaving else "",
         )
         drones = tuple(
             replace(drone.state, overlord=context.name)

@@ -1,13 +1,13 @@
 """At a job's home: keeps enough replicas, and tells authors when their records are stored."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from functools import partial
 
 from hive.overlord.core.context import OverlordContext, Route
-from hive.overlord.core.replication.replica import Replica
-from hive.wire.messages import Replicate, Stored
+from hive.overlord.core.replication.replica import Arrival, Replica
+from hive.wire.messages import Replicate, Resync, Stored
 from hive.wire.ranges import spans_of
-from hive.wire.records import Record, RecordSet
+from hive.wire.records import RecordSet
 
 INVITATION_SECONDS = 2.0
 """An overlord that has not announced its replica by then is invited again."""
@@ -22,7 +22,7 @@ class Durability:
         self._context = context
         self._replica = replica
         self._holders = holders
-        self._unacknowledged: dict[tuple[str, int, Route], None] = {}
+        self._unacknowledged: dict[tuple[str, int, Route], list[str]] = {}  # to its blobs
         self._invited: set[str] = set()
         self._to_hand_over: RecordSet | None = None
         self._closed = False
@@ -30,33 +30,41 @@ class Durability:
     def close(self) -> None:
         self._closed = True
 
-    def acknowledge_when_stored(self, records: Sequence[Record], author: Route) -> None:
+    def acknowledge_when_stored(self, arrival: Arrival, author: Route) -> None:
         # By route too: a record that was held up on an old route may come after its repeat.
-        for record in records:
-            self._unacknowledged[record.origin, record.number, author] = None
-        if any(self._replica.stored.has(record.origin, record.number) for record in records):
+        for record in arrival.records:
+            blobs = [digest for digest in record.blobs if digest not in arrival.lost]
+            self._unacknowledged[record.origin, record.number, author] = blobs
+        if any(self._replica.stored.has(r.origin, r.number) for r in arrival.records):
             self._context.world.soon(self.acknowledge)
 
     def acknowledge(self) -> None:
-        if self._closed or not self._unacknowledged or not self._context.settled:
+        context, job = self._context, self._replica.job
+        if self._closed or not self._unacknowledged or not context.settled:
             return
         disks, needed = self._disks()
         stored: dict[tuple[Route, str], list[int]] = {}
+        resend: dict[Route, None] = {}
         for origin, number, author in list(self._unacknowledged):
             if sum(disk.has(origin, number) for disk in disks) >= needed:
-                del self._unacknowledged[origin, number, author]
-                stored.setdefault((author, origin), []).append(number)
+                blobs = self._unacknowledged.pop((origin, number, author))
+                if not blobs or context.blobs.has(blobs):
+                    stored.setdefault((author, origin), []).append(number)
+                else:
+                    resend[author] = None  # damaged here, perhaps before the others had it
         for (author, origin), numbers in stored.items():
-            self._context.tell(author, Stored(self._replica.job, {origin: spans_of(numbers)}))
+            context.tell(author, Stored(job, {origin: spans_of(numbers)}))
+        for author in resend:
+            context.tell(author, Resync(job))
 
     def invite(self) -> None:
         """Invites the next overlords of the ring until enough hold the job."""
         context, opening = self._context, self._replica.state.opening
         if self._closed or opening is None:
             return
-        candidates = [peer.name for peer in context.candidates()]
+        candidates = [peer.name for peer in context.candidates(self._replica.job)]
         holding = {*self._holders(), *self._invited} & {*candidates, *context.ring.suspects}
-        short = context.config.replicas - len(holding) - (not context.retiring)
+        short = context.config.replicas - len(holding) - (not context.gives_up(self._replica.job))
         for name in [name for name in candidates if name not in holding][: max(0, short)]:
             self._invited.add(name)
             context.ring.send(name, Replicate(self._replica.job, (opening,)))
@@ -64,7 +72,9 @@ class Durability:
 
     def may_retire(self) -> bool:
         """Whether others have stored all that we had when we first wanted to give the job up."""
-        if not self._context.retiring or not self._context.candidates():
+        if not self._context.gives_up(self._replica.job) or not self._context.candidates(
+            self._replica.job
+        ):
             self._to_hand_over = None
             return False
         records = self._to_hand_over = self._to_hand_over or RecordSet(
@@ -80,10 +90,10 @@ class Durability:
     def _disks(self) -> tuple[list[RecordSet], int]:
         """What each disk that counts has stored, and how many must have a record."""
         context, peers = self._context, self._replica.peers
-        candidates = context.candidates()
+        candidates = context.candidates(self._replica.job)
         disks = [peers[peer.name].stored for peer in candidates if peer.name in peers]
         present = len(candidates) + len(context.ring.suspects)
-        if not context.retiring or not candidates:
+        if not context.gives_up(self._replica.job) or not candidates:
             disks.append(self._replica.stored)
             present += 1
         return disks, min(context.config.replicas, present)

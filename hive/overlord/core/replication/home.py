@@ -1,6 +1,5 @@
 """Being a job's home: taking its records from their authors, and serving those who watch it."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import assert_never
 
@@ -8,32 +7,32 @@ from msgspec.structs import replace
 
 from hive.overlord.core.context import OverlordContext, Route
 from hive.overlord.core.replication.durability import Durability
+from hive.overlord.core.replication.lost_results import LostResults
+from hive.overlord.core.replication.presence import ClientTracker
 from hive.overlord.core.replication.record_stream import RecordStream
-from hive.overlord.core.replication.replica import Replica
+from hive.overlord.core.replication.replica import Arrival, Replica
 from hive.overlord.core.replication.replica_index import ReplicaIndex
-from hive.overlord.core.scheduling.home_role import HomeRole
+from hive.overlord.core.scheduling.home_role import ForRole, HomeRole
 from hive.overlord.core.scheduling.roles import JobRoles
 from hive.wire import decisions
-from hive.wire.messages import (
-    Complete,
-    Credit,
-    KeepAlive,
-    Progress,
-    Publish,
-    Resync,
-    Submit,
-    Summary,
-    Unpublish,
-    Watch,
-    Watching,
-)
-from hive.wire.records import Numbers, Record, RecordSet, Seal
+from hive.wire import messages as m
+from hive.wire.records import Open, RecordSet
 from hive.wire.tasks import Demand
 
-ABANDONED_SECONDS = 600.0
-"""A job that still expects items is closed when its client has been silent for this long."""
+OPENING_SECONDS = 0.2
+"""How soon a watcher asks again, when the job's Open record is still waiting for its blobs."""
 
-ForHome = Submit | KeepAlive | Complete | Publish | Unpublish | Watch | Credit | Progress
+ForHome = (
+    m.Submit
+    | m.KeepAlive
+    | m.Leave
+    | m.Complete
+    | m.Watch
+    | m.Credit
+    | m.Progress
+    | m.Refusal
+    | ForRole
+)
 """What spokes say to a job's home, wherever that is."""
 
 
@@ -45,10 +44,12 @@ class Home:
     ) -> None:
         self.replica = replica
         self.durability = Durability(context, replica, partial(index.holders, replica.job))
+        self.client = ClientTracker(context, replica)
+        self.lost_results = LostResults(context, replica)
         self._context = context
+        self._index = index
         self._roles = roles
-        self._since = context.world.now()
-        self._client_heard: float | None = None
+        self._watches: dict[Route, int] = {}  # the number of each watcher's request
         self._told: tuple[object, ...] = ()
 
     @property
@@ -58,59 +59,59 @@ class Home:
         return role if isinstance(role, HomeRole) else None
 
     def close(self) -> None:
-        self.durability.close()
+        for part in (self.durability, self.client, self.lost_results):
+            part.close()
         self.replica.cut_off(lambda name: True)
 
     def on_spoke_message(self, route: Route, message: ForHome) -> None:
-        """A finished job's subtask, or credit for a stream that has ended, needs nothing done."""
         match message:
-            case Complete():
-                self._take(message.records, route)
-            case Submit():
-                self._client_heard = self._context.world.now()
-                self._take(message.records, route)
-            case KeepAlive():
-                self._client_heard = self._context.world.now()
-            case Publish():
-                if role := self.role:
-                    role.subtasks.on_published(route, message.tasks)
-            case Unpublish():
-                if role := self.role:
-                    role.subtasks.on_unpublished(route, message.tasks)
-            case Watch():
-                self._watch(route, message.have)
-            case Credit():
-                if stream := self.replica.watchers.get(route):
+            case m.Complete():
+                self._take(message, route)
+            case m.Submit():
+                if any(isinstance(record.head, Open) for record in message.records):
+                    self.client.on_heard(route)
+                self._take(message, route)
+            case m.KeepAlive():
+                self.client.on_heard(route)
+            case m.Leave():
+                self.client.on_leave(route)
+            case m.Watch():
+                self._watch(route, message)
+            case m.Credit():
+                if stream := self.replica.watchers.get(route):  # or else the stream has ended
                     stream.credit(message.weight)
-            case Progress():
+            case m.Progress() | m.Refusal():
                 for watcher in self.replica.watchers:
                     self._context.tell(watcher, message)
+            case m.Publish() | m.Unpublish() | m.Withdraw() | m.Trouble():
+                self._tell_role(route, message)
             case _:
                 assert_never(message)
-
-    def seal_if_abandoned(self) -> None:
-        state, world = self.replica.state, self._context.world
-        silent = world.now() - (self._client_heard or self._since) > ABANDONED_SECONDS
-        if self.role and state.total is None and silent and not state.abandoned:
-            self._take([Record(world.random.randbytes(8).hex(), 0, Seal(None))], None)
 
     def announce(self) -> None:
         """Tells the watchers, if anything has changed that they cannot work out themselves."""
         state = self.replica.state
-        news = state.status, state.round, self._waiting_for()
+        waiting_for = self._waiting_for()
+        news = state.status, state.final_status, state.round, state.total is None, waiting_for
         if news != self._told:
             self._told = news
-            decisions.note(self.replica.job, "%s, waiting for %s", news[0], news[2] or "nothing")
+            decisions.note(
+                self.replica.job, "%s, waiting for %s", news[0], waiting_for or "nothing"
+            )
             for route, stream in self.replica.watchers.items():
                 if stream.live:
-                    self._context.tell(route, Watching(self.summary(), current=True))
+                    self._tell_summary(route, current=True)
 
-    def summary(self) -> Summary:
-        state = self.replica.state
+    def summary(self) -> m.Summary:
+        job, state = self.replica.job, self.replica.state
         assert state.opening is not None
-        replicas = [name for name, m in self.replica.peers.items() if m.stored.covers(m.due)]
-        return Summary(
-            job=self.replica.job,
+        filled = [
+            name
+            for name, peer in self.replica.peers.items()
+            if peer.stored.covers(peer.due) and self._index.is_checked(job, name)
+        ]
+        return m.Summary(
+            job=job,
             kind=state.spec.kind,
             title=state.spec.title,
             state=state.status,
@@ -123,44 +124,72 @@ class Home:
             created=state.opening.at,
             updated=state.updated,
             home=self._context.name,
-            holders=tuple(sorted([self._context.name, *replicas])),
+            holders=tuple(sorted([self._context.name, *filled])),
             waiting_for=self._waiting_for(),
         )
 
-    def _take(self, records: Sequence[Record], author: Route | None) -> None:
-        if records:
-            now = self._context.world.wall()
-            self.replica.take([replace(record, at=now) for record in records], author)
+    def _take(self, message: m.Submit | m.Complete, author: Route) -> None:
+        now = self._context.world.wall()
+        records = [replace(record, at=now) for record in message.records]
+        self.replica.take(Arrival(records, author, lost=message.lost))
 
-    def _watch(self, route: Route, have: Numbers | None) -> None:
+    def _tell_role(self, route: Route, message: ForRole) -> None:
+        """A finished job has no tasks, so only a drone that waits for an answer needs one."""
+        if role := self.role:
+            role.on_spoke_message(route, message)
+        elif self.replica.state.opening is None:
+            self._ask_again_soon(route)
+        elif isinstance(message, m.Trouble):
+            self._context.tell(route, m.StopJob(message.job))
+
+    def _ask_again_soon(self, route: Route) -> None:
+        context, resync = self._context, m.Resync(self.replica.job)
+        context.world.later(OPENING_SECONDS, lambda: context.tell(route, resync))
+
+    def _watch(self, route: Route, watch: m.Watch) -> None:
         replica, context = self.replica, self._context
         if old := replica.watchers.pop(route, None):
             old.close()
-        if have is None:
+        self._watches = {each: self._watches[each] for each in replica.watchers}
+        if watch.have is None:
             return
-        if replica.state.opening is None:  # its blobs are still on their way
-            context.world.later(0.2, lambda: context.tell(route, Resync(replica.job)))
+        if replica.state.opening is None:
+            self._ask_again_soon(route)
             return
-        context.tell(route, Watching(self.summary(), False, replica.state.contested.spans()))
+        self._watches[route] = watch.request
+        self._tell_summary(route, current=False)
         stream = replica.watchers[route] = RecordStream(
             replica.job,
             context.journal,
-            replica.state.have,
-            RecordSet(have),
+            replica.state,
+            RecordSet(watch.have),
             lambda message: context.tell(route, message),
-            on_live=lambda: context.tell(route, Watching(self.summary(), current=True)),
+            on_live=lambda: self._tell_summary(route, current=True),
+            check=self.lost_results.check if watch.blobs else lambda records, then: then(),
         )
         stream.pump()
 
+    def _tell_summary(self, route: Route, current: bool) -> None:
+        state = self.replica.state
+        contested = () if current else state.contested.spans()
+        provisional = state.status != state.final_status
+        watching = m.Watching(self.summary(), current, contested, self._watches[route], provisional)
+        self._context.tell(route, watching)
+
     def _waiting_for(self) -> str:
-        context, role = self._context, self.role
+        context, role, job = self._context, self.role, self.replica.job
         if role is None:
             return ""
-        if context.disk_trouble and not context.candidates():
-            return f"room on the disk of {context.name} ({context.disk_trouble})"
-        queue = role.queue
+        if context.gives_up(job) and not context.leaving and not context.candidates(job):
+            why = context.disk_trouble or "the job's data does not fit"
+            return f"room on the disk of {context.name} ({why})"
+        if role.blame.waiting_for:
+            return role.blame.waiting_for
+        queue, state = role.queue, self.replica.state
         if not queue.lanes:
-            stranded = not (self._client_heard or queue.entries or queue.paused or role.backlog)
+            stranded = not (self.client.heard or queue.entries or queue.paused or role.backlog)
+            if stranded and state.total is not None:
+                return "an overlord with the rest of its items"
             return "its client, or an overlord with the rest of its items" if stranded else ""
         offers = [*context.offers]
         offers += [offer for p in context.ring.peers.values() if p.load for offer in p.load.offers]

@@ -5,13 +5,11 @@ is the home, in a term above any it has seen. Of two homes that meet, the lower 
 """
 
 import logging
-from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from hive import limits
 from hive.journal.port import Recovered
-from hive.overlord.core.context import OverlordContext, Route
+from hive.overlord.core.context import OverlordContext
 from hive.overlord.core.replication.home import Home
 from hive.overlord.core.replication.job_view import (
     NEXT_STATES,
@@ -20,7 +18,7 @@ from hive.overlord.core.replication.job_view import (
     JobView,
     RemoteHome,
 )
-from hive.overlord.core.replication.replica import Replica
+from hive.overlord.core.replication.replica import Arrival, Replica
 from hive.overlord.core.replication.replica_index import ReplicaIndex
 from hive.overlord.core.scheduling.roles import JobRoles
 from hive.ring.members import Peer
@@ -28,22 +26,22 @@ from hive.wire import decisions
 from hive.wire.messages import (
     Credit,
     Follow,
-    Forget,
     Message,
+    OutOfRoom,
     ReplicaInfo,
     Replicas,
     Replicate,
     Resync,
     Stored,
 )
-from hive.wire.records import Open, Record
+from hive.wire.world import TransferFailure
 
 log = logging.getLogger("hive")
 
-FORGOTTEN_JOBS = 100_000
-"""Ids remembered, so that a holder that was away does not bring such a job back."""
 REPLICAS_PER_MESSAGE = 50
 """Each may carry a Spec of over 100 kB, and together they must fit a frame."""
+NO_ROOM_SECONDS = 30.0
+"""How long an overlord that had no room for a job's data is passed over for that job."""
 REFETCH_SECONDS = 0.5
 """The pause before asking again for records whose blobs could not be fetched."""
 FIRST_TERM = 2
@@ -59,15 +57,13 @@ class Ownership:
         self.replicas: dict[str, Replica] = {}
         self.homes: dict[str, Home] = {}
         self.index = ReplicaIndex()
-        self.forgotten: OrderedDict[str, None] = OrderedDict()
         self.views: dict[str, JobView] = {}
         self._context = context
         self._roles = roles
         self._tell_spokes = tell_spokes
         self._advertised: dict[str, ReplicaInfo] = {}
 
-    def recover(self, jobs: Sequence[Recovered], forgotten: Sequence[str]) -> None:
-        self.forgotten.update(dict.fromkeys(forgotten))
+    def recover(self, jobs: Sequence[Recovered]) -> None:
         for found in jobs:
             replica = self.replicas[found.job] = Replica(self._context, found.job, self)
             replica.recover(found.records, found.idle)
@@ -79,61 +75,59 @@ class Ownership:
     def any_vacant(self) -> bool:
         return any(view.state is HomeState.VACANT for view in self.views.values())
 
-    # Opening and deleting jobs
+    # Adding and removing replicas
 
-    def open(self, job: str) -> str | None:
-        """Makes this overlord the home of a new job, or says why not."""
-        context = self._context
-        if context.disk_trouble:
-            return f"{context.name} has no room for new jobs: {context.disk_trouble}"
-        if not self._make_room():
-            return f"{context.name} already holds {limits.JOBS} unfinished jobs"
-        self._drop(job)  # a lost home's invitation may still be waiting for its blobs
-        replica = self.replicas[job] = Replica(context, job, self)
+    def open(self, job: str) -> None:
+        """Makes this overlord the home of a new job."""
+        self.remove(job)  # a lost home's invitation may still be waiting for its blobs
+        replica = self.replicas[job] = Replica(self._context, job, self)
         self._become_home(replica, FIRST_TERM)
         self._change_view(job, JobView(HomeState.OPENING))
         self._tell_spokes(job, Resync(job))  # drones may have worked on it for a lost home
-        return None
 
-    def forget(self, job: str) -> None:
-        if job in self.forgotten:
-            return
-        self.forgotten[job] = None
-        if len(self.forgotten) > FORGOTTEN_JOBS:
-            self.forgotten.popitem(last=False)
-        self._drop(job)
-        self._change_view(job, UNKNOWN)
+    def accept_invitation(self, peer: Peer, invitation: Replicate) -> None:
+        replica = self.replicas[invitation.job] = Replica(self._context, invitation.job, self)
+        replica.take(Arrival(invitation.records, holder=peer.name))
+
+    def remove(self, job: str) -> None:
+        """Takes the replica out of memory. The caller sees to the journal, and reviews the job."""
+        if home := self.homes.pop(job, None):
+            home.close()
+            self._roles.close(job)
+            self._change_view(job, UNKNOWN)
+        if replica := self.replicas.pop(job, None):
+            replica.close()
+        self._advertised.pop(job, None)
+
+    def erase(self, job: str) -> None:
+        """Removes every trace of a job that no overlord is to hold."""
+        self.remove(job)
         self._roles.close(job)
+        self._change_view(job, UNKNOWN)
         self.index.drop_job(job)
-        self._context.journal.forget(job)
-        self._tell_spokes(job, Forget(job))
 
-    def forget_everywhere(self, job: str) -> None:
-        self._context.ring.broadcast(Forget(job))
-        self.forget(job)
+    def decline(self, job: str, seconds: float = NO_ROOM_SECONDS) -> None:
+        """Tells the ring that this overlord has no room for the job."""
+        if self._context.has_room_for(job):
+            self._context.ring.broadcast(OutOfRoom(job, seconds))
+            self.on_out_of_room(self._context.name, OutOfRoom(job, seconds))
 
-    def expire(self) -> None:
-        now, longest = self._context.world.now(), self._context.config.keep
-        for job, home in list(self.homes.items()):
-            if home.role:
-                home.seal_if_abandoned()
-            elif home.replica.state.opening and not home.replica.watchers:
-                keep = home.replica.state.spec.keep
-                if now - home.replica.last_active > (
-                    longest if keep is None else min(keep, longest)
-                ):
-                    self.forget_everywhere(job)
+    def on_out_of_room(self, name: str, message: OutOfRoom) -> None:
+        job, out_of_room = message.job, self._context.out_of_room
 
-    def handed_over(self) -> bool:
-        """Whether every job held here has a home and enough holders without this overlord."""
-        candidates = {peer.name for peer in self._context.candidates()}
-        needed = min(self._context.config.replicas, len(candidates))
-        return not candidates or all(
-            self.view(job).remote
-            and len(candidates.intersection(self.index.holders(job))) >= needed
-            and all(peer.stored.covers(replica.state.have) for peer in replica.peers.values())
-            for job, replica in self.replicas.items()
-        )
+        def try_again() -> None:
+            out_of_room[job].discard(name)
+            if not out_of_room[job]:
+                del out_of_room[job]
+            self.review(job)
+
+        if name not in out_of_room.setdefault(job, set()):
+            decisions.note(job, "%s has no room for it", name)
+            out_of_room[job].add(name)
+            self._context.world.later(message.seconds, try_again)
+        self.review(job)
+        if self.view(job).state is HomeState.UNKNOWN:
+            self._tell_spokes(job, Resync(job))  # its client tries the next overlord
 
     # The other overlords
 
@@ -142,6 +136,9 @@ class Ownership:
         infos = list(self._advertised.values())
         for start in range(0, len(infos), REPLICAS_PER_MESSAGE):
             peer.link.send(Replicas(tuple(infos[start : start + REPLICAS_PER_MESSAGE])))
+        for job, names in self._context.out_of_room.items():
+            if self._context.name in names:
+                peer.link.send(OutOfRoom(job, NO_ROOM_SECONDS))
 
     def cut_off(self, name: str) -> None:
         for replica in self.replicas.values():
@@ -150,13 +147,9 @@ class Ownership:
             if role := home.role:
                 role.lose_borrower(name)
 
-    def on_replicas(self, peer: Peer, message: Replicas) -> None:
-        for info in message.replicas:
-            if info.job in self.forgotten:
-                peer.link.send(Forget(info.job))
-            else:
-                self.index.note(peer.name, info)
-                self.review(info.job)
+    def on_replica_info(self, peer: Peer, info: ReplicaInfo) -> None:
+        self.index.note(peer.name, info)
+        self.review(info.job)
 
     def on_holder_message(
         self, peer: Peer, message: Follow | Replicate | Stored | Credit | Resync
@@ -165,8 +158,6 @@ class Ownership:
         job = message.job
         replica = self.replicas.get(job)
         if replica is None:
-            if isinstance(message, Replicate):
-                self._accept_invitation(job, message.records)
             return
         other = replica.peers.get(peer.name)
         if isinstance(message, Follow):
@@ -180,7 +171,7 @@ class Ownership:
         elif isinstance(message, Resync):
             replica.follow(peer.name)
         elif isinstance(message, Replicate):
-            replica.take(message.records, None, other)
+            replica.take(Arrival(message.records, holder=peer.name))
         elif isinstance(message, Stored):
             other.stored.update(message.numbers)
             self.on_stored(replica)
@@ -189,36 +180,53 @@ class Ownership:
 
     # What a replica reports
 
-    def on_taken(self, replica: Replica, records: Sequence[Record], source: Route | None) -> None:
+    def on_lost_blobs(self, replica: Replica, arrival: Arrival) -> None:
+        if arrival.author and replica.state.opening and (home := self.homes.get(replica.job)):
+            home.lost_results.redo(arrival.records, arrival.lost)
+
+    def on_taken(self, replica: Replica, arrival: Arrival) -> None:
         home = self.homes.get(replica.job)
+        if home and arrival.holder:
+            home.client.on_records_from_holder()
         if replica.job not in self._advertised or (home and not _lends_current_round(home)):
             self.review(replica.job)
         if home and replica.state.opening:
-            if source:
-                home.durability.acknowledge_when_stored(records, source)
+            if arrival.author:
+                home.durability.acknowledge_when_stored(arrival, arrival.author)
             if role := home.role:
-                role.on_records(records, source)
+                role.on_records(arrival.records, arrival.author)
             else:
                 home.announce()
 
     def on_stored(self, replica: Replica) -> None:
         if home := self.homes.get(replica.job):
             self._context.world.soon(home.durability.acknowledge)
-            if self._context.retiring:
+            if self._context.gives_up(replica.job):
                 self.review(replica.job)
 
-    def on_dropped(self, replica: Replica, records: Sequence[Record], source: Route | None) -> None:
+    def on_refused(
+        self, replica: Replica, arrivals: Sequence[Arrival], failure: TransferFailure
+    ) -> None:
         job, context = replica.job, self._context
+        decisions.note(job, "records must come again: %s", failure.text)
         if replica.state.opening is None:
-            self._drop(job)
-        if source:
-            if (home := self.homes.get(job)) and (role := home.role):
-                role.on_dropped(records, source)
-            context.world.later(REFETCH_SECONDS, lambda: context.tell(source, Resync(job)))
-            return
-        for name in list(replica.peers):
+            self.remove(job)
+            self.review(job)
+        for arrival in arrivals:
+            if arrival.author and (home := self.homes.get(job)) and (role := home.role):
+                role.on_refused(arrival.records, arrival.author)
+        for author in dict.fromkeys(arrival.author for arrival in arrivals if arrival.author):
+            context.world.later(REFETCH_SECONDS, partial(context.tell, author, Resync(job)))
+        for name in dict.fromkeys(arrival.holder for arrival in arrivals if arrival.holder):
             replica.stop_exchange(name)
             context.world.later(REFETCH_SECONDS, partial(self._follow_again, replica, name))
+        if failure.kind == "no room":
+            self.on_no_room(job, failure)
+
+    def on_no_room(self, job: str, failure: TransferFailure) -> None:
+        if self._context.has_room_for(job):
+            log.warning("leaving job %s to other overlords: %s", job, failure.text)
+            self.decline(job)
 
     # Deciding where the home is
 
@@ -264,9 +272,9 @@ class Ownership:
     def _is_next_home(self, job: str) -> bool:
         """The holder with the lowest name takes over. Those that are retiring come last."""
         context = self._context
-        candidates = {peer.name for peer in context.candidates()}
+        candidates = {peer.name for peer in context.candidates(job)}
         return all(
-            (name not in candidates, name) > (context.retiring, context.name)
+            (name not in candidates, name) > (context.gives_up(job), context.name)
             for name in self.index.holders(job)
         )
 
@@ -274,10 +282,10 @@ class Ownership:
         home = replica.job in self.homes
         running = home and replica.state.status == "running"
         job_round = replica.state.job_round if running else None
-        info = ReplicaInfo(replica.job, replica.term, home, job_round)
+        info = ReplicaInfo(replica.job, replica.term, home, job_round, replica.checked)
         old = self._advertised.get(replica.job)
         self._advertised[replica.job] = info
-        if old is None or ((old.home or home) and old != info):
+        if old is None or old.checked != info.checked or ((old.home or home) and old != info):
             self._context.ring.broadcast(Replicas((info,)))
 
     def _current_view(self, job: str, replica: Replica | None) -> JobView:
@@ -296,7 +304,8 @@ class Ownership:
         if replica and not view.is_here:
             if moved:
                 replica.cut_off(lambda name: True)
-            if view.remote and not replica.peers:
+            has_room = self._context.has_room_for(job)
+            if view.remote and not replica.peers and has_room:
                 replica.follow(view.remote.peer.name)
         if moved or view.running != old.running:
             self._take_role(job, view, moved)
@@ -325,20 +334,9 @@ class Ownership:
             self._roles.borrow(job, view.running, view.remote.peer.name)
         else:
             home = self.homes[job]
-            role = self._roles.serve(job, home.replica.state, home.announce)
+            role = self._roles.serve(home.replica, home.announce)
             if moved:
                 role.pause(self._context.grace)
-
-    def _accept_invitation(self, job: str, records: Sequence[Record]) -> None:
-        invited = len(records) == 1 and isinstance(records[0].head, Open)
-        if (
-            invited
-            and job not in self.forgotten
-            and not self._context.retiring
-            and self._make_room()
-        ):
-            replica = self.replicas[job] = Replica(self._context, job, self)
-            replica.take(records, None)
 
     def _follow_again(self, replica: Replica, name: str) -> None:
         if replica.closed or name in replica.peers:
@@ -347,21 +345,6 @@ class Ownership:
             self._context.ring.send(name, Resync(replica.job))
         else:
             self.review(replica.job)
-
-    def _make_room(self) -> bool:
-        if len(self.replicas) >= limits.JOBS:
-            finished = (each for job, each in self.replicas.items() if self.view(job).is_finished)
-            if oldest := min(finished, key=lambda replica: replica.last_active, default=None):
-                self.forget_everywhere(oldest.job)
-        return len(self.replicas) < limits.JOBS
-
-    def _drop(self, job: str) -> None:
-        if home := self.homes.pop(job, None):
-            home.close()
-            self._change_view(job, UNKNOWN)
-        if replica := self.replicas.pop(job, None):
-            replica.close()
-        self._advertised.pop(job, None)
 
 
 def _lends_current_round(home: Home) -> bool:

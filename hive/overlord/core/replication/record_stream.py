@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 
 from hive.journal.port import Journal, Page
+from hive.overlord.core.replication.job_state import JobState
 from hive.wire.codec import batches
 from hive.wire.messages import Message, Replicate
 from hive.wire.records import Record, RecordSet
@@ -19,16 +20,20 @@ class RecordStream:
         self,
         job: str,
         journal: Journal,
-        ours: RecordSet,
+        state: JobState,
         theirs: RecordSet,
         send: Callable[[Message], None],
-        on_live: Action | None = None,
+        on_live: Action = lambda: None,
+        check: Callable[[Sequence[Record], Action], None] = lambda records, then: then(),
     ) -> None:
+        """`check` is given each page from the journal, and says when it may be sent."""
         self.theirs = theirs
         self.live = False
         self._job = job
         self._journal = journal
-        self._ours = ours
+        self._state = state
+        self._check = check
+        self._control_sent = 0
         self._send = send
         self._on_live = on_live
         self._cursor = 0
@@ -54,15 +59,23 @@ class RecordStream:
     def pump(self) -> None:
         if self.live or self._meanwhile is not None or self._uncredited >= WINDOW:
             return
-        if self.theirs.covers(self._ours):
+        if self.theirs.covers(self._state.have):
             self._go_live()
         else:
             self._meanwhile = []
             self._journal.read(self._job, self._cursor, self.theirs.numbers(), self._on_page)
 
     def _on_page(self, page: Page) -> None:
+        if not self._closed:
+            self._check(page.records, lambda: self._send_page(page))
+
+    def _send_page(self, page: Page) -> None:
         if self._closed:
             return
+        # So a reader that has only part of the job knows how many items there are, and which
+        # outcomes no longer count.
+        self._send_records(self._state.control[self._control_sent :])
+        self._control_sent = len(self._state.control)
         meanwhile, self._meanwhile = self._meanwhile or [], None
         self._cursor = page.cursor
         self._send_records(page.records)
@@ -74,8 +87,7 @@ class RecordStream:
 
     def _go_live(self) -> None:
         self.live = True
-        if self._on_live:
-            self._on_live()
+        self._on_live()
 
     def _send_records(self, records: Sequence[Record]) -> None:
         for batch in batches(record for record in records if self.theirs.add(record)):

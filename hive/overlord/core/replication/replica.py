@@ -1,31 +1,59 @@
 """This overlord's replica of one job, and the streams that keep it equal to the others."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from functools import partial
+from itertools import count
+from typing import NamedTuple, Protocol
 
 from hive import limits
 from hive.overlord.core.context import OverlordContext, Route
 from hive.overlord.core.replication.job_state import JobState
 from hive.overlord.core.replication.record_stream import RecordStream
+from hive.wire.codec import pack
 from hive.wire.messages import Credit, Follow, Stored
-from hive.wire.records import Items, Record, RecordSet, Results, numbers_of
+from hive.wire.records import (
+    Cancel,
+    Head,
+    Items,
+    Notice,
+    Record,
+    RecordSet,
+    Report,
+    Results,
+    numbers_of,
+)
 from hive.wire.world import TransferFailure
+
+
+class Arrival(NamedTuple):
+    """Records that have come in one message."""
+
+    records: Sequence[Record]
+    author: Route | None = None
+    """Set when they come from the spoke that wrote them."""
+    holder: str = ""
+    """Set when they come from another overlord's replica."""
+    lost: Collection[str] = ()
+    """Blobs that their author has lost."""
 
 
 class ReplicaListener(Protocol):
     """Is told what becomes of the records that a replica was given."""
 
-    def on_taken(self, replica: "Replica", records: Sequence[Record], source: Route | None) -> None:
+    def on_lost_blobs(self, replica: "Replica", arrival: Arrival) -> None:
+        """The records are about to be taken without the blobs in `arrival.lost`."""
+
+    def on_taken(self, replica: "Replica", arrival: Arrival) -> None:
         """The records are in the job's state, whether or not they were before."""
 
     def on_stored(self, replica: "Replica") -> None: ...
 
-    def on_dropped(
-        self, replica: "Replica", records: Sequence[Record], source: Route | None
+    def on_refused(
+        self, replica: "Replica", arrivals: Sequence[Arrival], failure: TransferFailure
     ) -> None:
-        """The records' blobs could not be had."""
+        """The blobs of the first of these could not be had, so none of them was taken."""
 
 
 @dataclass(eq=False)
@@ -51,17 +79,31 @@ class Replica:
         self.last_active = context.world.now()
         self.peers: dict[str, PeerReplica] = {}
         self.watchers: dict[Route, RecordStream] = {}
+        self.checked = True
+        """Its blobs were sound when last looked at, apart from any that nobody has."""
         self.closed = False
         self._context = context
         self._listener = listener
         self._just_stored: list[Record] = []
-        self._intake: deque[tuple[Sequence[Record], Route | None, PeerReplica | None]] = deque()
+        self._intake: dict[Route | str | None, deque[Arrival]] = {}
+        self._origin = ""
+        self._numbers = count()
 
     def recover(self, records: Sequence[Record], idle: float) -> None:
         for record in records:
             self.state.apply(record)
             self.stored.add(record)
         self.last_active -= idle
+        self.checked = False
+
+    def note_idle(self, seconds: float) -> None:
+        """Another holder has had all these records for that long. We may have got them later."""
+        self.last_active = min(self.last_active, self._context.world.now() - seconds)
+
+    def note_checked(self, sound: bool) -> bool:
+        """Returns whether that is news."""
+        changed, self.checked = sound != self.checked, sound
+        return changed
 
     def close(self) -> None:
         self.closed = True
@@ -74,16 +116,30 @@ class Replica:
         for route in [route for route in self.watchers if overlords(route.overlord)]:
             self.watchers.pop(route).close()
 
-    def take(
-        self,
-        records: Sequence[Record],
-        source: Route | None,
-        peer_replica: PeerReplica | None = None,
-    ) -> None:
-        """Records enter in order, each only once its blobs are on this disk."""
-        self._intake.append((records, source, peer_replica))
-        if len(self._intake) == 1:
-            self._admit()
+    def take(self, arrival: Arrival) -> None:
+        """Each sender's records enter in order, each only once its blobs are on this disk."""
+        if self.state.opening is None or None in self._intake:
+            sender: Route | str | None = None  # everything waits behind the Open record
+        elif all(isinstance(record.head, Cancel) for record in arrival.records):
+            self._apply(arrival)
+            return
+        else:
+            sender = arrival.author or arrival.holder
+        waiting = self._intake.setdefault(sender, deque())
+        waiting.append(arrival)
+        if len(waiting) == 1:
+            self._admit(sender)
+
+    def write(self, head: Head, body: bytes = b"") -> None:
+        """Adds a record of this overlord's own."""
+        world = self._context.world
+        self._origin = self._origin or world.random.randbytes(8).hex()
+        self._apply(
+            Arrival([Record(self._origin, next(self._numbers), head, body, (), world.wall())])
+        )
+
+    def notify(self, notice: Notice) -> None:
+        self.write(Results(self.state.round, ""), pack(Report(notices=(notice,))))
 
     # The other holders
 
@@ -102,7 +158,7 @@ class Replica:
         peer_replica.stream = RecordStream(
             self.job,
             self._context.journal,
-            self.state.have,
+            self.state,
             RecordSet(follow.have),
             lambda message: self._context.ring.send(name, message),
         )
@@ -115,36 +171,44 @@ class Replica:
 
     # Intake
 
-    def _admit(self) -> None:
-        while self._intake and not self.closed:
-            records = self._intake[0][0]
-            digests = [digest for record in records for digest in record.blobs]
-            if digests and not self._context.blobs.has(digests):
-                self._context.blobs.fetch(digests, self._context.ring.addresses(), self._on_fetched)
+    def _admit(self, sender: Route | str | None) -> None:
+        waiting, context = self._intake[sender], self._context
+        while waiting and not self.closed:
+            digests = [digest for record in waiting[0].records for digest in record.blobs]
+            if digests and not context.blobs.has(digests):
+                then = partial(self._on_fetched, sender)
+                context.blobs.fetch(digests, context.ring.addresses(), then)
                 return
-            self._apply(*self._intake[0])
-            self._intake.popleft()
+            self._apply(waiting[0]._replace(lost=()) if waiting[0].lost else waiting[0])
+            waiting.popleft()
+        del self._intake[sender]
 
-    def _on_fetched(self, trouble: TransferFailure | None) -> None:
+    def _on_fetched(self, sender: Route | str | None, failure: TransferFailure | None) -> None:
         if self.closed:
             return
-        if trouble:
+        arrival = self._intake[sender][0]
+        if failure and not self._is_past_help(arrival, failure):
             # What waits behind may only make sense after what failed: all of it is sent again.
-            dropped, self._intake = self._intake, deque()
-            for records, source, _ in dropped:
-                self._listener.on_dropped(self, records, source)
-        else:
-            self._apply(*self._intake[0])
-            self._intake.popleft()
-            self._admit()
+            self._listener.on_refused(self, self._intake.pop(sender), failure)
+            return
+        self._apply(arrival._replace(lost=failure.digests if failure else ()))
+        self._intake[sender].popleft()
+        self._admit(sender)
 
-    def _apply(
-        self, records: Sequence[Record], source: Route | None, peer_replica: PeerReplica | None
-    ) -> None:
-        if peer_replica:
-            peer_replica.uncredited += sum(record.weight for record in records)
-            if peer_replica.stream:
-                peer_replica.stream.theirs.update(numbers_of(records))
+    def _is_past_help(self, arrival: Arrival, failure: TransferFailure) -> bool:
+        """Whether the sender lacks the blobs too. They must not then hold up all else."""
+        if arrival.holder:
+            return failure.kind == "lost" and arrival.holder in self._context.ring.peers
+        return set(failure.digests).issubset(arrival.lost)
+
+    def _apply(self, arrival: Arrival) -> None:
+        records = arrival.records
+        if arrival.lost:
+            self._listener.on_lost_blobs(self, arrival)
+        if peer := self.peers.get(arrival.holder):
+            peer.uncredited += sum(record.weight for record in records)
+            if peer.stream:
+                peer.stream.theirs.update(numbers_of(records))
         new = [record for record in records if self.state.apply(record)]
         if new:
             self.last_active = self._context.world.now()
@@ -155,7 +219,7 @@ class Replica:
                     stream.on_new_records(new)
         else:
             self._send_credit()
-        self._listener.on_taken(self, records, source)
+        self._listener.on_taken(self, arrival)
 
     def _on_stored(self, records: list[Record]) -> None:
         self._just_stored += records

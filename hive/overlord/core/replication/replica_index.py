@@ -30,6 +30,16 @@ class ReplicaIndex:
         self._replicas.setdefault(info.job, {})[holder] = info
         self._unconfirmed.get(holder, set()).discard(info.job)
 
+    def is_checked(self, job: str, holder: str) -> bool:
+        info = self._replicas.get(job, {}).get(holder)
+        return info is not None and info.checked
+
+    def remove(self, job: str, holder: str) -> None:
+        replicas = self._replicas.get(job, {})
+        replicas.pop(holder, None)
+        if not replicas:
+            self.drop_job(job)
+
     def start_refresh(self, holder: str) -> None:
         """It is about to list all its replicas again. Until it has, the old list stands."""
         self._unconfirmed[holder] = {
@@ -39,10 +49,7 @@ class ReplicaIndex:
     def end_refresh(self, holder: str) -> None:
         """Drops the replicas that it did not list again."""
         for job in self._unconfirmed.pop(holder, ()):
-            replicas = self._replicas.get(job, {})
-            replicas.pop(holder, None)
-            if not replicas:
-                self.drop_job(job)
+            self.remove(job, holder)
 
     def drop_job(self, job: str) -> None:
         self._replicas.pop(job, None)

@@ -13,13 +13,16 @@ from hive.overlord.core.scheduling.lender import Lender
 from hive.wire.codec import unpack
 from hive.wire.ranges import Ranges
 from hive.wire.records import Item, Items, Record
-from hive.wire.tasks import Task, root_id
+from hive.wire.tasks import Task, root_id, root_index
 
 WINDOW_TASKS = 4096
 WINDOW_BYTES = 8 * 1024 * 1024
 """Enough to keep every drone's prefetch full between two reads of the journal."""
+WHOLE_WINDOWS = 4
 SMALLEST_WINDOW = 16
 """Up to four jobs have a whole window each. More than that share as much between them."""
+FIRST_WINDOW = 512
+"""The window until some of the job's tasks are lent, so that a job that only waits costs little."""
 CACHED_RECORDS = 1024
 """Items records kept in memory as they arrive, which saves reading them back."""
 _PICKLE_PROTOCOL = 5
@@ -61,8 +64,18 @@ class Backlog:
         if new and len(self._cached) < CACHED_RECORDS and self._cached_weight < WINDOW_BYTES:
             self._cache(record)
 
+    def add_again(self, index: int) -> None:
+        """The task's outcome no longer counts."""
+        if index in self._seen:
+            self._waiting.add(index, index + 1)
+
     def refill(self) -> None:
-        window = max(SMALLEST_WINDOW, self._window // max(1, len(self._lender.queues) // 4))
+        window = max(
+            SMALLEST_WINDOW,
+            self._window * WHOLE_WINDOWS // max(WHOLE_WINDOWS, len(self._lender.queues)),
+        )
+        if not self._queue.served:
+            window = min(window, FIRST_WINDOW)
         while self._waiting and not self._queue.paused and self._queue.queued_roots < window:
             first = self._waiting.first()
             if not self._cached:
@@ -76,7 +89,7 @@ class Backlog:
             stop = min(head.stop, first + window // 2)
             self._queue.add_roots(self._tasks(head, record, first, stop))
             self._waiting.remove(first, stop)
-            self._lender.wake()
+            self._lender.wake(self._queue)
         if not self._waiting:
             self._cached.clear()
             self._cached_weight = 0
@@ -98,6 +111,10 @@ class Backlog:
             tasks = (
                 Task(root_id(index), pickle.dumps((base + index * step,), _PICKLE_PROTOCOL))
                 for index in indexes
+            )
+        if generations := self._state.generations:
+            tasks = (
+                _in_generation(task, generations.get(root_index(task.id), 0)) for task in tasks
             )
         if not (self._state.with_subtasks or self._queue.subtasks_by_root):
             return tasks
@@ -126,3 +143,7 @@ class Backlog:
         if not self._reading:
             self._reading = True
             self._context.journal.items(self._queue.job, first, first + WINDOW_TASKS, on_read)
+
+
+def _in_generation(task: Task, generation: int) -> Task:
+    return replace(task, generation=generation, attempt=1 + generation) if generation else task

@@ -7,7 +7,7 @@ from hive.overlord.core.context import OverlordContext
 from hive.overlord.core.scheduling import rebalancing
 from hive.overlord.core.scheduling.job_queue import JobQueue, QueueEntry
 from hive.overlord.core.scheduling.lender import Lender
-from hive.overlord.core.scheduling.takers import RegisteredDrone
+from hive.overlord.core.scheduling.takers import RegisteredDrone, Taker
 from hive.wire import decisions
 from hive.wire.codec import batches
 from hive.wire.messages import (
@@ -20,14 +20,16 @@ from hive.wire.messages import (
     Recall,
     Return,
     Stop,
+    Withdraw,
 )
+from hive.wire.ranges import Ranges, spans_of
 from hive.wire.records import Record, Results
-from hive.wire.tasks import Offer, Task
+from hive.wire.tasks import Offer, Task, root_id
 
 IDLE_OFFERS = 256
 """Idle drones listed in one request. Any others are listed in the next."""
 
-ForBorrower = PutTask | ClaimedElsewhere | Recall | Stop
+ForBorrower = PutTask | ClaimedElsewhere | Recall | Stop | Withdraw
 
 
 class BorrowerRole:
@@ -47,26 +49,29 @@ class BorrowerRole:
         self._asked: Consume | None = None
         self._send(Borrow(queue.job))
         self._claim([entry.task for entry in queue.entries.values()])
-        lender.wake()
+        lender.wake(queue)
 
     def on_home_message(self, message: ForBorrower) -> None:
         queue = self._queue
         match message:
             case PutTask():
                 self._seen = message.serial
-                queue.add_roots(task for task in message.tasks if task.is_root)
-                queue.queue_first([queue.enter(task) for task in message.tasks if not task.is_root])
+                queue.add_roots(t for t in message.tasks if t.is_root and not t.failed_on)
+                queue.queue_first(
+                    [queue.enter(t) for t in message.tasks if t.failed_on or not t.is_root]
+                )
                 self._low_water = queue.queued // 2
             case Stop():
                 queue.settle(message.tasks)
             case Recall():
                 self._on_recall(message)
             case ClaimedElsewhere():
-                entries = map(queue.entries.get, message.tasks)
-                self._hand_back([e for e in entries if e and all(t.lost for t in e.takers)])
+                self._on_claimed_elsewhere(message.tasks)
+            case Withdraw():
+                self._on_withdraw(Ranges(message.tasks))
             case _:
                 assert_never(message)
-        self._lender.wake()
+        self._lender.wake(queue)
 
     def on_claim(self, drone: RegisteredDrone, tasks: Sequence[Task]) -> None:
         queue = self._queue
@@ -75,7 +80,11 @@ class BorrowerRole:
         self._claim(new)
 
     def on_returned(self, drone: RegisteredDrone, tasks: Sequence[Task]) -> None:
-        self._hand_back(self._queue.give_back(drone, tasks))
+        self._hand_back(self._queue.give_back(drone, tasks, self._context.world.now()))
+
+    def on_expired(self, entries: list[QueueEntry]) -> None:
+        self._hand_back([entry for entry in entries if entry.claimed_elsewhere])
+        self._queue.queue_first(entries)
 
     def on_complete(self, drone: RegisteredDrone, records: Sequence[Record]) -> None:
         for record in records:
@@ -87,22 +96,53 @@ class BorrowerRole:
         if not self.home:
             return
         queue, job, drones = self._queue, self._queue.job, self._lender.drones.values()
-        runnable = queue.kinds(self._context.offers)
+        sitting_out = {drone.name for drone in drones if drone.sits_out(job)}
+        offers = self._context.offers
+        if sitting_out:
+            offers = tuple(drone.offer for drone in drones if drone.name not in sitting_out)
+        runnable = queue.kinds(offers)
         for kind, lane in list(queue.lanes.items()):
             if kind not in runnable:
                 self._hand_back(list(lane.values()))
         idle: list[Offer] = []
         crowded: list[Offer] = []
-        for drone in rebalancing.idle_drones(drones, job)[:IDLE_OFFERS]:
+        idle_drones = rebalancing.idle_drones(drones, job)[:IDLE_OFFERS]
+        for drone in idle_drones:
             (idle if drone.takes_roots(job) else crowded).append(drone.free)
-        low = bool(self._context.offers) and queue.queued <= self._low_water
+        low = bool(offers) and queue.queued <= self._low_water
         spare = [*(kind.demand for kind in runnable), *rebalancing.spare_tasks(drones, job)]
         request = Consume(
-            job, self._seen, tuple(idle), tuple(crowded), low, tuple(dict.fromkeys(spare))
+            job,
+            self._seen,
+            tuple(idle),
+            tuple(crowded),
+            low,
+            tuple(dict.fromkeys(spare)),
+            tuple(drone.name for drone in idle_drones),
+            not offers,
         )
         if request != self._asked:
             self._asked = request
             self._send(request)
+
+    def _on_claimed_elsewhere(self, ids: Sequence[bytes]) -> None:
+        """A drone that has moved away may claim its tasks before we notice that it has gone."""
+        entries = [entry for task in ids if (entry := self._queue.entries.get(task))]
+        for entry in entries:
+            entry.claimed_elsewhere = True
+        self._hand_back([entry for entry in entries if all(taker.lost for taker in entry.takers)])
+
+    def _on_withdraw(self, indexes: Ranges) -> None:
+        queued: list[QueueEntry] = []
+        lent: dict[Taker, list[int]] = {}
+        for index in indexes:
+            if entry := self._queue.entries.get(root_id(index)):
+                queued += [] if entry.takers else [entry]
+                for taker in entry.takers:
+                    lent.setdefault(taker, []).append(index)
+        self._hand_back(queued)
+        for taker, own in lent.items():
+            taker.send(Withdraw(self._queue.job, spans_of(own)))
 
     def _on_recall(self, recall: Recall) -> None:
         self._asked = None  # the next request tells the home that we have answered

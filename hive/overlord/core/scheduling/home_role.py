@@ -4,19 +4,34 @@ from collections.abc import Iterator, Sequence
 from typing import assert_never
 
 from hive.overlord.core.context import OverlordContext, Route
-from hive.overlord.core.replication.job_state import JobState
+from hive.overlord.core.replication.replica import Replica
 from hive.overlord.core.scheduling.backlog import Backlog
-from hive.overlord.core.scheduling.job_queue import JobQueue
+from hive.overlord.core.scheduling.blame import Blame
+from hive.overlord.core.scheduling.job_queue import JobQueue, QueueEntry
 from hive.overlord.core.scheduling.lender import Lender
 from hive.overlord.core.scheduling.published import PublishedSubtasks
 from hive.overlord.core.scheduling.takers import Borrower, Taker
+from hive.overlord.core.scheduling.withdrawals import Withdrawals
 from hive.wire import decisions
-from hive.wire.messages import Borrow, Claim, ClaimedElsewhere, Consume, Return, Stop
-from hive.wire.records import Items, Record, Results
-from hive.wire.tasks import Task
+from hive.wire.messages import (
+    Borrow,
+    Claim,
+    ClaimedElsewhere,
+    Consume,
+    Publish,
+    Return,
+    Stop,
+    Trouble,
+    Unpublish,
+    Withdraw,
+)
+from hive.wire.ranges import Ranges
+from hive.wire.records import Items, Record, Redo, Results
+from hive.wire.tasks import Task, root_id
 from hive.wire.world import Action
 
 FromBorrower = Borrow | Claim | Consume | Return
+ForRole = Publish | Unpublish | Withdraw | Trouble
 
 
 class HomeRole:
@@ -27,20 +42,23 @@ class HomeRole:
         context: OverlordContext,
         lender: Lender,
         queue: JobQueue,
-        state: JobState,
+        replica: Replica,
         announce: Action,
     ) -> None:
         """`announce` tells the job's watchers if what the job waits for has changed."""
+        state = replica.state
         self.queue = queue
+        self.blame = Blame(context, replica, queue)
         self.backlog = Backlog(context, state, queue, lender)
         self.subtasks = PublishedSubtasks(context, lender, queue, state)
         self._context = context
         self._lender = lender
         self._state = state
         self._announce = announce
+        self._withdrawals = Withdrawals(replica, queue)
         self._closed = False
         queue.settle([task for task in queue.entries if state.root_has_ended(task)])
-        lender.wake()
+        lender.wake(queue)
 
     def pause(self, seconds: float) -> None:
         """Lends nothing until those who work for an earlier home have said what they have."""
@@ -48,43 +66,85 @@ class HomeRole:
         def resume() -> None:
             if not self._closed:
                 self.queue.paused = False
-                self._lender.wake()
+                self._withdrawals.apply_and_ask()
+                self._lender.wake(self.queue)
 
         decisions.note(
             self.queue.job, "lending nothing for %g s, while drones claim tasks", seconds
         )
         self.queue.paused = True
+        self._context.note_worker_lost()
         self._context.world.later(seconds, resume)
 
     def close(self) -> None:
         self._closed = True
         self.backlog.close()
         self.subtasks.close()
+        self.blame.close()
         self.queue.keep_only_drones_loans()
 
     def after_lending(self) -> None:
         self.backlog.refill()
         self._announce()
 
-    def on_records(self, records: Sequence[Record], source: Route | None) -> None:
-        for record in records:
-            if isinstance(record.head, Items):
-                self.backlog.add(record)
-            elif isinstance(record.head, Results):
-                decisions.note_tasks(
-                    self.queue.job, _ids(record.head), "ended on %s", record.head.drone
-                )
-                self.subtasks.answer(self.queue.settle_results(record.head, source or ()), record)
-        self.backlog.refill()
-        self._lender.wake()
+    def on_spoke_message(self, route: Route, message: ForRole) -> None:
+        match message:
+            case Publish():
+                self.subtasks.on_published(route, message.tasks)
+            case Unpublish():
+                self.subtasks.on_unpublished(route, message.tasks)
+            case Withdraw():
+                self._withdrawals.add(message.tasks)
+            case Trouble():
+                self.blame.on_trouble(route, message)
+            case _:
+                assert_never(message)
+        self._lender.wake(self.queue)
 
-    def on_dropped(self, records: Sequence[Record], source: Route) -> None:
+    def on_records(self, records: Sequence[Record], author: Route | None) -> None:
+        for record in records:
+            if isinstance(record.head, Results):
+                self._on_results(record, record.head, author)
+            elif isinstance(record.head, Items):
+                self.backlog.add(record)
+                self._withdrawals.apply()
+            elif isinstance(record.head, Redo):
+                self._on_redo(record.head)
+        self.backlog.refill()
+        self._lender.wake(self.queue)
+
+    def on_refused(self, records: Sequence[Record], author: Route) -> None:
         """The borrower let these tasks go when their records passed, and we did not take them."""
-        if borrower := self.queue.borrowers.get(source.overlord):
+        if borrower := self.queue.borrowers.get(author.overlord):
             for record in records:
                 if isinstance(record.head, Results):
                     self.queue.queue_first(self.queue.release(borrower, record.head.ids()))
-            self._lender.wake()
+            self._lender.wake(self.queue)
+
+    def on_expired(self, entries: list[QueueEntry]) -> None:
+        self.queue.queue_first(entries)
+        self._withdrawals.apply()
+
+    def _on_results(self, record: Record, head: Results, author: Route | None) -> None:
+        decisions.note_tasks(self.queue.job, _ids(head), "ended on %s", head.drone or "its home")
+        self.subtasks.answer(self.queue.settle_results(head, author or ()), record)
+        self.blame.on_results(head)
+        if self._state.generations:
+            for index in Ranges(head.succeeded + head.failed):
+                if index not in self._state.done:  # this outcome is of an earlier generation
+                    self.backlog.add_again(index)
+
+    def _on_redo(self, redo: Redo) -> None:
+        for index in Ranges(redo.tasks):
+            entry = self.queue.entries.get(root_id(index))
+            if index not in self._state.done and (
+                not entry or entry.task.generation < redo.generation
+            ):
+                decisions.note_tasks(
+                    self.queue.job, [root_id(index)], "runs again: its result is lost"
+                )
+                self.queue.settle([root_id(index)])
+                self.backlog.add_again(index)
 
     def on_borrower_message(self, name: str, message: FromBorrower) -> None:
         """What was meant for an earlier home or round is dropped: the borrower starts afresh."""
@@ -106,7 +166,7 @@ class HomeRole:
                 pass
             case _:
                 assert_never(message)
-        self._lender.wake()
+        self._lender.wake(self.queue)
 
     def lose_borrower(self, name: str) -> None:
         if borrower := self.queue.borrowers.pop(name, None):
@@ -128,10 +188,12 @@ class HomeRole:
             self.subtasks.look_up(subtasks)  # only the journal knows which of these have ended
         for other, claimed in others.items():
             other.send(ClaimedElsewhere(queue.job, tuple(claimed)))
+        self._withdrawals.apply_and_ask()
 
     def on_returned(self, taker: Taker, tasks: Sequence[Task]) -> None:
         decisions.note_tasks(self.queue.job, (t.id for t in tasks), "returned by %s", taker.name)
-        self.queue.queue_first(self.queue.give_back(taker, tasks))
+        self.queue.queue_first(self.queue.give_back(taker, tasks, self._context.world.now()))
+        self._withdrawals.apply()
 
 
 def _ids(results: Results) -> Iterator[bytes]:

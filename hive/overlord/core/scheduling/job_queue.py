@@ -29,7 +29,7 @@ HALF_BYTES = 16 * limits.MIB
 class QueueEntry:
     """One task in a job's queue."""
 
-    __slots__ = ("lane", "parents", "since", "takers", "task")
+    __slots__ = ("claimed_elsewhere", "lane", "parents", "since", "takers", "task")
 
     def __init__(self, task: Task) -> None:
         self.task = task
@@ -38,7 +38,9 @@ class QueueEntry:
         self.parents: tuple[Route, ...] = ()
         """For a subtask: the drones where its outcome is awaited."""
         self.since = 0.0
-        """When it was last lent."""
+        """When it was last lent or given back."""
+        self.claimed_elsewhere = False
+        """At a borrower: another has claimed it, so losing our drone is no reason to repeat it."""
 
 
 class TaskKind(NamedTuple):
@@ -46,6 +48,8 @@ class TaskKind(NamedTuple):
 
     root: bool
     demand: Demand
+    failed_on: tuple[str, ...] = ()
+    """Drones that these tasks should go to only if no other will take them."""
 
 
 class JobQueue:
@@ -86,10 +90,10 @@ class JobQueue:
         return offer.meets(demand) and self.job_round.spec.python_on(offer) is not None
 
     def kinds(self, offers: Iterable[Offer], roots: bool = True) -> list[TaskKind]:
-        """The kinds of queued task that one of `offers` can run. Subtasks come first."""
+        """The kinds of queued task that one of `offers` can run: subtasks first, then repeats."""
         return [
             kind
-            for kind in sorted(self.lanes, key=lambda kind: kind.root)
+            for kind in sorted(self.lanes, key=lambda kind: (kind.root, not kind.failed_on))
             if self.lanes[kind]
             and (roots or not kind.root)
             and any(self.fits(offer, kind.demand) for offer in offers)
@@ -122,7 +126,7 @@ class JobQueue:
         for entry in reversed(entries):
             task = entry.task
             if entry.lane is None and not entry.takers and self.entries.get(task.id) is entry:
-                kind = TaskKind(len(task.id) == STEP, self.demand(task))
+                kind = TaskKind(len(task.id) == STEP, self.demand(task), task.failed_on)
                 lane = entry.lane = self.lanes.setdefault(kind, OrderedDict())
                 lane[task.id] = entry
                 lane.move_to_end(task.id, last=False)
@@ -179,23 +183,26 @@ class JobQueue:
                     freed.append(entry)
         return freed
 
-    def give_back(self, taker: Taker, tasks: Sequence[Task]) -> list[QueueEntry]:
+    def give_back(self, taker: Taker, tasks: Sequence[Task], now: float) -> list[QueueEntry]:
         freed = self.release(taker, [task.id for task in tasks])
         newer = {task.id: task for task in tasks}
         for entry in freed:
-            entry.task = newer[entry.task.id]
+            entry.task, entry.since = newer[entry.task.id], now
         return freed
 
-    def expire(self, taker: Taker) -> None:
+    def expire(self, taker: Taker) -> list[QueueEntry]:
+        """Ends the loans of a lost taker, and returns the tasks that nobody has now."""
+        if taker not in self.loans:
+            return []
         freed = self.release(taker, list(self.loans.get(taker, ())))
         self.loans.pop(taker, None)
         ids = (entry.task.id for entry in freed)
         decisions.note_tasks(self.job, ids, "queued again, as %s was lost", taker.name)
-        for entry in freed:
+        for entry in (entry for entry in freed if not entry.claimed_elsewhere):
             task = entry.task
             lost_on = task.lost_on + (taker.name,) * taker.suspects(self.job, task)
             entry.task = replace(task, attempt=task.attempt + 1, resumed=True, lost_on=lost_on)
-        self.queue_first(freed)
+        return freed
 
     # Removing tasks
 

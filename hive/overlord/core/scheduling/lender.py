@@ -1,73 +1,131 @@
 """Decides which queued task goes to which drone or borrower."""
 
-from collections.abc import Callable, Sequence
-from itertools import count
+from collections.abc import Sequence
+from itertools import count, islice
+from typing import Protocol
 
 from hive.overlord.core.context import OverlordContext
-from hive.overlord.core.scheduling import rebalancing
-from hive.overlord.core.scheduling.job_queue import JobQueue, TaskKind
+from hive.overlord.core.scheduling import rebalancing, repeats
+from hive.overlord.core.scheduling.job_queue import JobQueue, QueueEntry, TaskKind
+from hive.overlord.core.scheduling.ranking import Ranking
 from hive.overlord.core.scheduling.takers import Borrower, RegisteredDrone, Taker
 from hive.wire import decisions
 from hive.wire.codec import batches
-from hive.wire.messages import PutTask
+from hive.wire.messages import GetTask, PutTask
 from hive.wire.tasks import Offer, Task
 
 MANY_JOBS = 32
+"""With up to this many jobs, every turn looks at them all. With more, at those that changed."""
 SECONDS_PER_JOB = 2e-4
-"""With many jobs, going through them all is put off in proportion, to bound its share of time."""
+"""When many must all be looked at, that is put off in proportion, to bound its share of time."""
+
+
+class LenderListener(Protocol):
+    """Whoever fills the queues."""
+
+    def after_lending(self, job: str) -> None: ...
+
+    def on_expired(self, job: str, entries: list[QueueEntry]) -> None:
+        """These tasks' takers are lost, and they are neither queued nor lent."""
+
+    def is_home(self, job: str) -> bool: ...
 
 
 class Lender:
     """Lends the tasks of every job's queue, in turns that `wake` asks for."""
 
-    def __init__(self, context: OverlordContext, after_lending: Callable[[str], None]) -> None:
-        """`after_lending` is called with each job, for its queue to be refilled."""
+    def __init__(self, context: OverlordContext, listener: LenderListener) -> None:
         self.queues: dict[str, JobQueue] = {}
         self.drones: dict[str, RegisteredDrone] = {}
         self._context = context
-        self._after_lending = after_lending
+        self._listener = listener
+        self._ranking = Ranking()
+        self._changed: dict[JobQueue, None] = {}
+        self._to_follow_up: dict[JobQueue, None] = {}
+        self._idle: list[tuple[str, Offer, bool]] = []  # when all jobs were last looked at
         self._serials = count(1)
         self._grants: dict[tuple[Taker, JobQueue], list[Task]] = {}
-        self._speculation_due = False
-        self._follow_up_due = False
+        self._timers: set[JobQueue] = set()
+        self._all_due = False
 
-    def wake(self) -> None:
+    def remove(self, job: str) -> JobQueue | None:
+        if queue := self.queues.pop(job, None):
+            self._ranking.remove(queue)
+        return queue
+
+    def wake(self, queue: JobQueue) -> None:
+        """Call after any change to the queue, its loans or its borrowers' requests."""
+        self._changed[queue] = None
+        self._context.world.soon(self._lend)
+
+    def wake_all(self) -> None:
+        """Call after a change that may matter to every job, as when a drone joins."""
+        if len(self.queues) > MANY_JOBS and not self._all_due:
+            self._all_due = True
+            self._context.world.later(len(self.queues) * SECONDS_PER_JOB, self._look_at_all)
+        self._context.world.soon(self._lend)
+
+    def on_request(self, drone: RegisteredDrone, request: GetTask) -> None:
+        if drone.recalled:
+            self.wake_all()
+        for job in (*drone.job_requests, *(wanted.job for wanted in request.jobs)):
+            if queue := self.queues.get(job):
+                self._changed[queue] = None
+        drone.on_request(request)
         self._context.world.soon(self._lend)
 
     def lose(self, taker: Taker, grace: float, queues: Sequence[JobQueue] | None = None) -> None:
         """Its loans expire, unless they have been claimed by then."""
 
         def expire() -> None:
-            for queue in self.queues.values() if queues is None else queues:
-                queue.expire(taker)
-            self.wake()
+            for queue in list(self.queues.values()) if queues is None else queues:
+                if (entries := queue.expire(taker)) and self.queues.get(queue.job) is queue:
+                    self._listener.on_expired(queue.job, entries)
+                    self.wake(queue)
 
         taker.lost = True
         self._context.world.later(grace, expire)
-        self.wake()
+
+    def _look_at_all(self) -> None:
+        self._all_due, self._idle = False, self._idle_now()
+        for queue in self.queues.values():
+            self.wake(queue)
+
+    def _idle_now(self) -> list[tuple[str, Offer, bool]]:
+        idle = (drone for drone in self.drones.values() if drone.asking and drone.free.slots)
+        return [(drone.name, drone.free, drone.request.draining) for drone in idle]
 
     def _lend(self) -> None:
-        if waiting := [q for q in self.queues.values() if q.queued and not q.paused]:
+        few = len(self.queues) <= MANY_JOBS
+        changed = [q for q in (self.queues.values() if few else self._changed) if self._is_open(q)]
+        self._changed = {}
+        for queue in changed:
+            self._ranking.update(queue)
+            self._to_follow_up[queue] = None
+        if self._ranking:
             asking = [drone for drone in self.drones.values() if drone.asking]
-            self._fill_slots(asking, waiting)
+            self._fill_slots(asking)
+            waiting = [queue for queue in changed if queue.borrowers and queue in self._ranking]
             for queue in waiting:
                 self._lend_to_idle_borrowers(queue)
             for drone in asking:
-                self._lend_ahead(drone, waiting)
+                self._lend_ahead(drone)
             for queue in waiting:
                 self._lend_to_low_borrowers(queue)
             self._send_grants()
-        if len(self.queues) <= MANY_JOBS:
-            self._context.world.soon(self._follow_up)
-        elif not self._follow_up_due:
-            self._follow_up_due = True
-            self._context.world.later(len(self.queues) * SECONDS_PER_JOB, self._follow_up)
+        if not few and self._idle_now() != self._idle:
+            self._idle = self._idle_now()
+            self.wake_all()
+        self._context.world.soon(self._follow_up)
+
+    def _is_open(self, queue: JobQueue) -> bool:
+        return self.queues.get(queue.job) is queue
 
     def _follow_up(self) -> None:
         """Refills the queues, and finds work for the slots that are still idle."""
-        self._follow_up_due = False
-        for queue in list(self.queues.values()):
-            self._after_lending(queue.job)
+        queues, self._to_follow_up = self._to_follow_up, {}
+        for queue in filter(self._is_open, queues):
+            self._listener.after_lending(queue.job)
             queue.drop_empty_lanes()
             if queue.entries and not queue.paused:
                 idle = rebalancing.idle_takers(self.drones.values(), queue)
@@ -76,22 +134,22 @@ class Lender:
                 if idle and queue.job_round.spec.speculate:
                     self._speculate(queue, idle)
 
-    def _fill_slots(self, asking: list[RegisteredDrone], waiting: list[JobQueue]) -> None:
+    def _fill_slots(self, asking: list[RegisteredDrone]) -> None:
         """One task to each drone in turn, so that a small job spreads over machines."""
-        while asking := [drone for drone in asking if self._fill_slot(drone, waiting)]:
+        while asking := [drone for drone in asking if drone.free.slots and self._fill_slot(drone)]:
             pass
 
-    def _fill_slot(self, drone: RegisteredDrone, waiting: list[JobQueue]) -> bool:
-        for queue in self._ranked(drone, waiting) if drone.free.slots else ():
+    def _fill_slot(self, drone: RegisteredDrone) -> bool:
+        for queue in (queue for queue in self._ranking if drone.takes(queue.job)):
             for kind in queue.kinds([drone.free], drone.takes_roots(queue.job)):
-                if self._grant(drone, queue, kind, 1):
+                if self._may_have([drone.name], queue, kind) and self._grant(drone, queue, kind, 1):
                     drone.free = drone.free.less(kind.demand)
                     return True
         return False
 
-    def _lend_ahead(self, drone: RegisteredDrone, waiting: list[JobQueue]) -> None:
+    def _lend_ahead(self, drone: RegisteredDrone) -> None:
         """Gives it the tasks that it wants to have queued, and one of a job that it lacks."""
-        asked = drone.request
+        asked, ranking = drone.request, self._ranking
         busy_with = [self.queues[job] for job in drone.job_requests if job in self.queues]
         backlogs = sum(bool(wanted.spare) for wanted in asked.jobs)
         # A drone that always has prefetched, spawned or small tasks to run never offers the free
@@ -99,7 +157,11 @@ class Lender:
         may_wait = backlogs <= drone.offer.slots and (
             asked.free.slots > 0 or any(wanted.ahead or wanted.spare for wanted in asked.jobs)
         )
-        for queue in self._ranked(drone, waiting):
+        queues = [queue for queue in busy_with if queue in ranking and drone.takes(queue.job)]
+        if may_wait and busy_with and not asked.draining:
+            others = (q for q in ranking if q not in busy_with and (drone, q) not in self._grants)
+            queues += islice(others, 1)
+        for queue in sorted(queues, key=ranking.key):
             wanted = drone.job_requests.get(queue.job)
             most = wanted.ahead if wanted else 0
             if (
@@ -113,8 +175,11 @@ class Lender:
             ):
                 most, may_wait = 1, False
             for kind in queue.kinds([drone.offer], drone.takes_roots(queue.job)) if most else ():
-                share = len(queue.lanes[kind]) // (len(self.drones) + len(queue.borrowers))
-                most -= self._grant(drone, queue, kind, min(most, max(1, share)))
+                if self._may_have([drone.name], queue, kind) and not self._is_kept_for_idle(
+                    queue, kind
+                ):
+                    share = len(queue.lanes[kind]) // (len(self.drones) + len(queue.borrowers))
+                    most -= self._grant(drone, queue, kind, min(most, max(1, share)))
 
     def _lend_to_idle_borrowers(self, queue: JobQueue) -> None:
         for borrower in queue.borrowers.values():
@@ -122,19 +187,46 @@ class Lender:
                 slots = sum(offer.slots for offer in (*asked.idle, *asked.crowded))
                 kinds = queue.kinds(asked.crowded, roots=False) + queue.kinds(asked.idle)
                 for kind in dict.fromkeys(kinds):
-                    slots -= self._grant(borrower, queue, kind, slots)
+                    if self._may_have(asked.idle_drones, queue, kind):
+                        slots -= self._grant(borrower, queue, kind, slots)
 
     def _lend_to_low_borrowers(self, queue: JobQueue) -> None:
         for borrower in queue.borrowers.values():
             if borrower.asking and borrower.request and borrower.request.low:
+                peer = self._context.ring.peers.get(borrower.name)
+                drones = [name for name, _ in peer.load.workers] if peer and peer.load else []
                 for kind in queue.kinds(self._offers_of(borrower)):
+                    if kind.failed_on and (
+                        self._is_kept_for_idle(queue, kind)
+                        or not set(drones).isdisjoint(kind.failed_on)
+                    ):
+                        continue
                     half = queue.take_half(kind, borrower, self._context.world.now())
                     if not self._note_grant(borrower, queue, half):
                         self._grant(borrower, queue, kind, 1)  # copies go out one by one
 
-    def _ranked(self, drone: RegisteredDrone, waiting: list[JobQueue]) -> list[JobQueue]:
-        wanted = [queue for queue in waiting if drone.takes(queue.job)]
-        return sorted(wanted, key=lambda queue: queue.rank) if len(wanted) > 1 else wanted
+    def _may_have(self, drones: Sequence[str], queue: JobQueue, kind: TaskKind) -> bool:
+        """Whether one of these drones may have such a task now."""
+        if not kind.failed_on:
+            return True
+        workers = self._context.all_workers() if self._listener.is_home(queue.job) else ()
+        now = self._context.world.now()
+        wait = repeats.seconds_to_wait(drones, queue, kind, self.drones.values(), workers, now)
+        if wait > 0:
+            self._wake_later(queue, wait)
+        return wait <= 0
+
+    def _is_kept_for_idle(self, queue: JobQueue, kind: TaskKind) -> bool:
+        return bool(kind.failed_on) and repeats.idle_could_run(queue, kind, self.drones.values())
+
+    def _wake_later(self, queue: JobQueue, seconds: float) -> None:
+        def wake() -> None:
+            self._timers.discard(queue)
+            self.wake(queue)
+
+        if queue not in self._timers:
+            self._timers.add(queue)
+            self._context.world.later(seconds, wake)
 
     def _offers_of(self, borrower: Borrower) -> Sequence[Offer]:
         peer = self._context.ring.peers.get(borrower.name)
@@ -142,8 +234,10 @@ class Lender:
 
     def _grant(self, taker: Taker, queue: JobQueue, kind: TaskKind, most: int) -> int:
         def rivals() -> set[str]:
-            offers = [(d.name, [d.offer]) for d in self.drones.values() if d.willing]
-            offers += [(b.name, list(self._offers_of(b))) for b in queue.borrowers.values()]
+            drones = (d for d in self.drones.values() if d.willing and not d.sits_out(queue.job))
+            offers = [(drone.name, [drone.offer]) for drone in drones]
+            borrowers = (b for b in queue.borrowers.values() if not b.sits_out)
+            offers += [(borrower.name, list(self._offers_of(borrower))) for borrower in borrowers]
             return {name for name, own in offers if any(queue.fits(o, kind.demand) for o in own)}
 
         tasks = queue.take(kind, most, taker, self._context.world.now(), rivals)
@@ -152,6 +246,8 @@ class Lender:
     def _note_grant(self, taker: Taker, queue: JobQueue, tasks: list[Task]) -> int:
         if tasks:
             queue.served = next(self._serials)
+            self._ranking.update(queue)
+            self._to_follow_up[queue] = None
             self._grants.setdefault((taker, queue), []).extend(tasks)
         return len(tasks)
 
@@ -169,10 +265,4 @@ class Lender:
         for taker, task in rebalancing.lend_stragglers(idle, queue, self._context.world.now()):
             self._note_grant(taker, queue, [task])
         self._send_grants()
-        if not self._speculation_due:
-            self._speculation_due = True
-            self._context.world.later(rebalancing.STRAGGLER_SECONDS / 4, self._speculate_again)
-
-    def _speculate_again(self) -> None:
-        self._speculation_due = False
-        self.wake()
+        self._wake_later(queue, rebalancing.STRAGGLER_SECONDS / 4)

@@ -6,6 +6,8 @@
 from collections.abc import Sequence
 from functools import partial
 
+from msgspec.structs import replace
+
 from hive.overlord.core.context import OverlordContext, Route
 from hive.overlord.core.replication.job_state import JobState
 from hive.overlord.core.scheduling.job_queue import JobQueue, QueueEntry
@@ -14,7 +16,8 @@ from hive.wire import decisions
 from hive.wire.codec import batches, unpack
 from hive.wire.messages import TaskResult
 from hive.wire.records import Record, Report, Results
-from hive.wire.tasks import Outcome, Task, best
+from hive.wire.tasks import Outcome, Task, best, is_data_lost
+from hive.wire.world import TransferFailure
 
 
 class PublishedSubtasks:
@@ -35,18 +38,22 @@ class PublishedSubtasks:
     def on_published(self, parent: Route, tasks: Sequence[Task]) -> None:
         queue, context = self._queue, self._context
         decisions.note_tasks(queue.job, (t.id for t in tasks), "published by %s", parent.spoke)
-        entries = [queue.enter(task) for task in tasks if not self._state.root_has_ended(task.id)]
-        for entry in entries:
+        tasks = [task for task in tasks if not self._state.root_has_ended(task.id)]
+        entries = [queue.enter(task) for task in tasks]
+        for entry, task in zip(entries, tasks, strict=True):
+            if entry.task is not task:  # its parent has run again, perhaps on another drone
+                entry.task = replace(entry.task, asker=task.asker, args=task.args, blobs=task.blobs)
+            entry.since = entry.since or context.world.now()
             if parent not in entry.parents:
                 entry.parents += (parent,)
         if digests := sorted({digest for entry in entries for digest in entry.task.blobs}):
             # Only the parent's supervisor has them, and it does not know that they are needed.
-            context.blobs.fetch(digests, context.ring.addresses(), lambda trouble: None)
+            context.blobs.fetch(digests, context.ring.addresses(), lambda failure: None)
         if any(task.resumed for task in tasks):
             self.look_up(entries)
         else:
             queue.queue_first(entries)
-            self._lender.wake()
+            self._lender.wake(queue)
 
     def on_unpublished(self, parent: Route, ids: Sequence[bytes]) -> None:
         entries = [entry for task in ids if (entry := self._queue.entries.get(task))]
@@ -65,19 +72,38 @@ class PublishedSubtasks:
         self._context.journal.subtasks(self._queue.job, ids, partial(self._on_looked_up, entries))
 
     def _on_looked_up(self, entries: list[QueueEntry], records: list[Record]) -> None:
+        """An outcome whose blobs cannot be had counts for nothing, so its subtask runs again."""
+        context, state = self._context, self._state
+        wanted = {entry.task.id for entry in entries}
+        outcomes = [
+            outcome
+            for record in records
+            if isinstance(head := record.head, Results)
+            for outcome in _outcomes(record)
+            if outcome.id in wanted and head.counts(outcome, state.round)
+            if not (state.is_void(head, outcome.id) or is_data_lost(outcome.failure))
+        ]
+
+        def checked(failure: TransferFailure | None) -> None:
+            missing = set(failure.digests if failure and failure.kind != "no room" else ())
+            self._answer_from_journal(entries, [o for o in outcomes if missing.isdisjoint(o.blobs)])
+
+        digests = [digest for outcome in outcomes for digest in outcome.blobs]
+        if not digests or context.blobs.has(digests):
+            checked(None)
+        else:
+            context.blobs.fetch(digests, context.ring.addresses(), checked)
+
+    def _answer_from_journal(self, entries: list[QueueEntry], outcomes: list[Outcome]) -> None:
         if self._closed:
             return
-        wanted = {entry.task.id for entry in entries}
         found: dict[bytes, Outcome] = {}
-        for record in records:
-            assert isinstance(record.head, Results)
-            for outcome in _outcomes(record):
-                if outcome.id in wanted and record.head.counts(outcome, self._state.round):
-                    found[outcome.id] = best([found.get(outcome.id, outcome), outcome])
+        for outcome in outcomes:
+            found[outcome.id] = best([found.get(outcome.id, outcome), outcome])
         decisions.note_tasks(self._queue.job, found, "answered from the journal")
         self._send(self._queue.settle(found), found)
         self._queue.queue_first(entries)
-        self._lender.wake()
+        self._lender.wake(self._queue)
 
     def _send(self, awaited: list[QueueEntry], outcomes: dict[bytes, Outcome]) -> None:
         answers: dict[Route, list[Outcome]] = {}

@@ -62,7 +62,7 @@ def recall_for(idle: list[IdleTaker], drones: Collection[RegisteredDrone], queue
                 spare.setdefault(demand, []).append(borrower)
     wanted = len(idle) - sum(taker.recalled for taker in (*drones, *queue.borrowers.values()))
     for demand, takers in spare.items():
-        if any(kind.demand == demand for kind in queue.lanes):
+        if any(kind.demand == demand and not kind.failed_on for kind in queue.lanes):
             continue  # such tasks are queued here, so the idle takers cannot use them
         for taker in takers:
             if wanted > 0 and any(t is not taker and queue.fits(o, demand) for t, o in idle):

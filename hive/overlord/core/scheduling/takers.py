@@ -61,6 +61,10 @@ class RegisteredDrone(Taker):
         wanted = self.job_requests.get(job)
         return not wanted.sitting_out if wanted else not self.request.draining
 
+    def sits_out(self, job: str) -> bool:
+        wanted = self.job_requests.get(job)
+        return wanted is not None and wanted.sitting_out
+
     def takes_roots(self, job: str) -> bool:
         wanted = self.job_requests.get(job)
         return not (self.request.draining or (wanted and wanted.crowded))
@@ -77,6 +81,10 @@ class Borrower(Taker):
     """Another overlord, as the home of one job sees it."""
 
     request: Consume | None = None
+
+    @property
+    def sits_out(self) -> bool:
+        return self.request is not None and self.request.sitting_out
 
     def on_request(self, request: Consume) -> None:
         self.request = request

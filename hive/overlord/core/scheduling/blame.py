@@ -1,0 +1,165 @@
+"""At a job's home: decides whether a failure is the fault of a drone's machine, or of the job.
+
+A failure of set-up, such as a missing package or a full disk, is the machine's until every drone
+that could run the task has failed alike. `hive.drone.core.trouble` is the drone's side.
+"""
+
+from collections import OrderedDict
+from functools import partial
+
+from hive.overlord.core.context import OverlordContext, Route
+from hive.overlord.core.replication.replica import Replica
+from hive.overlord.core.scheduling.job_queue import JobQueue
+from hive.wire import decisions
+from hive.wire.messages import FailedTask, Trouble, Verdict
+from hive.wire.records import Notice, Results
+from hive.wire.tasks import STEP, root_index
+from hive.wire.world import TransferFailure
+
+AGREEMENT_SECONDS = 60.0
+"""How long a drone's failure stands for its other tasks too. It may have been mended since."""
+CAUSES = 256
+SUSPECT_TASKS = 4096
+"""Bounds on what is remembered. Forgetting costs only another attempt."""
+NAMED_DRONES = 5
+"""Drones that get a notice for one cause. A plain bug would otherwise name every drone."""
+SETTLE_GRACES = 3
+DEFER_SECONDS = 0.5
+DEFERRALS = 20
+"""A verdict against the job waits while a drone that has gone may be moving to another overlord."""
+
+_NO_SUCCESS = ""
+"""The cause in a Trouble with no tasks."""
+
+
+class Blame:
+    """Answers each Trouble message about one job with a Verdict."""
+
+    def __init__(self, context: OverlordContext, replica: Replica, queue: JobQueue) -> None:
+        self.waiting_for = ""
+        """Set while only a drone that is away is known to be able to run some task."""
+        self._context = context
+        self._replica = replica
+        self._queue = queue
+        self._failed: OrderedDict[str, dict[str, float]] = OrderedDict()
+        """By cause: when each drone last failed so."""
+        self._able: dict[str, set[str]] = {}
+        """By cause: the drones that have finished a task which another had failed so."""
+        self._suspects: OrderedDict[bytes, tuple[str, str]] = OrderedDict()
+        """By task: the drone and cause of its last failure."""
+        self._succeeded: set[str] = set()
+        self._unfit: set[str] = set()
+        """Drones that have finished nothing, and failed a task that another then finished."""
+        self._named: dict[str, str] = {}
+        """The drones that the user has been told of, and why."""
+        self._closed = False
+
+    def close(self) -> None:
+        self._closed = True
+
+    def on_results(self, results: Results) -> None:
+        if results.succeeded and results.drone not in self._succeeded:
+            self._succeeded.add(results.drone)
+            self._unfit.discard(results.drone)
+            self._failed.get(_NO_SUCCESS, {}).pop(results.drone, None)
+        for task in results.ids() if self._suspects else ():
+            suspect = self._suspects.pop(task, None)
+            if suspect and suspect[0] != results.drone and _succeeded(results, task):
+                drone, cause = suspect
+                self.waiting_for = ""
+                if cause in self._failed:
+                    self._able.setdefault(cause, set()).add(results.drone)
+                if drone not in self._succeeded:
+                    self._unfit.add(drone)
+
+    def on_trouble(self, route: Route, trouble: Trouble) -> None:
+        context = self._context
+        if trouble.missing:
+            then = partial(self._on_data_checked, route, trouble)
+            context.blobs.fetch(trouble.missing, context.ring.addresses(), then)
+            return
+        cause = trouble.cause if trouble.tasks else _NO_SUCCESS
+        self._failed.setdefault(cause, {})[route.spoke] = context.world.now()
+        self._failed.move_to_end(cause)
+        if len(self._failed) > CAUSES:
+            self._able.pop(self._failed.popitem(last=False)[0], None)
+        self._judge(route, trouble, cause, DEFERRALS)
+
+    def _on_data_checked(
+        self, route: Route, trouble: Trouble, failure: TransferFailure | None
+    ) -> None:
+        """No drone can do better if the data is lost. If it is not, the task must not fail."""
+        lost = failure is not None and failure.kind == "lost" and self._is_ring_steady()
+        self._answer(route, trouble, list(trouble.tasks), drone_at_fault=not lost)
+
+    def _judge(self, route: Route, trouble: Trouble, cause: str, deferrals: int) -> None:
+        if self._closed:
+            return
+        tasks = trouble.tasks or (FailedTask(b"", self._queue.job_round.spec.options.demand, ()),)
+        hopeless = [task for task in tasks if not self._another_may_run(route.spoke, cause, task)]
+        if hopeless and deferrals and not self._are_drones_steady():
+            again = partial(self._judge, route, trouble, cause, deferrals - 1)
+            self._context.world.later(DEFER_SECONDS, again)
+        elif not trouble.tasks:
+            self._answer(route, trouble, [], drone_at_fault=not hopeless)
+        else:
+            ids = {task.id for task in hopeless}
+            others = [task for task in tasks if task.id not in ids]
+            for group, drone_at_fault in ((hopeless, False), (others, True)):
+                if group:
+                    self._answer(route, trouble, group, drone_at_fault)
+
+    def _another_may_run(self, drone: str, cause: str, task: FailedTask) -> bool:
+        context, now = self._context, self._context.world.now()
+        tried = {drone, *task.setup_failed_on}
+        alike = {d for d, at in self._failed.get(cause, {}).items() if now - at < AGREEMENT_SECONDS}
+        able = self._able.get(cause, set()) - tried
+        ruled_out = (tried | alike | self._unfit) - able
+        workers = context.all_workers()
+        if any(n not in ruled_out and self._queue.fits(offer, task.demand) for n, offer in workers):
+            return True
+        if able:
+            self.waiting_for = f"a drone that can run its tasks, as {min(able)} could"
+        return bool(able)
+
+    def _is_ring_steady(self) -> bool:
+        return self._context.settled and not self._context.ring.suspects
+
+    def _are_drones_steady(self) -> bool:
+        context = self._context
+        calm = context.world.now() - context.worker_lost_at > SETTLE_GRACES * context.grace
+        return calm and self._is_ring_steady() and not self._queue.paused
+
+    def _answer(
+        self, route: Route, trouble: Trouble, tasks: list[FailedTask], drone_at_fault: bool
+    ) -> None:
+        if self._closed:
+            return
+        drone, ids = route.spoke, tuple(task.id for task in tasks)
+        whose = f"{drone}'s fault" if drone_at_fault else "no fault of the drone"
+        decisions.note_tasks(trouble.job, ids, "failed, which is %s: %s", whose, trouble.text)
+        self._context.tell(route, Verdict(trouble.job, ids, drone_at_fault))
+        if drone_at_fault:
+            self._suspects.update(dict.fromkeys(ids, (drone, trouble.cause)))
+            while len(self._suspects) > SUSPECT_TASKS:
+                self._suspects.popitem(last=False)
+            self._tell_user(drone, trouble)
+
+    def _tell_user(self, drone: str, trouble: Trouble) -> None:
+        if drone in self._named or list(self._named.values()).count(trouble.cause) >= NAMED_DRONES:
+            return
+        if trouble.tasks:
+            text = f"drone {drone} cannot run this job's tasks, so they go to others"
+        elif self._succeeded:
+            text = f"drone {drone} fails every task while others finish theirs, so it gets fewer"
+        else:
+            return  # as yet it looks just like a bug in the script
+        if len(self._named) < CAUSES:
+            self._named[drone] = trouble.cause
+            self._replica.notify(Notice("info", f"{text}: {trouble.text}"))
+
+
+def _succeeded(results: Results, task: bytes) -> bool:
+    """False for a subtask, since a record's head does not say how one ended."""
+    index = root_index(task)
+    return len(task) == STEP and any(start <= index < stop for start, stop in results.succeeded)

@@ -1,0 +1,119 @@
+"""Simulated blobs: they have sizes, take time to move, get damaged, and may not fit."""
+
+from hashlib import sha256
+from math import inf
+
+from hive.wire.world import TransferFailure
+
+KINDS = ("no room", "unreachable", "lost")
+
+
+def blob_name(data):
+    return sha256(data).hexdigest()
+
+
+def size_of(digest):
+    """From 10 kB to about 2 MB."""
+    return 10_000 * (1 + int(digest[0], 16) ** 2)
+
+
+class BlobDisk:
+    def __init__(self):
+        self.sound = set()
+        self.damaged = set()
+        """Files that are there, and no longer match their names."""
+        self.ever = set()
+        self.capacity = inf
+
+    @property
+    def used(self):
+        return sum(map(size_of, self.sound))
+
+    def add(self, digest):
+        """Returns whether it fitted."""
+        if digest not in self.sound and self.capacity < inf:  # noqa: SIM102
+            if self.used + size_of(digest) > self.capacity:
+                return False
+        self.damaged.discard(digest)
+        self.sound.add(digest)
+        self.ever.add(digest)
+        return True
+
+    def damage(self, digest):
+        if digest in self.sound:
+            self.sound.remove(digest)
+            self.damaged.add(digest)
+
+    def delete(self, digests):
+        for digest in digests:
+            self.sound.discard(digest)
+            self.damaged.discard(digest)
+
+
+class SimBlobs:
+    """Implements `hive.wire.world.Blobs`."""
+
+    def __init__(self, host, disk):
+        self.disk = disk
+        self.upstream = tuple
+        self.on_damage = lambda: None
+        self._host = host
+        host.blobs = self
+
+    def has(self, digests):
+        return self.disk.sound.issuperset(digests)
+
+    def size(self, digests):
+        return sum(map(size_of, self.disk.sound.intersection(digests)))
+
+    def fetch(self, digests, sources, then):
+        wanted = [digest for digest in dict.fromkeys(digests) if digest not in self.disk.sound]
+        self._later(wanted, lambda: {d: self._get(d, sources, True) for d in digests}, then)
+
+    def push(self, digests, target, then):
+        other = self._reach(target)
+        wanted = [digest for digest in digests if not (other and digest in other.disk.sound)]
+        self._later(wanted, lambda: {digest: self._put(digest, target) for digest in digests}, then)
+
+    def _later(self, moving, move, then):
+        def finish():
+            troubles = {digest: kind for digest, kind in move().items() if kind}
+            kind = min(troubles.values(), key=KINDS.index, default=None)
+            failure = kind and TransferFailure(f"a blob failed: {kind}", kind, tuple(troubles))
+            self._host.later(network.patience(0.3) if kind == "unreachable" else 0, then, failure)
+
+        network = self._host.network
+        pause = network.delay() * self._host.random.choice((2, 2, 2, 40))
+        self._host.later(pause + sum(map(size_of, moving)) / network.bandwidth, finish)
+
+    def _reach(self, address):
+        network = self._host.network
+        other = network.listener_at(address)
+        if other and other.frozen is None and network.connects(self._host.machine, other.machine):
+            return other.blobs
+        return None
+
+    def _get(self, digest, sources, onward):
+        """Returns why it is not here afterwards, if it is not."""
+        if digest in self.disk.sound:
+            return None
+        if digest in self.disk.damaged:
+            self.disk.delete([digest])
+            self.on_damage()
+        trouble = "lost"
+        for other in map(self._reach, sources):
+            theirs = (
+                other._get(digest, other.upstream() * onward, False) if other else "unreachable"
+            )
+            if theirs is None:
+                return None if self.disk.add(digest) else "no room"
+            trouble = trouble if theirs == "lost" else "unreachable"
+        return trouble
+
+    def _put(self, digest, target):
+        other = self._reach(target)
+        if other is None:
+            return "unreachable"
+        if self._get(digest, (), False):
+            return other._get(digest, other.upstream(), False)
+        return None if other.disk.add(digest) else "no room"

@@ -1,0 +1,119 @@
+"""The jobs of a scenario, and what their users do to them."""
+
+from dataclasses import dataclass, replace
+
+from hive.wire.records import Cancel
+from hive.wire.tasks import Demand, TaskOptions
+from tests.sim.callers import Caller
+from tests.sim.checker import STORMS
+from tests.sim.programs import Program
+
+VARIATIONS = (
+    *("failing", "flaky", "bad_import", "crashing", "straggling", "hanging", "killing_drones"),
+    *("copies", "gpu", "isolate", "cancel", "forget", "withdraw", "sleep", "die"),
+)
+
+
+@dataclass
+class Submission:
+    caller: Caller
+    total: int
+    cancelled: bool = False
+    forgotten: bool = False
+    """Its user has asked for that."""
+    confirmed: bool = False
+    """And has been told that it is done."""
+
+
+class Workload:
+    def __init__(self, hive, checker, random, conditions):
+        self.submissions = []
+        self._hive = hive
+        self._checker = checker
+        self._random = random
+        self._conditions = conditions
+
+    def submit(self, small=False):
+        random, long = self._random, self._conditions == "long"
+        depth = 0 if small else random.choice((0, 0, 0, 1, 2, 3))
+        total = random.randint(1, 2 if small else (30, 6, 3, 2)[depth])
+        program = self._program(depth, total)
+        variation = random.choice(VARIATIONS) if random.random() < 0.7 else None
+        spec = {"priority": random.choice((0, 0, 1))}
+        if variation == "withdraw" or random.random() < (0.6 if variation == "die" else 0.25):
+            spec |= {"kind": "calls", "keep": 600.0 if long else 1.0}
+        program, options = self._vary(program, total, variation, spec)
+        chunk = random.choice((None, 1, 7))
+        pause = random.choice((0, 150.0 if long else 0.05))
+        caller = self._hive.submit(total, program, chunk, pause, TaskOptions(**options), **spec)
+        self._hive.network.say(
+            f"job {caller.job}: {total} x {program} {variation} {options} {spec}"
+        )
+        self._checker.callers[caller.job] = caller
+        caller.on_stored = lambda: self._checker.on_stored(caller)
+        submission = Submission(caller, total)
+        self.submissions.append(submission)
+        if variation in ("crashing", "straggling", "bad_import") or options.get("retries"):
+            self._checker.expect_repeats(caller.job)
+        if variation in ("cancel", "forget", "withdraw", "sleep", "die"):
+            delay = random.random() * (3000 if long else 2)
+            caller.node.host.later(delay, getattr(self, f"_{variation}"), submission, spec)
+
+    def _program(self, depth, total):
+        random = self._random
+        large = 0.8 if self._conditions in ("damage", "small disk") else 0.3
+        lengths = (0.03, 20.0, 60.0) if self._conditions == "long" else (0.001, 0.03, 0.15, 0.4)
+        return Program(
+            seconds=random.choice(lengths),
+            depth=depth,
+            fanout=random.choice((2, 20 if total < 3 else 5)) if depth == 1 else 2,
+            patient=random.random() < 0.7,
+            blobs=random.random() < large,
+            prints=random.random() < 0.3,
+            saves=random.random() < large / 2,
+            deterministic=random.random() < 0.5,
+        )
+
+    def _vary(self, program, total, variation, spec):
+        random = self._random
+        some = frozenset(random.sample(range(total), min(total, 2)))
+        if variation in ("failing", "flaky", "bad_import", "crashing", "straggling"):
+            spec["speculate"] = variation == "straggling"
+            retries = {"failing": random.choice((0, 1)), "flaky": 2}.get(variation, 0)
+            return replace(program, **{variation: some}), {"retries": retries}
+        if variation == "hanging" and not program.depth and program.seconds < 1:
+            return replace(program, hanging=some), {"timeout": 5.0}
+        if variation == "killing_drones" and self._conditions in STORMS:
+            return replace(program, killing_drones=frozenset([min(some)])), {}
+        if variation == "copies":
+            return replace(program, deterministic=True), {"copies": random.randint(2, 3)}
+        if variation == "gpu":
+            return program, {"demand": Demand(1, (("gpu", 1),))}
+        return program, {"isolate": variation == "isolate"}
+
+    def _cancel(self, submission, spec):
+        if not submission.caller.ended:
+            submission.cancelled = True
+            self._checker.on_cancel(submission.caller.job)
+            submission.caller.stop_sending()
+            submission.caller.channel.write(Cancel(0))
+
+    def _forget(self, submission, spec):
+        submission.forgotten = True
+        client = self._hive.start_client().core
+        client.forget(submission.caller.job, lambda: setattr(submission, "confirmed", True))
+
+    def _withdraw(self, submission, spec):
+        self._checker.withdrawn.add(submission.caller.job)
+        submission.caller.channel.withdraw(((submission.total // 3, submission.total),))
+
+    def _sleep(self, submission, spec):
+        host = submission.caller.node.host
+        host.freeze()
+        longest = 1400.0 if self._conditions == "long" else 4 * self._hive.dead_after
+        self._hive.network.at(self._random.uniform(0, longest), host.thaw)
+
+    def _die(self, submission, spec):
+        submission.caller.node.host.end()
+        if spec.get("kind") == "calls":
+            self._checker.on_death(submission.caller.job)
