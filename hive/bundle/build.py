@@ -4,15 +4,16 @@ import os
 import re
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 from hive.bundle import archive, references
 from hive.bundle.contents import BundleContents, PlacedPath
 from hive.bundle.deps import ZIP_SUFFIXES, add_dep, place_deps
 from hive.bundle.header import combined, read_header
-from hive.bundle.loaded import LocalModules, local_path
+from hive.bundle.loaded import NEVER_IMPORTED, LocalModules, local_path
 from hive.bundle.snapshot import FileSnapshot
 from hive.bundle.walker import MAX_SCANNED_BYTES, DependencyWalker, as_text, read_source
 from hive.errors import InputError
@@ -59,24 +60,41 @@ def build(script: Path, deps: Sequence[Path], blob_folder: Path) -> Bundle:
 
 
 def build_for_functions(deps: Sequence[Path], blob_folder: Path) -> Bundle:
+    """Ships each module as this process imported it, even if its file has been edited since."""
     loaded = LocalModules()
     contents = BundleContents(FileSnapshot(also=loaded.are_all_known), blob_folder)
-    with _unreadable_as_input_error():
+    with _unreadable_as_input_error(), ExitStack() as cleanup:
+        for file in loaded.files.values():
+            contents.snapshot.watch(file)
+        loaded.find_edited()
+        originals = _write_originals(loaded.edited, cleanup)
         here = Path.cwd()
         modules = [_place_module(name, file, here) for name, file in sorted(loaded.files.items())]
         roots = [*map(PlacedPath.at, local_path()), *(root for root, _ in filter(None, modules))]
         walker, roots, working = _start(contents, deps, here, roots)
         for _, module in filter(None, modules):
+            if module.source in originals:
+                original = PlacedPath(originals[module.source], module.place)
+                walker.add_imports_of(original)
+                module = module if module.source.exists() else original
             walker.add_module(module)
         # Functions of the main script travel by value, but they may import its siblings.
         if main := loaded.files.get("__main__"):
-            contents.snapshot.watch(main)
             walker.add_imports_of(PlacedPath.at(main))
         walker.follow()
-    path = _in_use(contents, roots)
-    top = contents.top(working, *path)
-    digest = _write(contents, top, path, working, blob_folder)
+        path = _in_use(contents, roots)
+        top = contents.top(working, *path)
+        digest = _write(contents, top, path, working, blob_folder, originals)
     return Bundle(digest, "", "", (), contents.snapshot)
+
+
+def _write_originals(edited: dict[Path, bytes], cleanup: ExitStack) -> dict[Path, Path]:
+    """Returns a temporary file with the imported source of each edited one."""
+    originals = {}
+    for file, source in edited.items():
+        originals[file] = Path(cleanup.enter_context(TemporaryDirectory()), file.name)
+        originals[file].write_bytes(source)
+    return originals
 
 
 def _start(
@@ -105,15 +123,23 @@ def _in_use(contents: BundleContents, roots: list[PlacedPath]) -> list[Path]:
 
 
 def _write(
-    contents: BundleContents, top: Path, path: list[Path], working: Path, blob_folder: Path
+    contents: BundleContents,
+    top: Path,
+    path: list[Path],
+    working: Path,
+    blob_folder: Path,
+    originals: dict[Path, Path] | None = None,
 ) -> str:
+    entries = contents.entries(top, working)
+    if originals:
+        entries = {name: file and originals.get(file, file) for name, file in entries.items()}
     cwd, *names = (place.relative_to(top).as_posix() for place in (working, *path))
-    return archive.write(contents.entries(top, working), names, cwd, blob_folder)
+    return archive.write(entries, names, cwd, blob_folder)
 
 
 def _place_module(name: str, file: Path, here: Path) -> tuple[PlacedPath, PlacedPath] | None:
     """The sys.path entry under which `file` imports as `name`, and where the file goes."""
-    if name in ("__main__", "__mp_main__", "sitecustomize", "usercustomize"):
+    if name in NEVER_IMPORTED:
         return None
     if file.suffix.lower() in ZIP_SUFFIXES:
         return PlacedPath.at(file), PlacedPath.at(file)

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
+from hive.bundle.loaded import remember_local_modules
 from hive.client.api.calls import CallJobs
 from hive.client.api.connect import open_session
 from hive.client.api.function_calls import FunctionCalls, WorkerSettings
@@ -38,6 +39,7 @@ def open_workers(
     if workers.initializer is not None and not callable(workers.initializer):
         raise TypeError("initializer must be a callable")
     options = check_job_options(given)
+    remember_local_modules()
     if slots is None and workers.max_workers:
         slots = workers.max_workers * options.get("cpus", 1)  # as many as a process pool starts
 
