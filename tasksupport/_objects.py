@@ -24,10 +24,14 @@ class Reducer:
     def __init__(self, pickler: Pickler) -> None:
         self._pickler = pickler
         self._cloud: Any = None
+        self._ordinary: set[int] = set()
+        """Ids of the types that pickle handles by itself, so that each is examined once."""
         self._namespaces: dict[int, dict[str, Any]] = {}
 
     def reduce(self, obj: Any) -> Any:
         kind = type(obj)
+        if id(kind) in self._ordinary:
+            return NotImplemented
         if kind is FunctionType or _standard_objects.is_cached_function(obj):
             return NotImplemented if is_importable(obj) else self.reduce_function(obj)
         if issubclass(kind, type):
@@ -47,7 +51,10 @@ class Reducer:
             return _reduce_exception(obj)
         if isinstance(obj, io.TextIOWrapper) and obj not in (sys.stdout, sys.stderr):
             return NotImplemented  # cloudpickle would quietly turn an open file into a StringIO
-        return self._reduce_standard_object(obj) or self._ask_cloudpickle(obj)
+        reduced = self._reduce_standard_object(obj) or self._ask_cloudpickle(obj)
+        if reduced is NotImplemented and kind.__module__ not in _standard_objects.MODULES:
+            self._ordinary.add(id(kind))
+        return reduced
 
     def reduce_function(self, function: Any) -> Reduced:
         if _standard_objects.is_cached_function(function):

@@ -10,6 +10,7 @@ position in eight bytes.
 
 import os
 import pickle
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -61,7 +62,9 @@ class _BufferWriter(BlobWriter):
         super().write(data.raw() if isinstance(data, pickle.PickleBuffer) else data)
 
 
-def share(value: object, store: BlobFolder) -> Shared:
+def share(
+    value: object, store: BlobFolder, make_pickler: Callable[..., Pickler] = Pickler
+) -> Shared:
     buffers: list[pickle.PickleBuffer] = []
 
     def stays_in_pickle(buffer: pickle.PickleBuffer) -> bool:
@@ -71,7 +74,7 @@ def share(value: object, store: BlobFolder) -> Shared:
         return small
 
     with _BufferWriter(store) as writer:
-        pickler = Pickler(writer, PROTOCOL, buffer_callback=stays_in_pickle)
+        pickler = make_pickler(writer, PROTOCOL, buffer_callback=stays_in_pickle)
         pickler.write_value(value)
         spans = []
         for buffer in buffers:

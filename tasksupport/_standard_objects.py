@@ -19,6 +19,16 @@ _MADE_AGAIN = ("__wrapped__", "__annotate__", "cache_parameters")
 _DISPATCH_ATTRIBUTES = ("register", "dispatch", "registry", "_clear_cache")
 _RANDOM_MODULES = (("random", "random"), ("numpy.random", "rand"))
 """Modules whose functions are the methods of one hidden generator, with one such function."""
+MODULES = (
+    "builtins",
+    "_thread",
+    "dataclasses",
+    "typing",
+    "random",
+    "numpy.random",
+    "numpy.random.mtrand",
+)
+"""For the types of these modules, the treatment depends on the object or on where it is."""
 
 
 def by_name(module: str, name: str) -> Any:

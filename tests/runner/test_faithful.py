@@ -25,6 +25,7 @@ SCRIPTS = {
         print(repr(sys.stdin.read()), sys.stdout.name, sys.stdout.fileno(), sys.stdout.encoding)
         print(open(__file__).fileno(), sys.getrecursionlimit())
     """,
+    "annotations": "import sys; n: int = 1; print(sys.modules[__name__].__annotations__)",
     "argparse": "import argparse; argparse.ArgumentParser().parse_args()",
     "exit with a code": "import sys; print('before'); sys.exit(3)",
     "exit with words": "import sys; sys.exit('no good')",

@@ -90,8 +90,7 @@ class Executor(concurrent.futures.Executor):
 
     def share(self, value: object) -> object:
         """A stand-in to pass as an argument. The value crosses the network once per drone."""
-        self._session.check()
-        return self._session.blobs.share(value)
+        return self._functions.share(value)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         self._calls.close_when_idle()

@@ -90,6 +90,12 @@ class FunctionCalls:
         self._returned = threading.get_ident(), time.perf_counter()
         return future
 
+    def share(self, value: object) -> object:
+        self._session.check()
+        shared = self._packer.share(value)
+        self._session.blobs.pin(shared, shared.blobs)
+        return shared
+
     def chunk_size(self, wanted: int) -> int:
         """The hive batches small calls by itself, except when a limit lets it have only a few."""
         return wanted if self._limit else 1

@@ -14,7 +14,7 @@ from typing import Any
 
 from hive.client.api.program_globals import PackedGlobals, ProgramGlobals
 from hive.client.api.program_logging import describe_logging
-from hive.client.api.program_pickling import CallPickler, Program
+from hive.client.api.program_pickling import CallPickler, PoolShared, Program, share_with_pool
 from hive.wire.records import Item
 from tasksupport._blobs import BlobFolder
 from tasksupport._classes import script_digest
@@ -24,6 +24,7 @@ from tasksupport._pickling import (
     INLINE_BYTES,
     PROTOCOL,
     CannotTravel,
+    SpillingFile,
     are_few_numbers,
     dump,
     store_as_blob,
@@ -105,8 +106,12 @@ class CallPacker:
         call, spilled = self._dump_plain((settings.data, function.data, entries, arguments))
         return Item(call, (*blobs, *spilled)), _THIS_PYTHON if pinned else ""
 
+    def share(self, value: object) -> PoolShared:
+        """The caller must keep the blobs of the result."""
+        return share_with_pool(value, self._program, self._values)
+
     def _pickle(self, value: object) -> tuple[bytes, PackedGlobals]:
-        pickler = CallPickler(self._program, self._values)
+        pickler = CallPickler(self._program, SpillingFile(self._values))
         data, blobs = pickler.pickle(value)
         packed = self._globals.pack(pickler) if pickler.names else PackedGlobals([], set(), False)
         packed.blobs.update(blobs)

@@ -122,8 +122,7 @@ class Pool:
 
     def share(self, value: object) -> object:
         """A stand-in to pass as an argument. The value crosses the network once per drone."""
-        self._calls.session.check()
-        return self._calls.session.blobs.share(value)
+        return self._functions.share(value)
 
     def close(self) -> None:
         """Takes no more work. What has been given to it still runs."""

@@ -18,13 +18,13 @@ from typing import Any
 from hive.client.api.program_pickling import (
     Address,
     CallPickler,
+    IdentityPickler,
     Program,
-    SharingPickler,
     is_mutable,
 )
 from tasksupport._blobs import BlobFolder
 from tasksupport._functions import closure_of, is_lazy_import, read_global
-from tasksupport._pickling import ATOMS, Called, CannotTravel
+from tasksupport._pickling import ATOMS, Called, CannotTravel, SpillingFile
 from tasksupport._pool import GlobalEntry
 from tasksupport._standard_objects import by_name, is_lock
 
@@ -99,12 +99,14 @@ class ProgramGlobals:
     def pack_function(self, function: object) -> tuple[bytes, bool, PackedGlobals]:
         """Returns its pickle, whether that refers to objects in globals, and the globals."""
         with self._lock:
-            pickler = CallPickler(self._program, self._store)
+            pickler = CallPickler(self._program, SpillingFile(self._store))
             data, blobs = pickler.pickle(function)
             packed = self.pack(pickler)
             shares = pickler.has_code and any(map(self._address_now, _held_by(function)))
             if shares:
-                sharing = SharingPickler(self._program, self._store, self._address_now)
+                sharing = IdentityPickler(
+                    self._program, SpillingFile(self._store), self._address_now
+                )
                 data, blobs = sharing.pickle(function)
             packed.blobs.update(blobs)
             packed.has_code |= pickler.has_code
@@ -219,19 +221,23 @@ class ProgramGlobals:
                     raise
         imported = Called(by_name, new.module, name)
         new.objects = [new.value]
-        return CallPickler(self._program, self._store).pickle((imported, [imported]))[0]
+        return CallPickler(self._program, SpillingFile(self._store)).pickle((imported, [imported]))[
+            0
+        ]
 
     def _write_copy(self, name: str, new: _PickledGlobal) -> bytes:
         pickler: CallPickler
         if _holds_only_atoms(new.value) and self._locate(name, new.value) is None:
             # Asking about each of a million numbers would take five times as long as writing them.
-            pickler = CallPickler(self._program, self._store)
+            pickler = CallPickler(self._program, SpillingFile(self._store))
             new.objects = [new.value]
             data, new.blobs = pickler.pickle((new.value, new.objects))
             return data
         while True:
             before = len(self._current)
-            pickler = SharingPickler(self._program, self._store, partial(self._locate, name))
+            pickler = IdentityPickler(
+                self._program, SpillingFile(self._store), partial(self._locate, name)
+            )
             pickler.writes_definitions, pickler.inside = True, ("global",)
             pickler.global_name = name
             data, blobs = pickler.pickle((new.value, pickler.objects))

@@ -18,12 +18,14 @@ from tasksupport._pickling import (
     PROTOCOL,
     Boundary,
     Called,
+    CannotTravel,
     Dumped,
     Pickler,
     Reduced,
     SpillingFile,
     dump_with,
 )
+from tasksupport._shared import Shared, share
 
 Address = tuple[str, int]
 """The global that an object travels in, and its position among that global's mutable objects."""
@@ -71,9 +73,9 @@ class CallPickler(Pickler):
 
     writes_definitions = False
 
-    def __init__(self, program: Program, store: BlobFolder) -> None:
-        self._file = SpillingFile(store)
-        super().__init__(self._file, PROTOCOL)
+    def __init__(self, program: Program, file: Any, protocol: int = PROTOCOL, **how: Any) -> None:
+        super().__init__(file, protocol, **how)
+        self._file = file
         self.program = program
         self.names: dict[str, None] = {}
         self.needs_definitions = False
@@ -86,13 +88,43 @@ class CallPickler(Pickler):
         return dump_with(self, self._file, value)
 
 
-class SharingPickler(CallPickler):
+class PoolShared(Shared):
+    """A shared value, with the program's definitions that a call must bring to load it."""
+
+    __slots__ = ("__weakref__", "_names")
+
+    def __init__(self, shared: Shared, names: dict[str, None]) -> None:
+        super().__init__(shared.digest, shared.blobs[1:], shared._warm)
+        self._names = names
+
+    def _reduce(self, pickler: Pickler) -> Reduced:
+        if self._names:
+            if not isinstance(pickler, CallPickler):
+                raise CannotTravel(
+                    "A value that a pool has shared can go only to that pool's calls."
+                )
+            pickler.names.update(self._names)
+            pickler.has_code = True
+        return super()._reduce(pickler)
+
+
+def share_with_pool(value: object, program: Program, store: BlobFolder) -> PoolShared:
+    picklers: list[CallPickler] = []
+
+    def make_pickler(*args: Any, **how: Any) -> Pickler:
+        picklers.append(CallPickler(program, *args, **how))
+        return picklers[0]
+
+    return PoolShared(share(value, store, make_pickler), picklers[0].names)
+
+
+class IdentityPickler(CallPickler):
     """Also refers to the objects that travel in other globals, and lists those that it writes."""
 
     def __init__(
-        self, program: Program, store: BlobFolder, locate: Callable[[object], Address | None]
+        self, program: Program, file: SpillingFile, locate: Callable[[object], Address | None]
     ) -> None:
-        super().__init__(program, store)
+        super().__init__(program, file)
         self.objects: list[object] = []
         self.referred: dict[str, None] = {}
         """The globals whose objects it refers to."""

@@ -277,9 +277,16 @@ def check_classes_arrive_whole_and_come_back_as_themselves():
     assert type(error) is Refused and error.code == 3
 
 
-def check_a_shared_value_is_of_the_programs_class():
+class Predictor:
+    def model(self):
+        return MODEL
+
+
+def check_a_shared_value_has_the_workers_classes_and_globals():
     shared = shared_pool().share([Point(1)])
     assert call(lambda points: type(points[0]) is Point, shared)
+    loaded, getters = call(model), shared_pool().share([model, Predictor().model])
+    assert call(lambda getters: [get() for get in getters], getters) == [loaded, loaded]
 
 
 def square(n):
