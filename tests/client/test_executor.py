@@ -19,6 +19,7 @@ from concurrent.futures.process import BrokenProcessPool
 import pytest
 
 import hive
+from hive.client.api import call_job
 from tasksupport import TaskError
 from tests.cluster import wait_for
 from tests.standing import NAPPER, napping, run_program, wait_until_gone
@@ -108,8 +109,8 @@ def test_cancelling_spares_running_tasks_and_never_starts_the_others(pool, tmp_p
         wait_for(waiting[-2].cancelled)
         with pytest.raises(RuntimeError, match="after shutdown"):
             pool.submit(abs, 1)
-        for job in pool._session.jobs() if isinstance(pool, hive.Executor) else ():
-            job.wait_until_safe()  # a cancellation takes a moment to cross the network
+        if isinstance(pool, hive.Executor):  # a cancellation takes a moment to cross the network
+            wait_for(lambda: set(pool._calls.pending()) == set(running))
     finally:
         (tmp_path / "gate").touch()
     assert [future.result() for future in running] == [None, None]
@@ -276,3 +277,53 @@ def test_the_folder_of_dasks_disk_shuffle_is_refused_with_the_setting_to_use(sha
     with hive.Executor() as pool:
         assert "dataframe.shuffle.method" in str(pool.submit(id, [folder()]).exception())
         assert pool.submit(len, "see partd.file").result() == 14
+
+
+@pytest.mark.parametrize("how", ["cancel", "shutdown", "close a map", "cancel in a callback"])
+def test_cancelling_never_kills_a_call_that_has_just_begun(
+    shared, tmp_path, capsys, monkeypatch, how
+):
+    for patience in ("ANSWER_SECONDS", "SERIES_SECONDS"):
+        monkeypatch.setattr(call_job, patience, 60.0)
+
+    def work(name):
+        (tmp_path / f"{name}-began").touch()
+        while not (tmp_path / "gate").exists():
+            time.sleep(0.01)
+        (tmp_path / f"{name}-ended").touch()
+
+    def cancel_as_it_begins():
+        wait_for((tmp_path / "first-began").exists)
+        return [call.cancel() for call in calls]
+
+    with hive.Executor(cpus=2) as pool:
+        try:
+            if how == "close a map":
+                results = pool.map(lambda name: name and work(name), ["", "first", "second"])
+                next(results)
+                calls = sorted(pool._calls.pending(), key=lambda call: call._index)
+                wait_for((tmp_path / "first-began").exists)
+                results.close()
+            elif how == "cancel in a callback":
+                trigger, answers, calls = hold(pool, tmp_path / "trigger"), futures.Future(), []
+
+                def callback(_):
+                    calls.extend(pool.submit(work, name) for name in ("first", "second"))
+                    answers.set_result(cancel_as_it_begins())
+
+                trigger.add_done_callback(callback)
+                (tmp_path / "trigger").touch()
+                assert answers.result() == [True, True]
+            else:
+                calls = [pool.submit(work, name) for name in ("first", "second")]
+                if how == "cancel":
+                    assert cancel_as_it_begins() == [False, True]
+                else:
+                    wait_for((tmp_path / "first-began").exists)
+                    pool.shutdown(wait=False, cancel_futures=True)
+            wait_for(lambda: calls[1] not in pool._calls.pending())
+        finally:
+            (tmp_path / "gate").touch()
+    assert calls[1].cancelled() and not (tmp_path / "second-began").exists()
+    assert (tmp_path / "first-ended").exists()
+    assert ("ran to its end" in capsys.readouterr().err) == (how == "cancel in a callback")

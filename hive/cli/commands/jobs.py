@@ -114,7 +114,7 @@ def list_jobs(network: NetworkFlags, as_json: bool) -> None:
     rows = [
         (
             summary.job,
-            "waiting" if summary.waiting_for else summary.state,
+            _state_to_show(summary),
             f"{summary.succeeded + summary.failed:,}/{summary.total:,}{'+' * (not summary.sealed)}",
             f"{summary.failed:,}",
             f"{format_duration(max(0.0, time.time() - summary.created))} ago",
@@ -123,6 +123,13 @@ def list_jobs(network: NetworkFlags, as_json: bool) -> None:
         for summary in found
     ]
     print(table(("JOB", "STATE", "TASKS", "FAILED", "STARTED", "COMMAND"), rows))
+
+
+def _state_to_show(summary: Summary) -> str:
+    if summary.waiting_for:
+        return "waiting"
+    # Its client vanished before it had sent every item.
+    return "incomplete" if summary.state == "done" and not summary.sealed else summary.state
 
 
 def _as_dict(summary: Summary) -> dict[str, object]:

@@ -2,7 +2,6 @@
 
 import shlex
 import shutil
-import signal
 import threading
 from contextlib import suppress
 from pathlib import Path
@@ -10,6 +9,7 @@ from queue import SimpleQueue
 from typing import TYPE_CHECKING
 
 from hive.bundle.build import build
+from hive.cli.commands.interrupts import leave_job, raise_on_signals
 from hive.cli.commands.read_ahead import ReadAhead
 from hive.cli.flags import EmbeddedFlags, JobFlags, NetworkFlags
 from hive.cli.output.follow import follow
@@ -25,13 +25,6 @@ from tasksupport._values import dump
 
 if TYPE_CHECKING:  # `hive run` does not pay for importing the readers of inputs
     from hive.cli.commands.sources import ItemSource
-
-CANCEL_SECONDS = 3.0
-"""How long an interrupted command waits for the hive to confirm the cancellation."""
-
-
-class _Terminated(KeyboardInterrupt):
-    """SIGTERM, which ends the command as Ctrl-C does."""
 
 
 def start(
@@ -52,7 +45,7 @@ def start(
     if embedded.local and network.connect:
         raise InputError("--local and --connect name different hives: give one of them")
     choice: HiveChoice = "remote" if detach else "local" if embedded.local else "any"
-    signal.signal(signal.SIGTERM, _terminate)
+    raise_on_signals()
     with Terminal(options["quiet"]) as terminal, scratch_folder() as staging:
         # First, so that a mistake in the script is told before any hive is looked for.
         bundle = build(script, options.get("deps", []), staging.path)
@@ -69,7 +62,7 @@ def start(
                 _say_where(session, job, terminal)
                 return _feed_and_follow(job, events, source, terminal, options.get("out_dir"))
             except BaseException as error:
-                return _cancel(job, terminal, error)
+                return leave_job(job, terminal, error)
 
 
 def _detach(job: RemoteJob, source: "ItemSource | None", terminal: Terminal) -> int:
@@ -115,25 +108,6 @@ def _feed(
         job.add(Item(*dump((), job.session.values)))
 
 
-def _cancel(job: RemoteJob, terminal: Terminal, error: BaseException) -> int:
-    """Nobody will read the job's results, so it is cancelled."""
-    stopped = False
-    with suppress(HiveError, KeyboardInterrupt):
-        job.cancel()
-        stopped = not job.session.embedded and job.wait_until_safe(CANCEL_SECONDS)
-    if isinstance(error, BrokenPipeError):
-        return 0
-    if not isinstance(error, KeyboardInterrupt):
-        raise error
-    if job.session.embedded:
-        terminal.info("cancelled")
-    elif stopped:
-        terminal.info(f"cancelled job {job.id}")
-    else:
-        terminal.error(f"the hive is out of reach; stop the job later with `hive cancel {job.id}`")
-    return 143 if isinstance(error, _Terminated) else 130
-
-
 def _say_where(session: Session, job: RemoteJob, terminal: Terminal) -> None:
     if session.embedded is None:
         terminal.info(f"job {job.id} on the hive at {session.core.uplink.address}")
@@ -141,7 +115,3 @@ def _say_where(session: Session, job: RemoteJob, terminal: Terminal) -> None:
     slots = session.embedded.drone.core.uplink.offer.slots
     why = f" ({session.why_embedded})" if session.why_embedded else ""
     terminal.info(f"using an embedded hive with {slots} slot{'s' * (slots > 1)}{why}")
-
-
-def _terminate(*_: object) -> None:
-    raise _Terminated

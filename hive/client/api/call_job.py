@@ -198,7 +198,7 @@ class CallJob:
         self._drop_held(future)
         if self.futures.pop(future._index, None) is not None:
             with suppress(HiveError):
-                self.job.cancel_task(future._index)
+                self.job.stop_task(future._index)
             self._delivering.post((self, None))
         _end_as_cancelled(future)
 

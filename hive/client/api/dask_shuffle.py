@@ -18,7 +18,7 @@ large, so their pickles are in the item itself and not in a blob."""
 def refuse_disk_shuffle(item: Item) -> None:
     if "dask" in sys.modules and _PARTD_FILE in item.args:
         raise CannotTravel(
-            "dask's disk shuffle needs one folder that every task sees, and drones share none. "
+            "dask's disk shuffle needs one folder that lasts and that every task sees. "
             "Call dask.config.set({'dataframe.shuffle.method': 'tasks'}) before you build the "
             "bag or dataframe, or give a bag's groupby shuffle='tasks'."
         )

@@ -52,6 +52,9 @@ class FunctionCalls:
         # An embedded hive never grows, so its slots may keep to the limit at no cost.
         if workers.max_workers and not (session.embedded and self.slots() <= workers.max_workers):
             self._limit = CallLimit(workers.max_workers)
+        # The worker that makes dask's folder deletes it when it exits.
+        replaced = workers.max_tasks_per_child or options.get("isolate")
+        self._shares_a_folder = bool(session.embedded) and not replaced
         self._returned = 0, 0.0
         """The thread that last came out of `submit`, and when."""
 
@@ -75,7 +78,7 @@ class FunctionCalls:
         self._session.check()
         try:
             item, python = self._packer.pack(fn, args, kwargs)
-            if not self._session.embedded:
+            if not self._shares_a_folder:
                 refuse_disk_shuffle(item)
         except (CannotTravel, TooLarge) as error:
             return failed_future(error)

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 from hive import limits
 from hive.client.core.channel import Accepted, Event, JobChannel
@@ -33,8 +33,22 @@ LOST_SECONDS = 1.0
 """A job that is without a home for less than this, as in a failover, goes unmentioned."""
 
 Delivery = Event | HiveError
-_Entry = Item | int | tuple[Head, bytes] | None
-"""An item, the index of a task to cancel, a record, or the end of the items."""
+
+
+class _Stop(NamedTuple):
+    """A task to end, even if it is running."""
+
+    task: int
+
+
+class _Withdrawal(NamedTuple):
+    """A task to cancel unless it has begun."""
+
+    task: int
+
+
+_Entry = Item | _Stop | _Withdrawal | tuple[Head, bytes] | None
+"""What waits to be sent. A tuple is a record, and None is the end of the items."""
 
 
 class RemoteJob:
@@ -61,6 +75,7 @@ class RemoteJob:
         """Bytes of all the items so far, their blobs included."""
         self.crowded = False
         """So much waits to be sent that the caller should `wait_for_room`."""
+        self.sealed = False
         self._deliver = deliver
         self._echo = echo
         self._channel: JobChannel
@@ -119,6 +134,7 @@ class RemoteJob:
         with self._lock:
             if not self._cancelled:
                 self._queue(None)
+                self.sealed = True
 
     def cancel(self, round_: int = 0) -> None:
         """Stops the job, and drops the items that have not been sent yet."""
@@ -126,15 +142,18 @@ class RemoteJob:
             if not (self._error or self._cancelled):
                 self._cancelled, self.crowded = True, False
                 self._unsent.clear()
+                self._sending = False  # so that it is sent now, and not when the hive has room
                 self._queue((Cancel(round_), b""))
                 self._state.notify_all()
 
-    def cancel_task(self, index: int) -> None:
+    def stop_task(self, index: int) -> None:
         with self._lock:
-            self._queue(index)
+            self._queue(_Stop(index))
 
     def withdraw_task(self, index: int) -> None:
-        self.cancel_task(index)
+        """The task gets a "cancelled" outcome if it has not begun, and otherwise runs on."""
+        with self._lock:
+            self._queue(_Withdrawal(index))
 
     def write(self, head: Head, body: bytes = b"") -> None:
         with self._lock:
@@ -236,7 +255,7 @@ class RemoteJob:
             behind = self._channel.outbox.full or self._sent_size - self._safe_size > UNSENT_BYTES
             if self._error:
                 return
-            if behind and self._unsent:
+            if behind and self._unsent and not self._cancelled:
                 log.debug("job %s: holding items back until earlier ones are stored", self.id)
                 return
             entries, self._unsent = self._unsent, []
@@ -250,8 +269,11 @@ class RemoteJob:
             alike: list[Any] = list(run)
             if kind is Item:
                 self._write_items(alike)
-            elif kind is int:
-                self._write_cancelled(alike)
+            elif kind is _Stop:
+                self._write_cancelled([entry.task for entry in alike])
+            elif kind is _Withdrawal:
+                log.debug("job %s: withdrawing %d tasks, unless begun", self.id, len(alike))
+                self._channel.withdraw(spans_of(entry.task for entry in alike))
             else:
                 for entry in alike:
                     self._write(*entry or (Seal(self._sent_items), b""))
@@ -273,7 +295,7 @@ class RemoteJob:
         failure = Failure("cancelled", "CancelledError", "")
         for batch in batches(Outcome(root_id(index), failure=failure) for index in indices):
             failed = spans_of(root_index(outcome.id) for outcome in batch)
-            self._channel.write(Results(0, "", failed=failed), pack(Report(outcomes=batch)))
+            self._write(Results(0, "", failed=failed), pack(Report(outcomes=batch)))
 
     def _on_event(self, event: Event) -> None:
         if isinstance(event, Accepted):

@@ -48,6 +48,7 @@ class Receiver:
         self._said: set[Notice] = set()
         self._waiting_for = ""
         self._logged_running: dict[str, set[bytes]] = {}
+        self._logged_summary = ""
         self._uncredited = 0
         self._rewinding = False
         self._rewinds: Counter[tuple[str, int]] = Counter()
@@ -115,16 +116,18 @@ class Receiver:
             name = task_name(outcome.id)
             log.debug("job %s: %s %s%s", self._job.id, name, how, where if drone else "")
 
+    def _log_summary(self, summary: Summary) -> None:
+        ended = summary.succeeded + summary.failed
+        text = f"{summary.state} at {summary.home}, with {ended} of {summary.total} tasks ended"
+        if summary.waiting_for:
+            text += f"; waiting for {summary.waiting_for}"
+        if text != self._logged_summary:
+            self._logged_summary = text
+            log.debug("job %s: %s", summary.job, text)
+
     def _note_waiting(self, summary: Summary) -> None:
-        log.debug(
-            "job %s: %s at %s, with %d of %d tasks ended%s",
-            summary.job,
-            summary.state,
-            summary.home,
-            summary.succeeded + summary.failed,
-            summary.total,
-            summary.waiting_for and f"; waiting for {summary.waiting_for}",
-        )
+        if log.isEnabledFor(logging.DEBUG):
+            self._log_summary(summary)
         wanted, old = summary.waiting_for, self._waiting_for
         self._waiting_for = wanted
         if wanted and self._job.session.embedded:
