@@ -1,3 +1,5 @@
+"""`python -m hive` is the `hive` command."""
+
 from hive.cli import main
 
 main()

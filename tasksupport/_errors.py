@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 Fault = tuple[str, str, str, str, int]
 """Kind, type, message, traceback and exit code."""
+RemoteFault = tuple[str, str, str, str, int, str]
+"""A Fault, and then the name of the drone on which the task failed."""
 
 TEXT_BYTES = 64 * 1024
 """The most of a message or traceback that is kept, so that a failure fits in one record."""
@@ -35,6 +37,7 @@ class TaskError(Exception):
 
     __module__ = "tasksupport"
     _original = NOTHING
+    _drone = ""
 
     def __init__(
         self, type: str, message: str = "", traceback: str = "", kind: str = "error", code: int = 1
@@ -56,10 +59,13 @@ class TaskError(Exception):
 
 
 def rebuild_error(
-    fault: Fault, value: bytes, store: BlobFolder, blobs: tuple[str, ...] = ()
+    fault: Fault | RemoteFault, value: bytes, store: BlobFolder, blobs: tuple[str, ...] = ()
 ) -> TaskError:
-    kind, name, message, traceback, code = fault
+    kind, name, message, traceback, code = fault[:5]
     error = TaskError(name, message, traceback, kind, code)
+    if drone := "".join(fault[5:]):
+        error._drone = drone
+        error.add_note(f"The task failed on drone {drone}.")
     error._original = value, blobs
     with suppress(Exception):
         cause = load(value, store)
@@ -114,7 +120,8 @@ def _fault_of_subtask(error: TaskError) -> Fault:
     """Puts the parent's frames above the subtask's, so that the chain reads as one stack."""
     frames = _with_users_paths("".join(_without_own_frames(error).stack.format()))
     below = error.traceback.removeprefix(_HEADING) or f"{error}\n"
-    traceback = f"{_HEADING}{frames}  [in a subtask]\n{below}"
+    where = f"  [on drone {error._drone}]\n" if error._drone else ""
+    traceback = f"{_HEADING}{frames}  [in a subtask]\n{where}{below}"
     return "error", clip(str(error.type)), clip(str(error.message)), clip(traceback), 1
 
 

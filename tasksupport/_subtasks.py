@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from tasksupport._errors import NOTHING, Fault, rebuild_error
+from tasksupport._errors import NOTHING, Fault, RemoteFault, rebuild_error
 from tasksupport._options import Options
 from tasksupport._pickling import (
     ArgumentsWithResults,
@@ -53,7 +53,7 @@ class Handle(Reference):
         self._subtask_id = id
         self._script = script
         self._outcome: Dumped | None = None
-        self._fault: Fault | None = None
+        self._fault: Fault | RemoteFault | None = None
         self._value: Any = _UNLOADED
         self._watchers: list[Callable[[Handle], None]] | None = None
         # Until the handles among its arguments have their results:
@@ -124,7 +124,7 @@ class Subtasks:
         self._depth = len(task.id) // STEP
         self._namer = SubtaskNamer(task.id)
         self._lock = threading.RLock()
-        self._outcomes_to_apply: deque[tuple[bytes, Dumped, Fault | None]] = deque()
+        self._outcomes_to_apply: deque[tuple[bytes, Dumped, Fault | RemoteFault | None]] = deque()
 
     def spawn(self, script: str, args: tuple[object, ...], options: Options) -> Handle:
         self._check_room()
@@ -165,7 +165,7 @@ class Subtasks:
                 "Wait for some of them first, or use tasksupport.map, which does."
             )
 
-    def resolve(self, id: bytes, outcome: Dumped, fault: Fault | None) -> None:
+    def resolve(self, id: bytes, outcome: Dumped, fault: Fault | RemoteFault | None) -> None:
         with self._lock:
             self._outcomes_to_apply.append((id, outcome, fault))
             if len(self._outcomes_to_apply) > 1:
@@ -176,7 +176,7 @@ class Subtasks:
                 finally:
                     self._outcomes_to_apply.popleft()
 
-    def _end(self, id: bytes, outcome: Dumped, fault: Fault | None) -> None:
+    def _end(self, id: bytes, outcome: Dumped, fault: Fault | RemoteFault | None) -> None:
         handle = self.unfinished.pop(id, None)
         if handle is None:
             return

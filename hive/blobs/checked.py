@@ -15,6 +15,8 @@ REMEMBERED_BLOBS = 100_000
 
 
 class _Check(NamedTuple):
+    """When a file was last found to match its digest, and how it looked then."""
+
     signature: Signature
     at: float
 

@@ -8,6 +8,8 @@ from hive.wire.world import Action
 
 
 class Page(NamedTuple):
+    """Some of a job's records, in the order in which they were stored."""
+
     records: list[Record]
     cursor: int
     """Where the next page starts."""
@@ -25,6 +27,8 @@ class Recovered(NamedTuple):
 
 
 class Journal(Protocol):
+    """Where an overlord stores its records. No call blocks: each answers through `then`."""
+
     def append(self, job: str, records: Sequence[Record], then: Action, urgent: bool) -> None:
         """Calls `then` once the records would survive a power cut.
 

@@ -7,7 +7,7 @@ value refers to travel beside it. The drone has those blobs on disk before it pa
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
-    from tasksupport._errors import Fault
+    from tasksupport._errors import Fault, RemoteFault
 
 
 class Setup(NamedTuple):
@@ -57,7 +57,7 @@ class Resolved(NamedTuple):
     """Subtasks ended: the parent's serial, and each one's id, value, blobs and fault."""
 
     parent: int
-    outcomes: "list[tuple[bytes, bytes, tuple[str, ...], Fault | None]]"
+    outcomes: "list[tuple[bytes, bytes, tuple[str, ...], RemoteFault | None]]"
 
 
 Order = Run | Resolved

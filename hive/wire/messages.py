@@ -247,6 +247,8 @@ class JobRequest(Structure, frozen=True):
     """So many of the job's parents wait here that it takes the job's subtasks only."""
     sitting_out: bool = False
     """The job's tasks fail on this drone, so it takes none of them for now."""
+    only_one: bool = False
+    """It has been sitting out, and takes one task to see whether they still fail."""
 
 
 class GetTask(Tagged, frozen=True):

@@ -218,9 +218,10 @@ class Failure(Structure, frozen=True):
     drone: str = ""
     """Where the task failed. Empty when it failed nowhere, as when it was cancelled."""
 
-    def fault(self) -> tuple[str, str, str, str, int]:
-        """As `tasksupport` describes a failure."""
-        return self.kind, self.type, self.message, self.traceback, self.code
+    def fault(self, here: str = "") -> tuple[str, str, str, str, int, str]:
+        """As `tasksupport` describes a failure. The drone is left out if it is `here`."""
+        drone = "" if self.drone == here else self.drone
+        return self.kind, self.type, self.message, self.traceback, self.code, drone
 
 
 class Outcome(Structure, frozen=True):

@@ -3,17 +3,27 @@ from hypothesis import strategies as st
 
 from hive.overlord.core.replication.job_state import JobState
 from hive.wire.ranges import spans_of
-from hive.wire.records import Cancel, Items, Record, Results, Retry, Seal
+from hive.wire.records import Cancel, Items, Open, Presence, Record, Redo, Results, Retry, Seal
+from hive.wire.tasks import Spec
 
 indexes = st.sets(st.integers(0, 7), max_size=5)
 rounds = st.integers(0, 2)
 results = st.builds(
-    lambda round_, good, bad: Results(round_, "d", spans_of(good), spans_of(bad - good)),
+    lambda round_, good, bad, generations: Results(
+        round_, "d", spans_of(good), spans_of(bad - good), generations=tuple(generations.items())
+    ),
     rounds,
     indexes,
     indexes,
+    st.dictionaries(st.integers(0, 7), st.integers(1, 2), max_size=3),
 )
-heads = st.lists(results | st.builds(Cancel, rounds) | st.builds(Retry, rounds), max_size=8)
+redos = st.builds(Redo, st.integers(1, 2), indexes.map(spans_of), st.just(()))
+presences = st.builds(
+    Presence, st.integers(1, 2), rounds, st.sampled_from(["present", "silent", "gone"])
+)
+heads = st.lists(
+    results | st.builds(Cancel, rounds) | st.builds(Retry, rounds) | redos | presences, max_size=10
+)
 
 
 def fold(records):
@@ -27,9 +37,10 @@ def numbered(*heads):
     return [Record("o", number, head) for number, head in enumerate(heads)]
 
 
-@given(heads, st.randoms())
-def test_any_order_and_any_repeats_give_the_same_state(heads, random):
-    records = numbered(Items(0, 4), Items(4, 8), Seal(8), *heads)
+@given(heads, st.sampled_from(["map", "calls"]), st.booleans(), st.randoms())
+def test_any_order_and_any_repeats_give_the_same_state(heads, kind, sealed, random):
+    opening = Open(Spec(kind=kind, title="", bundle="0" * 64, script="a.py"))
+    records = numbered(opening, Items(0, 4), Items(4, 8), *[Seal(8)] * sealed, *heads)
     muddled = records + random.choices(records, k=4)
     random.shuffle(muddled)
     assert fold(muddled) == fold(records)

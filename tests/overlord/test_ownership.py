@@ -12,10 +12,6 @@ from tests.sim.machines import SimHive
 from tests.sim.programs import Program
 
 
-def holders(hive, job):
-    return [n for n in hive.living(hive.overlords) if job in hive.disks[n.host.machine].jobs]
-
-
 def longest_silence(times):
     return max(later - earlier for earlier, later in zip(times, times[1:], strict=False))  # noqa: RUF007
 
@@ -31,7 +27,7 @@ def test_a_replica_takes_over_promptly_and_repeats_nothing(seed, power_cut):
     assert longest_silence(caller.times) < 1 + hive.dead_after * power_cut
     assert set(hive.starts.values()) == {1}
     assert hive.run(5, lambda: Checker(hive, "storm").is_replicated(caller.job))
-    assert len(holders(hive, caller.job)) == 2
+    assert len(hive.holders_of(caller.job)) == 2
 
 
 def test_a_job_is_not_accepted_before_a_second_disk_has_it():
@@ -81,13 +77,13 @@ def test_a_returning_overlord_does_not_revive_a_forgotten_job():
     hive = SimHive(3).grow(3, 1)
     caller = hive.submit(2)
     hive.run(2)
-    absent = holders(hive, caller.job)[0]
+    absent = hive.holders_of(caller.job)[0]
     absent.host.end()
     hive.start_client().core.forget(caller.job, lambda: None)
     hive.run(2)
     hive.start_overlord(absent.host.machine)
     hive.run(2)
-    assert not holders(hive, caller.job)
+    assert not hive.holders_of(caller.job)
     reader = hive.read(caller.job)
     assert hive.run(2, lambda: isinstance(reader.ended, Forget))
 
@@ -101,9 +97,9 @@ def test_a_finished_job_expires_on_time_whatever_the_wall_clock_does():
     caller.node.host.end()
     overlord.host.wall_offset += 10**9
     hive.run(90)
-    assert holders(hive, caller.job)
+    assert hive.holders_of(caller.job)
     hive.run(40)
-    assert not holders(hive, caller.job)
+    assert not hive.holders_of(caller.job)
 
 
 def test_a_job_whose_client_vanished_half_way_is_closed(monkeypatch):

@@ -82,6 +82,10 @@ class Caller:
 
         send(0)
 
+    def input_of(self, n):
+        """The blob of that item, if items are large."""
+        return blob_name(f"{self.job} item {n}".encode())
+
     def stop_sending(self):
         self._sending = False
 
@@ -98,7 +102,7 @@ class Caller:
             self._read()
 
     def _item(self, n, large):
-        blobs = (self._add_input(blob_name(f"{self.job} item {n}".encode())),) if large else ()
+        blobs = (self._add_input(self.input_of(n)),) if large else ()
         return Item(pickle.dumps((n,)), blobs)
 
     def _add_input(self, digest):

@@ -145,6 +145,18 @@ class SimHive:
     def home_of(self, job):
         return next(n for n in self.living(self.overlords) if job in n.core.ownership.homes)
 
+    def holders_of(self, job):
+        return [n for n in self.living(self.overlords) if job in self.disks[n.host.machine].jobs]
+
+    def cut_off(self, node):
+        """From every machine that there is now."""
+        for other in self.network.hosts:
+            self.network.blocked |= {(node.host.machine, other), (other, node.host.machine)}
+
+    def reconnect(self):
+        self.network.blocked.clear()
+        self.network.release()
+
     def is_one_ring(self):
         rings = [node.core.ring for node in self.living(self.overlords)]
         names = sorted(ring.name for ring in rings)

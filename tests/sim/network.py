@@ -29,7 +29,6 @@ class Network:
         self.blocked = set()
         """(from, to) pairs between which nothing passes."""
         self.sent = Counter()
-        self.tamper = lambda message: message
         self.trace = None
         self.checks_invariants = False
         """After every step. It costs time in proportion to the tasks that are queued."""
@@ -37,6 +36,11 @@ class Network:
         self._events = []
         self._order = count()
         self._stalled = {}
+
+    @staticmethod
+    def tamper(message):
+        """Tests replace this, to watch, change or drop what is sent."""
+        return message
 
     def at(self, seconds, action, *args):
         heappush(self._events, (self.now + seconds, next(self._order), action, args))

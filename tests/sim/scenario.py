@@ -64,7 +64,7 @@ SLOW = {
 """Polling that would be nearly all the events of a run of hours. Limits keep their real values."""
 
 
-def simulate(seed, tamper=None, trace=None):
+def simulate(seed, trace=None):
     """Raises AssertionError if a promise is broken. Returns a digest of every message sent."""
     random = Random(f"scenario {seed}")
     [conditions] = random.choices(list(SHARES), SHARES.values())
@@ -75,8 +75,6 @@ def simulate(seed, tamper=None, trace=None):
         scenario = Scenario(seed, random, conditions)
         network = scenario.hive.network
         network.trace, network.checks_invariants = trace, True
-        if tamper:
-            network.tamper = tamper
         scenario.play()
     return network.digest.hexdigest()
 

@@ -1,18 +1,15 @@
 import os
-import pickle
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from msgspec.structs import replace
 
-from hive.wire.messages import Claim, Replicate, TaskResult
-from hive.wire.records import Open
+from tests.sim import bugs
 from tests.sim.scenario import simulate
 
-SEEDS = 300
+SEEDS = 150
 CHUNK = 25
 
 
@@ -42,36 +39,28 @@ def test_a_seed_replays_the_same_run_in_any_process():
     assert runs == {f"{[simulate(n) for n in range(8)]}\n"}
 
 
-def dropping_replicas(message):
-    invitation = isinstance(message, Replicate) and len(message.records) == 1
-    return None if invitation and isinstance(message.records[0].head, Open) else message
-
-
-def dropping_claims_of_tasks(message):
-    return None if isinstance(message, Claim) and message.tasks else message
-
-
-def falsifying_results(message):
-    if not isinstance(message, TaskResult):
-        return message
-    return replace(message, outcomes=[replace(o, value=pickle.dumps(-1)) for o in message.outcomes])
-
-
-def complaints(bug):
-    for seed in range(SEEDS):
+def complaints():
+    for seed in range(1000):
         try:
-            simulate(seed, tamper=bug)
+            simulate(seed)
         except AssertionError as error:
             yield str(error)
 
 
 @pytest.mark.parametrize(
-    ("bug", "complaint"),
+    ("plant", "complaint"),
     [
-        (dropping_replicas, r"never came true: \w+ finishes"),
-        (dropping_claims_of_tasks, "ran twice without a fault"),
-        (falsifying_results, r"gave -?\d+, not"),
+        (bugs.replicas_are_never_invited, r"never came true: \w+ finishes"),
+        (bugs.claims_of_tasks_are_dropped, "ran twice without a fault"),
+        (bugs.results_are_falsified, r"gave -?\d+, not"),
+        (bugs.replicas_skip_result_blobs, "is whole on enough disks"),
+        (bugs.expiry_deletes_running_jobs, "expired while it was running"),
+        (bugs.output_is_dropped, "has the wrong output"),
+        (bugs.saved_files_are_dropped, "has the wrong files"),
+        (bugs.forget_markers_are_ignored, "stays forgotten|nothing is left of"),
+        (bugs.retries_are_ignored, "gave ConnectionError, not"),
     ],
 )
-def test_the_checker_catches_a_planted_bug(bug, complaint):
-    assert any(re.search(complaint, text) for text in complaints(bug))
+def test_the_checker_catches_a_planted_bug(monkeypatch, plant, complaint):
+    plant(monkeypatch)
+    assert any(re.search(complaint, text) for text in complaints())

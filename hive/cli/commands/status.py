@@ -13,6 +13,8 @@ from hive.wire.messages import Drain, HiveStatus
 
 REFRESH_SECONDS = 1.0
 """Drones report their load twice a second, so much sooner would show nothing new."""
+EXPLAIN_SECONDS = 3.0
+"""Most drains are over sooner. One that is not says what it waits for, at most this often."""
 
 
 def show_status(network: NetworkFlags, as_json: bool, watch: bool) -> None:
@@ -37,15 +39,28 @@ def drain_node(network: NetworkFlags, prefix: str, wait: bool) -> None:
     with connect(network) as (session, terminal):
         status = session.get_status()
         name = _find_node(status, prefix)
-        last = [overlord.name for overlord in status.overlords] == [name]
+        last = [o.name for o in status.overlords if o.name == name or not o.retiring] == [name]
         session.call(session.core.uplink.send, Drain(name))
         session.get_status()  # the answer comes after the request has been passed on
         if last:
             terminal.info(f"{name} is the only overlord: its jobs wait in its journal")
             return
         terminal.info(f"draining {name}")
-        while wait and name in _names(session.get_status()):
+        said, quiet_until = "", time.monotonic() + EXPLAIN_SECONDS
+        while wait and name in _names(status := session.get_status()):
+            reason = _why_still_here(status, name)
+            if reason and reason != said and time.monotonic() >= quiet_until:
+                terminal.info(f"{name} is waiting for {reason}")
+                said, quiet_until = reason, time.monotonic() + EXPLAIN_SECONDS
             time.sleep(0.2)
+
+
+def _why_still_here(status: HiveStatus, name: str) -> str:
+    for drone in status.drones:
+        if drone.name == name:
+            tasks = f"{drone.running:,} running task{'s' * (drone.running != 1)} to end"
+            return tasks if drone.running else "its results to be stored"
+    return next(overlord.waiting_for for overlord in status.overlords if overlord.name == name)
 
 
 def _names(status: HiveStatus) -> list[str]:
@@ -97,7 +112,7 @@ def _tables(status: HiveStatus) -> str:
             str(sum(drone.overlord == o.name for drone in status.drones)),
             f"{o.queued:,}",
             f"{o.jobs:,}",
-            "retiring" * o.retiring,
+            "retiring" * o.retiring + (o.waiting_for and f": waiting for {o.waiting_for}"),
         )
         for o in status.overlords
     ]

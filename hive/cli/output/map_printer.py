@@ -157,6 +157,8 @@ class MapPrinter:
             text = f'"ok": false, "error": {json.dumps(error)}'
             if outcome.failure.traceback:
                 text += f', "traceback": {json.dumps(outcome.failure.traceback)}'
+            if outcome.failure.drone:
+                text += f', "drone": {json.dumps(outcome.failure.drone)}'
         else:
             text = f'"ok": true, "result": {self._result(outcome)}'
         printed = self._printed.pop(int.from_bytes(outcome.id), None)
@@ -215,6 +217,9 @@ class MapPrinter:
             try:
                 args = load(item.args, values)
             except FileNotFoundError:  # a shipped file loads as its name, so is never fetched
+                failure = self._session.try_fetch(item.blobs)
+                if failure and failure.kind == "lost":  # the other items' lines must still come
+                    return json.dumps("<an input that the hive has lost>")
                 self._session.fetch(item.blobs)
                 args = load(item.args, values)
         except HiveError:

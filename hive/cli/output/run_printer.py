@@ -82,5 +82,7 @@ class RunPrinter:
             self._terminal.line(2, failure.traceback.rstrip("\n"))
         elif failure.kind != "exit":
             self._terminal.error(failure.message or failure.type)
+        if failure.drone and not self._job.session.embedded:
+            self._terminal.info(f"the task failed on drone {failure.drone}")
         if advice := advise(failure, mapped=False):
             self._terminal.info(advice)

@@ -10,6 +10,8 @@ FIRST_PAUSE_SECONDS = 1.0
 PAUSE_FACTOR = 4
 LONGEST_PAUSE_SECONDS = 300.0
 """A drone at fault sits the job out for longer each time, as each new try may cost a task."""
+TRIAL_SECONDS = 5.0
+"""After a pause it runs one task alone. If that has not failed by now, it uses all its slots."""
 
 
 class JobHealth:
@@ -35,6 +37,9 @@ class JobHealth:
     def is_proven(self, now: float) -> bool:
         """Whether it may take many tasks at once. A drone that fails fast would take them all."""
         return self.has_succeeded or now < self._trusted_until
+
+    def is_on_trial(self, now: float) -> bool:
+        return not self.has_succeeded and now < self.sits_out_until + TRIAL_SECONDS
 
     def begin_asking(self, now: float) -> bool:
         """Returns whether the home should now be asked about the failures."""

@@ -121,7 +121,9 @@ class LocalJob:
 
     def sits_out(self, now: float) -> bool:
         """Whether this drone takes no more of the job's tasks for the moment."""
-        return bool(self.held) or self.health.asking or now < self.health.sits_out_until
+        health = self.health
+        trying = self.tasks and health.is_on_trial(now)
+        return bool(self.held or trying) or health.asking or now < health.sits_out_until
 
     def forget_setup(self) -> None:
         """The next task tries again to have a runner made."""

@@ -56,5 +56,6 @@ class RunnerListener(Protocol):
     def on_start_failed(self, number: int, job_at_fault: bool, reason: str) -> None:
         """Instead of `on_ready` and `on_exit`: the process could not be made.
 
-        The job is at fault when its packages do not install or its folder does not exist.
+        `job_at_fault` says that it is this job which cannot start here, because its packages do
+        not install or its folder does not exist. Otherwise no job could.
         """

@@ -23,7 +23,10 @@ def request(context: DroneContext, seen: int, free: Offer) -> GetTask:
     jobs = [
         job
         for job in context.jobs.values()
-        if job.tasks or job.root_duration.within(AHEAD_SECONDS) or job.sits_out(now)
+        if job.tasks
+        or job.root_duration.within(AHEAD_SECONDS)
+        or job.sits_out(now)
+        or job.health.is_on_trial(now)
     ]
     slots = free.slots - sum(job.fetching for job in jobs)
     suspects = running_suspects(context.runners.working())
@@ -80,5 +83,7 @@ def _job_request(context: DroneContext, job: LocalJob) -> JobRequest:
         waiting = job.queued + job.fetching + sum(len(runner.batch) - 1 for runner in batched)
         # Asking only when half is gone, and in round numbers, keeps the requests few.
         ahead = (wanted + 1) // 2 if waiting <= wanted // 2 else 0
-    sitting_out = job.sits_out(context.world.now())
-    return JobRequest(job.id, ahead, tuple(dict.fromkeys(spare)), crowded, sitting_out)
+    now = context.world.now()
+    sitting_out, only_one = job.sits_out(now), job.health.is_on_trial(now)
+    kinds = tuple(dict.fromkeys(spare))
+    return JobRequest(job.id, 0 if only_one else ahead, kinds, crowded, sitting_out, only_one)

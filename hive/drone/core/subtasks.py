@@ -113,10 +113,11 @@ class SubtaskRouter:
         """Sends what this turn has gathered. Returns whether any of it went to the overlord."""
         runners, upward = self._context.runners, bool(self._to_publish)
         to_deliver, self._to_deliver = self._to_deliver, {}
+        here = self._context.uplink.name
         for parent, outcomes in to_deliver.items():
             if place := runners.parents.get(parent):
                 rows = [
-                    (o.id, o.value, o.blobs, o.failure.fault() if o.failure else None)
+                    (o.id, o.value, o.blobs, o.failure.fault(here) if o.failure else None)
                     for o in outcomes
                 ]
                 runners.port.send(place[0].number, Resolved(place[1], rows))

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from msgspec.structs import replace
 
 from hive.drone.core.context import DroneContext
+from hive.drone.core.health import TRIAL_SECONDS
 from hive.drone.core.jobs import HeldFailure, LocalJob
 from hive.drone.core.lifecycle import Lifecycle, with_drone
 from hive.drone.core.tasks import LocalTask, TaskState
@@ -87,7 +88,8 @@ class Troubles:
         elif why and (seconds := job.health.begin_pause(now)):
             log.warning("taking no tasks of job %s for %g s: %s", job.id, seconds, why)
             job.forget_setup()
-            self._context.world.later(seconds, self._context.wake)
+            for delay in (seconds, seconds + TRIAL_SECONDS):
+                self._context.world.later(delay, self._context.wake)
             for runner in self._context.runners.of(job):
                 if len(runner.batch) > 1:
                     self._context.runners.revoke(runner)

@@ -16,7 +16,7 @@ ASK_SECONDS = 0.25
 
 
 @dataclass
-class _Progress:
+class _JobHandover:
     """How far the hand-over of one job has got."""
 
     have: Numbers
@@ -32,7 +32,7 @@ class Handover:
         self._context = context
         self._ownership = ownership
         self._audit = audit
-        self._progress: dict[Replica, _Progress] = {}
+        self._progress: dict[Replica, _JobHandover] = {}
         self._confirming: set[tuple[str, str]] = set()
 
     def advance(self) -> str:
@@ -76,7 +76,7 @@ class Handover:
             self._progress.pop(replica, None)
             return f"job {job} to be copied to {', '.join(holders) or 'another overlord'}"
         if replica not in self._progress:
-            self._progress[replica] = _Progress(replica.state.have.numbers())
+            self._progress[replica] = _JobHandover(replica.state.have.numbers())
         progress = self._progress[replica]
         unconfirmed = [name for name in holders if name not in progress.confirmed]
         if len(holders) - len(unconfirmed) >= min(context.config.replicas, len(candidates)):

@@ -47,7 +47,6 @@ class Blame:
         """By cause: the drones that have finished a task which another had failed so."""
         self._suspects: OrderedDict[bytes, tuple[str, str]] = OrderedDict()
         """By task: the drone and cause of its last failure."""
-        self._succeeded: set[str] = set()
         self._unfit: set[str] = set()
         """Drones that have finished nothing, and failed a task that another then finished."""
         self._named: dict[str, str] = {}
@@ -58,8 +57,9 @@ class Blame:
         self._closed = True
 
     def on_results(self, results: Results) -> None:
-        if results.succeeded and results.drone not in self._succeeded:
-            self._succeeded.add(results.drone)
+        if results.succeeded and results.drone not in self._queue.proven:
+            self._queue.proven.add(results.drone)
+            self._queue.doubted.discard(results.drone)
             self._unfit.discard(results.drone)
             self._failed.get(_NO_SUCCESS, {}).pop(results.drone, None)
         for task in results.ids() if self._suspects else ():
@@ -69,7 +69,7 @@ class Blame:
                 self.waiting_for = ""
                 if cause in self._failed:
                     self._able.setdefault(cause, set()).add(results.drone)
-                if drone not in self._succeeded:
+                if drone not in self._queue.proven:
                     self._unfit.add(drone)
 
     def on_trouble(self, route: Route, trouble: Trouble) -> None:
@@ -81,6 +81,8 @@ class Blame:
         cause = trouble.cause if trouble.tasks else _NO_SUCCESS
         self._failed.setdefault(cause, {})[route.spoke] = context.world.now()
         self._failed.move_to_end(cause)
+        if not trouble.tasks and route.spoke not in self._queue.proven:
+            self._queue.doubted.add(route.spoke)
         if len(self._failed) > CAUSES:
             self._able.pop(self._failed.popitem(last=False)[0], None)
         self._judge(route, trouble, cause, DEFERRALS)
@@ -150,7 +152,7 @@ class Blame:
             return
         if trouble.tasks:
             text = f"drone {drone} cannot run this job's tasks, so they go to others"
-        elif self._succeeded:
+        elif self._queue.proven:
             text = f"drone {drone} fails every task while others finish theirs, so it gets fewer"
         else:
             return  # as yet it looks just like a bug in the script

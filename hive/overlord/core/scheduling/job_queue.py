@@ -63,6 +63,10 @@ class JobQueue:
         self.lanes: dict[TaskKind, OrderedDict[bytes, QueueEntry]] = {}
         self.borrowers: dict[str, Borrower] = {}
         """Empty except at the job's home."""
+        self.proven: set[str] = set()
+        """At the home: the drones that have finished one of the job's tasks."""
+        self.doubted: set[str] = set()
+        """At the home: those that have finished none, and failed several in a row."""
         self.paused = False
         self.served = 0
         """Rises each time some of its tasks are lent."""

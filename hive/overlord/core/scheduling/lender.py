@@ -141,6 +141,8 @@ class Lender:
 
     def _fill_slot(self, drone: RegisteredDrone) -> bool:
         for queue in (queue for queue in self._ranking if drone.takes(queue.job)):
+            if (drone, queue) in self._grants and drone.takes_only_one(queue.job):
+                continue
             for kind in queue.kinds([drone.free], drone.takes_roots(queue.job)):
                 if self._may_have([drone.name], queue, kind) and self._grant(drone, queue, kind, 1):
                     drone.free = drone.free.less(kind.demand)

@@ -32,8 +32,11 @@ def seconds_to_wait(
         )
         if able and drone.name not in failed_on:
             return OTHER_DRONE_SECONDS  # that one is about to take it
-    if not any(name not in failed_on and queue.fits(offer, kind.demand) for name, offer in workers):
+    others = {n for n, offer in workers if n not in failed_on and queue.fits(offer, kind.demand)}
+    if not others:
         return 0.0
+    if queue.doubted.issuperset(asking) and not queue.proven.isdisjoint(others):
+        return OTHER_DRONE_SECONDS  # and again after that: its retries would only be used up here
     oldest = next(reversed(lane.values()))
     return oldest.since + OTHER_DRONE_SECONDS - now
 

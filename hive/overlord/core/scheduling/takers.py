@@ -65,6 +65,10 @@ class RegisteredDrone(Taker):
         wanted = self.job_requests.get(job)
         return wanted is not None and wanted.sitting_out
 
+    def takes_only_one(self, job: str) -> bool:
+        wanted = self.job_requests.get(job)
+        return wanted is not None and wanted.only_one
+
     def takes_roots(self, job: str) -> bool:
         wanted = self.job_requests.get(job)
         return not (self.request.draining or (wanted and wanted.crowded))

@@ -1,0 +1,88 @@
+"""Bugs to plant in the cores, to show that the simulator's checker would notice them."""
+
+import pickle
+
+from msgspec.structs import replace
+
+from hive.drone.core.lifecycle import Lifecycle
+from hive.drone.core.reporter import Reporter
+from hive.overlord.core.replication.audit import BlobAudit
+from hive.overlord.core.replication.replica import Replica
+from hive.overlord.core.replication.retention import Retention
+from hive.wire.messages import Claim, Replicate, TaskResult
+from hive.wire.records import Open, Results
+from tests.sim.network import Network
+
+
+def _tamper(monkeypatch, change):
+    """Every message is replaced by what `change` makes of it, or dropped if that is None."""
+    monkeypatch.setattr(Network, "tamper", staticmethod(change))
+
+
+def replicas_are_never_invited(monkeypatch):
+    def change(message):
+        invitation = isinstance(message, Replicate) and len(message.records) == 1
+        return None if invitation and isinstance(message.records[0].head, Open) else message
+
+    _tamper(monkeypatch, change)
+
+
+def claims_of_tasks_are_dropped(monkeypatch):
+    _tamper(monkeypatch, lambda m: None if isinstance(m, Claim) and m.tasks else m)
+
+
+def results_are_falsified(monkeypatch):
+    def change(message):
+        if not isinstance(message, TaskResult):
+            return message
+        wrong = [replace(outcome, value=pickle.dumps(-1)) for outcome in message.outcomes]
+        return replace(message, outcomes=wrong)
+
+    _tamper(monkeypatch, change)
+
+
+def replicas_skip_result_blobs(monkeypatch):
+    """The audit is off as well, or it would fetch them soon after."""
+    take = Replica.take
+
+    def skipping(replica, arrival):
+        results = all(isinstance(record.head, Results) for record in arrival.records)
+        (Replica._apply if arrival.holder and results else take)(replica, arrival)
+
+    monkeypatch.setattr(Replica, "take", skipping)
+    monkeypatch.setattr(BlobAudit, "check", lambda audit, replica, then: then(True))
+
+
+def expiry_deletes_running_jobs(monkeypatch):
+    def expire(retention):
+        for home in list(retention._ownership.homes.values()):
+            replica = home.replica
+            idle = retention._context.world.now() - replica.last_active
+            if replica.state.opening and idle > retention._context.config.keep:
+                retention._drop(replica)
+
+    monkeypatch.setattr(Retention, "expire", expire)
+
+
+def output_is_dropped(monkeypatch):
+    monkeypatch.setattr(Reporter, "output", lambda *_: None)
+
+
+def saved_files_are_dropped(monkeypatch):
+    monkeypatch.setattr(Reporter, "saved", lambda *_: None)
+
+
+def forget_markers_are_ignored(monkeypatch):
+    """The job is deleted wherever the request reaches, and a holder that was away keeps it."""
+    monkeypatch.setattr(Retention, "introduce", lambda *_: None)
+    monkeypatch.setattr(
+        Retention,
+        "on_replicas",
+        lambda self, peer, message: [
+            self._ownership.on_replica_info(peer, info) for info in message.replicas
+        ],
+    )
+
+
+def retries_are_ignored(monkeypatch):
+    monkeypatch.setattr(Lifecycle, "retry_or_end", Lifecycle.end)
