@@ -54,6 +54,17 @@ def check_console(text):
         assert re.fullmatch(pattern, output, re.DOTALL), f"{command} printed:\n{output}"
 
 
+def test_the_files_and_names_in_the_architecture_page_exist():
+    text = (ROOT / "docs/architecture.md").read_text("utf-8")
+    paths = re.findall(r"`((?:hive|tasksupport)/[\w/.]+)`", text)
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+    places = re.findall(r"`([\w.]+)`\s+in\s+`(hive/[\w/]+\.py)`", text)
+    assert len(places) > 20
+    for name, path in places:
+        defined = re.findall(r"(?:class|def) (\w+)", (ROOT / path).read_text("utf-8"))
+        assert set(name.split(".")) <= set(defined), f"{path} has no {name}"
+
+
 @pytest.mark.timeout(300)
 @pytest.mark.parametrize("page", PAGES)
 def test_marked_snippets_work(shared, page):

@@ -125,6 +125,9 @@ class Checker:
             if outcome == "CancelledError" and job in self.withdrawn:
                 began = self._hive.starts[job, index.to_bytes(8)]
                 assert not began or self._conditions != "calm", f"task {index} of {job} had begun"
+            elif index in program.bad_import and self._conditions == "broken":
+                # No drone can run it. Each has a true reason, and the last one's is reported.
+                assert outcome in (program.expected(index), *SETUP_FAILURES), outcome
             elif outcome != program.expected(index):
                 assert self._is_excusable(job, outcome), (
                     f"task {index} of {job} gave {outcome}, not {program.expected(index)}"

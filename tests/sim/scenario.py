@@ -67,7 +67,7 @@ SLOW = {
 def simulate(seed, trace=None):
     """Raises AssertionError if a promise is broken. Returns a digest of every message sent."""
     random = Random(f"scenario {seed}")
-    [conditions] = random.choices(list(SHARES), SHARES.values())
+    conditions = _pick_conditions(random)
     settings = (TIGHT if random.random() < 0.5 else {}) | (SLOW if conditions == "long" else {})
     with ExitStack() as stack:
         for name, value in settings.items():
@@ -77,6 +77,14 @@ def simulate(seed, trace=None):
         network.trace, network.checks_invariants = trace, True
         scenario.play()
     return network.digest.hexdigest()
+
+
+def conditions_of(seed):
+    return _pick_conditions(Random(f"scenario {seed}"))
+
+
+def _pick_conditions(random):
+    return random.choices(list(SHARES), SHARES.values())[0]
 
 
 class Scenario:

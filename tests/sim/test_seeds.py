@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.sim import bugs
-from tests.sim.scenario import simulate
+from tests.sim.scenario import conditions_of, simulate
 
 SEEDS = 150
 CHUNK = 25
@@ -39,28 +39,29 @@ def test_a_seed_replays_the_same_run_in_any_process():
     assert runs == {f"{[simulate(n) for n in range(8)]}\n"}
 
 
-def complaints():
-    for seed in range(1000):
+def complaints(conditions, first):
+    for seed in (seed for seed in range(first, first + 2000) if conditions_of(seed) == conditions):
         try:
             simulate(seed)
         except AssertionError as error:
+            print(seed, error)
             yield str(error)
 
 
 @pytest.mark.parametrize(
-    ("plant", "complaint"),
+    ("plant", "conditions", "first", "complaint"),
     [
-        (bugs.replicas_are_never_invited, r"never came true: \w+ finishes"),
-        (bugs.claims_of_tasks_are_dropped, "ran twice without a fault"),
-        (bugs.results_are_falsified, r"gave -?\d+, not"),
-        (bugs.replicas_skip_result_blobs, "is whole on enough disks"),
-        (bugs.expiry_deletes_running_jobs, "expired while it was running"),
-        (bugs.output_is_dropped, "has the wrong output"),
-        (bugs.saved_files_are_dropped, "has the wrong files"),
-        (bugs.forget_markers_are_ignored, "stays forgotten|nothing is left of"),
-        (bugs.retries_are_ignored, "gave ConnectionError, not"),
+        (bugs.replicas_are_never_invited, "calm", 0, r"never came true: \w+ finishes"),
+        (bugs.claims_of_tasks_are_dropped, "calm", 0, "ran twice without a fault"),
+        (bugs.results_are_falsified, "calm", 0, r"gave -?\d+, not"),
+        (bugs.replicas_skip_result_blobs, "calm", 0, "is whole on enough disks"),
+        (bugs.expiry_deletes_running_jobs, "long", 0, "expired while it was running"),
+        (bugs.output_is_dropped, "calm", 0, "has the wrong output"),
+        (bugs.saved_files_are_dropped, "calm", 0, "has the wrong files"),
+        (bugs.forget_markers_are_ignored, "storm", 0, "stays forgotten|nothing is left of"),
+        (bugs.retries_are_ignored, "calm", 0, "gave ConnectionError, not"),
     ],
 )
-def test_the_checker_catches_a_planted_bug(monkeypatch, plant, complaint):
+def test_the_checker_catches_a_planted_bug(monkeypatch, plant, conditions, first, complaint):
     plant(monkeypatch)
-    assert any(re.search(complaint, text) for text in complaints())
+    assert any(re.search(complaint, text) for text in complaints(conditions, first))
