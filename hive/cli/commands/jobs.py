@@ -67,7 +67,8 @@ class ExistingJob:
         if summary.state == "running":
             raise InputError(f"job {summary.job} is still running: wait for it, or cancel it first")
         if summary.state == "done":
-            self._terminal.info(f"job {summary.job} has no failed items")
+            lacking = "" if summary.sealed else ", but its client never sent the rest: run it again"
+            self._terminal.info(f"job {summary.job} has no failed items{lacking}")
             return
         if summary.state == "cancelled" and not summary.sealed:
             self._terminal.info("the job was cancelled before all its items had been sent")

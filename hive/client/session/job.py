@@ -35,19 +35,19 @@ LOST_SECONDS = 1.0
 Delivery = Event | HiveError
 
 
-class _Stop(NamedTuple):
+class _TaskToStop(NamedTuple):
     """A task to end, even if it is running."""
 
     task: int
 
 
-class _Withdrawal(NamedTuple):
+class _TaskToWithdraw(NamedTuple):
     """A task to cancel unless it has begun."""
 
     task: int
 
 
-_Entry = Item | _Stop | _Withdrawal | tuple[Head, bytes] | None
+_Entry = Item | _TaskToStop | _TaskToWithdraw | tuple[Head, bytes] | None
 """What waits to be sent. A tuple is a record, and None is the end of the items."""
 
 
@@ -148,12 +148,12 @@ class RemoteJob:
 
     def stop_task(self, index: int) -> None:
         with self._lock:
-            self._queue(_Stop(index))
+            self._queue(_TaskToStop(index))
 
     def withdraw_task(self, index: int) -> None:
         """The task gets a "cancelled" outcome if it has not begun, and otherwise runs on."""
         with self._lock:
-            self._queue(_Withdrawal(index))
+            self._queue(_TaskToWithdraw(index))
 
     def write(self, head: Head, body: bytes = b"") -> None:
         with self._lock:
@@ -269,9 +269,9 @@ class RemoteJob:
             alike: list[Any] = list(run)
             if kind is Item:
                 self._write_items(alike)
-            elif kind is _Stop:
+            elif kind is _TaskToStop:
                 self._write_cancelled([entry.task for entry in alike])
-            elif kind is _Withdrawal:
+            elif kind is _TaskToWithdraw:
                 log.debug("job %s: withdrawing %d tasks, unless begun", self.id, len(alike))
                 self._channel.withdraw(spans_of(entry.task for entry in alike))
             else:
