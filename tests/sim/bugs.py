@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.reporter import Reporter
+from hive.overlord.core.replication import retention as retention_module
 from hive.overlord.core.replication.audit import BlobAudit
 from hive.overlord.core.replication.replica import Replica
 from hive.overlord.core.replication.retention import Retention
@@ -74,14 +75,14 @@ def saved_files_are_dropped(monkeypatch):
 
 def forget_markers_are_ignored(monkeypatch):
     """The job is deleted wherever the request reaches, and a holder that was away keeps it."""
-    monkeypatch.setattr(Retention, "introduce", lambda *_: None)
-    monkeypatch.setattr(
-        Retention,
-        "on_replicas",
-        lambda self, peer, message: [
-            self._ownership.on_replica_info(peer, info) for info in message.replicas
-        ],
-    )
+
+    def on_forgotten(retention, jobs):
+        for job in jobs:
+            retention._delete(job, lambda: None)
+
+    monkeypatch.setattr(Retention, "on_forgotten", on_forgotten)
+    monkeypatch.setattr(Retention, "recover", lambda *_: None)
+    monkeypatch.setattr(retention_module, "FORGOTTEN_JOBS", 0)
 
 
 def retries_are_ignored(monkeypatch):
