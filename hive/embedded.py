@@ -46,7 +46,7 @@ class _NeverLeaves:
     def on_drain(self) -> None:
         pass
 
-    def on_retired(self) -> None:
+    def on_left(self) -> None:
         pass
 
 

@@ -8,6 +8,9 @@ FRAME_BYTES = 16 * MIB
 BATCH_BYTES = 1 * MIB
 """A sender cuts a batch once it weighs this much, which keeps every frame far below the cap."""
 BATCH_TASKS = 2048
+"""In one message, so that its receiver deals with it in a few milliseconds."""
+DIGEST_BYTES = 70
+"""What a blob's name adds to a message: 64 characters and their framing."""
 CREDIT_BYTES = 256 * KIB
 """The reader of a stream of records says so each time it has dealt with this much."""
 BLOB_BYTES = 4 * GIB

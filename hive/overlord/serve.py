@@ -67,8 +67,8 @@ async def open_overlord(
         log.warning("%s", journal.notice)
     port = sock.getsockname()[1]
     name = f"{host_label()}-{os.urandom(2).hex()}{port:04x}"
-    settle = 0.0 if alone else OverlordConfig.settle
-    config = OverlordConfig(name, port, network.connect, network.dead_after, replicas, keep, settle)
+    search = 0.0 if alone else OverlordConfig.search_seconds
+    config = OverlordConfig(name, port, network.connect, network.dead_after, replicas, keep, search)
 
     def upstream() -> Sequence[Address]:
         return overlord.ring.addresses()

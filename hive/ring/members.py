@@ -36,6 +36,8 @@ ANSWER_SECONDS = 0.7
 """How long the others have to answer. It is waited out only if one of them is silent too."""
 SEARCH_SECONDS = 1.0
 """How often the known addresses without a link are looked at, to dial those that are due."""
+WALK_SECONDS = 1.0
+"""A Who that takes longer was lost with a link, and its asker goes on without it."""
 PROBE_SECONDS = 10.0
 """The longest pause between discovery broadcasts, and so the time for a split ring to merge."""
 
@@ -131,7 +133,7 @@ class Ring:
         """Finds the overlord `steps` ahead. None stands for this one, or for no answer."""
         request = next(self._requests)
         self._walks[request] = then
-        self._world.later(1.0, lambda: self._end_walk(request, None))
+        self._world.later(WALK_SECONDS, lambda: self._end_walk(request, None))
         self._on_who(Who(steps, self.name, request))
 
     def admit(self, link: Link, entry: EnterRing) -> None:
@@ -204,7 +206,7 @@ class Ring:
         self._contacts.failed(contact, self._world.now())
         if loss is Loss.REFUSED:
             self._lose(contact.name)
-        # A firewall may refuse too, so even a refusal is worth asking about once.
+        # A firewall may refuse too, so the second refusal in a row is worth asking about.
         if contact.name not in ("", *self.peers) and (
             loss is not Loss.REFUSED or contact.failures == 2
         ):
@@ -279,7 +281,7 @@ class Ring:
         elif peer.name != self.predecessor:
             peer.link.send(self._entry())  # it has missed somebody who stands between us
 
-    # Who and Address
+    # Looking for an overlord with Who
 
     def _ask_about_suspect(self, suspect: Peer) -> None:
         def give_up() -> None:

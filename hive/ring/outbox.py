@@ -25,6 +25,7 @@ PUSHED_SECONDS = 60.0
 CONGESTED = 4 * 1024 * 1024
 """Unsent bytes on the link at which the outbox waits, so that other messages are not delayed."""
 CONGESTED_SECONDS = 0.01
+"""A fast link drains about a quarter of that meanwhile, so it never runs empty."""
 
 
 @dataclass(slots=True)
@@ -46,12 +47,12 @@ class Outbox:
         uplink: Uplink,
         blobs: Blobs,
         wrap: Callable[[Record, tuple[str, ...]], Message],
-        on_trouble: Callable[[str], None],
+        on_stuck: Callable[[str], None],
         position: tuple[str, int] | None = None,
     ) -> None:
         """`wrap` makes the message for a record and its lost blobs.
 
-        `on_trouble` is told why, when the blobs of the next message keep failing to get through.
+        `on_stuck` is told why, when the blobs of the next message keep failing to get through.
         With the `position` of an earlier outbox for this job, it numbers on from there.
         """
         self.origin, self._written = position or (world.random.randbytes(8).hex(), 0)
@@ -61,7 +62,7 @@ class Outbox:
         self._uplink = uplink
         self._blobs = blobs
         self._wrap = wrap
-        self._on_trouble = on_trouble
+        self._on_stuck = on_stuck
         self._sent = Ranges()  # since the last resync
         self._first_unsent = self._written  # no record from here on has ever been sent
         self._queue: deque[_Outgoing] = deque()
@@ -96,8 +97,8 @@ class Outbox:
 
     def on_stored(self, numbers: Numbers) -> list[int]:
         """Returns the numbers of the records that have just been acknowledged."""
-        # The overlords release a claim when its record passes, so one that is waiting to be
-        # sent again must still be sent.
+        # Only records sent since the last resync count. Their tasks were claimed again then, and
+        # the overlord must see each record again to end that loan.
         stored = [
             number
             for span in numbers.get(self.origin, ())
@@ -205,7 +206,7 @@ class Outbox:
             else:
                 self._failures += 1
                 if self._failures % REMINDER_TRIES == QUIET_TRIES:
-                    self._on_trouble((no_room or failure).text)
+                    self._on_stuck((no_room or failure).text)
                 self._world.later(RETRY_SECONDS, resume)
 
         self._blobs.push(digests, targets[0], pushed)

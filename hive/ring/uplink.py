@@ -19,6 +19,8 @@ AVOID_SECONDS = 1.0
 """How long an overlord that turned us away is left alone, so that another gets its chance."""
 CANDIDATES = 32
 """Addresses tried in one pass, which is more overlords than most rings have."""
+DIALS = 8
+"""Answers to a broadcast that are dialled at once. Only the first to connect is kept."""
 
 
 class Spoke(Protocol):
@@ -150,7 +152,7 @@ class Uplink:
             self._world.later(STAGGER, lambda: self._stagger(search))
 
     def _on_found(self, address: Address) -> None:
-        if self._link is None and len(self._dialling) < 8:
+        if self._link is None and len(self._dialling) < DIALS:
             self._dial(address)
 
     def _dial_next(self) -> None:

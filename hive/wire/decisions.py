@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable
 
-from hive.wire.tasks import STEP, root_index
+from hive.wire.tasks import ID_PART_BYTES, root_index
 
 log = logging.getLogger("hive.decisions")
 
@@ -28,6 +28,7 @@ def note_tasks(job: str, ids: Iterable[bytes], what: str, *details: object) -> N
 
 def _name(task: bytes) -> str:
     """As `CurrentTask.id` gives it, with only the last level of a deep subtask."""
-    if len(task) == STEP:
+    if len(task) == ID_PART_BYTES:
         return str(root_index(task))
-    return f"{root_index(task)}{'.' if len(task) == 2 * STEP else '...'}{task[-STEP:].hex()}"
+    gap = "." if len(task) == 2 * ID_PART_BYTES else "..."
+    return f"{root_index(task)}{gap}{task[-ID_PART_BYTES:].hex()}"

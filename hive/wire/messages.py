@@ -63,7 +63,7 @@ class EnterRing(Tagged, frozen=True):
 
 
 class SetPredecessor(Tagged, frozen=True):
-    """The sender is now next to the receiver, with no live overlord between them."""
+    """The sender is now next to the receiver in the ring. With `gap`, it also answers a Who."""
 
     gap: str = ""
     """The overlord that a Who looked for and did not find."""
@@ -208,7 +208,7 @@ class Relay(Tagged, frozen=True):
 
 
 class Hello(Tagged, frozen=True):
-    """From a drone: where should I register? From an overlord: there, or with no address here."""
+    """A drone asks where to register. The answer names an overlord, and None means the sender."""
 
     address: Address | None = None
 
@@ -259,7 +259,7 @@ class GetTask(Tagged, frozen=True):
     jobs: tuple[JobRequest, ...] = ()
     draining: bool = False
     """It takes only subtasks of the jobs listed, since its parents may be waiting for them."""
-    suspects: tuple[tuple[JobId, TaskId], ...] = ()
+    lost_before: tuple[tuple[JobId, TaskId], ...] = ()
     """Running tasks that were on a drone when it vanished."""
 
 
@@ -324,7 +324,7 @@ class Withdraw(Tagged, frozen=True):
 
 
 class FailedTask(Structure, frozen=True):
-    """A task in a Trouble message."""
+    """A task in an AskVerdict message."""
 
     id: TaskId
     demand: Demand
@@ -335,7 +335,7 @@ class FailedTask(Structure, frozen=True):
         return 40 + len(self.id) + 40 * len(self.setup_failed_on)
 
 
-class Trouble(Tagged, frozen=True):
+class AskVerdict(Tagged, frozen=True):
     """From a drone to the job's home: these tasks failed here. Is that this machine's fault?
 
     With no tasks, it asks the same about having failed several tasks and finished none.
@@ -352,7 +352,7 @@ class Trouble(Tagged, frozen=True):
 
 
 class Verdict(Tagged, frozen=True):
-    """Answers Trouble. A drone that is at fault gives the tasks back, and otherwise fails them."""
+    """Answers AskVerdict. A drone at fault gives the tasks back, and otherwise fails them."""
 
     job: JobId
     tasks: tuple[TaskId, ...]
@@ -409,6 +409,8 @@ class Complete(Tagged, frozen=True):
     records: tuple[Record, ...]
     lost: tuple[Digest, ...] = ()
     """Blobs of those records that their author has lost, and cannot send."""
+    follows: bool = False
+    """The record before these is not stored yet. They must not be taken without it."""
 
 
 class TaskResult(Tagged, frozen=True):
@@ -607,7 +609,7 @@ Message = (
     | KeepAlive
     | Leave
     | Withdraw
-    | Trouble
+    | AskVerdict
     | Verdict
     | Borrow
     | Claim

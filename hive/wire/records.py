@@ -8,9 +8,10 @@ by union. A record's head is what overlords act on; its body is what clients and
 from collections.abc import Iterable
 from typing import Literal
 
+from hive import limits
 from hive.wire.ranges import Ranges, Spans, spans_of
 from hive.wire.tasks import (
-    STEP,
+    ID_PART_BYTES,
     Count,
     Digest,
     Outcome,
@@ -69,7 +70,7 @@ class Results(Structure, frozen=True, tag=True):
         """Every task that it reports; or, given a later round, the root tasks that succeeded."""
         whole = round_ in (None, self.round)
         spans = self.succeeded + self.failed if whole else self.succeeded
-        roots = [index.to_bytes(STEP) for span in spans for index in range(*span)]
+        roots = [index.to_bytes(ID_PART_BYTES) for span in spans for index in range(*span)]
         return [*self.subtasks, *roots] if whole else roots
 
 
@@ -125,7 +126,7 @@ class Record(Structure, frozen=True):
     @property
     def weight(self) -> int:
         """Roughly its size on the wire."""
-        size = 100 + len(self.body) + 70 * len(self.blobs)
+        size = 100 + len(self.body) + limits.DIGEST_BYTES * len(self.blobs)
         if isinstance(self.head, Results):
             size += sum(map(len, self.head.subtasks))
         return size
@@ -139,7 +140,8 @@ class Item(Structure, frozen=True):
 
     @property
     def weight(self) -> int:
-        return 8 + len(self.args) + 140 * len(self.blobs)
+        """Each blob is named twice: here, and in the list of its record."""
+        return 8 + len(self.args) + 2 * limits.DIGEST_BYTES * len(self.blobs)
 
 
 class Output(Structure, frozen=True):

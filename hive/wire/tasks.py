@@ -12,6 +12,8 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct
 from msgspec.structs import replace
 
+from hive import limits
+
 Count = Annotated[int, Meta(ge=0, le=2**62)]
 Port = Annotated[int, Meta(ge=0, le=65535)]
 Digest = Annotated[str, Meta(pattern=r"^[0-9a-f]{64}\Z")]
@@ -20,16 +22,16 @@ TaskId = Annotated[bytes, Meta(min_length=8)]
 Amounts = tuple[tuple[str, Count], ...]
 """Named resources, sorted by name: (("gpu", 2),)."""
 
-STEP = 8
+ID_PART_BYTES = 8
 """A root task's id is its index in eight bytes; a subtask's is its parent's and eight more."""
 
 
 def root_id(index: int) -> bytes:
-    return index.to_bytes(STEP)
+    return index.to_bytes(ID_PART_BYTES)
 
 
 def root_index(task: bytes) -> int:
-    return int.from_bytes(task[:STEP])
+    return int.from_bytes(task[:ID_PART_BYTES])
 
 
 @lru_cache(maxsize=256)  # it is asked for each subtask that passes through an overlord
@@ -195,7 +197,7 @@ class Task(Structure, frozen=True):
 
     @property
     def is_root(self) -> bool:
-        return len(self.id) == STEP
+        return len(self.id) == ID_PART_BYTES
 
     def told_by(self, sender: str) -> "Task":
         return replace(self, asker=self.asker.told_by(sender)) if self.asker else self
@@ -203,7 +205,7 @@ class Task(Structure, frozen=True):
     @property
     def weight(self) -> int:
         """Roughly its size on the wire."""
-        return 60 + len(self.id) + len(self.args) + 70 * len(self.blobs)
+        return 60 + len(self.id) + len(self.args) + limits.DIGEST_BYTES * len(self.blobs)
 
 
 class Failure(Structure, frozen=True):
@@ -237,7 +239,7 @@ class Outcome(Structure, frozen=True):
 
     @property
     def weight(self) -> int:
-        size = 30 + len(self.id) + len(self.value) + 70 * len(self.blobs)
+        size = 30 + len(self.id) + len(self.value) + limits.DIGEST_BYTES * len(self.blobs)
         if self.failure:
             size += len(self.failure.message) + len(self.failure.traceback)
         return size

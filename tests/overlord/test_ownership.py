@@ -138,7 +138,7 @@ def test_a_retiring_home_hands_its_job_over_before_it_exits():
     caller = hive.submit(40, Program(seconds=0.3))
     hive.run(2)
     home = hive.home_of(caller.job)
-    home.core.retire()
+    home.core.leave()
     assert hive.run(3, lambda: not home.host.alive)
     assert hive.run(20, lambda: caller.finished)
     assert len(caller.outcomes) == 40

@@ -2,6 +2,9 @@
 
 import pytest
 
+from hive.wire.codec import pack
+from hive.wire.records import Report, Results
+from hive.wire.tasks import Failure, Outcome, root_id
 from tests.sim.checker import Checker
 from tests.sim.machines import SimHive
 from tests.sim.programs import Program
@@ -27,9 +30,9 @@ def test_a_draining_overlord_stays_until_another_has_every_blob():
     hive.network.bandwidth = 1e6
     new = hive.start_overlord()
     assert hive.run(10, hive.is_one_ring)
-    old.core.retire()
+    old.core.leave()
     assert not hive.run(3, lambda: not old.host.alive)
-    assert "to be copied to" in old.core._handover.advance()
+    assert "to be copied to" in old.core._handover.waiting_for
     blobs = set(old.host.blobs.disk.sound)
     assert hive.run(120, lambda: not old.host.alive)
     assert blobs <= new.host.blobs.disk.sound
@@ -42,7 +45,7 @@ def test_a_damaged_copy_does_not_count_for_a_drain():
     blobs = set(staying.host.blobs.disk.sound)
     for digest in blobs:
         staying.host.blobs.disk.damage(digest)
-    leaving.core.retire()
+    leaving.core.leave()
     assert hive.run(20, lambda: not leaving.host.alive)
     assert staying.host.blobs.disk.sound == blobs
 
@@ -103,12 +106,45 @@ def test_an_input_that_is_lost_everywhere_fails_its_own_item_and_blocks_no_drain
         disk.damage(caller.input_of(2))
     leaving = hive.home_of(caller.job)
     hive.start_overlord()
-    leaving.core.retire()
+    leaving.core.leave()
     assert hive.run(30, lambda: not leaving.host.alive)
     hive.start_drone()
     reader = hive.read(caller.job)
     assert hive.run(60, lambda: reader.finished)
     assert reader.outcomes == {n: "DataLost" if n == 2 else n for n in range(6)}
+
+
+def test_an_outcome_does_not_overtake_a_saved_file_that_the_home_had_to_refuse():
+    hive = SimHive(7).grow(1, 1)
+    [overlord], [drone] = hive.overlords.values(), hive.drones.values()
+    push = drone.host.blobs.push
+
+    def vanishing(digests, target, then):
+        drone.host.blobs.push = push
+        push(
+            digests, target, lambda failure: (overlord.host.blobs.disk.delete(digests), then(None))
+        )
+
+    drone.host.blobs.push = vanishing
+    caller = hive.submit(1, Program(seconds=1.5, saves=True))
+    assert hive.run(10, lambda: caller.finished)
+    assert caller.files == {0: [0]}
+
+
+def test_a_task_that_is_running_again_can_be_stopped_by_its_client():
+    hive = SimHive(8).grow(1, 1)
+    caller = hive.submit(1, Program(seconds=50.0, saves=True), chunk=1, kind="calls")
+    assert hive.run(30, lambda: caller.finished)
+    for disk in blob_disks(hive):
+        for digest in disk.sound - caller.inputs:
+            disk.damage(digest)
+    hive.read(caller.job)
+    assert hive.run(5, lambda: sum(hive.starts.values()) == 2)
+    stopped = Outcome(root_id(0), failure=Failure("cancelled", "CancelledError", ""))
+    caller.channel.write(Results(0, "", failed=((0, 1),)), pack(Report(outcomes=(stopped,))))
+    hive.run(3)
+    assert not any(drone.core.context.runners.busy for drone in hive.drones.values())
+    assert sum(hive.starts.values()) == 2
 
 
 @pytest.mark.parametrize("small", range(3))

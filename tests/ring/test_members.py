@@ -118,9 +118,9 @@ def test_a_drone_keeps_its_name_through_a_freeze_and_the_loss_of_every_overlord(
 def test_spokes_do_not_spin_on_an_overlord_that_is_slow_to_leave():
     hive = SimHive(7).grow(2, 2)
     leaving = next(iter(hive.overlords.values())).core
-    leaving.on_retired = lambda: None
+    leaving.on_left = lambda: None
     hive.network.sent.clear()
-    leaving.retire()
+    leaving.leave()
     hive.run(3)
     assert sum(len(node.core.lender.drones) for node in hive.overlords.values()) == 2
     assert hive.network.sent["Register"] <= 3

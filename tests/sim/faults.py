@@ -45,7 +45,7 @@ class Faults:
         staying = [n for n in self._hive.living(self._hive.overlords) if not n.core.context.leaving]
         if len(staying) > 1:
             node = self._random.choice(staying)
-            node.host.do(node.core.retire)
+            node.host.do(node.core.leave)
 
     def jump_clock(self):
         if node := self._pick(self._hive.overlords):

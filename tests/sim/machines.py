@@ -64,7 +64,7 @@ class SimHive:
         config = OverlordConfig(
             name, port, self.seeds(), self.dead_after, self.replicas, keep or self.keep
         )
-        listener = SimpleNamespace(on_drain=lambda: core.retire(), on_retired=host.end)
+        listener = SimpleNamespace(on_drain=lambda: core.leave(), on_left=host.end)
         core = Overlord(
             config,
             host,

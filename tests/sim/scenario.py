@@ -96,7 +96,7 @@ class Scenario:
         self.hive = hive = SimHive(
             seed,
             dead_after=900.0 if long else 3.0,
-            replicas=random.choice((2, 2, 3)),
+            replicas=random.choice((1, 2, 3) if conditions == "calm" else (2, 2, 3)),
             broadcasts=random.random() < 0.8,
         )
         if long:
@@ -161,7 +161,7 @@ class Scenario:
             return submission.confirmed
         if not caller.node.host.alive or self._is_void(submission):
             return True
-        heard_of = caller.channel.is_author  # not if it was cancelled before it was sent
+        heard_of = caller.channel.is_submitter  # not if it was cancelled before it was sent
         return caller.accepted and (caller.finished or not heard_of)
 
     def _is_void(self, submission):
@@ -187,7 +187,7 @@ class Scenario:
             checker.await_(f"{job} {what}", lambda: condition() or self._is_void(submission))
             return not self._is_void(submission)
 
-        if submission.forgotten or not submission.caller.channel.is_author:
+        if submission.forgotten or not submission.caller.channel.is_submitter:
             return
         if submission.caller.is_program and not submission.cancelled:
             submission.caller.channel.write(Seal(submission.total))

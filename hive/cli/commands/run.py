@@ -80,22 +80,22 @@ def _feed_and_follow(
     terminal: Terminal,
     out_dir: StrPath | None,
 ) -> int:
-    trouble: list[Exception] = []
+    errors: list[Exception] = []
     read_ahead = ReadAhead()
 
     def feed() -> None:
         try:
             _feed(job, source, terminal, read_ahead)
         except Exception as error:
-            trouble.append(error)  # the items before it still run, and are printed
+            errors.append(error)  # the items before it still run, and are printed
         with suppress(HiveError):
             job.seal()
 
     threading.Thread(target=feed, name="hive-feeder", daemon=True).start()
     expected = source.count if source else 1
     code = follow(job, events, terminal, out_dir, True, expected, read_ahead.on_ended)
-    if trouble and code != 130:
-        raise trouble[0]
+    if errors and code != 130:
+        raise errors[0]
     return code
 
 

@@ -31,7 +31,7 @@ class Shutdown:
     def on_drain(self) -> None:
         self.asked.set()
 
-    def on_retired(self) -> None:
+    def on_left(self) -> None:
         self._overlord_retired.set()
 
     def hurry(self) -> None:
@@ -63,7 +63,7 @@ class Shutdown:
         if drone:
             await self.retire_drone(drone)
         await self.asked.wait()
-        overlord.retire()
+        overlord.leave()
         await self._overlord_retired.wait()
 
 

@@ -49,6 +49,7 @@ def follow(
     receiver = Receiver(job, out_dir, terminal.show)
     tracker = receiver.tracker
     printer: Printer | None = None
+    updates: list[Update | Record] = []  # they wait here until the job's kind is known
     began = time.monotonic()
     job.watch()
     while not (printer and tracker.summary and _is_over(tracker, author)):
@@ -57,12 +58,13 @@ def follow(
         except Empty:
             pass
         else:
-            updates = list(receiver.take(event))
+            updates += receiver.take(event)
             if printer is None and tracker.summary:
                 run = tracker.summary.kind == "run"
                 printer = (RunPrinter if run else MapPrinter)(job, tracker, terminal, expected)
             if printer:
                 _show(printer, event, updates)
+                updates.clear()
             on_ended(len(tracker.seen))
         if printer:
             terminal.draw(lambda: printer.bar(time.monotonic() - began))  # noqa: B023

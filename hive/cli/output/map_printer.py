@@ -15,7 +15,7 @@ from hive.errors import HiveError
 from hive.wire.codec import pack, unpack
 from hive.wire.messages import Progress, Summary
 from hive.wire.records import Item, Items, Output, Record, Results, Seal
-from hive.wire.tasks import STEP, Failure, Outcome, root_index
+from hive.wire.tasks import ID_PART_BYTES, Failure, Outcome, root_index
 from tasksupport._values import load, to_json
 
 RATE_SECONDS = 10.0
@@ -74,7 +74,7 @@ class MapPrinter:
                 self._line_ends.put(index, line_end)
 
     def on_progress(self, progress: Progress) -> None:
-        roots = (r for r in progress.tasks if r.total > 0 and len(r.task) == STEP)
+        roots = (r for r in progress.tasks if r.total > 0 and len(r.task) == ID_PART_BYTES)
         self._partial[progress.drone] = sum(min(1.0, r.done / r.total) for r in roots)
 
     def flush(self) -> None:
@@ -170,7 +170,7 @@ class MapPrinter:
                 if p.output.stream == stream
                 and p.round == round_
                 and (
-                    len(p.output.task) > STEP
+                    len(p.output.task) > ID_PART_BYTES
                     or (p.origin, p.output.attempt) == (origin, outcome.attempt)
                 )
             )

@@ -7,7 +7,7 @@ from hive.client.session.job import RemoteJob
 from hive.client.session.receiver import value_of
 from hive.wire.messages import Progress, Summary
 from hive.wire.records import Record, Results
-from hive.wire.tasks import STEP, Failure, Outcome
+from hive.wire.tasks import ID_PART_BYTES, Failure, Outcome
 
 
 class RunPrinter:
@@ -32,14 +32,14 @@ class RunPrinter:
         self._subtasks += len(head.subtasks)
         if head.round == self._tracker.round or update.outcomes:
             for output in update.report.output:
-                if len(output.task) == STEP:
+                if len(output.task) == ID_PART_BYTES:
                     self._note_attempt((head.drone, output.attempt))
                 self._terminal.write(output.stream, output.data)
         self._outcome = update.outcomes[0] if update.outcomes else self._outcome
 
     def on_progress(self, progress: Progress) -> None:
         for running in progress.tasks:
-            if running.total > 0 and len(running.task) == STEP:
+            if running.total > 0 and len(running.task) == ID_PART_BYTES:
                 self._progress = running.done, running.total
 
     def flush(self) -> None:

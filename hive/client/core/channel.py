@@ -18,7 +18,7 @@ class Accepted:
 
 
 class Rewound:
-    """Answers `JobChannel.rewind`: the events that follow belong to the new stream."""
+    """Answers `JobChannel.rewind`: the reader goes on from here, and drops what came before."""
 
 
 Event = m.Replicate | m.Watching | m.Progress | m.Refusal | m.Forget | Accepted | Rewound
@@ -46,7 +46,7 @@ class JobChannel:
             lambda record, lost: m.Submit(job, (record,), lost),
             lambda trouble: deliver(m.Refusal(job, trouble, final=False)),
         )
-        self.is_author = False
+        self.is_submitter = False
         """This client opened the job."""
         self._uplink = uplink
         self._deliver = deliver
@@ -65,7 +65,7 @@ class JobChannel:
         if isinstance(head, Cancel) and self._cancel_before_sending():
             return
         record = self.outbox.write(head, body, tuple(blobs))
-        self.is_author |= isinstance(head, Open)
+        self.is_submitter |= isinstance(head, Open)
         if isinstance(head, Cancel):
             self._cancel = record
         if not echo:
@@ -101,13 +101,13 @@ class JobChannel:
             self._uncredited = 0
 
     def keep_alive(self) -> None:
-        if self.is_author:
+        if self.is_submitter:
             self._uplink.send(m.KeepAlive(self.job))
 
     def close(self) -> None:
         if self._watching:
             self._uplink.send(m.Watch(self.job, None))
-        if self.is_author:
+        if self.is_submitter:
             self._uplink.send(m.Leave(self.job))
         self.outbox.close()
 
@@ -135,7 +135,7 @@ class JobChannel:
         """A Cancel waits for no upload. Returns whether the hive has never heard of the job."""
         discarded = self.outbox.discard_unsent_blobs()
         if never_sent := any(isinstance(record.head, Open) for record in discarded):
-            self.is_author = False
+            self.is_submitter = False
             self._deliver(Accepted())
         return never_sent
 
@@ -149,7 +149,7 @@ class JobChannel:
     def _on_watching(self, watching: m.Watching) -> None:
         if self._watching is None or watching.request != self._watching.request:
             return
-        if watching.provisional and self.is_author:
+        if watching.provisional and self.is_submitter:
             self.keep_alive()  # which opens the job again
             watching = replace(watching, summary=replace(watching.summary, state="running"))
         self._deliver(watching)

@@ -9,7 +9,7 @@ from hive.wire.codec import unpack
 from hive.wire.messages import Summary, Watching
 from hive.wire.ranges import Ranges
 from hive.wire.records import Record, RecordSet, Redo, Report, Results, preference
-from hive.wire.tasks import STEP, Outcome, root_id, root_index
+from hive.wire.tasks import ID_PART_BYTES, Outcome, root_id, root_index
 
 
 class Update(NamedTuple):
@@ -67,7 +67,9 @@ class OutcomeTracker:
             return []
         report = self._read(record, head)
         new = (
-            o for o in report.outcomes if len(o.id) == STEP and root_index(o.id) not in self.seen
+            o
+            for o in report.outcomes
+            if len(o.id) == ID_PART_BYTES and root_index(o.id) not in self.seen
         )
         outcomes = [digest for o in new if head.counts(o, self.round) for digest in o.blobs]
         return [*(saved.blob for saved in report.saved), *outcomes]
@@ -81,11 +83,13 @@ class OutcomeTracker:
         if plain and not any(self.seen.count(*span) for span in spans):
             for span in spans:
                 self.seen.add(*span)
-            return Update(record, report, [o for o in report.outcomes if len(o.id) == STEP])
+            return Update(
+                record, report, [o for o in report.outcomes if len(o.id) == ID_PART_BYTES]
+            )
         counted = (
             outcome
             for outcome in report.outcomes
-            if len(outcome.id) == STEP and head.counts(outcome, self.round)
+            if len(outcome.id) == ID_PART_BYTES and head.counts(outcome, self.round)
         )
         fresh = [o for o in counted if not self._hold_back(record, o) and self._is_first(o)]
         return Update(record, report, fresh)

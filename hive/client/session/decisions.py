@@ -2,11 +2,15 @@
 
 import logging
 
-from hive.wire.tasks import STEP, root_index
+from hive.wire.tasks import ID_PART_BYTES, root_index
 
 log = logging.getLogger("hive.decisions")
 
 
 def task_name(task: bytes) -> str:
     root = f"task {root_index(task)}"
-    return root if len(task) == STEP else f"subtask {task[-STEP:].hex()[:6]} of {root}"
+    return (
+        root
+        if len(task) == ID_PART_BYTES
+        else f"subtask {task[-ID_PART_BYTES:].hex()[:6]} of {root}"
+    )

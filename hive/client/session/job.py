@@ -27,7 +27,7 @@ BURST_SECONDS = 0.002
 """Once items come faster than one can be sent, they are collected at this interval. Otherwise the
 caller and the session's thread would spend more time waking each other than working."""
 _ITEM_OVERHEAD = 8
-_DIGEST_OVERHEAD = 140
+_DIGEST_OVERHEAD = 2 * limits.DIGEST_BYTES
 """Roughly the bytes on the wire for an item's framing, and for each blob that it names."""
 LOST_SECONDS = 1.0
 """A job that is without a home for less than this, as in a failover, goes unmentioned."""
@@ -277,6 +277,8 @@ class RemoteJob:
             else:
                 for entry in alike:
                     self._write(*entry or (Seal(self._sent_items), b""))
+        if entries and not self._channel.outbox.unacknowledged:  # a withdrawal is not a record
+            self._on_event(Accepted())
 
     def _write(self, head: Head, body: bytes, blobs: Sequence[str] = ()) -> None:
         self._channel.write(head, body, blobs, self._echo)

@@ -12,7 +12,7 @@ from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.runner import Runner
 from hive.drone.core.tasks import LocalTask, TaskState
-from hive.drone.core.trouble import Troubles
+from hive.drone.core.verdicts import Verdicts
 from hive.runner import protocol
 from hive.runner.protocol import Done, Event
 from hive.wire.records import Output, Saved
@@ -29,8 +29,8 @@ TROUBLE_SECONDS = 10.0
 class Attempts:
     """Implements `hive.drone.core.port.RunnerListener`."""
 
-    def __init__(self, context: DroneContext, lifecycle: Lifecycle, troubles: Troubles) -> None:
-        self._troubles = troubles
+    def __init__(self, context: DroneContext, lifecycle: Lifecycle, verdicts: Verdicts) -> None:
+        self._verdicts = verdicts
         self._context = context
         self._runners = context.runners
         self._lifecycle = lifecycle
@@ -99,13 +99,13 @@ class Attempts:
         top = runner.top()
         # From the top of the stack, so that a task is still here when its subtasks are seen to.
         for local in reversed([*runner.batch.values(), *runner.inline.values()]):
-            self._runners.parents.pop(local, None)
+            self._runners.remove_parent(local)
             if local.gone:
                 continue
             if local.aborted:
                 failure, local.aborted = local.aborted, None
                 outcome = Outcome(local.task.id, failure=failure, attempt=local.task.attempt)
-                self._troubles.hold(local, outcome, began=True)
+                self._verdicts.hold(local, outcome, began=True)
             elif local is top and not runner.stopping:
                 self._on_crash(local, cause, code)
             else:
@@ -135,7 +135,7 @@ class Attempts:
                 text = f"the task ran for longer than its limit of {timeout:g} s"
                 failure = Failure("timeout", "TimeoutError", text, code=124)
                 self._lifecycle.fail(local, failure)
-                self._troubles.on_failure(local.job, failure)
+                self._verdicts.on_failure(local.job, failure)
                 self._context.wake()
             elif len(runner.batch) > 1 and now - runner.batch_given_at > STALE_BATCH_SECONDS:
                 self._runners.revoke(runner)
@@ -160,7 +160,7 @@ class Attempts:
         if local is None:
             return None
         if local.children:
-            self._runners.parents.pop(local, None)
+            self._runners.remove_parent(local)
         if local.state is TaskState.GONE:
             return local
         job, task = local.job, local.task
@@ -173,10 +173,10 @@ class Attempts:
             self._lifecycle.end(local, outcome, urgent, delivered=inline)
             return local
         if done.setup:
-            self._troubles.hold(local, outcome, began=True)
+            self._verdicts.hold(local, outcome, began=True)
         else:
             self._lifecycle.retry_or_end(local, outcome, urgent)
-            self._troubles.on_failure(job, failure)
+            self._verdicts.on_failure(job, failure)
         if inline and job.parent_awaiting(task.id):
             runner.wait(task.id)
         return local
@@ -184,7 +184,7 @@ class Attempts:
     def _on_event(self, runner: Runner, local: LocalTask, event: Event) -> None:
         match event:
             case protocol.Spawn():
-                self._runners.parents[local] = runner, event.parent
+                self._runners.add_parent(local, runner, event.parent)
                 local.job.roots_spawn |= local.task.is_root
                 runner.on_spawn()
                 self._lifecycle.subtasks.spawn(local, event)
@@ -223,9 +223,9 @@ class Attempts:
         else:
             self._context.finished += 1
             self._lifecycle.fail(local, replace(failure, message=f"{text}, {limits.KILLS} times"))
-        self._troubles.on_failure(local.job, failure)
+        self._verdicts.on_failure(local.job, failure)
 
     def _requeue(self, runner: Runner, serials: Sequence[int]) -> None:
         for serial in serials:
-            if (local := runner.batch.pop(serial, None)) and not local.gone:
+            if (local := runner.take_back(serial)) and not local.gone:
                 local.change(TaskState.QUEUED)

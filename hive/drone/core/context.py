@@ -9,7 +9,7 @@ from hive.ring.uplink import Uplink
 from hive.wire.world import Action, Blobs, World
 
 WAITING_PER_SLOT = 4
-"""Waiting parents of one job per slot, and as many again, at which a drone is crowded."""
+"""A drone is crowded once one job has this many waiting parents, times its slots plus one."""
 
 
 @dataclass(eq=False)

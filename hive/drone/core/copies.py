@@ -6,7 +6,7 @@ from hashlib import sha256
 from msgspec.structs import replace
 
 from hive.drone.core.tasks import LocalTask
-from hive.wire.tasks import STEP, Outcome, Task, best, root_index
+from hive.wire.tasks import ID_PART_BYTES, Outcome, Task, best, root_index
 
 
 def copies_of(local: LocalTask) -> Iterator[Task]:
@@ -15,7 +15,7 @@ def copies_of(local: LocalTask) -> Iterator[Task]:
     for copy in range(1, local.options.copies + 1):
         yield replace(
             local.task,
-            id=local.task.id + sha256(b"copy %d" % copy).digest()[:STEP],
+            id=local.task.id + sha256(b"copy %d" % copy).digest()[:ID_PART_BYTES],
             attempt=1,
             lost_on=(),
             failed_on=(),

@@ -18,13 +18,14 @@ from hive.drone.core.port import RunnerPort
 from hive.drone.core.reporter import Reporter
 from hive.drone.core.runner_table import RunnerTable
 from hive.drone.core.status import StatusReporter
-from hive.drone.core.trouble import Troubles
+from hive.drone.core.verdicts import Verdicts
 from hive.ring.heartbeat import HeartbeatMonitor
 from hive.ring.outbox import Outbox
 from hive.ring.uplink import Uplink
 from hive.wire import messages as m
 from hive.wire.codec import batches
 from hive.wire.ranges import Ranges
+from hive.wire.records import Record
 from hive.wire.tasks import Address, JobRound, Offer, root_id
 from hive.wire.world import Action, Blobs, Loss, World
 
@@ -41,6 +42,7 @@ LINGER_SECONDS = 1.0
 UNKNOWN_JOB_SECONDS = 3600.0
 """How long work is kept for a job that no overlord holds. Its holders may be restarting."""
 UNKNOWN_WHILE_DRAINING_SECONDS = 10.0
+"""The same for a draining drone, whose user is waiting for it to exit."""
 
 _AboutJob = (
     m.Stored
@@ -71,7 +73,7 @@ class Drone:
     """The whole of a drone's logic, driven by messages, timers and its runners' events."""
 
     def __init__(
-        self, config: DroneConfig, world: World, blobs: Blobs, port: RunnerPort, on_retired: Action
+        self, config: DroneConfig, world: World, blobs: Blobs, port: RunnerPort, on_left: Action
     ) -> None:
         heartbeats = HeartbeatMonitor(world, config.dead_after)
         me = m.Register("", config.label, config.offer, config.pinned)
@@ -82,15 +84,15 @@ class Drone:
             world, self.uplink, blobs, runners, self.direct, config.port, self._wake
         )
         self._lifecycle = Lifecycle(self.context)
-        self._troubles = Troubles(self.context, self._lifecycle)
-        self._placer = Placer(self.context, self._lifecycle, self._troubles)
-        self._intake = Intake(self.context, self._lifecycle, self._troubles)
+        self._verdicts = Verdicts(self.context, self._lifecycle)
+        self._placer = Placer(self.context, self._lifecycle, self._verdicts)
+        self._intake = Intake(self.context, self._lifecycle, self._verdicts)
         self._status = StatusReporter(self.context)
-        self.attempts = Attempts(self.context, self._lifecycle, self._troubles)
+        self.attempts = Attempts(self.context, self._lifecycle, self._verdicts)
         self.busy_at = world.now()
         """When it last had a task."""
         self._world = world
-        self._on_retired = on_retired
+        self._on_left = on_left
         self._seen = 0
         self._asked: m.GetTask | None = None
         self._asked_at = -inf
@@ -111,14 +113,14 @@ class Drone:
         self._wake()
 
     def drain(self) -> None:
-        """Finishes the running tasks, gives back the others, then calls `on_retired`."""
+        """Finishes the running tasks, gives back the others, then calls `on_left`."""
         self.context.draining = True
         for runner in list(self.context.runners.busy.values()):
             self.context.runners.revoke(runner)
         self._wake()
 
     def leave(self) -> None:
-        """Stops every task for others to run, delivers its results, then calls `on_retired`."""
+        """Stops every task for others to run, delivers its results, then calls `on_left`."""
         self.context.draining = self._leaving = True
         for job in self.context.jobs.values():
             self._lifecycle.give_away(job, job.movable(), "leaving")
@@ -189,7 +191,7 @@ class Drone:
             case m.Stop():
                 self._lifecycle.end_loans(job, message.tasks)
             case m.Verdict():
-                self._troubles.on_verdict(job, message)
+                self._verdicts.on_verdict(job, message)
             case m.Withdraw():
                 self._withdraw(job, {root_id(index) for index in Ranges(message.tasks)})
             case m.Refusal():
@@ -214,11 +216,15 @@ class Drone:
             return job
         if job:
             self._discard(job)
-        outbox = Outbox(
+
+        def wrap(record: Record, lost: tuple[str, ...]) -> m.Complete:
+            return m.Complete(name, (record,), lost, record.number - 1 in outbox.unacknowledged)
+
+        outbox: Outbox = Outbox(
             self._world,
             self.uplink,
             self.context.blobs,
-            lambda record, lost: m.Complete(name, (record,), lost),
+            wrap,
             lambda trouble: self._on_undelivered(name, trouble),
             self._outbox_positions.pop(name, None),
         )
@@ -243,7 +249,7 @@ class Drone:
             self.uplink.send(m.Claim(job.id, job.round, batch))
         job.reporter.outbox.resync()
         self._lifecycle.subtasks.republish(job)
-        self._troubles.resync(job)
+        self._verdicts.resync(job)
         job.unknown_since = None
 
     # Each turn
@@ -257,10 +263,10 @@ class Drone:
             requests.give_up_tasks(context, self._lifecycle, job)
         free = Offer(0) if context.trouble else self._placer.place()
         reporting = self._lifecycle.flush()
-        self._troubles.flush()
+        self._verdicts.flush()
         working = context.runners.working()
         pause = self._asked_at + ASK_SECONDS - self._world.now()
-        if reporting or pause <= 0 or not working or requests.running_suspects(working):
+        if reporting or pause <= 0 or not working or requests.running_lost_before(working):
             self._ask(free)
         elif not self._ask_due:
             self._ask_due = True
@@ -288,7 +294,11 @@ class Drone:
             self._wake()  # it may be another job's turn
         for job in list(context.jobs.values()):
             batching = any(len(runner.batch) > 1 for runner in context.runners.of(job))
-            if job.reporter.has_output or not batching or now - job.reported_at >= REPORT_SECONDS:
+            if (
+                job.reporter.ever_had_output
+                or not batching
+                or now - job.reported_at >= REPORT_SECONDS
+            ):
                 job.reported_at = now
                 job.reporter.flush()
             self._status.tell_progress(job)
@@ -303,7 +313,7 @@ class Drone:
             self._world.later(TICK_SECONDS, self._tick)
         elif context.draining:
             self.uplink.send(m.Drain(self.uplink.name))
-            self._on_retired()
+            self._on_left()
 
     def _is_done_with(self, job: LocalJob, now: float) -> bool:
         draining = self.context.draining

@@ -6,7 +6,7 @@ from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.tasks import LocalTask, TaskState
-from hive.drone.core.trouble import Troubles
+from hive.drone.core.verdicts import Verdicts
 from hive.ring.fetching import Fetcher
 from hive.wire import decisions
 from hive.wire.messages import TaskResult
@@ -22,10 +22,10 @@ SAMPLED_TASKS = 8
 class Intake:
     """Fetches the blobs of what arrives, and then passes it on to the Lifecycle."""
 
-    def __init__(self, context: DroneContext, lifecycle: Lifecycle, troubles: Troubles) -> None:
+    def __init__(self, context: DroneContext, lifecycle: Lifecycle, verdicts: Verdicts) -> None:
         self._context = context
         self._lifecycle = lifecycle
-        self._troubles = troubles
+        self._verdicts = verdicts
         self._fetcher = Fetcher(context.world, context.uplink, context.blobs, FETCH_TRIES)
 
     def accept(self, job: LocalJob, tasks: Sequence[Task]) -> None:
@@ -74,10 +74,10 @@ class Intake:
 
     def _do_without(self, local: LocalTask, failure: TransferFailure, missing: list[str]) -> None:
         if failure.kind == "no room":
-            self._troubles.hold_unstarted(local, _no_room(failure))
+            self._verdicts.hold_unstarted(local, _no_room(failure))
         else:
             lost = data_lost(f"the task's data cannot be had: {failure.text}")
-            self._troubles.hold_unstarted(local, lost, missing)
+            self._verdicts.hold_unstarted(local, lost, missing)
 
     def _miss_results(
         self, job: LocalJob, outcomes: list[Outcome], failure: TransferFailure

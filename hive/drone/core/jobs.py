@@ -11,7 +11,7 @@ from hive.drone.core.health import JobHealth
 from hive.drone.core.reporter import Reporter
 from hive.drone.core.tasks import LocalTask, TaskState
 from hive.wire.messages import Running
-from hive.wire.tasks import STEP, Demand, JobRound, Outcome, Task
+from hive.wire.tasks import ID_PART_BYTES, Demand, JobRound, Outcome, Task
 
 SHORTEST_SECONDS = 2e-5
 """Hive's own cost per task, roughly. No task is reckoned to take less."""
@@ -95,7 +95,7 @@ class LocalJob:
         self._orders = count()
 
     def add(self, task: Task, state: TaskState) -> LocalTask:
-        parent = self.tasks.get(task.id[:-STEP])
+        parent = self.tasks.get(task.id[:-ID_PART_BYTES])
         ancestry = parent.order if parent else (-len(task.id),)
         local = self.tasks[task.id] = LocalTask(self, task, (*ancestry, next(self._orders)), state)
         return local
@@ -135,11 +135,11 @@ class LocalJob:
         return [t for t in tasks if t.state is _QUEUED and t.loaned and not t.children]
 
     def parent_awaiting(self, task: bytes) -> LocalTask | None:
-        parent = self.tasks.get(task[:-STEP])
+        parent = self.tasks.get(task[:-ID_PART_BYTES])
         return parent if parent and parent.children and task in parent.children.pending else None
 
     def duration(self, local: LocalTask) -> DurationEstimate:
-        return self.root_duration if len(local.task.id) == STEP else self.subtask_duration
+        return self.root_duration if len(local.task.id) == ID_PART_BYTES else self.subtask_duration
 
     def head(self, key: LaneKey) -> LocalTask | None:
         lane = self.lanes.get(key)

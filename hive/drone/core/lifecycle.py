@@ -13,7 +13,7 @@ from hive.drone.core.tasks import AwaitedSubtasks, LocalTask, TaskState
 from hive.wire import decisions
 from hive.wire.codec import batches
 from hive.wire.messages import Return, TaskResult
-from hive.wire.tasks import STEP, Failure, Outcome, Task, is_data_lost
+from hive.wire.tasks import ID_PART_BYTES, Failure, Outcome, Task, is_data_lost
 
 PROMPT_SECONDS = 0.05
 """The outcome of a task that took this long is sent at once, not gathered with later ones."""
@@ -65,11 +65,11 @@ class Lifecycle:
         local.change(TaskState.GONE)
         if local.children:
             self.cancel_subtasks(local, list(local.children.pending))
-        if len(task.id) > STEP:
+        if len(task.id) > ID_PART_BYTES:
             parent = job.parent_awaiting(task.id)
             if parent:
                 self._resolve(parent, outcome, delivered)
-            elif task.asker and not outcome.blobs and not job.reporter.has_output:
+            elif task.asker and not outcome.blobs and not job.reporter.ever_had_output:
                 self._context.direct.send(task.asker, TaskResult(job.id, (outcome,)))
             # What a root task has waited for is on its way to the home before that task goes on.
             last = (

@@ -2,20 +2,21 @@
 
 from itertools import count
 
+from hive import limits
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LaneKey, LocalJob
 from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.runner import Runner
 from hive.drone.core.tasks import LocalTask, TaskState
-from hive.drone.core.trouble import Troubles
+from hive.drone.core.verdicts import Verdicts
 from hive.runner.protocol import Assignment, Run, Setup
 from hive.wire import decisions
-from hive.wire.tasks import STEP, Demand, Failure, Offer
+from hive.wire.tasks import ID_PART_BYTES, Demand, Failure, Offer
 
 BATCH_SECONDS = 0.25
 """The work that a runner is given at once, by measured task length."""
-BATCH_TASKS = 512
-"""Their tickets then fit a pipe's buffer."""
+RUNNER_BATCH_TASKS = 512
+"""One ticket per task is written to a pipe at once, and this many fit its buffer."""
 TURN_SECONDS = 0.02
 """A batch is left alone for this long, or two jobs could keep each other from ever starting."""
 SIBLINGS_TO_BATCH = 16
@@ -31,8 +32,8 @@ WAITING_RUNNERS = 256
 class Placer:
     """Starts queued tasks on free slots, sharing the slots fairly between jobs."""
 
-    def __init__(self, context: DroneContext, lifecycle: Lifecycle, troubles: Troubles) -> None:
-        self._troubles = troubles
+    def __init__(self, context: DroneContext, lifecycle: Lifecycle, verdicts: Verdicts) -> None:
+        self._verdicts = verdicts
         self._context = context
         self._runners = context.runners
         self._lifecycle = lifecycle
@@ -67,7 +68,7 @@ class Placer:
     def _demand(self, local: LocalTask) -> Demand:
         """A task that has seen two drones vanish runs alone, so a third loss is its fault."""
         demand = local.options.demand
-        if len(local.task.lost_on) >= 2:
+        if len(local.task.lost_on) >= limits.KILLS - 1:
             return Demand(max(demand.cpus, self._context.uplink.offer.slots), demand.needs)
         return demand
 
@@ -88,7 +89,7 @@ class Placer:
                 continue
             limit = WAITING_RUNNERS + 8 * self._context.uplink.offer.slots
             if job.broken:
-                self._troubles.hold_unstarted(local, Failure("error", "SetupError", job.broken))
+                self._verdicts.hold_unstarted(local, Failure("error", "SetupError", job.broken))
             elif len(self._runners.busy) > limit and self._context.waiting(job) > limit:
                 text = f"more than {limit} parents are waiting in processes of their own"
                 self._lifecycle.fail(local, Failure("error", "RecursionError", text))
@@ -105,7 +106,7 @@ class Placer:
             local = job.tasks.get(runner.target) if runner.target else None
             queued = local is not None and local.state is TaskState.QUEUED
             if local and queued and free.meets(runner.demand) and self._may_inline(runner, local):
-                assignment = self._assign(local, runner.inline)
+                assignment = self._assign(local, runner, inline=True)
                 runner.work()
                 self._run(runner, local, [assignment], inline=True)
                 return True
@@ -137,13 +138,13 @@ class Placer:
             parent = job.parent_awaiting(local.task.id)
             if parent and parent.children and len(parent.children.pending) < SIBLINGS_TO_BATCH:
                 return 1
-        return max(1, min(BATCH_TASKS, job.duration(local).within(BATCH_SECONDS)))
+        return max(1, min(RUNNER_BATCH_TASKS, job.duration(local).within(BATCH_SECONDS)))
 
     def _give_batch(self, runner: Runner, key: LaneKey, first: LocalTask, most: int) -> None:
         job = first.job
-        assignments = [self._assign(first, runner.batch)]
+        assignments = [self._assign(first, runner)]
         while len(assignments) < most and (local := job.head(key)) and _alike(first, local):
-            assignments.append(self._assign(local, runner.batch))
+            assignments.append(self._assign(local, runner))
         runner.on_batch(self._context.world.now(), takes_more=most > 1)
         self._run(runner, first, assignments, inline=False)
 
@@ -191,10 +192,10 @@ class Placer:
                 self._runners.revoke(runner)
                 return
 
-    def _assign(self, local: LocalTask, assigned: dict[int, LocalTask]) -> Assignment:
+    def _assign(self, local: LocalTask, runner: Runner, inline: bool = False) -> Assignment:
         serial = next(self._serials)
         local.change(TaskState.PLACED)
-        assigned[serial] = local
+        runner.assign(serial, local, inline)
         task = local.task
         return serial, task.id, task.attempt, task.args
 
@@ -239,5 +240,8 @@ def _alike(first: LocalTask, other: LocalTask) -> bool:
         not (b.lost_on or b.failed_on)
         and (first.options is other.options or first.options == other.options)
         and a.script == b.script
-        and (len(a.id) == STEP == len(b.id) or a.id[:-STEP] == b.id[:-STEP])
+        and (
+            len(a.id) == ID_PART_BYTES == len(b.id)
+            or a.id[:-ID_PART_BYTES] == b.id[:-ID_PART_BYTES]
+        )
     )

@@ -5,7 +5,7 @@ from hive.ring.outbox import Outbox
 from hive.wire.codec import pack
 from hive.wire.ranges import spans_of
 from hive.wire.records import Notice, NoticeKind, Numbers, Output, Report, Results, Saved
-from hive.wire.tasks import STEP, Outcome, Task, root_index
+from hive.wire.tasks import ID_PART_BYTES, Outcome, Task, root_index
 from hive.wire.world import Blobs
 
 OUTCOMES = 1024
@@ -24,7 +24,7 @@ class Reporter:
     def __init__(self, outbox: Outbox, blobs: Blobs, drone: str, round_: int) -> None:
         self.outbox = outbox
         self.round = round_
-        self.has_output = False
+        self.ever_had_output = False
         """Output or files have been reported. They must reach the home ahead of any outcome."""
         self._blobs = blobs
         self._drone = drone
@@ -49,13 +49,13 @@ class Reporter:
 
     def output(self, task: Task, output: Output) -> None:
         self._note_generation(task)
-        self.has_output = True
+        self.ever_had_output = True
         self._output.append(output)
         self._add_weight(len(output.data) + len(output.task))
 
     def saved(self, task: Task, saved: Saved) -> None:
         self._note_generation(task)
-        self.has_output = True
+        self.ever_had_output = True
         self._saved.append(saved)
         self._add_weight(len(saved.name) + len(saved.task) + 150)
 
@@ -79,13 +79,13 @@ class Reporter:
         if not self._weight:
             return
         outcomes = self._outcomes
-        roots = [o for o in outcomes if len(o.id) == STEP]
+        roots = [o for o in outcomes if len(o.id) == ID_PART_BYTES]
         head = Results(
             self.round,
             self._drone,
             succeeded=spans_of([int.from_bytes(o.id) for o in roots if not o.failure]),
             failed=spans_of([int.from_bytes(o.id) for o in roots if o.failure]),
-            subtasks=tuple([o.id for o in outcomes if len(o.id) > STEP]),
+            subtasks=tuple([o.id for o in outcomes if len(o.id) > ID_PART_BYTES]),
             seconds=sum([o.seconds for o in outcomes], 0.0),
             generations=tuple(self._generations.items()),
         )

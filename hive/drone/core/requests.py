@@ -1,5 +1,6 @@
 """What a drone asks its overlord for, and what it gives up when asked."""
 
+from hive import limits
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
@@ -14,8 +15,6 @@ AHEAD_TASKS = 1536
 """The most per slot: three batches, so that a runner never waits for the overlord."""
 AHEAD_BYTES = 16 * 1024 * 1024
 """The most that the arguments of those tasks may weigh."""
-RECALL_TASKS = 2048
-"""The most that is given up for one Recall: one message."""
 
 
 def request(context: DroneContext, seen: int, free: Offer) -> GetTask:
@@ -29,16 +28,18 @@ def request(context: DroneContext, seen: int, free: Offer) -> GetTask:
         or job.health.is_on_trial(now)
     ]
     slots = free.slots - sum(job.fetching for job in jobs)
-    suspects = running_suspects(context.runners.working())
+    lost_before = running_lost_before(context.runners.working())
     if context.trouble:
-        return GetTask(seen, Offer(0), (), True, suspects)
+        return GetTask(seen, Offer(0), (), True, lost_before)
     if context.draining:
         jobs = [job for job in jobs if context.waiting(job) or job.awaiting_copies]
     job_requests = tuple(_job_request(context, job) for job in jobs)
-    return GetTask(seen, free.with_slots(max(0, slots)), job_requests, context.draining, suspects)
+    return GetTask(
+        seen, free.with_slots(max(0, slots)), job_requests, context.draining, lost_before
+    )
 
 
-def running_suspects(working: list[Runner]) -> tuple[tuple[str, bytes], ...]:
+def running_lost_before(working: list[Runner]) -> tuple[tuple[str, bytes], ...]:
     """The running tasks that were on another drone when it vanished."""
     tops = [runner.top() for runner in working]
     return tuple([(top.job.id, top.task.id) for top in tops if top and top.task.lost_on])
@@ -58,7 +59,9 @@ def give_up_tasks(context: DroneContext, lifecycle: Lifecycle, job: LocalJob) ->
     if job.recalls and not any(runner.revoking for runner in context.runners.of(job)):
         for demand in sorted(job.recalls, key=repr):
             movable = job.movable(demand)
-            lifecycle.give_away(job, movable[len(movable) // 2 :][-RECALL_TASKS:], "recalled")
+            lifecycle.give_away(
+                job, movable[len(movable) // 2 :][-limits.BATCH_TASKS :], "recalled"
+            )
         job.recalls.clear()
 
 

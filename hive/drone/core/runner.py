@@ -106,6 +106,13 @@ class Runner:
         self.ready = True
         self.since = self.batch_given_at = now
 
+    def assign(self, serial: int, local: LocalTask, inline: bool) -> None:
+        (self.inline if inline else self.batch)[serial] = local
+
+    def take_back(self, serial: int) -> LocalTask | None:
+        """For a task that it had not begun."""
+        return self.batch.pop(serial, None)
+
     def on_batch(self, now: float, takes_more: bool) -> None:
         self.batch_given_at, self.takes_more = now, takes_more
 

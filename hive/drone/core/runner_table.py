@@ -35,6 +35,12 @@ class RunnerTable:
         self._slots = 1
         self._sweeping = False
 
+    def add_parent(self, local: LocalTask, runner: Runner, serial: int) -> None:
+        self.parents[local] = runner, serial
+
+    def remove_parent(self, local: LocalTask) -> None:
+        self.parents.pop(local, None)
+
     def of(self, job: LocalJob) -> Iterator[Runner]:
         return (runner for runner in self.busy.values() if runner.job is job)
 

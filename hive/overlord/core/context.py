@@ -26,7 +26,7 @@ class OverlordConfig:
     replicas: int = 2
     keep: float = WEEK
     """Seconds for which a finished job is kept."""
-    settle: float = 0.5
+    search_seconds: float = 0.5
     """Seconds to look for a ring before acting as if the overlords found were all there are."""
 
 
@@ -50,7 +50,7 @@ class OverlordContext:
     offers: tuple[Offer, ...] = ()
     """Each distinct kind of drone here."""
     searched: bool = False
-    """It has looked for other overlords for `settle` seconds."""
+    """It has looked for other overlords for `search_seconds`."""
     leaving: bool = False
     disk_trouble: str | None = None
     out_of_room: dict[str, set[str]] = field(default_factory=dict)
@@ -70,12 +70,17 @@ class OverlordContext:
         return heartbeat.grace(self.config.dead_after)
 
     @property
+    def moving_grace(self) -> float:
+        """The same for a drone that was sent away, which has to dial another and register."""
+        return 3 * self.grace
+
+    @property
     def retiring(self) -> bool:
         """Whether it wants other overlords to take its jobs."""
         return self.leaving or self.disk_trouble is not None
 
     @property
-    def settled(self) -> bool:
+    def knows_ring(self) -> bool:
         """Whether we know all that the overlords within reach hold."""
         return self.searched and all(peer.load for peer in self.ring.peers.values())
 

@@ -50,9 +50,9 @@ class OverlordListener(Protocol):
     """The process around an overlord, which decides when it ends."""
 
     def on_drain(self) -> None:
-        """A user wants this overlord to leave. Call `retire` when the process is ready for that."""
+        """A user wants this overlord to leave. Call `leave` when the process is ready for that."""
 
-    def on_retired(self) -> None: ...
+    def on_left(self) -> None: ...
 
 
 class Overlord:
@@ -87,11 +87,11 @@ class Overlord:
         self.retention.recover(forgotten)
         self.ownership.recover(jobs)
         self.ring.start()
-        self.context.world.later(self.context.config.settle, self._on_searched)
+        self.context.world.later(self.context.config.search_seconds, self._on_searched)
         self._expire()
 
-    def retire(self) -> None:
-        """Hands every job and spoke to the others, then calls the listener's `on_retired`."""
+    def leave(self) -> None:
+        """Hands every job and spoke to the others, then calls the listener's `on_left`."""
         if not self.context.leaving:
             self.context.leaving = True
             self._registration.disconnect_all()
@@ -268,7 +268,8 @@ class Overlord:
         self.context.world.later(pause, self._expire)
 
     def _await_handover(self) -> None:
-        then = self._await_handover if self._handover.advance() else self._listener.on_retired
+        self._handover.advance()
+        then = self._await_handover if self._handover.waiting_for else self._listener.on_left
         self.context.world.later(HANDOVER_POLL_SECONDS, then)
 
 

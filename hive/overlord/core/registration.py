@@ -66,7 +66,7 @@ class Registration:
             self.names[link] = name
             context.spokes[name] = link
             if request.offer.slots:
-                drones[name] = RegisteredDrone(name, link, request.offer, request.pinned)
+                self._lender.add_drone(RegisteredDrone(name, link, request.offer, request.pinned))
                 verb = "came over" if request.name else "joined"
                 slots = request.offer.slots
                 log.info("drone %s %s, with %d slot%s", name, verb, slots, "s" * (slots > 1))
@@ -82,14 +82,14 @@ class Registration:
             return
         del self._context.spokes[name]
         self._on_gone(name, loss)
-        if drone := self._lender.drones.pop(name, None):
+        if drone := self._lender.remove_drone(name):
             grace = self._context.grace
             self._context.note_worker_lost()
             if drone.leaving:
                 log.info("drone %s left", name)
                 grace = 0.0
             elif self._is_moving(drone):
-                grace *= 3  # it has another overlord to dial and register with
+                grace = self._context.moving_grace
             elif loss:
                 log.warning("lost drone %s: %s", name, loss.value)
             self._lender.lose(drone, grace)

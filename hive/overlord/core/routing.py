@@ -29,9 +29,9 @@ class Interests:
         self._context = context
         self._jobs: dict[str, dict[str, bool]] = {}  # to whether the spoke opened the job
 
-    def add(self, spoke: str, job: str, is_author: bool) -> None:
+    def add(self, spoke: str, job: str, is_submitter: bool) -> None:
         jobs = self._jobs.setdefault(spoke, {})
-        jobs[job] = is_author or jobs.get(job, False)
+        jobs[job] = is_submitter or jobs.get(job, False)
 
     def discard(self, spoke: str, job: str) -> None:
         self._jobs.get(spoke, {}).pop(job, None)
@@ -105,7 +105,7 @@ class JobRouter:
         job, route = message.job, Route(peer.name, relay.spoke)
         unknown = self._ownership.view(job).state is HomeState.UNKNOWN
         if unknown and _opens_job(message) and job not in self._retention.forgotten:
-            if context.leaving or self._retention.refusal(job):
+            if context.leaving or self._retention.make_room_or_refuse(job):
                 self._ownership.decline(job)
             else:
                 self._ownership.open(job)
@@ -114,9 +114,9 @@ class JobRouter:
 
     def on_spoke_gone(self, name: str, loss: Loss | None) -> None:
         """Only a connection that was closed from the other end is evidence of a client's death."""
-        for job, is_author in self._interests.remove(name).items():
+        for job, is_submitter in self._interests.remove(name).items():
             self._send_home(name, m.Watch(job, None))
-            if is_author and loss is Loss.CLOSED:
+            if is_submitter and loss is Loss.CLOSED:
                 self._report_death(name, job, LEAVE_TRIES)
 
     def _report_death(self, name: str, job: str, tries: int) -> None:
@@ -128,7 +128,7 @@ class JobRouter:
     def _open(self, link: Link, name: str, message: ForHome) -> None:
         """A job that this overlord has no room for is opened at the next one that may have."""
         job = message.job
-        reason = self._retention.refusal(job)
+        reason = self._retention.make_room_or_refuse(job)
         if reason is None:
             self._ownership.open(job)
             self._send_home(name, message)

@@ -48,7 +48,7 @@ class StatusCollector:
         context = self._context
         # Between a loss and the takeover, a job has no home to list it.
         vacant = request.jobs is not None and self._ownership.any_vacant()
-        if (vacant or not context.settled) and deferrals < DEFERRALS:
+        if (vacant or not context.knows_ring) and deferrals < DEFERRALS:
             context.world.later(0.1, lambda: self.on_client_request(link, request, deferrals + 1))
             return
         number = next(self._numbers)
@@ -83,7 +83,7 @@ class StatusCollector:
             queued,
             len(self._ownership.replicas),
             context.retiring,
-            self._handover.advance() if context.leaving else "",
+            self._handover.waiting_for,
         )
         drones = tuple(
             replace(drone.state, overlord=context.name)

@@ -79,7 +79,7 @@ class BlobAudit:
         context = self._context
 
         def fetched(failure: TransferFailure | None) -> None:
-            if failure is None or (failure.kind == "lost" and context.settled):
+            if failure is None or (failure.kind == "lost" and context.knows_ring):
                 self._read_page(replica, digests[-1])
                 return
             if failure.kind == "no room" and not replica.closed:

@@ -40,7 +40,7 @@ class Durability:
 
     def acknowledge(self) -> None:
         context, job = self._context, self._replica.job
-        if self._closed or not self._unacknowledged or not context.settled:
+        if self._closed or not self._unacknowledged or not context.knows_ring:
             return
         disks, needed = self._disks()
         stored: dict[tuple[Route, str], list[int]] = {}

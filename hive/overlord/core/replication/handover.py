@@ -29,15 +29,20 @@ class Handover:
     """Both sides: asking the other holders to confirm a job, and confirming one for another."""
 
     def __init__(self, context: OverlordContext, ownership: Ownership, audit: BlobAudit) -> None:
+        self.waiting_for = ""
+        """Why this overlord has not left yet, once it is leaving."""
         self._context = context
         self._ownership = ownership
         self._audit = audit
         self._progress: dict[Replica, _JobHandover] = {}
         self._confirming: set[tuple[str, str]] = set()
 
-    def advance(self) -> str:
-        """Asks for what is still unconfirmed. Returns what it waits for, if anything."""
-        if not self._context.settled:
+    def advance(self) -> None:
+        """Asks for what is still unconfirmed."""
+        self.waiting_for = self._advance_all()
+
+    def _advance_all(self) -> str:
+        if not self._context.knows_ring:
             return "the other overlords to list their jobs"
         if not self._context.candidates():
             return ""  # nobody is left to take the jobs, so they stay in the journal

@@ -83,7 +83,7 @@ class Home:
             case m.Progress() | m.Refusal():
                 for watcher in self.replica.watchers:
                     self._context.tell(watcher, message)
-            case m.Publish() | m.Unpublish() | m.Withdraw() | m.Trouble():
+            case m.Publish() | m.Unpublish() | m.Withdraw() | m.AskVerdict():
                 self._tell_role(route, message)
             case _:
                 assert_never(message)
@@ -131,7 +131,8 @@ class Home:
     def _take(self, message: m.Submit | m.Complete, author: Route) -> None:
         now = self._context.world.wall()
         records = [replace(record, at=now) for record in message.records]
-        self.replica.take(Arrival(records, author, lost=message.lost))
+        follows = isinstance(message, m.Complete) and message.follows
+        self.replica.take(Arrival(records, author, lost=message.lost, follows=follows))
 
     def _tell_role(self, route: Route, message: ForRole) -> None:
         """A finished job has no tasks, so only a drone that waits for an answer needs one."""
@@ -139,7 +140,7 @@ class Home:
             role.on_spoke_message(route, message)
         elif self.replica.state.opening is None:
             self._ask_again_soon(route)
-        elif isinstance(message, m.Trouble):
+        elif isinstance(message, m.AskVerdict):
             self._context.tell(route, m.StopJob(message.job))
 
     def _ask_again_soon(self, route: Route) -> None:
@@ -148,8 +149,7 @@ class Home:
 
     def _watch(self, route: Route, watch: m.Watch) -> None:
         replica, context = self.replica, self._context
-        if old := replica.watchers.pop(route, None):
-            old.close()
+        replica.remove_watcher(route)
         self._watches = {each: self._watches[each] for each in replica.watchers}
         if watch.have is None:
             return
@@ -158,7 +158,7 @@ class Home:
             return
         self._watches[route] = watch.request
         self._tell_summary(route, current=False)
-        stream = replica.watchers[route] = RecordStream(
+        stream = RecordStream(
             replica.job,
             context.journal,
             replica.state,
@@ -167,6 +167,7 @@ class Home:
             on_live=lambda: self._tell_summary(route, current=True),
             check=self.lost_results.check if watch.blobs else lambda records, then: then(),
         )
+        replica.add_watcher(route, stream)
         stream.pump()
 
     def _tell_summary(self, route: Route, current: bool) -> None:

@@ -12,7 +12,7 @@ from hive.overlord.core.replication.replica import Replica
 from hive.wire.codec import pack, unpack
 from hive.wire.ranges import spans_of
 from hive.wire.records import Notice, Record, Redo, Report, Results
-from hive.wire.tasks import STEP, Outcome, data_lost, root_id, root_index
+from hive.wire.tasks import ID_PART_BYTES, Outcome, data_lost, root_id, root_index
 from hive.wire.world import Action, TransferFailure
 
 log = logging.getLogger("hive")
@@ -46,7 +46,7 @@ class LostResults:
         def fetched(failure: TransferFailure | None) -> None:
             if self._closed:
                 return
-            if failure and (failure.kind == "unreachable" or not context.settled) and tries > 1:
+            if failure and (failure.kind == "unreachable" or not context.knows_ring) and tries > 1:
                 context.world.later(RETRY_SECONDS, lambda: self.check(records, then, tries - 1))
                 return
             if failure and failure.kind != "no room":  # the reader can get those from others
@@ -72,7 +72,7 @@ class LostResults:
         tasks += [
             outcome.id
             for outcome in report.outcomes
-            if len(outcome.id) == STEP and head.counts(outcome, state.round)
+            if len(outcome.id) == ID_PART_BYTES and head.counts(outcome, state.round)
             if not lost.isdisjoint(outcome.blobs)
         ]
         blobs = tuple(sorted(lost.intersection(record.blobs)))

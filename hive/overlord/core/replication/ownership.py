@@ -45,7 +45,7 @@ NO_ROOM_SECONDS = 30.0
 REFETCH_SECONDS = 0.5
 """The pause before asking again for records whose blobs could not be fetched."""
 FIRST_TERM = 2
-"""Above the term in which a restarted overlord that finds itself alone takes its jobs up again."""
+"""A restarted overlord resumes its jobs in term 1, and a newly opened job must outrank that."""
 
 
 class Ownership:
@@ -205,10 +205,10 @@ class Ownership:
                 self.review(replica.job)
 
     def on_refused(
-        self, replica: Replica, arrivals: Sequence[Arrival], failure: TransferFailure
+        self, replica: Replica, arrivals: Sequence[Arrival], failure: TransferFailure | None
     ) -> None:
         job, context = replica.job, self._context
-        decisions.note(job, "records must come again: %s", failure.text)
+        decisions.note(job, "records must come again: %s", failure or "an earlier one is missing")
         if replica.state.opening is None:
             self.remove(job)
             self.review(job)
@@ -220,7 +220,7 @@ class Ownership:
         for name in dict.fromkeys(arrival.holder for arrival in arrivals if arrival.holder):
             replica.stop_exchange(name)
             context.world.later(REFETCH_SECONDS, partial(self._follow_again, replica, name))
-        if failure.kind == "no room":
+        if failure and failure.kind == "no room":
             self.on_no_room(job, failure)
 
     def on_no_room(self, job: str, failure: TransferFailure) -> None:
@@ -257,7 +257,7 @@ class Ownership:
             outranked = rival and (rival[1].term, rival[0]) > (replica.term, context.name)
             if outranked or home.durability.may_retire():
                 self.homes.pop(job).close()
-        elif rival is None and context.settled and self._is_next_home(job):
+        elif rival is None and context.knows_ring and self._is_next_home(job):
             replica.cut_off(lambda name: True)
             self._become_home(replica, max(replica.term, self.index.latest_term(job)) + 1)
             if replica.state.status == "running":

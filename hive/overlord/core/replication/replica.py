@@ -37,6 +37,8 @@ class Arrival(NamedTuple):
     """Set when they come from another overlord's replica."""
     lost: Collection[str] = ()
     """Blobs that their author has lost."""
+    follows: bool = False
+    """They need their author's previous record, which may have a task's output or files."""
 
 
 class ReplicaListener(Protocol):
@@ -51,9 +53,9 @@ class ReplicaListener(Protocol):
     def on_stored(self, replica: "Replica") -> None: ...
 
     def on_refused(
-        self, replica: "Replica", arrivals: Sequence[Arrival], failure: TransferFailure
+        self, replica: "Replica", arrivals: Sequence[Arrival], failure: TransferFailure | None
     ) -> None:
-        """The blobs of the first of these could not be had, so none of them was taken."""
+        """None was taken: the first lacks its blobs, or with no failure its previous record."""
 
 
 @dataclass(eq=False)
@@ -114,7 +116,14 @@ class Replica:
         for name in [name for name in self.peers if overlords(name)]:
             self.stop_exchange(name)
         for route in [route for route in self.watchers if overlords(route.overlord)]:
-            self.watchers.pop(route).close()
+            self.remove_watcher(route)
+
+    def add_watcher(self, route: Route, stream: RecordStream) -> None:
+        self.watchers[route] = stream
+
+    def remove_watcher(self, route: Route) -> None:
+        if stream := self.watchers.pop(route, None):
+            stream.close()
 
     def take(self, arrival: Arrival) -> None:
         """Each sender's records enter in order, each only once its blobs are on this disk."""
@@ -174,6 +183,9 @@ class Replica:
     def _admit(self, sender: Route | str | None) -> None:
         waiting, context = self._intake[sender], self._context
         while waiting and not self.closed:
+            if waiting[0].follows and self._lacks_previous(waiting[0].records):
+                self._listener.on_refused(self, self._intake.pop(sender), None)
+                return
             digests = [digest for record in waiting[0].records for digest in record.blobs]
             if digests and not context.blobs.has(digests):
                 then = partial(self._on_fetched, sender)
@@ -182,6 +194,9 @@ class Replica:
             self._apply(waiting[0]._replace(lost=()) if waiting[0].lost else waiting[0])
             waiting.popleft()
         del self._intake[sender]
+
+    def _lacks_previous(self, records: Sequence[Record]) -> bool:
+        return any(not self.state.have.has(r.origin, r.number - 1) for r in records[:1])
 
     def _on_fetched(self, sender: Route | str | None, failure: TransferFailure | None) -> None:
         if self.closed:

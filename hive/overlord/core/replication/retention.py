@@ -1,6 +1,6 @@
 """Which jobs this overlord takes on, and when it deletes them.
 
-Only evidence destroys. A user's `hive forget` deletes a job everywhere, and every overlord keeps
+A user's `hive forget` deletes a job everywhere, and every overlord keeps
 its id. Expiry deletes only this overlord's replica, of the records that it saw: it may be stale or
 cut off, so each other holder decides for itself, and newer records bring the job back.
 """
@@ -13,11 +13,20 @@ from msgspec.structs import replace
 
 from hive import limits
 from hive.overlord.core.context import OverlordContext
-from hive.overlord.core.replication.ownership import Ownership
+from hive.overlord.core.replication.ownership import NO_ROOM_SECONDS, Ownership
 from hive.overlord.core.replication.replica import Replica
 from hive.ring.members import Peer
 from hive.wire import decisions
-from hive.wire.messages import Dropped, Forget, Forgotten, Message, Replicas, Replicate, Resync
+from hive.wire.messages import (
+    Dropped,
+    Forget,
+    Forgotten,
+    Message,
+    OutOfRoom,
+    Replicas,
+    Replicate,
+    Resync,
+)
 from hive.wire.records import RecordSet
 from hive.wire.world import Action
 
@@ -61,7 +70,7 @@ class Retention:
 
     # Taking jobs on
 
-    def refusal(self, job: str) -> str | None:
+    def make_room_or_refuse(self, job: str) -> str | None:
         """Why this overlord cannot be the home of a new job, after making room if it can."""
         context = self._context
         if context.disk_trouble:
@@ -75,6 +84,8 @@ class Retention:
 
     def on_invitation(self, peer: Peer, invitation: Replicate) -> None:
         job, ownership = invitation.job, self._ownership
+        if not self._context.has_room_for(job):
+            peer.link.send(OutOfRoom(job, NO_ROOM_SECONDS))
         if job in self.forgotten or self._context.gives_up(job):
             return
         finished = ownership.view(job).is_finished

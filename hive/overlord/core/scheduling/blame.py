@@ -1,7 +1,7 @@
 """At a job's home: decides whether a failure is the fault of a drone's machine, or of the job.
 
 A failure of set-up, such as a missing package or a full disk, is the machine's until every drone
-that could run the task has failed alike. `hive.drone.core.trouble` is the drone's side.
+that could run the task has failed alike. `hive.drone.core.verdicts` is the drone's side.
 """
 
 from collections import OrderedDict
@@ -11,29 +11,28 @@ from hive.overlord.core.context import OverlordContext, Route
 from hive.overlord.core.replication.replica import Replica
 from hive.overlord.core.scheduling.job_queue import JobQueue
 from hive.wire import decisions
-from hive.wire.messages import FailedTask, Trouble, Verdict
+from hive.wire.messages import AskVerdict, FailedTask, Verdict
 from hive.wire.records import Notice, Results
-from hive.wire.tasks import STEP, root_index
+from hive.wire.tasks import ID_PART_BYTES, root_index
 from hive.wire.world import TransferFailure
 
 AGREEMENT_SECONDS = 60.0
 """How long a drone's failure stands for its other tasks too. It may have been mended since."""
 CAUSES = 256
-SUSPECT_TASKS = 4096
+PASSED_ON_TASKS = 4096
 """Bounds on what is remembered. Forgetting costs only another attempt."""
 NAMED_DRONES = 5
 """Drones that get a notice for one cause. A plain bug would otherwise name every drone."""
-SETTLE_GRACES = 3
 DEFER_SECONDS = 0.5
 DEFERRALS = 20
 """A verdict against the job waits while a drone that has gone may be moving to another overlord."""
 
 _NO_SUCCESS = ""
-"""The cause in a Trouble with no tasks."""
+"""The cause in an AskVerdict with no tasks."""
 
 
 class Blame:
-    """Answers each Trouble message about one job with a Verdict."""
+    """Answers each AskVerdict message about one job with a Verdict."""
 
     def __init__(self, context: OverlordContext, replica: Replica, queue: JobQueue) -> None:
         self.waiting_for = ""
@@ -45,7 +44,7 @@ class Blame:
         """By cause: when each drone last failed so."""
         self._able: dict[str, set[str]] = {}
         """By cause: the drones that have finished a task which another had failed so."""
-        self._suspects: OrderedDict[bytes, tuple[str, str]] = OrderedDict()
+        self._passed_on: OrderedDict[bytes, tuple[str, str]] = OrderedDict()
         """By task: the drone and cause of its last failure."""
         self._unfit: set[str] = set()
         """Drones that have finished nothing, and failed a task that another then finished."""
@@ -58,58 +57,57 @@ class Blame:
 
     def on_results(self, results: Results) -> None:
         if results.succeeded and results.drone not in self._queue.proven:
-            self._queue.proven.add(results.drone)
-            self._queue.doubted.discard(results.drone)
+            self._queue.note_success(results.drone)
             self._unfit.discard(results.drone)
             self._failed.get(_NO_SUCCESS, {}).pop(results.drone, None)
-        for task in results.ids() if self._suspects else ():
-            suspect = self._suspects.pop(task, None)
-            if suspect and suspect[0] != results.drone and _succeeded(results, task):
-                drone, cause = suspect
+        for task in results.ids() if self._passed_on else ():
+            earlier = self._passed_on.pop(task, None)
+            if earlier and earlier[0] != results.drone and _succeeded(results, task):
+                drone, cause = earlier
                 self.waiting_for = ""
                 if cause in self._failed:
                     self._able.setdefault(cause, set()).add(results.drone)
                 if drone not in self._queue.proven:
                     self._unfit.add(drone)
 
-    def on_trouble(self, route: Route, trouble: Trouble) -> None:
+    def on_question(self, route: Route, question: AskVerdict) -> None:
         context = self._context
-        if trouble.missing:
-            then = partial(self._on_data_checked, route, trouble)
-            context.blobs.fetch(trouble.missing, context.ring.addresses(), then)
+        if question.missing:
+            then = partial(self._on_data_checked, route, question)
+            context.blobs.fetch(question.missing, context.ring.addresses(), then)
             return
-        cause = trouble.cause if trouble.tasks else _NO_SUCCESS
+        cause = question.cause if question.tasks else _NO_SUCCESS
         self._failed.setdefault(cause, {})[route.spoke] = context.world.now()
         self._failed.move_to_end(cause)
-        if not trouble.tasks and route.spoke not in self._queue.proven:
-            self._queue.doubted.add(route.spoke)
+        if not question.tasks:
+            self._queue.note_repeated_failures(route.spoke)
         if len(self._failed) > CAUSES:
             self._able.pop(self._failed.popitem(last=False)[0], None)
-        self._judge(route, trouble, cause, DEFERRALS)
+        self._judge(route, question, cause, DEFERRALS)
 
     def _on_data_checked(
-        self, route: Route, trouble: Trouble, failure: TransferFailure | None
+        self, route: Route, question: AskVerdict, failure: TransferFailure | None
     ) -> None:
         """No drone can do better if the data is lost. If it is not, the task must not fail."""
         lost = failure is not None and failure.kind == "lost" and self._is_ring_steady()
-        self._answer(route, trouble, list(trouble.tasks), drone_at_fault=not lost)
+        self._answer(route, question, list(question.tasks), drone_at_fault=not lost)
 
-    def _judge(self, route: Route, trouble: Trouble, cause: str, deferrals: int) -> None:
+    def _judge(self, route: Route, question: AskVerdict, cause: str, deferrals: int) -> None:
         if self._closed:
             return
-        tasks = trouble.tasks or (FailedTask(b"", self._queue.job_round.spec.options.demand, ()),)
+        tasks = question.tasks or (FailedTask(b"", self._queue.job_round.spec.options.demand, ()),)
         hopeless = [task for task in tasks if not self._another_may_run(route.spoke, cause, task)]
         if hopeless and deferrals and not self._are_drones_steady():
-            again = partial(self._judge, route, trouble, cause, deferrals - 1)
+            again = partial(self._judge, route, question, cause, deferrals - 1)
             self._context.world.later(DEFER_SECONDS, again)
-        elif not trouble.tasks:
-            self._answer(route, trouble, [], drone_at_fault=not hopeless)
+        elif not question.tasks:
+            self._answer(route, question, [], drone_at_fault=not hopeless)
         else:
             ids = {task.id for task in hopeless}
             others = [task for task in tasks if task.id not in ids]
             for group, drone_at_fault in ((hopeless, False), (others, True)):
                 if group:
-                    self._answer(route, trouble, group, drone_at_fault)
+                    self._answer(route, question, group, drone_at_fault)
 
     def _another_may_run(self, drone: str, cause: str, task: FailedTask) -> bool:
         context, now = self._context, self._context.world.now()
@@ -125,43 +123,45 @@ class Blame:
         return bool(able)
 
     def _is_ring_steady(self) -> bool:
-        return self._context.settled and not self._context.ring.suspects
+        return self._context.knows_ring and not self._context.ring.suspects
 
     def _are_drones_steady(self) -> bool:
         context = self._context
-        calm = context.world.now() - context.worker_lost_at > SETTLE_GRACES * context.grace
+        calm = context.world.now() - context.worker_lost_at > context.moving_grace
         return calm and self._is_ring_steady() and not self._queue.paused
 
     def _answer(
-        self, route: Route, trouble: Trouble, tasks: list[FailedTask], drone_at_fault: bool
+        self, route: Route, question: AskVerdict, tasks: list[FailedTask], drone_at_fault: bool
     ) -> None:
         if self._closed:
             return
         drone, ids = route.spoke, tuple(task.id for task in tasks)
         whose = f"{drone}'s fault" if drone_at_fault else "no fault of the drone"
-        decisions.note_tasks(trouble.job, ids, "failed, which is %s: %s", whose, trouble.text)
-        self._context.tell(route, Verdict(trouble.job, ids, drone_at_fault))
+        decisions.note_tasks(question.job, ids, "failed, which is %s: %s", whose, question.text)
+        self._context.tell(route, Verdict(question.job, ids, drone_at_fault))
         if drone_at_fault:
-            self._suspects.update(dict.fromkeys(ids, (drone, trouble.cause)))
-            while len(self._suspects) > SUSPECT_TASKS:
-                self._suspects.popitem(last=False)
-            self._tell_user(drone, trouble)
+            self._passed_on.update(dict.fromkeys(ids, (drone, question.cause)))
+            while len(self._passed_on) > PASSED_ON_TASKS:
+                self._passed_on.popitem(last=False)
+            self._tell_user(drone, question)
 
-    def _tell_user(self, drone: str, trouble: Trouble) -> None:
-        if drone in self._named or list(self._named.values()).count(trouble.cause) >= NAMED_DRONES:
+    def _tell_user(self, drone: str, question: AskVerdict) -> None:
+        if drone in self._named or list(self._named.values()).count(question.cause) >= NAMED_DRONES:
             return
-        if trouble.tasks:
+        if question.tasks:
             text = f"drone {drone} cannot run this job's tasks, so they go to others"
         elif self._queue.proven:
             text = f"drone {drone} fails every task while others finish theirs, so it gets fewer"
         else:
             return  # as yet it looks just like a bug in the script
         if len(self._named) < CAUSES:
-            self._named[drone] = trouble.cause
-            self._replica.notify(Notice("info", f"{text}: {trouble.text}"))
+            self._named[drone] = question.cause
+            self._replica.notify(Notice("info", f"{text}: {question.text}"))
 
 
 def _succeeded(results: Results, task: bytes) -> bool:
     """False for a subtask, since a record's head does not say how one ended."""
     index = root_index(task)
-    return len(task) == STEP and any(start <= index < stop for start, stop in results.succeeded)
+    return len(task) == ID_PART_BYTES and any(
+        start <= index < stop for start, stop in results.succeeded
+    )

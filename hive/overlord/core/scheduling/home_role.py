@@ -14,6 +14,7 @@ from hive.overlord.core.scheduling.takers import Borrower, Taker
 from hive.overlord.core.scheduling.withdrawals import Withdrawals
 from hive.wire import decisions
 from hive.wire.messages import (
+    AskVerdict,
     Borrow,
     Claim,
     ClaimedElsewhere,
@@ -21,7 +22,6 @@ from hive.wire.messages import (
     Publish,
     Return,
     Stop,
-    Trouble,
     Unpublish,
     Withdraw,
 )
@@ -31,7 +31,7 @@ from hive.wire.tasks import Task, root_id
 from hive.wire.world import Action
 
 FromBorrower = Borrow | Claim | Consume | Return
-ForRole = Publish | Unpublish | Withdraw | Trouble
+ForRole = Publish | Unpublish | Withdraw | AskVerdict
 
 
 class HomeRole:
@@ -95,8 +95,8 @@ class HomeRole:
                 self.subtasks.on_unpublished(route, message.tasks)
             case Withdraw():
                 self._withdrawals.add(message.tasks)
-            case Trouble():
-                self.blame.on_trouble(route, message)
+            case AskVerdict():
+                self.blame.on_question(route, message)
             case _:
                 assert_never(message)
         self._lender.wake(self.queue)
@@ -127,12 +127,17 @@ class HomeRole:
 
     def _on_results(self, record: Record, head: Results, author: Route | None) -> None:
         decisions.note_tasks(self.queue.job, _ids(head), "ended on %s", head.drone or "its home")
-        self.subtasks.answer(self.queue.settle_results(head, author or ()), record)
+        reporters = (author.overlord, author.spoke) if author else ()
+        self.subtasks.answer(self.queue.settle_results(head, reporters), record)
         self.blame.on_results(head)
         if self._state.generations:
             for index in Ranges(head.succeeded + head.failed):
-                if index not in self._state.done:  # this outcome is of an earlier generation
+                if index in self._state.done:
+                    continue
+                if head.drone:  # this outcome is of an earlier generation
                     self.backlog.add_again(index)
+                else:  # the client has stopped the task, and did not know its generation
+                    self._withdrawals.cancel([index])
 
     def _on_redo(self, redo: Redo) -> None:
         for index in Ranges(redo.tasks):

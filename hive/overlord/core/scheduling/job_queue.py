@@ -14,7 +14,7 @@ from hive.wire import decisions
 from hive.wire.codec import id_batches
 from hive.wire.messages import Stop
 from hive.wire.records import Results
-from hive.wire.tasks import STEP, Demand, JobRound, Offer, Task
+from hive.wire.tasks import ID_PART_BYTES, Demand, JobRound, Offer, Task
 
 COPIED_TASKS = 4096
 """For how many tasks it is remembered who got their copies. Copies go out close together."""
@@ -106,6 +106,14 @@ class JobQueue:
     def demand(self, task: Task) -> Demand:
         return task.options.demand if task.options else self._root_kind.demand
 
+    def note_success(self, drone: str) -> None:
+        self.proven.add(drone)
+        self.doubted.discard(drone)
+
+    def note_repeated_failures(self, drone: str) -> None:
+        if drone not in self.proven:
+            self.doubted.add(drone)
+
     # Adding tasks
 
     def add_roots(self, roots: Iterable[Task]) -> None:
@@ -121,16 +129,16 @@ class JobQueue:
         entry = self.entries.get(task.id)
         if entry is None:
             entry = self.entries[task.id] = QueueEntry(task)
-            if len(task.id) > STEP:
-                self.subtasks_by_root.setdefault(task.id[:STEP], {})[task.id] = None
+            if len(task.id) > ID_PART_BYTES:
+                self.subtasks_by_root.setdefault(task.id[:ID_PART_BYTES], {})[task.id] = None
         return entry
 
     def queue_first(self, entries: Sequence[QueueEntry]) -> None:
-        """Queues those that nobody holds. The newest go first, which keeps recursion narrow."""
+        """Queues those that are not lent. The newest go first, which keeps recursion narrow."""
         for entry in reversed(entries):
             task = entry.task
             if entry.lane is None and not entry.takers and self.entries.get(task.id) is entry:
-                kind = TaskKind(len(task.id) == STEP, self.demand(task), task.failed_on)
+                kind = TaskKind(len(task.id) == ID_PART_BYTES, self.demand(task), task.failed_on)
                 lane = entry.lane = self.lanes.setdefault(kind, OrderedDict())
                 lane[task.id] = entry
                 lane.move_to_end(task.id, last=False)
@@ -177,7 +185,7 @@ class JobQueue:
                 entry.since = now
 
     def release(self, taker: Taker, ids: Iterable[bytes]) -> list[QueueEntry]:
-        """Ends these loans, and returns the entries that nobody holds any more."""
+        """Ends these loans, and returns the entries that nobody has now."""
         loans = self.loans.get(taker, {})
         freed = []
         for task in ids:
@@ -204,18 +212,18 @@ class JobQueue:
         decisions.note_tasks(self.job, ids, "queued again, as %s was lost", taker.name)
         for entry in (entry for entry in freed if not entry.claimed_elsewhere):
             task = entry.task
-            lost_on = task.lost_on + (taker.name,) * taker.suspects(self.job, task)
+            lost_on = task.lost_on + (taker.name,) * taker.loss_counts_against(self.job, task)
             entry.task = replace(task, attempt=task.attempt + 1, resumed=True, lost_on=lost_on)
         return freed
 
     # Removing tasks
 
-    def settle_results(self, results: Results, winners: Sequence[str]) -> list[QueueEntry]:
+    def settle_results(self, results: Results, not_to_stop: Sequence[str]) -> list[QueueEntry]:
         """Settles the tasks that a record reports. Only successes carry over between rounds."""
         ids = results.ids(self.job_round.round)
         self.ended += len(ids)
         self.seconds += results.seconds
-        return self.settle(ids, winners)
+        return self.settle(ids, not_to_stop)
 
     def remove(self, entries: Iterable[QueueEntry]) -> None:
         """Drops tasks that are not over, but are no longer ours to lend."""
@@ -227,11 +235,11 @@ class JobQueue:
                 entry.lane = None
             for taker in entry.takers:
                 del self.loans[taker][task]
-            if len(task) > STEP:
+            if len(task) > ID_PART_BYTES:
                 self._unlist_subtask(task)
 
-    def settle(self, ids: Iterable[bytes], winners: Sequence[str] = ()) -> list[QueueEntry]:
-        """Drops these tasks, stops them at all takers but `winners`, and returns the awaited."""
+    def settle(self, ids: Iterable[bytes], not_to_stop: Sequence[str] = ()) -> list[QueueEntry]:
+        """Drops these tasks, and stops them at their takers. Returns those that parents await."""
         awaited = []
         losers: dict[Taker, list[bytes]] = {}
         entries, loans, by_root = self.entries, self.loans, self.subtasks_by_root
@@ -247,7 +255,7 @@ class JobQueue:
                 entry.lane = None
             for taker in entry.takers:
                 del loans[taker][task]
-                if taker.name not in winners:
+                if taker.name not in not_to_stop:
                     losers.setdefault(taker, []).append(task)
             if entry.parents:
                 awaited.append(entry)
@@ -276,18 +284,18 @@ class JobQueue:
 
     def _unlist_subtask(self, task: bytes) -> Iterable[bytes]:
         """Returns the subtasks that this leaves without a root."""
-        if len(task) == STEP:
+        if len(task) == ID_PART_BYTES:
             return self.subtasks_by_root.pop(task, ())
-        siblings = self.subtasks_by_root.get(task[:STEP])
+        siblings = self.subtasks_by_root.get(task[:ID_PART_BYTES])
         if siblings is not None:
             siblings.pop(task, None)
             if not siblings:
-                del self.subtasks_by_root[task[:STEP]]
+                del self.subtasks_by_root[task[:ID_PART_BYTES]]
         return ()
 
     def _place_copy(self, task: Task, taker: str, rivals: set[str]) -> bool:
         """Copies of one task go to different takers while there are any."""
-        placed = self._copies.setdefault(task.id[:-STEP], set())
+        placed = self._copies.setdefault(task.id[:-ID_PART_BYTES], set())
         if taker in placed and not rivals <= placed:
             return False
         placed.add(taker)

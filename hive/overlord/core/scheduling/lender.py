@@ -48,6 +48,15 @@ class Lender:
         self._timers: set[JobQueue] = set()
         self._all_due = False
 
+    def add_drone(self, drone: RegisteredDrone) -> None:
+        self.drones[drone.name] = drone
+
+    def remove_drone(self, name: str) -> RegisteredDrone | None:
+        return self.drones.pop(name, None)
+
+    def add(self, queue: JobQueue) -> None:
+        self.queues[queue.job] = queue
+
     def remove(self, job: str) -> JobQueue | None:
         if queue := self.queues.pop(job, None):
             self._ranking.remove(queue)

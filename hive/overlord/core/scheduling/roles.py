@@ -88,5 +88,6 @@ class JobRoles:
         queue = self.lender.queues.get(job)
         if queue is None or queue.job_round.round != job_round.round:
             self.close(job)
-            queue = self.lender.queues[job] = JobQueue(job, job_round)
+            queue = JobQueue(job, job_round)
+            self.lender.add(queue)
         return queue

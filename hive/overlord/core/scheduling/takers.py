@@ -25,7 +25,7 @@ class Taker:
         """It has been sent a Recall, and has not answered yet."""
         self.lost = False
 
-    def suspects(self, job: str, task: Task) -> bool:
+    def loss_counts_against(self, job: str, task: Task) -> bool:
         """Whether the loss of this taker counts against the task."""
         return False
 
@@ -73,12 +73,12 @@ class RegisteredDrone(Taker):
         wanted = self.job_requests.get(job)
         return not (self.request.draining or (wanted and wanted.crowded))
 
-    def suspects(self, job: str, task: Task) -> bool:
+    def loss_counts_against(self, job: str, task: Task) -> bool:
         # The first loss marks every task that a drone had. From then on the task's drone says when
         # it is running, so those that were only queued there are not blamed again.
         if self.leaving or self.name in task.lost_on:
             return False
-        return not task.lost_on or (job, task.id) in self.request.suspects
+        return not task.lost_on or (job, task.id) in self.request.lost_before
 
 
 class Borrower(Taker):

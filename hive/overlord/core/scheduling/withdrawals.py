@@ -51,13 +51,13 @@ class Withdrawals:
             taker.send(Withdraw(queue.job, spans_of(indexes)))
         rest = iter(unstarted)
         while batch := list(islice(rest, limits.BATCH_TASKS)):
-            self._cancel(batch)
+            self.cancel(batch)
 
     def apply_and_ask(self) -> None:
         """Call when tasks may be with takers that have not been asked."""
         self.apply(self._tasks)
 
-    def _cancel(self, indexes: list[int]) -> None:
+    def cancel(self, indexes: list[int]) -> None:
         state = self._replica.state
         outcomes = tuple(Outcome(root_id(index), failure=_CANCELLED) for index in indexes)
         decisions.note_tasks(self._queue.job, (o.id for o in outcomes), "withdrawn before it began")

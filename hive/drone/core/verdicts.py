@@ -17,7 +17,7 @@ from hive.drone.core.lifecycle import Lifecycle, with_drone
 from hive.drone.core.tasks import LocalTask, TaskState
 from hive.wire import decisions
 from hive.wire.codec import batches
-from hive.wire.messages import FailedTask, Trouble, Verdict
+from hive.wire.messages import AskVerdict, FailedTask, Verdict
 from hive.wire.tasks import Failure, Outcome
 
 log = logging.getLogger("hive")
@@ -29,7 +29,7 @@ MISSING_BLOBS = 64
 _DIFFERS_BY_MACHINE = re.compile(r"""/[^\s'"]*|\d+""")
 
 
-class Troubles:
+class Verdicts:
     """Holds back failures of set-up until the home has judged them."""
 
     def __init__(self, context: DroneContext, lifecycle: Lifecycle) -> None:
@@ -48,15 +48,15 @@ class Troubles:
         self._hold(local, HeldFailure(outcome, False, tuple(missing)[:MISSING_BLOBS]))
 
     def on_failure(self, job: LocalJob, failure: Failure) -> None:
-        """Any other failure counts only towards a run of them."""
+        """Any other failure counts only as one more in a row."""
         job.health.on_failure(_describe(failure))
         if job.health.begin_asking(self._context.world.now()):
-            self._ask_about_run(job)
+            self._ask_about_repeated_failures(job)
 
     def resync(self, job: LocalJob) -> None:
         self._unsent[job] = list(job.held)
         if job.health.asking:
-            self._ask_about_run(job)
+            self._ask_about_repeated_failures(job)
 
     def flush(self) -> None:
         unsent, self._unsent = self._unsent, {}
@@ -72,7 +72,7 @@ class Troubles:
                     alike.setdefault(key, (text, []))[1].append(task)
             for (cause, missing), (text, failed) in alike.items():
                 for batch in batches(failed):
-                    self._context.uplink.send(Trouble(job.id, cause, text, batch, missing))
+                    self._context.uplink.send(AskVerdict(job.id, cause, text, batch, missing))
 
     def on_verdict(self, job: LocalJob, verdict: Verdict) -> None:
         now, why = self._context.world.now(), ""
@@ -111,9 +111,9 @@ class Troubles:
         else:
             self._lifecycle.end(local, held.outcome)
 
-    def _ask_about_run(self, job: LocalJob) -> None:
+    def _ask_about_repeated_failures(self, job: LocalJob) -> None:
         job.reporter.flush()
-        self._context.uplink.send(Trouble(job.id, "", job.health.last_failure))
+        self._context.uplink.send(AskVerdict(job.id, "", job.health.last_failure))
 
 
 def _describe(failure: Failure) -> str:
