@@ -47,6 +47,14 @@ def own_definition(script: bytes, qualname: str) -> Any:
     return definition(qualname)
 
 
+def shown_call(call: tuple[Any, ...], store: BlobFolder) -> tuple[Any, ...]:
+    """The pickled function, the arguments and the keywords, which is all that Hive 0.1.0 stored."""
+    if len(call) == 3:
+        return call
+    _, function, _, arguments = call
+    return function, *load(arguments, store)
+
+
 class WorkerGlobals:
     """Keeps `__main__` up to date with the entries that calls bring."""
 

@@ -40,3 +40,12 @@ def test_log_lines_have_the_programs_level_and_format(pools):
 def test_generated_programs_answer_as_plain_python_does_or_name_what_cannot_travel(standing_hive):
     compared, refused = map(int, run(standing_hive, "generated.py", "0", "40").stdout.split())
     assert compared > 300 and refused > 0
+
+
+def test_the_command_shows_a_calls_arguments(standing_hive):
+    program = "import hive\nwith hive.Executor() as p: p.submit(str.format, '{n}', n=3).result()"
+    run(standing_hive, "-c", program)
+    jobs = json.loads(run(standing_hive, "-m", "hive", "jobs", "--json").stdout)
+    (job,) = (job["id"] for job in jobs if job["title"].startswith("Executor: str.format,"))
+    line = json.loads(run(standing_hive, "-m", "hive", "result", job).stdout)
+    assert (line["input"][1:], line["result"]) == ([["{n}"], {"n": 3}], "3")

@@ -16,6 +16,7 @@ from hive.wire.codec import pack, unpack
 from hive.wire.messages import Progress, Summary
 from hive.wire.records import Item, Items, Output, Record, Results, Seal
 from hive.wire.tasks import ID_PART_BYTES, Failure, Outcome, root_index
+from tasksupport._pool import shown_call
 from tasksupport._values import load, to_json
 
 RATE_SECONDS = 10.0
@@ -211,17 +212,21 @@ class MapPrinter:
             self._labels = range(head.first, head.first + len(self._chunk) * head.step, head.step)
         return True
 
+    def _arguments(self, item: Item) -> tuple[object, ...]:
+        values, summary = self._session.values, self._tracker.summary
+        args: tuple[object, ...] = load(item.args, values)
+        return shown_call(args, values) if summary and summary.kind == "calls" else args
+
     def _label(self, item: Item) -> str:
-        values = self._session.values
         try:
             try:
-                args = load(item.args, values)
+                args = self._arguments(item)
             except FileNotFoundError:  # a shipped file loads as its name, so is never fetched
                 failure = self._session.try_fetch(item.blobs)
                 if failure and failure.kind == "lost":  # the other items' lines must still come
                     return json.dumps("<an input that the hive has lost>")
                 self._session.fetch(item.blobs)
-                args = load(item.args, values)
+                args = self._arguments(item)
         except HiveError:
             raise
         except Exception as error:  # a program's own classes are not to be had here
