@@ -24,7 +24,7 @@ from hive.client.api.program_pickling import (
 )
 from tasksupport._blobs import BlobFolder
 from tasksupport._functions import closure_of, is_lazy_import, read_global
-from tasksupport._pickling import ATOMS, Called, CannotTravel, SpillingFile
+from tasksupport._pickling import ATOMS, Called, CannotTravel, Dumped, SpillingFile
 from tasksupport._pool import GlobalEntry
 from tasksupport._standard_objects import by_name, is_lock
 
@@ -75,6 +75,7 @@ class ProgramGlobals:
         """Names that a call used when they had no value to send. A later value is a change."""
         self._addresses: dict[int, Address] = {}
         """By id. The objects are kept alive by `_known`."""
+        self._last_function: tuple[tuple[object, ...], CallPickler, Dumped] | None = None
         self._lock = threading.RLock()
         self._current: dict[str, _PickledGlobal] = {}
         """Those that are up to date for this call. Each comes after those that it refers to."""
@@ -99,8 +100,7 @@ class ProgramGlobals:
     def pack_function(self, function: object) -> tuple[bytes, bool, PackedGlobals]:
         """Returns its pickle, whether that refers to objects in globals, and the globals."""
         with self._lock:
-            pickler = CallPickler(self._program, SpillingFile(self._store))
-            data, blobs = pickler.pickle(function)
+            pickler, (data, blobs) = self._pickle_function(function)
             packed = self.pack(pickler)
             shares = pickler.has_code and any(map(self._address_now, _held_by(function)))
             if shares:
@@ -111,6 +111,21 @@ class ProgramGlobals:
             packed.blobs.update(blobs)
             packed.has_code |= pickler.has_code
             return data, shares, packed
+
+    def _pickle_function(self, function: Any) -> tuple[CallPickler, Dumped]:
+        """Reuses the last call's pickle for the same name, or for the same simple lambda."""
+        parts: tuple[object, ...] | None = None
+        if name := self._program.name_of(function):
+            parts = (name,)
+        elif type(function) is FunctionType and function.__name__ == "<lambda>":
+            parts = _fixed_parts(function) if self._program.owns(function) else None
+        if parts and self._last_function and _are_identical(parts, self._last_function[0]):
+            return self._last_function[1:]
+        pickler = CallPickler(self._program, SpillingFile(self._store))
+        dumped = pickler.pickle(function)
+        if parts and not dumped[1]:
+            self._last_function = parts, pickler, dumped
+        return pickler, dumped
 
     def _collect(self, pickler: CallPickler) -> list[str]:
         """Brings the needed globals up to date, and lists them with the users of each after it."""
@@ -186,8 +201,7 @@ class ProgramGlobals:
         parts = _fixed_parts(value)
         return (
             parts is not None
-            and len(parts) == len(known.parts)
-            and all(map(is_, parts, known.parts))
+            and _are_identical(parts, known.parts)
             and all(self._addresses.get(id(each), ("",))[0] == name for each in known.objects)
         )
 
@@ -270,6 +284,10 @@ class ProgramGlobals:
             if found and vars(module).get("__name__") != "__main__":
                 return module_name
         return ""
+
+
+def _are_identical(first: tuple[object, ...], second: tuple[object, ...]) -> bool:
+    return len(first) == len(second) and all(map(is_, first, second))
 
 
 def _is_users(module: str) -> bool:
