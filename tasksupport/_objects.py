@@ -124,6 +124,8 @@ class _FingerprintReducer(Reducer):
 
 
 class _FingerprintPickler(Pickler):
+    """Writes bytes that are only hashed, to tell whether two definitions are alike."""
+
     by_value = True
 
     def make_reducer(self) -> Reducer:

@@ -1,5 +1,6 @@
 """Notices what importing a module does to the process, since a warm module will not do it again."""
 
+import os
 import sys
 import threading
 from collections.abc import Callable
@@ -15,12 +16,12 @@ class ImportSnapshot(NamedTuple):
     state: process_state.ProcessState
     path: list[str]
     generators: dict[str, object]
+    folder: str
 
 
 def _snapshot() -> ImportSnapshot:
-    return ImportSnapshot(
-        process_state.capture_without_umask(), list(sys.path), library_state.generator_states()
-    )
+    state, generators = process_state.capture_without_umask(), library_state.generator_states()
+    return ImportSnapshot(state, list(sys.path), generators, os.getcwd())
 
 
 class _Import:
@@ -41,8 +42,8 @@ class _ThreadImports(threading.local):
 
 class ImportWatch:
     """Calls `on_library` if importing a library changed the process's state, and `on_seeding` if
-    importing a shipped module used a global random generator. If it cannot tell, it calls
-    `on_unknown_change`.
+    importing a shipped module used a global random generator. It calls `on_unknown_change` if it
+    cannot tell, or if a library did what only importing it again would repeat.
 
     A library is any module that is not shipped. What it imports in turn counts as part of it.
     """
@@ -86,7 +87,17 @@ class ImportWatch:
         except Exception:
             self._on_unknown_change()
 
+    def _note_new_generator(self, ended: _Import) -> None:
+        """Its first state, so that an import which goes on to seed it is noticed."""
+        states, outer = library_state.generator_states(), ended.outer
+        while outer is not None:
+            if outer.before is not None:
+                outer.before = outer.before._replace(generators=states | outer.before.generators)
+            outer = outer.outer
+
     def _compare(self, ended: _Import) -> None:
+        if ended.name in library_state.GENERATOR_MODULES:
+            self._note_new_generator(ended)
         if ended.before is None or ended.name not in sys.modules:
             return
         before, after = ended.before, _snapshot()
@@ -94,6 +105,9 @@ class ImportWatch:
             if before.generators != after.generators:
                 self._on_seeding()
             return
+        used = any(after.generators.get(name) != state for name, state in before.generators.items())
+        if used or before.folder != after.folder:
+            self._on_unknown_change()
         outer = ended.outer
         while outer is not None:
             if outer.before is not None:

@@ -251,6 +251,11 @@ def figure_registry() -> Any:
     return getattr(_modules.get("matplotlib._pylab_helpers"), "Gcf", None)
 
 
+def keep_shuffle_folders() -> None:
+    """partd deletes the folders that it made when this process exits. Other workers use them."""
+    getattr(_modules.get("partd.file"), "cleanup_files", []).clear()
+
+
 def uses_multiprocessing() -> bool:
     util = _modules.get("multiprocessing.util")
     if util is None:

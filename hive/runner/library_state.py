@@ -10,6 +10,7 @@ from typing import Any
 from .internals import figure_registry, forget_warnings, lazy_defaults
 
 _modules = sys.modules
+GENERATOR_MODULES = ("random", "numpy.random")
 
 
 def _generator(name: str, method: str) -> Any:

@@ -41,8 +41,9 @@ class _ProgramHandler(logging.Handler):
 
 
 def add_handlers(described: Any, notify: Callable[[str], None]) -> None:
-    for name, _, _, _, handlers in described[1]:
+    for name, _, _, _, handlers, filtered in described[1]:
         logger = logging.getLogger(name)
+        check = _warn_of_filters(logger, notify) if filtered else None
         prints = any(destination in _STREAMS for destination, _, _ in handlers)
         for destination, level, format in handlers:
             # Records that would go only to a file or a socket of the program's are printed.
@@ -52,9 +53,31 @@ def add_handlers(described: Any, notify: Callable[[str], None]) -> None:
             say = _notice_about(lacking, notify) if isinstance(lacking, str) else None
             handler = _ProgramHandler(logger, stream, say)
             handler.setLevel(level)
+            if check:
+                handler.addFilter(check)
             arguments: Any = _GENERAL_FORMAT if isinstance(format, str) else format
             handler.setFormatter(logging.Formatter(**arguments))
             logger.addHandler(handler)
+
+
+def _warn_of_filters(
+    logger: logging.Logger, notify: Callable[[str], None]
+) -> Callable[[logging.LogRecord], bool]:
+    """At its first record, unless an import has given the logger its filters here too."""
+    said = False
+
+    def check(record: logging.LogRecord) -> bool:
+        nonlocal said
+        if not said and logger.filters == [check]:
+            said = True
+            notify(
+                "The program's filters for logging do not travel to the pool's workers, so more "
+                "records may be printed. To give them filters, add those in an initializer."
+            )
+        return True
+
+    logger.addFilter(check)
+    return check
 
 
 def _notice_about(class_name: str, notify: Callable[[str], None]) -> Callable[[], None]:
@@ -66,7 +89,7 @@ def _notice_about(class_name: str, notify: Callable[[str], None]) -> Callable[[]
 
 def set_levels(described: Any) -> None:
     disabled_up_to, loggers = described
-    for name, level, propagate, disabled, _ in loggers:
+    for name, level, propagate, disabled, *_ in loggers:
         logger = logging.getLogger(name)
         logger.setLevel(level)
         logger.propagate, logger.disabled = propagate, disabled

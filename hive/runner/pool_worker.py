@@ -16,7 +16,7 @@ from tasksupport._pickling import Pickler, dump, load
 from tasksupport._pool import WorkerGlobals
 from tasksupport._script import fresh_main
 
-from . import library_state, streams
+from . import internals, library_state, streams
 from .failures import end_fork, is_setup_failure
 from .leaks import Growth
 from .module_globals import ModuleGlobals
@@ -155,6 +155,7 @@ class PoolWorker:
     def _finish(self, task: RunnerTask) -> None:
         parts = self._parts
         self._host.end_task(task)
+        internals.keep_shuffle_folders()
         if self._workspace.may_have_changed():
             self._check_files(task)
         self._calls_left -= 1

@@ -1,6 +1,7 @@
 """The first tests run against ProcessPoolExecutor too, which is what defines the behaviour."""
 
 import asyncio
+import logging
 import math
 import multiprocessing
 import operator
@@ -327,3 +328,24 @@ def test_cancelling_never_kills_a_call_that_has_just_begun(
     assert calls[1].cancelled() and not (tmp_path / "second-began").exists()
     assert (tmp_path / "first-ended").exists()
     assert ("ran to its end" in capsys.readouterr().err) == (how == "cancel in a callback")
+
+
+def test_a_logging_filter_that_stays_behind_is_told_of_once(shared, monkeypatch, capsys):
+    def log():
+        logging.getLogger("filtered").warning("noise")
+
+    monkeypatch.setattr(logging.getLogger("filtered"), "filters", [lambda record: False])
+    with hive.Executor(1) as pool:
+        assert [pool.submit(log).result() for _ in range(2)] == [None, None]
+    assert capsys.readouterr().err.count("filters for logging do not travel") == 1
+
+
+def test_a_shuffles_folder_outlives_the_worker_that_made_it(shared, tmp_path):
+    def make_folder():
+        partd = sys.modules["partd.file"] = types.ModuleType("partd.file")
+        partd.cleanup_files = [str(tmp_path)]
+
+    with hive.Executor(1) as pool:
+        pool.submit(make_folder).result()
+        code = "__import__('sys').modules['partd.file'].cleanup_files"
+        assert pool.submit(eval, code, {}).result() == []

@@ -121,6 +121,23 @@ async def test_a_seed_in_a_shipped_module_holds_for_every_task(rig, module):
     assert [(await rig.run(s)).output[1] for s in scripts] == [b"1\n", drawn, drawn, b"2\n"]
 
 
+@pytest.mark.parametrize("loaded", ["", "import random, numpy.random"])
+@pytest.mark.parametrize(
+    ("change", "look"),
+    [
+        ("import random; random.seed(1)", "random.random()"),
+        ("import numpy.random; numpy.random.seed(1)", "numpy.random.random()"),
+        ("import os; os.chdir('/')", "os.getcwd()"),
+    ],
+)
+async def test_a_librarys_seed_or_folder_holds_for_every_task(rig, install, loaded, change, look):
+    install("changer.py", change)
+    rig.write("use.py", f"{loaded}\nimport changer, numpy.random, os, random; print({look})")
+    assert [(await rig.run("use.py")).output[1] for _ in range(2)] == [
+        rig.plain("use.py").stdout
+    ] * 2
+
+
 @pytest.mark.parametrize(
     ("base", "before", "after", "expected"),
     [

@@ -13,9 +13,11 @@ def describe_logging() -> tuple[int, list[tuple[Any, ...]]]:
     for logger in loggers:
         name, default = ("", logging.WARNING) if logger is logging.root else (logger.name, 0)
         own = [each for each in logger.handlers if not isinstance(each, logging.NullHandler)]
-        if logger.level != default or own or not logger.propagate or logger.disabled:
+        filtered = any(each.filters for each in (logger, *own))
+        if logger.level != default or own or not logger.propagate or logger.disabled or filtered:
             handlers = [(_destination(each), each.level, _format(each.formatter)) for each in own]
-            described.append((name, logger.level, logger.propagate, logger.disabled, handlers))
+            settings = logger.level, logger.propagate, logger.disabled
+            described.append((name, *settings, handlers, filtered))
     return logging.root.manager.disable, described
 
 

@@ -165,6 +165,8 @@ def _has_identity(kind: Any) -> bool:
 
 
 class _ProgramReducer(Reducer):
+    """Pickles the program's own functions and classes by name, as globals of the worker."""
+
     for_pool = True
     _pickler: CallPickler
 
