@@ -54,6 +54,7 @@ def test_a_signal_cuts_a_drain_short_and_an_idle_drone_exits(cluster, observer):
     work.wait_for_starts(1)
     assert cluster.run("drain", "--no-wait", drone.name).returncode == 0
     drone.wait_for_log("draining")
+    cluster.start("drain", drone.name).wait_for_log("is waiting for 1 running task to end")
     drone.signal(signal.SIGHUP)
     assert drone.wait() == 0
 

@@ -148,6 +148,27 @@ async def test_forgetting_gives_the_space_back(tmp_path):
         assert ([job.job for job in journal.recovered], journal.forgotten) == ([OTHER], [JOB])
 
 
+async def test_a_dropped_job_is_not_forgotten_and_can_come_back(tmp_path):
+    async with running(tmp_path) as journal:
+        await append(journal, JOB, [result(0), result(1)]).wait()
+        journal.drop(JOB)
+        await append(journal, JOB, [result(1)]).wait()
+    async with running(tmp_path) as journal:
+        assert (await read_all(journal, JOB), journal.forgotten) == ([result(1)], [])
+
+
+async def test_a_jobs_blobs_are_listed_in_pages(tmp_path):
+    digests = [f"{n:064x}" for n in range(3000)]
+    async with running(tmp_path) as journal:
+        await append(journal, JOB, [replace(result(0), blobs=tuple(digests))]).wait()
+        await append(journal, OTHER, [replace(result(0), blobs=("f" * 64,))]).wait()
+        pages = [await ask(journal.blobs, JOB, "")]
+        while pages[-1]:
+            pages.append(await ask(journal.blobs, JOB, pages[-1][-1]))
+    assert len(pages) > 2
+    assert [digest for page in pages for digest in page] == digests
+
+
 async def test_only_the_newest_forgotten_jobs_are_remembered(tmp_path, monkeypatch):
     monkeypatch.setattr(tables, "FORGOTTEN_JOBS", 3)
     async with running(tmp_path) as journal:

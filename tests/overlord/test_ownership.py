@@ -4,8 +4,10 @@ import pickle
 
 import pytest
 
+from hive.errors import ProtocolError
 from hive.overlord.core.replication import presence
-from hive.wire.messages import Claim, Forget, Refusal
+from hive.overlord.core.scheduling.roles import JobRoles
+from hive.wire.messages import Claim, Confirmed, Forget, Refusal
 from hive.wire.tasks import Task
 from tests.sim.checker import Checker
 from tests.sim.machines import SimHive
@@ -173,3 +175,36 @@ def test_a_late_claim_does_not_bring_a_finished_subtask_back():
     latecomer.host.end()
     assert hive.run(30, lambda: caller.finished)
     assert hive.starts[caller.job, finished] == 1
+
+
+@pytest.mark.parametrize("receiver", ["overlord", "drone", "client"])
+def test_a_message_with_no_handler_is_an_error(receiver):
+    hive = SimHive(11).grow(1, 1)
+    client = hive.start_client().core
+    assert hive.run(1, lambda: client.uplink.overlord)
+    [overlord], [drone] = hive.overlords.values(), hive.drones.values()
+    name = (drone.core if receiver == "drone" else client).uplink.name
+    sender = client.uplink if receiver == "overlord" else overlord.core.context.spokes[name]
+    sender.send(Confirmed("0" * 12))
+    with pytest.raises(ProtocolError, match="no use for a Confirmed message"):
+        hive.run(1)
+
+
+def test_a_submission_does_not_look_at_every_queued_job(monkeypatch):
+    hive = SimHive(12).grow(2, 0)
+    looked_at, after_lending = [], JobRoles.after_lending
+    monkeypatch.setattr(
+        JobRoles, "after_lending", lambda *args: (looked_at.append(args), after_lending(*args))
+    )
+
+    def cost_behind(jobs):
+        for _ in range(jobs):
+            hive.submit(1)
+        hive.run(2)
+        looked_at.clear()
+        caller = hive.submit(1)
+        assert hive.run(2, lambda: caller.accepted)
+        return len(looked_at)
+
+    assert 0 < cost_behind(40) < 20
+    assert 0 < cost_behind(80) < 20
