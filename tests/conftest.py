@@ -1,4 +1,5 @@
 import os
+import signal
 import socket
 
 import hypothesis
@@ -8,6 +9,10 @@ from tests.cluster import Cluster
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+
+# Under `&` or nohup these are ignored, and the commands that tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 
 @pytest.fixture(autouse=True)
