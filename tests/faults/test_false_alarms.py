@@ -71,7 +71,7 @@ def test_a_long_task_runs_once_among_large_values_and_garbage(cluster, observer,
         udp.bind(("127.0.0.1", 0))
         for port in map(tcp_port, (ring[0], drones[0])):
             work.advance(10)
-            for _ in range(tls.UNPROVEN_CONNECTIONS + 20):
+            for _ in range(tls.PENDING_HANDSHAKES + 20):
                 idlers.enter_context(socket.create_connection(("127.0.0.1", port)))
             for _ in range(20):
                 with socket.create_connection(("127.0.0.1", port)) as sock, suppress(OSError):
