@@ -7,6 +7,7 @@ import socket
 import ssl
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import cache
 from typing import TypeVar
 
 import trio
@@ -24,6 +25,22 @@ _RECEIVE_BYTES = 1 * MIB
 _WOULD_BLOCK = (ssl.SSLWantReadError, ssl.SSLWantWriteError)
 
 T = TypeVar("T")
+
+
+@cache
+def _unused_context() -> ssl.SSLContext:
+    return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+
+
+def _clear_tls_errors() -> None:
+    """Call in the thread where a TLS call has just failed.
+
+    OpenSSL keeps errors in a queue for each thread, and some versions of Python leave a broken pipe
+    or a reset in it. The next call that has to wait, on any connection, would then fail with that
+    error. Python has no function to empty the queue, but it does so when it refuses a cipher.
+    """
+    with suppress(ssl.SSLError):
+        _unused_context().set_ciphers("no such cipher")
 
 
 class ChannelError(HiveError):
@@ -111,6 +128,9 @@ class Channel:
                 await self._wait(trio.lowlevel.wait_readable)
             except ssl.SSLWantWriteError:
                 await self.wait_writable()
+            except OSError:
+                _clear_tls_errors()
+                raise
 
     @property
     def alpn(self) -> str | None:
@@ -162,6 +182,7 @@ class Channel:
             if not parts:
                 return None
         except OSError as error:
+            _clear_tls_errors()
             self._failure = error  # the bytes that came before it are delivered first
             if not parts:
                 return None
@@ -188,6 +209,7 @@ class Channel:
             raise self._explain(ssl.SSLEOFError())
 
     def _explain(self, error: OSError) -> ChannelError:
+        _clear_tls_errors()
         if isinstance(error, TimeoutError):
             return ChannelError(Loss.SILENT, f"{self.host} fell silent")
         if isinstance(error, ConnectionError | ssl.SSLEOFError | ssl.SSLZeroReturnError):

@@ -129,6 +129,21 @@ async def test_sending_to_a_peer_that_left_is_a_channel_error(nursery):
     channel.close()
 
 
+async def test_a_broken_connection_does_not_break_the_next_one(nursery):
+    async def leave(channel, purpose):
+        channel.close()
+
+    broken = await connect(start(nursery, leave), OURS, "link")
+    sound = await connect(start(nursery, lambda *_: trio.sleep_forever()), OURS, "link")
+    with pytest.raises(ChannelError):
+        for _ in range(1000):
+            await broken.send_all(bytes(1000))
+            await trio.sleep(0.001)
+    assert 0 < sound.send_nowait(bytes(2**26)) < 2**26
+    for channel in (broken, sound):
+        channel.close()
+
+
 async def test_a_closed_port_is_refused():
     with socket.socket() as unused:
         unused.bind((LOOPBACK, 0))
