@@ -75,3 +75,16 @@ def test_a_drone_that_has_been_mended_is_used_again():
     drone.context.runners.port.broken = None
     assert hive.run(60, lambda: caller.finished)
     assert drone.context.finished > 100
+
+
+def test_copies_are_compared_elsewhere_when_their_results_do_not_fit():
+    hive = SimHive(7).grow(1, 2)
+    small = hive.start_drone(slots=3)
+    hive.run(2)
+    program = Program(seconds=0.2, blobs=True)
+    caller = hive.submit(12, program, options=TaskOptions(copies=3))
+    disk = small.host.blobs.disk
+    assert hive.run(2, lambda: disk.used)
+    disk.capacity = disk.used
+    assert hive.run(60, lambda: caller.finished)
+    assert caller.outcomes == {n: n for n in range(12)}

@@ -91,6 +91,10 @@ class Intake:
             if parent and (place := runners.parents.get(parent)):
                 parent.aborted = _no_room(failure)
                 runners.kill(place[0])
+            elif parent and parent.children and parent.state is TaskState.COPIED:
+                self._lifecycle.cancel_subtasks(parent, list(parent.children.pending))
+                parent.children = None
+                self._verdicts.hold_unstarted(parent, _no_room(failure))
         self._lifecycle.subtasks.republish(job)
 
 

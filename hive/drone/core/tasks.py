@@ -34,7 +34,7 @@ NEXT_STATES = {
     _S.QUEUED: (_S.PLACED, _S.HELD, _S.GONE),
     _S.PLACED: (_S.GONE, _S.QUEUED, _S.HELD),
     _S.HELD: (_S.QUEUED, _S.GONE),
-    _S.COPIED: (_S.GONE,),
+    _S.COPIED: (_S.HELD, _S.GONE),
     _S.GONE: (),
 }
 
