@@ -255,6 +255,14 @@ def precedence(outcome: Outcome) -> int:
     return 0 if outcome.failure is None else 1
 
 
+CANCELLED = Failure("cancelled", "CancelledError", "")
+"""Of a root task that its client has stopped or withdrawn."""
+
+
+def setup_error(text: str) -> Failure:
+    return Failure("error", "SetupError", text)
+
+
 def data_lost(text: str) -> Failure:
     """The failure of a task whose data, or whose result, no node has any more."""
     return Failure("hive", "DataLost", text, code=125)

@@ -16,7 +16,7 @@ from hive.wire.codec import batches, pack
 from hive.wire.messages import Forget, Refusal
 from hive.wire.ranges import spans_of
 from hive.wire.records import Cancel, Head, Item, Items, Notice, Numbers, Report, Results, Seal
-from hive.wire.tasks import Failure, Outcome, Spec, root_id, root_index
+from hive.wire.tasks import CANCELLED, Outcome, Spec, root_id, root_index
 
 UNSENT_BYTES = 16 * limits.MIB
 """Adding an item blocks while this much waits to be sent, its blobs included."""
@@ -294,8 +294,7 @@ class RemoteJob:
             self._write(Items(self._sent_items, self._sent_items + len(batch)), pack(batch), blobs)
 
     def _write_cancelled(self, indices: Sequence[int]) -> None:
-        failure = Failure("cancelled", "CancelledError", "")
-        for batch in batches(Outcome(root_id(index), failure=failure) for index in indices):
+        for batch in batches(Outcome(root_id(index), failure=CANCELLED) for index in indices):
             failed = spans_of(root_index(outcome.id) for outcome in batch)
             self._write(Results(0, "", failed=failed), pack(Report(outcomes=batch)))
 

@@ -10,7 +10,7 @@ from hive.drone.core.verdicts import Verdicts
 from hive.ring.fetching import Fetcher
 from hive.wire import decisions
 from hive.wire.messages import TaskResult
-from hive.wire.tasks import Failure, Outcome, Task, data_lost
+from hive.wire.tasks import Outcome, Task, data_lost, setup_error
 from hive.wire.world import TransferFailure
 
 FETCH_TRIES = 3
@@ -74,7 +74,7 @@ class Intake:
 
     def _do_without(self, local: LocalTask, failure: TransferFailure, missing: list[str]) -> None:
         if failure.kind == "no room":
-            self._verdicts.hold_unstarted(local, _no_room(failure))
+            self._verdicts.hold_unstarted(local, setup_error(failure.text))
         else:
             lost = data_lost(f"the task's data cannot be had: {failure.text}")
             self._verdicts.hold_unstarted(local, lost, missing)
@@ -89,14 +89,10 @@ class Intake:
         for outcome in outcomes if failure.kind == "no room" else ():
             parent = job.parent_awaiting(outcome.id)
             if parent and (place := runners.parents.get(parent)):
-                parent.aborted = _no_room(failure)
+                parent.aborted = setup_error(failure.text)
                 runners.kill(place[0])
             elif parent and parent.children and parent.state is TaskState.COPIED:
                 self._lifecycle.cancel_subtasks(parent, list(parent.children.pending))
                 parent.children = None
-                self._verdicts.hold_unstarted(parent, _no_room(failure))
+                self._verdicts.hold_unstarted(parent, setup_error(failure.text))
         self._lifecycle.subtasks.republish(job)
-
-
-def _no_room(failure: TransferFailure) -> Failure:
-    return Failure("error", "SetupError", failure.text)

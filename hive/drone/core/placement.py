@@ -11,7 +11,7 @@ from hive.drone.core.tasks import LocalTask, TaskState
 from hive.drone.core.verdicts import Verdicts
 from hive.runner.protocol import Assignment, Run, Setup
 from hive.wire import decisions
-from hive.wire.tasks import ID_PART_BYTES, Demand, Failure, Offer
+from hive.wire.tasks import ID_PART_BYTES, Demand, Failure, Offer, setup_error
 
 BATCH_SECONDS = 0.25
 """The work that a runner is given at once, by measured task length."""
@@ -89,7 +89,7 @@ class Placer:
                 continue
             limit = WAITING_RUNNERS + 8 * self._context.uplink.offer.slots
             if job.broken:
-                self._verdicts.hold_unstarted(local, Failure("error", "SetupError", job.broken))
+                self._verdicts.hold_unstarted(local, setup_error(job.broken))
             elif len(self._runners.busy) > limit and self._context.waiting(job) > limit:
                 text = f"more than {limit} parents are waiting in processes of their own"
                 self._lifecycle.fail(local, Failure("error", "RecursionError", text))

@@ -11,9 +11,7 @@ from hive.wire.codec import pack
 from hive.wire.messages import Withdraw
 from hive.wire.ranges import Ranges, Spans, spans_of
 from hive.wire.records import Report, Results
-from hive.wire.tasks import Failure, Outcome, root_id
-
-_CANCELLED = Failure("cancelled", "CancelledError", "")
+from hive.wire.tasks import CANCELLED, Outcome, root_id
 
 
 class Withdrawals:
@@ -59,7 +57,7 @@ class Withdrawals:
 
     def cancel(self, indexes: list[int]) -> None:
         state = self._replica.state
-        outcomes = tuple(Outcome(root_id(index), failure=_CANCELLED) for index in indexes)
+        outcomes = tuple(Outcome(root_id(index), failure=CANCELLED) for index in indexes)
         decisions.note_tasks(self._queue.job, (o.id for o in outcomes), "withdrawn before it began")
         generations = tuple((n, state.generations[n]) for n in indexes if n in state.generations)
         head = Results(state.round, "", failed=spans_of(indexes), generations=generations)
