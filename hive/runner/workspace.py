@@ -3,6 +3,7 @@
 import os
 import select
 import stat
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -84,9 +85,30 @@ class Workspace:
         self._bundle = bundle
         self._watch = _ChangeWatch(watched)
         self._changed = False
+        self._placed: dict[str, _FileStatus] = {}
         self._record_contents()
         self.shipped = self._files()
         """Each file's size and time, which a copy keeps, by its path inside the bundle."""
+
+    def place(self, relative_path: str, source: str) -> str:
+        """Copies an item's input file to that path from `folder`, and returns where it is.
+
+        `clean` removes it. It counts as written only if the task changes it. Raises ValueError if
+        the path leads out of the workspace.
+        """
+        import shutil
+
+        path = os.path.normpath(os.path.join(self.folder, relative_path))
+        if not path.startswith(self.root + os.sep):
+            raise ValueError(f"{relative_path} is outside the task's folder")
+        self._changed = True
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        remove(path)
+        shutil.copyfile(source, path)
+        # A time in the past, so that a write in this very tick of the clock still shows.
+        os.utime(path, (int(time.time()) - 1,) * 2)
+        self._placed[path] = _file_status(os.lstat(path))
+        return path
 
     def changed(self) -> bool:
         if not self._changed and self._watch.may_have_changed():
@@ -105,7 +127,7 @@ class Workspace:
         for path, status in _scan(self.root):
             if stat.S_ISDIR(status[0]):
                 self._watch.watch(path)
-            elif self._contents.get(path) != status:
+            elif status not in (self._contents.get(path), self._placed.get(path)):
                 written[path] = max(status[2], _BLOCK_BYTES)
         return written
 
@@ -118,6 +140,7 @@ class Workspace:
             return []
         found = dict(_scan(self.root))
         changed = [path for path, status in found.items() if self._contents.get(path) != status]
+        placed, self._placed = self._placed, {}
         for path in changed:
             remove(path)
         for path in self._contents:
@@ -127,7 +150,8 @@ class Workspace:
         self._record_contents()
         if self._files() != self.shipped:
             raise OSError(f"{self._bundle} has changed since this runner started")
-        return [path for path in changed if not stat.S_ISDIR(found[path][0])]
+        files = (path for path in changed if not stat.S_ISDIR(found[path][0]))
+        return [path for path in files if placed.get(path) != found[path]]
 
     def _files(self) -> dict[str, _FileStatus]:
         start = len(self.root) + 1
@@ -154,4 +178,8 @@ def _scan(root: str) -> Iterator[tuple[str, _FileStatus]]:
                 yield path, (status.st_mode, status.st_ino)
                 paths += (f"{path}/{name}" for name in os.listdir(path) if name != "__pycache__")
             else:
-                yield path, (status.st_mode, status.st_ino, status.st_size, status.st_mtime_ns)
+                yield path, _file_status(status)
+
+
+def _file_status(status: os.stat_result) -> _FileStatus:
+    return status.st_mode, status.st_ino, status.st_size, status.st_mtime_ns
