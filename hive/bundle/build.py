@@ -1,22 +1,26 @@
 """Packs a script, or the caller's own modules, with all that they need."""
 
+import hashlib
 import os
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 from hive.bundle import archive, references
+from hive.bundle.client_python import ClientPython, python_for_command, running_python
 from hive.bundle.contents import BundleContents, PlacedPath
 from hive.bundle.deps import ZIP_SUFFIXES, add_dep, place_deps
 from hive.bundle.header import combined, read_header
 from hive.bundle.loaded import NEVER_IMPORTED, LocalModules, local_path
+from hive.bundle.project import checked_project, find_project
 from hive.bundle.snapshot import FileSnapshot
 from hive.bundle.walker import MAX_SCANNED_BYTES, DependencyWalker, as_text, read_source
 from hive.errors import InputError
+from tasksupport._options import Options
 
 
 class Bundle(NamedTuple):
@@ -28,6 +32,19 @@ class Bundle(NamedTuple):
     python: str
     packages: tuple[str, ...]
     snapshot: FileSnapshot
+    parts: tuple[str, ...]
+    """Further blobs, which hold the files. They go into `Spec.blobs`."""
+    imports: frozenset[str]
+    """Top-level names that the code imports, and that neither ship nor come with Python."""
+    project: Path | None
+    """The folder of the user's project, whether or not all of it ships."""
+    files: Mapping[Path, str]
+    """The SHA-256 of each shipped file, by its absolute path on this machine."""
+    client_python: ClientPython
+
+    @property
+    def blobs(self) -> tuple[str, ...]:
+        return self.digest, *self.parts
 
     def is_current(self) -> bool:
         """Whether building again from the same folder would give the same bundle.
@@ -37,7 +54,17 @@ class Bundle(NamedTuple):
         return self.snapshot.is_current()
 
 
-def build(script: Path, deps: Sequence[Path], blob_folder: Path) -> Bundle:
+def build(
+    script: Path,
+    options: Options,
+    blob_folder: Path,
+    *,
+    args: Sequence[object] = (),
+    leave_out: Collection[Path] = (),
+    from_command_line: bool = False,
+) -> Bundle:
+    """For the script form. `leave_out` has the files that travel with their items."""
+    deps, project = options.get("deps", []), _project(options)
     contents = BundleContents(FileSnapshot(), blob_folder)
     with _unreadable_as_input_error():
         contents.snapshot.watch(Path(script).absolute())
@@ -56,11 +83,74 @@ def build(script: Path, deps: Sequence[Path], blob_folder: Path) -> Bundle:
         )
     digest = _write(contents, top, path, working, blob_folder)
     python, packages = combined(walker.headers)
-    return Bundle(digest, name, python, packages, contents.snapshot)
+    client = python_for_command(project) if from_command_line else running_python()
+    found = _found(contents, walker, project, client)
+    return Bundle(digest, name, python, packages, contents.snapshot, *found)
 
 
-def build_for_functions(deps: Sequence[Path], blob_folder: Path) -> Bundle:
+def build_for_command(
+    words: Sequence[str],
+    options: Options,
+    blob_folder: Path,
+    *,
+    shell: bool = False,
+    script: Path | None = None,
+    module: str = "",
+    leave_out: Collection[Path] = (),
+) -> Bundle:
+    """For the command form. `script` or `module` is what the command gives to `python`, if any.
+
+    `leave_out` has the files that travel with their items. Tasks start in the bundle's copy of
+    the current folder, which is on their sys.path when there is a `module`.
+    """
+    project, here, name = _project(options), Path.cwd(), ""
+    contents = BundleContents(FileSnapshot(), blob_folder)
+    with _unreadable_as_input_error():
+        main = _main_script(script) if script else None
+        roots = [main.parent if main else PlacedPath.at(here)]
+        if project and options.get("project", True):
+            roots.append(PlacedPath.at(project / "src"))
+            for file, is_folder in contents.walk(PlacedPath.at(project)):
+                parts = file.place.relative_to(project).parts
+                if not is_folder and not any(p.startswith(".") or p == "hive-out" for p in parts):
+                    contents.add_file(file)
+        for word in " ".join(words).split() if shell else words:
+            if not os.path.isabs(word) and os.path.isfile(word):
+                contents.add_file(PlacedPath.at(here).child(word))
+        walker, roots, _ = _start(contents, options.get("deps", []), here, roots)
+        if main:
+            walker.add_script(main)
+        if module:
+            walker.add_import(module)
+        walker.follow()
+    path = _in_use(contents, roots)
+    top = contents.top(here, *path)
+    if main:
+        name = main.place.relative_to(top).as_posix()
+    digest = _write(contents, top, path, here, blob_folder)
+    found = _found(contents, walker, project, python_for_command(project))
+    python, packages = combined(walker.headers)
+    return Bundle(digest, name, python, packages, contents.snapshot, *found)
+
+
+def _project(options: Options) -> Path | None:
+    chosen = options.get("project")
+    return checked_project(chosen) if isinstance(chosen, str) else find_project(Path.cwd())
+
+
+def _found(
+    contents: BundleContents, walker: DependencyWalker, project: Path | None, client: ClientPython
+) -> tuple[tuple[str, ...], frozenset[str], Path | None, dict[Path, str], ClientPython]:
+    hashes = {}
+    for file in filter(Path.exists, contents.files.values()):
+        with archive.open_source(file) as opened:
+            hashes[file] = hashlib.sha256(opened.read()).hexdigest()
+    return (), frozenset(walker.imports), project, hashes, client
+
+
+def build_for_functions(options: Options, blob_folder: Path) -> Bundle:
     """Ships each module as this process imported it, even if its file has been edited since."""
+    deps = options.get("deps", [])
     loaded = LocalModules()
     contents = BundleContents(FileSnapshot(also=loaded.are_all_known), blob_folder)
     with _unreadable_as_input_error(), ExitStack() as cleanup:
@@ -85,7 +175,8 @@ def build_for_functions(deps: Sequence[Path], blob_folder: Path) -> Bundle:
         path = _in_use(contents, roots)
         top = contents.top(working, *path)
         digest = _write(contents, top, path, working, blob_folder, originals)
-    return Bundle(digest, "", "", (), contents.snapshot)
+    found = _found(contents, walker, _project(options), running_python())
+    return Bundle(digest, "", "", (), contents.snapshot, *found)
 
 
 def _write_originals(edited: dict[Path, bytes], cleanup: ExitStack) -> dict[Path, Path]:

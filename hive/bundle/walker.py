@@ -34,6 +34,8 @@ class DependencyWalker:
         self, contents: BundleContents, roots: list[PlacedPath], working: PlacedPath
     ) -> None:
         self.headers: list[ScriptHeader] = []
+        self.imports: set[str] = set()
+        """Top-level names that are imported, and are neither the user's own nor Python's."""
         self._contents = contents
         self._roots = [root for root in roots if root.source.name not in INSTALL_FOLDERS]
         """The folders that imports search, in order."""
@@ -54,6 +56,9 @@ class DependencyWalker:
 
     def add_imports_of(self, file: PlacedPath) -> None:
         self._queue(file, None, is_script=False)
+
+    def add_import(self, module: str) -> None:
+        self._follow_import(ImportReference(module), self._working, None)
 
     def follow(self) -> None:
         while self._pending:
@@ -88,6 +93,10 @@ class DependencyWalker:
         for root in roots:
             if self._import_from(root, wanted.module.split("."), beside):
                 return
+        name = wanted.module.partition(".")[0]
+        ours = any(os.path.isdir(root.source / name) for root in roots)
+        if not (wanted.level or ours or name in sys.stdlib_module_names or name == "tasksupport"):
+            self.imports.add(name)
 
     def _import_from(self, folder: PlacedPath, parts: list[str], beside: PlacedPath | None) -> bool:
         """Adds what this folder has of a dotted name, and says whether the search ends here."""

@@ -24,7 +24,7 @@ class Desk:
             path.write_bytes(content.encode() if isinstance(content, str) else content)
 
     def build(self, script="main.py", *deps):
-        return build(Path(script), [Path(dep) for dep in deps], self.blobs)
+        return build(Path(script), {"deps": [Path(dep) for dep in deps]}, self.blobs)
 
     def unpack(self, digest):
         into = self.folder.parent / "drone" / digest

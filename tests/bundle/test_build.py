@@ -340,7 +340,7 @@ spec = importlib.util.spec_from_file_location("alias", "../odd-name.py")
 sys.modules["alias"] = importlib.util.module_from_spec(spec)
 def work():
     import lazy
-bundle = build_for_functions([Path("data.txt")], Path({str(desk.blobs)!r}))
+bundle = build_for_functions({{"deps": [Path("data.txt")]}}, Path({str(desk.blobs)!r}))
 import decimal
 assert bundle.is_current() and bundle.script == ""
 __import__("LATE".lower())

@@ -48,9 +48,10 @@ def start(
     raise_on_signals()
     with Terminal(options["quiet"]) as terminal, scratch_folder() as staging:
         # First, so that a mistake in the script is told before any hive is looked for.
-        bundle = build(script, options.get("deps", []), staging.path)
+        bundle = build(script, options, staging.path, args=args, from_command_line=True)
         with Session(network.resolve(), choice, terminal.show, embedded.slots) as session:
-            shutil.move(staging.path / bundle.digest, session.values.locate(bundle.digest))
+            for digest in bundle.blobs:
+                shutil.move(staging.path / digest, session.values.locate(digest))
             trailing = dump(tuple(args), session.values) if args else (b"", ())
             title = shlex.join([script.name, *args])
             spec = make_spec("map" if source else "run", title, bundle, options, trailing)

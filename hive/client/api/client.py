@@ -123,7 +123,7 @@ class Client:
         self, script: StrPath, options: Options, trailing: tuple[object, ...] = ()
     ) -> tuple[Bundle, Spec]:
         values = self._session.values
-        bundle = build(Path(script), options.get("deps", []), Path(values.path))
+        bundle = build(Path(script), options, Path(values.path))
         dumped = dump(trailing, values) if trailing else (b"", ())
         return bundle, make_spec("calls", Path(script).name, bundle, options, dumped)
 

@@ -122,7 +122,7 @@ class FunctionCalls:
             yield self.submit(pickled, args, {}, fn)
 
     def _describe(self, fn: object, python: str) -> tuple[Bundle, Spec]:
-        bundle = build_for_functions(self.options.get("deps", []), Path(self._session.values.path))
+        bundle = build_for_functions(self.options, Path(self._session.values.path))
         name = getattr(fn, "__qualname__", type(fn).__name__)
         spec = make_spec("calls", f"Executor: {name}, …", bundle, self.options)
         return bundle, replace(spec, python=python, pool=self._packer.pool)

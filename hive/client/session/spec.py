@@ -28,7 +28,7 @@ def make_spec(
         bundle=bundle.digest,
         script=bundle.script,
         args=trailing[0],
-        blobs=trailing[1],
+        blobs=(*bundle.parts, *trailing[1]),
         options=TaskOptions().updated(per_task),
         priority=options.get("priority", 0),
         speculate=options.get("speculate", False),
