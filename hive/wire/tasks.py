@@ -148,13 +148,18 @@ class Spec(Structure, frozen=True):
     """Seconds to keep the finished job, when that is less than the overlord would."""
     pool: str = ""
     """Names the pool whose calls these are. Only they may run in the runners that run them."""
+    command: tuple[str, ...] = ()
+    """The words that the user typed, with their placeholders. Empty in the script form."""
+    shell: bool = False
+    """`command` is one string for the shell."""
 
     def python_on(self, offer: Offer) -> str | None:
         """The version that a drone would run the job with, if it has one that will do."""
         if not self.python:
             return offer.pythons[0] if offer.pythons else None
         # Functions declare no packages, so they need those of the drone's own interpreter.
-        return matching_python(self.python, offer.pythons if self.script else offer.pythons[:1])
+        any_python = self.script or self.command
+        return matching_python(self.python, offer.pythons if any_python else offer.pythons[:1])
 
 
 class JobRound(Structure, frozen=True):
