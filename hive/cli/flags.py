@@ -140,19 +140,38 @@ class NetworkFlags:
         return settings.network(self.connect, self.bind, self.discovery_port, self.dead_after)
 
 
+_NO_PROJECT = inspect.Parameter(
+    "no_project",
+    inspect.Parameter.KEYWORD_ONLY,
+    default=False,
+    annotation=Annotated[
+        bool,
+        Option(
+            "--no-project",
+            help="Ship only the files that are imported or named.",
+            rich_help_panel=JOB_OPTIONS["project"].heading,
+        ),
+    ],
+)
+
+
 class JobFlags:
     """The options of a new job. They are declared in hive/client/options.py, for the API too."""
 
-    __signature__ = inspect.Signature([_job_parameter(name) for name in JOB_OPTIONS])
+    __signature__ = inspect.Signature([*map(_job_parameter, JOB_OPTIONS), _NO_PROJECT])
 
-    def __init__(self, **typed: Any) -> None:
+    def __init__(self, no_project: bool = False, **typed: Any) -> None:
+        self._no_project = no_project
         self._typed = {name: value for name, value in typed.items() if value is not None}
 
     def resolve(self) -> Options:
         """Raises InputError for a value that cannot be used."""
-        return check_job_options(
-            {name: _syntax(name).parse(value) for name, value in self._typed.items()}
-        )
+        given = {name: _syntax(name).parse(value) for name, value in self._typed.items()}
+        if self._no_project:
+            if "project" in given:
+                raise InputError("--project and --no-project contradict each other: give one")
+            given["project"] = False
+        return check_job_options(given)
 
 
 @dataclass

@@ -40,6 +40,10 @@ def _path(name: str, value: Any) -> str:
     return os.fsdecode(value)
 
 
+def _project(name: str, value: Any) -> str | bool:
+    return value if isinstance(value, bool) else os.path.abspath(_path(name, value))
+
+
 def _truth(name: str, value: Any) -> bool:
     return bool(value)
 
@@ -83,6 +87,10 @@ class JobOptions(SpawnOptions, total=False):
             heading=_GIVEN,
             flags=("--dep",),
         ),
+    ]
+    project: Annotated[
+        StrPath | bool | None,
+        Option(_project, "DIR", "Ship this folder, less what is ignored.", heading=_GIVEN),
     ]
     env: Annotated[
         Mapping[str, str],
