@@ -193,6 +193,12 @@ class SourceFlags:
     range: Annotated[
         str | None, _source(metavar="[A:]B", help="Each whole number from A (or 0) up to B - 1.")
     ] = None
+    grid: Annotated[
+        list[str] | None,
+        _source(
+            metavar="NAME=A,B,…", help="Each combination, as a dict. Repeatable; also NAME=A:B."
+        ),
+    ] = None
     lines: Annotated[
         str | None, _source(metavar="FILE", help="Each line. Any FILE may be - for stdin.")
     ] = None

@@ -1,8 +1,17 @@
 """The readers behind `hive map`. Each turns what the user names into one item per task."""
 
 from hive.inputs.arguments import parse_range, read_files
+from hive.inputs.grid import Grid
 from hive.inputs.items import InputItems
 from hive.inputs.lines import read_jsonl, read_lines
 from hive.inputs.table import read_csv
 
-__all__ = ["InputItems", "parse_range", "read_csv", "read_files", "read_jsonl", "read_lines"]
+__all__ = [
+    "Grid",
+    "InputItems",
+    "parse_range",
+    "read_csv",
+    "read_files",
+    "read_jsonl",
+    "read_lines",
+]

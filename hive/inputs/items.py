@@ -4,14 +4,17 @@ import os
 import select
 import stat
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import chain, islice
 from typing import BinaryIO, Generic, TypeVar
 
 from hive.errors import InputError
 from hive.limits import KIB
 
 Item = TypeVar("Item")
+MAX_NAMES = 100_000
+"""Bounds the memory taken by a file whose every object has keys of its own."""
 _CHUNK_BYTES = 64 * KIB
 
 
@@ -31,18 +34,44 @@ class ByteSource:
         self.notices.append(f"{self.name}, line {line}: {text}")
 
 
-@dataclass(frozen=True)
 class InputItems(Generic[Item]):
     """The items of one input, which are read when they are iterated over."""
 
-    count: int | None
-    """None for a pipe, which can be iterated only once and raises InputError as it goes."""
-    notices: list[str]
-    """What was assumed, to show the user. For a pipe the list grows as the items are read."""
-    _read: Callable[[], Iterator[Item]]
+    def __init__(
+        self,
+        count: int | None,
+        notices: list[str],
+        read: Callable[[], Iterator[Item]],
+        names: tuple[str, ...] = (),
+    ) -> None:
+        self.count = count
+        """None for a pipe, which can be iterated only once and raises InputError as it goes."""
+        self.notices = notices
+        """What was assumed, to show the user. For a pipe the list grows as the items are read."""
+        self._read = read
+        self._names = names
+        self._read_early: list[Item] = []
 
     def __iter__(self) -> Iterator[Item]:
-        return self._read()
+        return chain(self._read_early, self._read())
+
+    def names(self) -> tuple[str, ...]:
+        """The keys of the items that are dicts. Of a pipe, it waits for the first item's."""
+        if self.count is None and not self._read_early:
+            self._read_early = list(islice(self._read(), 1))
+            self._names = _survey(self._read_early)[1]
+        return self._names
+
+
+def _survey(items: Iterable[object]) -> tuple[int, tuple[str, ...]]:
+    """How many items there are, and their keys in the order of their first appearance."""
+    count = 0
+    names: dict[str, None] = {}
+    for item in items:
+        count += 1
+        if isinstance(item, dict) and len(names) < MAX_NAMES and not item.keys() <= names.keys():
+            names.update(dict.fromkeys(item))
+    return count, tuple(names)
 
 
 def open_items(name: str, parse: Callable[[ByteSource], Iterator[Item]]) -> InputItems[Item]:
@@ -62,10 +91,10 @@ def open_items(name: str, parse: Callable[[ByteSource], Iterator[Item]]) -> Inpu
         return ByteSource(name, _chunks(name, path, found), is_file=True)
 
     check = start()
-    count = sum(1 for _ in parse(check))
+    count, names = _survey(parse(check))
     if count == 0:
         check.notices.append(f"{name} holds no items.")
-    return InputItems(count, check.notices, lambda: parse(start()))
+    return InputItems(count, check.notices, lambda: parse(start()), names)
 
 
 def _streamed(

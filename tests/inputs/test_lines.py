@@ -182,3 +182,18 @@ def test_json_values_keep_their_types(saved):
 def test_broken_json_is_refused_with_its_line(saved, line, message):
     with pytest.raises(InputError, match=f"line 3: .*{message}"):
         read_jsonl(saved(f"1\n\n{line}\n2\n"))
+
+
+def test_the_keys_of_all_objects_are_known_before_any_item(saved):
+    assert read_jsonl(saved('{"b": 1}\n7\n{"a": 1, "b": 2}\n')).names() == ("b", "a")
+    assert read_lines(saved("a\n")).names() == ()
+
+
+def test_asking_a_pipe_for_its_keys_loses_no_item(pipe):
+    name, writer = pipe
+    items = read_jsonl(name)
+    writer.write(b'{"a": 1}\n')
+    assert items.names() == items.names() == ("a",)
+    writer.write(b"2\n")
+    writer.close()
+    assert list(items) == [{"a": 1}, 2]

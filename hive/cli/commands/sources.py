@@ -14,7 +14,7 @@ from hive.errors import InputError
 from hive.wire.records import Item
 from tasksupport._values import BlobFolder, File, TooLarge, dump
 
-KINDS = ("range", "lines", "csv", "jsonl", "files")
+KINDS = ("range", "grid", "lines", "csv", "jsonl", "files")
 
 
 @dataclass
@@ -25,6 +25,17 @@ class ItemSource:
     items: Iterable[Any]
     count: int | None
     notices: list[str] = field(default_factory=list)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The columns, the names of the grid, or the keys that any of the JSON objects has.
+
+        Empty when the items are plain values. For a pipe it waits for the first item, and has only
+        that one's keys, so ask only when the answer is needed.
+        """
+        if isinstance(self.items, inputs.InputItems):
+            return self.items.names()
+        return self.items.names if isinstance(self.items, inputs.Grid) else ()
 
     def feed(
         self, job: RemoteJob, notify: Callable[[str], None], read_ahead: ReadAhead | None
@@ -38,7 +49,7 @@ class ItemSource:
             while self.notices:
                 notify(self.notices.pop(0))
             job.add(Item(*dump((item,), values)))
-            if read_ahead and self.count is None:
+            if read_ahead and (self.count is None or self.kind == "grid"):
                 read_ahead.wait(job)
         while self.notices:
             notify(self.notices.pop(0))
@@ -60,11 +71,14 @@ def open_source(flags: SourceFlags, script: Path, args: list[str]) -> ItemSource
     [(kind, value)] = given.items()
     if kind != "csv" and (flags.delimiter, flags.header_line) != (None, None):
         raise InputError("--delimiter and --header-line go with --csv only")
-    if kind in ("range", "files") and flags.encoding:
+    if kind in ("range", "grid", "files") and flags.encoding:
         raise InputError("--encoding goes with --lines, --csv and --jsonl only")
     if kind == "range":
         numbers = inputs.parse_range(value)
         return ItemSource(kind, numbers, len(numbers))
+    if kind == "grid":
+        grid = inputs.Grid(value)
+        return ItemSource(kind, grid, grid.count, grid.notices)
     if kind == "files":
         paths = inputs.read_files(value)
         return ItemSource(kind, paths, len(paths), _check_quoting(value, script, args))
