@@ -4,6 +4,7 @@ import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
+from enum import StrEnum
 from functools import partial, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
@@ -105,6 +106,25 @@ if TYPE_CHECKING:
     Quiet = bool
 else:  # the commands that read a job take these two as well
     OutDir, Quiet = (_job_parameter(name).annotation for name in ("out_dir", "quiet"))
+
+
+class Format(StrEnum):
+    """How a job's results are printed."""
+
+    JSONL = "jsonl"
+    TEXT = "text"
+    TABLE = "table"
+    CSV = "csv"
+
+
+FormatFlag = Annotated[
+    Format | None,
+    Option(
+        "--format",
+        metavar="FORMAT",
+        help="jsonl, text, table or csv. [default: jsonl for a map of a script, otherwise text]",
+    ),
+]
 
 
 @dataclass

@@ -152,6 +152,8 @@ class Spec(Structure, frozen=True):
     """The words that the user typed, with their placeholders. Empty in the script form."""
     shell: bool = False
     """`command` is one string for the shell."""
+    format: str = ""
+    """The `--format` that the job was given, which `hive result` uses unless it has its own."""
 
     def python_on(self, offer: Offer) -> str | None:
         """The version that a drone would run the job with, if it has one that will do."""

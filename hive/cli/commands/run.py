@@ -8,10 +8,12 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import TYPE_CHECKING
 
+from msgspec.structs import replace
+
 from hive.bundle.build import build
 from hive.cli.commands.interrupts import leave_job, raise_on_signals
 from hive.cli.commands.read_ahead import ReadAhead
-from hive.cli.flags import EmbeddedFlags, JobFlags, NetworkFlags
+from hive.cli.flags import EmbeddedFlags, Format, JobFlags, NetworkFlags
 from hive.cli.output.follow import follow
 from hive.cli.output.terminal import Terminal
 from hive.client.options import StrPath
@@ -35,6 +37,7 @@ def start(
     embedded: EmbeddedFlags,
     network: NetworkFlags,
     detach: bool,
+    format_: Format | None,
 ) -> int:
     """Ships the script, submits the job, and unless detached follows it. Returns the exit code."""
     options = flags.resolve()
@@ -55,6 +58,7 @@ def start(
             trailing = dump(tuple(args), session.values) if args else (b"", ())
             title = shlex.join([script.name, *args])
             spec = make_spec("map" if source else "run", title, bundle, options, trailing)
+            spec = replace(spec, format=format_.value if format_ else "")
             events: SimpleQueue[Delivery] = SimpleQueue()
             job = RemoteJob(session, events.put, spec, echo=True)
             try:

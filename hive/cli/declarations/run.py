@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from hive.cli.flags import EmbeddedFlags, JobFlags, NetworkFlags, SourceFlags
+from hive.cli.flags import EmbeddedFlags, FormatFlag, JobFlags, NetworkFlags, SourceFlags
 
 Script = Annotated[Path, Argument(metavar="SCRIPT", help="The Python script.", readable=False)]
 Args = Annotated[
@@ -15,12 +15,19 @@ Args = Annotated[
 
 
 def run(
-    job: JobFlags, embedded: EmbeddedFlags, network: NetworkFlags, script: Script, args: Args = None
+    job: JobFlags,
+    embedded: EmbeddedFlags,
+    network: NetworkFlags,
+    script: Script,
+    args: Args = None,
+    format_: FormatFlag = None,
 ) -> None:
     """Run a script on the hive, and print its output and its result."""
     from hive.cli.commands.run import start
 
-    raise Exit(start(script, args or [], None, job, embedded, network, detach=False))
+    raise Exit(
+        start(script, args or [], None, job, embedded, network, detach=False, format_=format_)
+    )
 
 
 def map_(
@@ -30,6 +37,7 @@ def map_(
     network: NetworkFlags,
     script: Script,
     args: Args = None,
+    format_: FormatFlag = None,
     detach: Annotated[
         bool, Option("--detach", help="Print the job's id once it is stored, and exit.")
     ] = False,
@@ -47,17 +55,25 @@ def map_(
             embedded,
             network,
             detach,
+            format_,
         )
     )
 
 
 def submit(
-    job: JobFlags, embedded: EmbeddedFlags, network: NetworkFlags, script: Script, args: Args = None
+    job: JobFlags,
+    embedded: EmbeddedFlags,
+    network: NetworkFlags,
+    script: Script,
+    args: Args = None,
+    format_: FormatFlag = None,
 ) -> None:
     """Start a script on the hive, and print the job's id."""
     from hive.cli.commands.run import start
 
-    raise Exit(start(script, args or [], None, job, embedded, network, detach=True))
+    raise Exit(
+        start(script, args or [], None, job, embedded, network, detach=True, format_=format_)
+    )
 
 
 COMMANDS: tuple[Callable[..., None], ...] = (run, map_, submit)
