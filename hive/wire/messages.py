@@ -314,6 +314,8 @@ class Leave(Tagged, frozen=True):
     """The client that opened the job is done with it. Its supervisor says so if it dies."""
 
     job: JobId
+    inferred: bool = False
+    """The supervisor saw the connection close, which a client that is cut off can cause too."""
 
 
 class Withdraw(Tagged, frozen=True):

@@ -86,6 +86,10 @@ class Retry(Structure, frozen=True, tag=True):
     round: Count
 
 
+ClientState = Literal["left", "gone", "silent", "present"]
+"""A client has `left` if it said so, and is `gone` if it closed its connection without a word."""
+
+
 class Presence(Structure, frozen=True, tag=True):
     """What the home knows of the job's client. The record with the highest `number` counts.
 
@@ -94,8 +98,7 @@ class Presence(Structure, frozen=True, tag=True):
 
     number: Count
     round: Count
-    client: Literal["present", "silent", "gone"]
-    """A client is `gone` when it has left the job, or its process has ended."""
+    client: ClientState
 
 
 class Redo(Structure, frozen=True, tag=True):

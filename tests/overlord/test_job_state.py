@@ -19,7 +19,7 @@ results = st.builds(
 )
 redos = st.builds(Redo, st.integers(1, 2), indexes.map(spans_of), st.just(()))
 presences = st.builds(
-    Presence, st.integers(1, 2), rounds, st.sampled_from(["present", "silent", "gone"])
+    Presence, st.integers(1, 2), rounds, st.sampled_from(["present", "silent", "gone", "left"])
 )
 heads = st.lists(
     results | st.builds(Cancel, rounds) | st.builds(Retry, rounds) | redos | presences, max_size=10

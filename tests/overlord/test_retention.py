@@ -2,7 +2,7 @@
 
 import pytest
 
-from hive.wire.messages import Forget
+from hive.wire.messages import Forget, Refusal
 from hive.wire.records import Cancel
 from tests.sim.checker import Checker
 from tests.sim.machines import SimHive
@@ -106,6 +106,43 @@ def test_a_client_that_is_only_away_keeps_its_job_and_sees_it_end(kind, how):
     hive.reconnect()
     assert hive.run(60, lambda: caller.finished)
     assert caller.outcomes == {n: n for n in range(30)}
+
+
+def test_a_program_that_closed_its_link_because_it_heard_nothing_keeps_its_job():
+    hive = SimHive(8).grow(1, 1)
+    caller = hive.submit(30, Program(seconds=1.0), chunk=30, kind="calls", keep=1.0)
+    hive.run(1)
+    home, client = hive.home_of(caller.job), caller.node.host.machine
+    state = home.core.ownership.replicas[caller.job].state
+    hive.network.blocked.add((home.host.machine, client))
+    assert hive.run(60, lambda: state.presence.client == "gone")
+    hive.run(150)
+    hive.reconnect()
+    assert hive.run(90, lambda: caller.finished)
+    assert caller.outcomes == {n: n for n in range(30)}
+
+
+def test_the_job_of_a_program_that_has_said_it_is_done_is_deleted_early():
+    hive = SimHive(9).grow(2, 1)
+    caller = hive.submit(3, kind="calls", keep=1.0)
+    assert hive.run(5, lambda: caller.finished)
+    caller.node.host.do(caller.channel.close)
+    assert hive.run(150, lambda: not hive.holders_of(caller.job))
+
+
+def test_a_program_that_slept_for_longer_than_keep_is_told_that_its_job_was_deleted():
+    hive = SimHive(10)
+    hive.keep = 40.0
+    hive.grow(1, 1)
+    caller = hive.submit(4, chunk=2, pause=10.0, kind="calls", keep=1.0)
+    hive.run(2)
+    caller.node.host.freeze()
+    assert hive.run(300, lambda: not hive.holders_of(caller.job))
+    events = []
+    caller.channel._deliver = events.append
+    caller.node.host.thaw()
+    hive.run(20)
+    assert any("deleted it" in event.reason for event in events if isinstance(event, Refusal))
 
 
 def test_a_cancellation_does_not_wait_behind_an_upload():

@@ -89,7 +89,7 @@ class JobRouter:
             else:
                 self._send_home(name, heard_from(link, message))
         if unknown and not _opens_job(message) and not isinstance(message, m.Leave):
-            link.send(m.Refusal(job, "no overlord within reach holds it", final=False))
+            link.send(m.Refusal(job, self._retention.why_unknown(job), final=False))
         if isinstance(message, m.Leave):
             self._interests.discard(name, job)
         else:
@@ -120,7 +120,8 @@ class JobRouter:
                 self._report_death(name, job, LEAVE_TRIES)
 
     def _report_death(self, name: str, job: str, tries: int) -> None:
-        if name not in self._context.spokes and not self._send_home(name, m.Leave(job)) and tries:
+        leave = m.Leave(job, inferred=True)
+        if name not in self._context.spokes and not self._send_home(name, leave) and tries:
             self._context.world.later(
                 LEAVE_SECONDS, lambda: self._report_death(name, job, tries - 1)
             )

@@ -74,7 +74,7 @@ class Home:
             case m.KeepAlive():
                 self.client.on_heard(route)
             case m.Leave():
-                self.client.on_leave(route)
+                self.client.on_leave(route, "gone" if message.inferred else "left")
             case m.Watch():
                 self._watch(route, message)
             case m.Credit():

@@ -70,7 +70,8 @@ class JobState:
         if self.total is None and self._all_ended():
             # A program's job has no last item. A command's has, and it is missing.
             return "done" if is_program and not self.failed else "failed"
-        if is_program and self.presence.client == "gone" and self.presence.round >= self.round:
+        has_ended = self.presence.client in ("left", "gone")
+        if is_program and has_ended and self.presence.round >= self.round:
             return "cancelled"
         return "running"
 
@@ -189,4 +190,5 @@ class JobState:
 
 def _recency(presence: Presence) -> tuple[int, int, int]:
     """Of two homes that wrote at once, the one that saw more of the client is believed."""
-    return presence.number, ("gone", "silent", "present").index(presence.client), presence.round
+    seen = ("left", "gone", "silent", "present").index(presence.client)
+    return presence.number, seen, presence.round

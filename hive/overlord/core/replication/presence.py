@@ -4,12 +4,10 @@ A job is closed when its client is away, but only provisionally: hearing from th
 newer Presence record, which opens the job again.
 """
 
-from typing import Literal
-
 from hive.overlord.core.context import OverlordContext, Route
 from hive.overlord.core.replication.replica import Replica
 from hive.wire import decisions
-from hive.wire.records import Presence
+from hive.wire.records import ClientState, Presence
 
 ABANDONED_SECONDS = 600.0
 """A job that still expects items is closed when its client has been silent for this long."""
@@ -37,12 +35,12 @@ class ClientTracker:
         self._route, self._leaving = route, None
         self._write("present")
 
-    def on_leave(self, route: Route) -> None:
+    def on_leave(self, route: Route, client: ClientState) -> None:
         def check() -> None:
             state = self._replica.state
             if self._leaving is leaving and state.opening and not self._is_watching(route.spoke):
                 matters = state.spec.kind == "calls" or state.total is None
-                self._write("gone" if matters else "present")
+                self._write(client if matters else "present")
 
         if self._route in (None, route):  # or else it has moved to another supervisor
             self._route = None
@@ -64,7 +62,7 @@ class ClientTracker:
     def _is_watching(self, spoke: str) -> bool:
         return any(route.spoke == spoke for route in self._replica.watchers)
 
-    def _write(self, client: Literal["present", "silent", "gone"]) -> None:
+    def _write(self, client: ClientState) -> None:
         state = self._replica.state
         if state.presence.client != client and state.opening:
             decisions.note(self._replica.job, "its client is %s", client)

@@ -68,6 +68,14 @@ class Retention:
         """Whether a job that nobody holds is known to have ended and been dropped."""
         return job in self._expired and self._expired[job].final
 
+    def why_unknown(self, job: str) -> str:
+        """What to tell a spoke that asks about a job which nobody here holds."""
+        reason = "no overlord within reach holds it"
+        if job in self._expired:
+            name = self._context.name
+            return f"{reason}: {name} deleted it, since its client was away for longer than --keep"
+        return reason
+
     # Taking jobs on
 
     def make_room_or_refuse(self, job: str) -> str | None:
@@ -159,8 +167,8 @@ class Retention:
 
     def _is_due(self, replica: Replica) -> bool:
         state, keep = replica.state, self._context.config.keep
-        # A program's job may go early, but not while that program could still read it.
-        if state.spec.keep is not None and state.presence.client == "gone":
+        # A program's job may go early, but only on that program's own word that it is done.
+        if state.spec.keep is not None and state.presence.client == "left":
             keep = min(keep, state.spec.keep)
         return not replica.watchers and self._context.world.now() - replica.last_active > keep
 
