@@ -76,6 +76,7 @@ _SYNTAX_BY_METAVAR = {
     "DIR": _Syntax(Path),
     "SECONDS": _Syntax(str, _timeout),
     "NAME=N": _Syntax(list[str], ",".join),
+    "GLOB": _Syntax(list[str]),
     "K=V": _Syntax(list[str], _variables),
 }
 
@@ -103,9 +104,12 @@ def _job_parameter(name: str) -> inspect.Parameter:
 
 if TYPE_CHECKING:
     OutDir = Path | None
+    InPlace = bool
     Quiet = bool
-else:  # the commands that read a job take these two as well
-    OutDir, Quiet = (_job_parameter(name).annotation for name in ("out_dir", "quiet"))
+else:  # the commands that read a job take these as well
+    OutDir, InPlace, Quiet = (
+        _job_parameter(name).annotation for name in ("out_dir", "in_place", "quiet")
+    )
 
 
 class Format(StrEnum):
@@ -160,37 +164,42 @@ class NetworkFlags:
         return settings.network(self.connect, self.bind, self.discovery_port, self.dead_after)
 
 
-_NO_PROJECT = inspect.Parameter(
-    "no_project",
-    inspect.Parameter.KEYWORD_ONLY,
-    default=False,
-    annotation=Annotated[
-        bool,
-        Option(
-            "--no-project",
-            help="Ship only the files that are imported or named.",
-            rich_help_panel=JOB_OPTIONS["project"].heading,
-        ),
-    ],
+def _switch(name: str, beside: str, help: str) -> inspect.Parameter:
+    """A flag that is no keyword of the API. The help lists it with the option `beside`."""
+    heading = JOB_OPTIONS[beside].heading
+    flag = Option(f"--{name.replace('_', '-')}", help=help, rich_help_panel=heading)
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=False, annotation=Annotated[bool, flag]
+    )
+
+
+_SWITCHES = (
+    _switch("no_project", "project", "Ship only the files that are imported or named."),
+    _switch("no_output", "output", "Bring back only what tasks save explicitly."),
+    _switch("resume", "retries", "Reuse the items that an earlier, equal job finished."),
 )
 
 
 class JobFlags:
     """The options of a new job. They are declared in hive/client/options.py, for the API too."""
 
-    __signature__ = inspect.Signature([*map(_job_parameter, JOB_OPTIONS), _NO_PROJECT])
+    __signature__ = inspect.Signature([*map(_job_parameter, JOB_OPTIONS), *_SWITCHES])
 
-    def __init__(self, no_project: bool = False, **typed: Any) -> None:
-        self._no_project = no_project
+    def __init__(
+        self, no_project: bool = False, no_output: bool = False, resume: bool = False, **typed: Any
+    ) -> None:
+        self.resume = resume
+        self._turned_off = {"project": no_project, "output": no_output}
         self._typed = {name: value for name, value in typed.items() if value is not None}
 
     def resolve(self) -> Options:
         """Raises InputError for a value that cannot be used."""
         given = {name: _syntax(name).parse(value) for name, value in self._typed.items()}
-        if self._no_project:
-            if "project" in given:
-                raise InputError("--project and --no-project contradict each other: give one")
-            given["project"] = False
+        for name, is_off in self._turned_off.items():
+            if is_off and name in given:
+                raise InputError(f"--{name} and --no-{name} contradict each other: give one")
+            if is_off:
+                given[name] = False
         return check_job_options(given)
 
 

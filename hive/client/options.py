@@ -24,8 +24,11 @@ MAX_ENVIRONMENT_BYTES = 64 * 1024
 """The variables travel with every message that describes the job, so they must stay small."""
 MAX_PRIORITY = 10**9
 """Any bound would do. This one fits the wire's integers and leaves users plenty of room."""
+MAX_OUTPUT_CHARACTERS = 16 * 1024
+"""Of all the patterns of `output`, which also travel with every such message."""
 
 _GIVEN = "What tasks are given"
+_BROUGHT_BACK = "Files that tasks write"
 
 
 def _paths(name: str, value: Any) -> list[Path]:
@@ -42,6 +45,26 @@ def _path(name: str, value: Any) -> str:
 
 def _project(name: str, value: Any) -> str | bool:
     return value if isinstance(value, bool) else os.path.abspath(_path(name, value))
+
+
+def _patterns(name: str, value: Any) -> tuple[str, ...] | None:
+    """None stands for all files."""
+    if isinstance(value, bool):
+        return None if value else ()
+    single = isinstance(value, str | bytes | os.PathLike) or not isinstance(value, Iterable)
+    patterns = tuple(_path(name, each) for each in ([value] if single else value))
+    for pattern in patterns:
+        if not pattern or not pattern.isprintable() or os.path.isabs(pattern):
+            raise ValueError(
+                f"{name} takes a pattern from the current folder, such as 'results/*.csv', "
+                f"not {pattern!r}"
+            )
+    if sum(map(len, patterns)) > MAX_OUTPUT_CHARACTERS:
+        raise ValueError(
+            f"the patterns of {name} may have {MAX_OUTPUT_CHARACTERS:,} characters in all: "
+            "use wildcards, or name a folder"
+        )
+    return tuple(map(os.path.normpath, patterns))
 
 
 def _truth(name: str, value: Any) -> bool:
@@ -102,7 +125,15 @@ class JobOptions(SpawnOptions, total=False):
     ]
     out_dir: Annotated[
         StrPath | None,
-        Option(_path, "DIR", "Where files saved by tasks go. [default: hive-out/JOB]", heading=""),
+        Option(_path, "DIR", "Where they go. [default: hive-out/JOB]", heading=_BROUGHT_BACK),
+    ]
+    in_place: Annotated[
+        bool,
+        Option(_truth, "", "Put them where a run on this machine would.", heading=_BROUGHT_BACK),
+    ]
+    output: Annotated[
+        StrPath | Sequence[StrPath] | bool | None,
+        Option(_patterns, "GLOB", "Bring back only these. Repeatable.", heading=_BROUGHT_BACK),
     ]
     quiet: Annotated[
         bool,
@@ -117,6 +148,12 @@ def check_job_options(given: Mapping[str, Any]) -> Options:
     """Raises TypeError for an unknown keyword, as Python does, and InputError for a bad value."""
     check_names(given, JOB_OPTIONS, "a job")
     try:
-        return check_values(given, JOB_OPTIONS)
+        options = check_values(given, JOB_OPTIONS)
     except (TypeError, ValueError) as error:
         raise InputError(str(error)) from None
+    if "cwd" in options and (options.get("in_place") or options.get("output")):
+        raise InputError(
+            "what tasks write under --cwd stays there, so it goes with neither --in-place nor "
+            "--output: leave out --cwd to get the files back"
+        )
+    return options

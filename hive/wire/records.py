@@ -164,6 +164,25 @@ class Saved(Structure, frozen=True):
     blob: Digest
 
 
+class Collected(Structure, frozen=True):
+    """A file that a task made, changed or deleted in its folder."""
+
+    task: TaskId
+    path: bytes
+    """From the folder that the task started in. Beside an input, it may be absolute."""
+    kind: Literal["file", "saved", "folder", "deleted"]
+    """A file is `saved` if the task also gave it to `CurrentTask.save`. A `folder` is empty."""
+    mode: Count = 0
+    same_mode: bool = False
+    """It was shipped, and the task has left its mode alone."""
+    data: bytes = b""
+    blob: Digest | None = None
+    """Has the content, if that is too large for `data`."""
+    offset: Count = 0
+    """Above 0, the content follows this many bytes, which the call `first_task` began."""
+    first_task: TaskId | None = None
+
+
 NoticeKind = Literal["info", "warning"]
 
 
@@ -183,6 +202,8 @@ class Report(Structure, frozen=True):
     """Only in reports stored by release 0.1.0, whose notices had no kind."""
     outcomes: tuple[Outcome, ...] = ()
     notices: tuple[Notice, ...] = ()
+    collected: tuple[Collected, ...] = ()
+    """A script's files are in the same record as its outcome. A pool's may come earlier."""
 
     def all_notices(self) -> tuple[Notice, ...]:
         """Includes the old ones, with the kind that their release read from their first word."""

@@ -154,6 +154,8 @@ class Spec(Structure, frozen=True):
     """`command` is one string for the shell."""
     format: str = ""
     """The `--format` that the job was given, which `hive result` uses unless it has its own."""
+    output: tuple[str, ...] | None = None
+    """Patterns for the written files that come back. With None, all do."""
 
     def python_on(self, offer: Offer) -> str | None:
         """The version that a drone would run the job with, if it has one that will do."""

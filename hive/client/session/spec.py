@@ -36,4 +36,5 @@ def make_spec(
         cwd=os.path.abspath(options["cwd"]) if "cwd" in options else None,
         python=bundle.python,
         packages=bundle.packages,
+        output=options.get("output"),
     )
