@@ -10,7 +10,7 @@ from queue import SimpleQueue
 from msgspec.structs import asdict
 
 from hive.cli.commands.connect import connect
-from hive.cli.flags import NetworkFlags
+from hive.cli.flags import Format, NetworkFlags
 from hive.cli.output.follow import follow
 from hive.cli.output.tables import table
 from hive.cli.output.terminal import Terminal, format_duration
@@ -33,9 +33,9 @@ class ExistingJob:
         self._events: SimpleQueue[Delivery] = SimpleQueue()
         self._job = RemoteJob(session, self._events.put, summary.job, echo=True)
 
-    def result(self, out_dir: Path | None) -> int:
+    def result(self, out_dir: Path | None, format_: Format | None) -> int:
         try:
-            return follow(self._job, self._events, self._terminal, out_dir)
+            return follow(self._job, self._events, self._terminal, out_dir, format_=format_)
         except KeyboardInterrupt:
             self._terminal.info(f"stopped waiting; to stop the job, `hive cancel {self._job.id}`")
             raise

@@ -4,17 +4,23 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from hive.cli.flags import NetworkFlags, OutDir, Quiet
+from hive.cli.flags import FormatFlag, NetworkFlags, OutDir, Quiet
 
 Job = Annotated[str, Argument(metavar="JOB", help="The job's id, or a unique prefix of it.")]
 
 
-def result(network: NetworkFlags, job: Job, out_dir: OutDir = None, quiet: Quiet = False) -> None:
+def result(
+    network: NetworkFlags,
+    job: Job,
+    out_dir: OutDir = None,
+    quiet: Quiet = False,
+    format_: FormatFlag = None,
+) -> None:
     """Wait for a job, then print and exit as `run` or `map` would have."""
     from hive.cli.commands.jobs import open_job
 
     with open_job(network, job, quiet) as opened:
-        raise Exit(opened.result(out_dir))
+        raise Exit(opened.result(out_dir, format_))
 
 
 def jobs(
@@ -53,13 +59,14 @@ def retry(
     detach: Annotated[bool, Option("--detach", help="Do not wait for the result.")] = False,
     out_dir: OutDir = None,
     quiet: Quiet = False,
+    format_: FormatFlag = None,
 ) -> None:
     """Run a job's failed and cancelled items again, then print its result."""
     from hive.cli.commands.jobs import open_job
 
     with open_job(network, job, quiet) as opened:
         opened.retry()
-        raise Exit(0 if detach else opened.result(out_dir))
+        raise Exit(0 if detach else opened.result(out_dir, format_))
 
 
 def forget(network: NetworkFlags, job: Job) -> None:

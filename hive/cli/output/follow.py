@@ -2,19 +2,23 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Protocol
 
 from hive.cli.output.map_printer import MapPrinter
-from hive.cli.output.run_printer import RunPrinter
+from hive.cli.output.run_printer import FormattedRunPrinter, RunPrinter
 from hive.cli.output.terminal import REDRAW_SECONDS, ProgressLine, Terminal
+from hive.cli.output.writers import ItemWriter, JsonLinesWriter, TextWriter
 from hive.client.core.outcomes import OutcomeTracker, Update
 from hive.client.options import StrPath
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.receiver import Receiver
+from hive.errors import HiveError
 from hive.wire.messages import Progress, Summary
-from hive.wire.records import Record
+from hive.wire.records import Open, Record
+from hive.wire.tasks import Spec
 
 
 class Printer(Protocol):
@@ -25,6 +29,9 @@ class Printer(Protocol):
     def on_progress(self, progress: Progress) -> None: ...
 
     def flush(self) -> None: ...
+
+    def on_interrupt(self) -> None:
+        """Prints what it has held back for the job's end, which this command will not see."""
 
     def bar(self, seconds: float) -> ProgressLine: ...
 
@@ -40,34 +47,40 @@ def follow(
     author: bool = False,
     expected: int | None = None,
     on_ended: Callable[[int], None] = lambda count: None,
+    format_: str | None = None,
 ) -> int:
     """Returns the exit code.
 
     `author` says that this command is sending the job's items, and `expected` how many there will
-    be. `on_ended` is told how many tasks have ended.
+    be. `on_ended` is told how many tasks have ended. `format_` overrides the job's own.
     """
     receiver = Receiver(job, out_dir, terminal.show)
     tracker = receiver.tracker
     printer: Printer | None = None
-    updates: list[Update | Record] = []  # they wait here until the job's kind is known
+    updates: list[Update | Record] = []  # they wait here until the job's Spec has come
     began = time.monotonic()
     job.watch()
-    while not (printer and tracker.summary and _is_over(tracker, author)):
-        try:
-            event = events.get(timeout=REDRAW_SECONDS if terminal.animated else None)
-        except Empty:
-            pass
-        else:
-            updates += receiver.take(event)
-            if printer is None and tracker.summary:
-                run = tracker.summary.kind == "run"
-                printer = (RunPrinter if run else MapPrinter)(job, tracker, terminal, expected)
+    try:
+        while not (printer and tracker.summary and _is_over(tracker, author)):
+            try:
+                event = events.get(timeout=REDRAW_SECONDS if terminal.animated else None)
+            except Empty:
+                pass
+            else:
+                updates += receiver.take(event)
+                if printer is None and tracker.summary and (spec := _spec_in(updates)):
+                    printer = _printer_for(spec, format_, job, tracker, terminal, expected)
+                if printer:
+                    _show(printer, event, updates)
+                    updates.clear()
+                on_ended(len(tracker.seen))
             if printer:
-                _show(printer, event, updates)
-                updates.clear()
-            on_ended(len(tracker.seen))
+                terminal.draw(lambda: printer.bar(time.monotonic() - began))  # noqa: B023
+    except (KeyboardInterrupt, HiveError):
         if printer:
-            terminal.draw(lambda: printer.bar(time.monotonic() - began))  # noqa: B023
+            with suppress(BrokenPipeError, HiveError):  # the first error is the one to report
+                printer.on_interrupt()
+        raise
     terminal.erase()
     if receiver.saved:
         where = receiver.out_dir
@@ -75,6 +88,34 @@ def follow(
         terminal.info(f"saved {receiver.saved} file{'s' * (receiver.saved > 1)} in {shown}")
     code = printer.finish(tracker.summary, time.monotonic() - began)
     return code or (125 if receiver.unsaved else 0)
+
+
+def _spec_in(updates: list[Update | Record]) -> Spec | None:
+    heads = (update.head for update in updates if isinstance(update, Record))
+    return next((head.spec for head in heads if isinstance(head, Open)), None)
+
+
+def _printer_for(
+    spec: Spec,
+    format_: str | None,
+    job: RemoteJob,
+    tracker: OutcomeTracker,
+    terminal: Terminal,
+    expected: int | None,
+) -> Printer:
+    chosen = format_ or spec.format or ("text" if spec.command or spec.kind == "run" else "jsonl")
+    if spec.kind == "run" and chosen == "text":
+        return RunPrinter(job, tracker, terminal)
+    writer: ItemWriter
+    if chosen in ("table", "csv"):
+        from hive.cli.output.table_writers import CsvWriter, TableWriter  # imports rich
+
+        writer = TableWriter(terminal) if chosen == "table" else CsvWriter(terminal)
+    else:
+        writer = TextWriter(terminal) if chosen == "text" else JsonLinesWriter(terminal)
+    if spec.kind == "run":
+        return FormattedRunPrinter(job, tracker, terminal, writer)
+    return MapPrinter(job, tracker, terminal, writer, expected)
 
 
 def _show(printer: Printer, event: Delivery, updates: list[Update | Record]) -> None:

@@ -1,7 +1,9 @@
 """Prints a job of one task: its output as it comes, then its result or its error."""
 
 from hive.cli.output.advice import advise
+from hive.cli.output.ended_items import EndedItems
 from hive.cli.output.terminal import ProgressLine, Terminal, format_duration
+from hive.cli.output.writers import ItemWriter
 from hive.client.core.outcomes import OutcomeTracker, Update
 from hive.client.session.job import RemoteJob
 from hive.client.session.receiver import value_of
@@ -13,9 +15,7 @@ from hive.wire.tasks import ID_PART_BYTES, Failure, Outcome
 class RunPrinter:
     """Makes a task on the hive look like the script run here."""
 
-    def __init__(
-        self, job: RemoteJob, tracker: OutcomeTracker, terminal: Terminal, expected: int | None
-    ) -> None:
+    def __init__(self, job: RemoteJob, tracker: OutcomeTracker, terminal: Terminal) -> None:
         self._job = job
         self._tracker = tracker
         self._terminal = terminal
@@ -30,11 +30,7 @@ class RunPrinter:
         head = update.record.head
         assert isinstance(head, Results)
         self._subtasks += len(head.subtasks)
-        if head.round == self._tracker.round or update.outcomes:
-            for output in update.report.output:
-                if len(output.task) == ID_PART_BYTES:
-                    self._note_attempt((head.drone, output.attempt))
-                self._terminal.write(output.stream, output.data)
+        self._take_output(update, head)
         self._outcome = update.outcomes[0] if update.outcomes else self._outcome
 
     def on_progress(self, progress: Progress) -> None:
@@ -43,6 +39,9 @@ class RunPrinter:
                 self._progress = running.done, running.total
 
     def flush(self) -> None:
+        pass
+
+    def on_interrupt(self) -> None:
         pass
 
     def bar(self, seconds: float) -> ProgressLine:
@@ -65,12 +64,23 @@ class RunPrinter:
             why = "was cancelled" if cancelled else "was never completely submitted"
             self._terminal.error(f"job {summary.job} {why}")
             return 130 if cancelled else 125
+        self._show_outcome(outcome)
+        if outcome.failure and (advice := advise(outcome.failure, mapped=False)):
+            self._terminal.info(advice)
+        return (outcome.failure.code or 1) if outcome.failure else 0
+
+    def _take_output(self, update: Update, head: Results) -> None:
+        if head.round == self._tracker.round or update.outcomes:
+            for output in update.report.output:
+                if len(output.task) == ID_PART_BYTES:
+                    self._note_attempt((head.drone, output.attempt))
+                self._terminal.write(output.stream, output.data)
+
+    def _show_outcome(self, outcome: Outcome) -> None:
         if outcome.failure:
             self._show_failure(outcome.failure)
-            return outcome.failure.code or 1
-        if outcome.value:
+        elif outcome.value:
             self._terminal.line(1, value_of(self._job.session, outcome))
-        return 0
 
     def _note_attempt(self, attempt: tuple[str, int]) -> None:
         if self._printing_attempt not in (None, attempt):
@@ -84,5 +94,22 @@ class RunPrinter:
             self._terminal.error(failure.message or failure.type)
         if failure.drone and not self._job.session.embedded:
             self._terminal.info(f"the task failed on drone {failure.drone}")
-        if advice := advise(failure, mapped=False):
-            self._terminal.info(advice)
+
+
+class FormattedRunPrinter(RunPrinter):
+    """Prints the task when it has ended, as an item of a map that has no input."""
+
+    def __init__(
+        self, job: RemoteJob, tracker: OutcomeTracker, terminal: Terminal, writer: ItemWriter
+    ) -> None:
+        super().__init__(job, tracker, terminal)
+        self._writer = writer
+        self._ended = EndedItems(job.session, tracker)
+
+    def _take_output(self, update: Update, head: Results) -> None:
+        for item in self._ended.take(update):
+            self._writer.write("null", item, self._ended.read_output(item))
+
+    def _show_outcome(self, outcome: Outcome) -> None:
+        self._writer.close()
+        self._ended.close()
