@@ -74,6 +74,7 @@ _SYNTAX_BY_METAVAR = {
     "N": _Syntax(int),
     "PATH": _Syntax(Path),
     "DIR": _Syntax(Path),
+    "SOURCE": _Syntax(str),
     "SECONDS": _Syntax(str, _timeout),
     "NAME=N": _Syntax(list[str], ",".join),
     "GLOB": _Syntax(list[str]),

@@ -27,6 +27,8 @@ MAX_PRIORITY = 10**9
 MAX_OUTPUT_CHARACTERS = 16 * 1024
 """Of all the patterns of `output`, which also travel with every such message."""
 
+PACKAGE_MODES = ("auto", "mine", "drone")
+
 _GIVEN = "What tasks are given"
 _BROUGHT_BACK = "Files that tasks write"
 
@@ -65,6 +67,18 @@ def _patterns(name: str, value: Any) -> tuple[str, ...] | None:
             "use wildcards, or name a folder"
         )
     return tuple(map(os.path.normpath, patterns))
+
+
+def _packages(name: str, value: Any) -> str:
+    """One of PACKAGE_MODES, or the absolute path of a file."""
+    if isinstance(value, str) and value in PACKAGE_MODES:
+        return value
+    if not isinstance(value, str | os.PathLike) or not os.path.isfile(value):
+        raise ValueError(
+            f"{name} takes auto, mine, drone, or the path of a requirements file, pyproject.toml "
+            f"or uv.lock. {value!r} is none of these"
+        )
+    return os.path.abspath(value)
 
 
 def _truth(name: str, value: Any) -> bool:
@@ -114,6 +128,15 @@ class JobOptions(SpawnOptions, total=False):
     project: Annotated[
         StrPath | bool | None,
         Option(_project, "DIR", "Ship this folder, less what is ignored.", heading=_GIVEN),
+    ]
+    packages: Annotated[
+        StrPath | None,
+        Option(
+            _packages,
+            "SOURCE",
+            "auto, mine, drone, or a requirements or lock file. [default: auto]",
+            heading=_GIVEN,
+        ),
     ]
     env: Annotated[
         Mapping[str, str],

@@ -26,6 +26,8 @@ class Setup(NamedTuple):
     """It will be given one task and no other."""
     pool: str = ""
     """The pool whose calls it runs, and nothing else. Empty for a runner of scripts."""
+    package_plan: str | None = None
+    """The blob that says what is installed on the client."""
 
 
 # Drone to runner

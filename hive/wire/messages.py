@@ -455,6 +455,37 @@ class Progress(Tagged, frozen=True):
     tasks: tuple[Running, ...]
 
 
+class AskPackages(Tagged, frozen=True):
+    """From a drone to the job's home, and on to the client for those that it has not sent."""
+
+    job: JobId
+    names: tuple[str, ...]
+
+
+class StoredPackage(Structure, frozen=True):
+    """The blobs that hold one of the client's packages, or why there are none."""
+
+    name: str
+    blobs: tuple[Digest, ...] = ()
+    size: Count = 0
+    problem: str = ""
+
+
+class PackagesStored(Tagged, frozen=True):
+    """Answers AskPackages. It leaves out the packages that are still on their way."""
+
+    job: JobId
+    packages: tuple[StoredPackage, ...]
+
+
+class Preparing(Tagged, frozen=True):
+    """What keeps a drone from starting the job's tasks, for its watchers. Never stored."""
+
+    job: JobId
+    drone: str
+    text: str
+
+
 # Reading a job
 
 
@@ -624,6 +655,9 @@ Message = (
     | Stored
     | Resync
     | Progress
+    | AskPackages
+    | PackagesStored
+    | Preparing
     | Watch
     | Watching
     | Credit

@@ -112,7 +112,19 @@ class Redo(Structure, frozen=True, tag=True):
     lost: tuple[Digest, ...]
 
 
-Head = Open | Items | Seal | Results | Cancel | Retry | Presence | Redo
+class PackagePiece(Structure, frozen=True, tag=True):
+    """One of the `count` blobs that hold an installed package of the client's, in order."""
+
+    name: str
+    number: Count
+    count: Count
+    blob: Digest | None
+    size: Count = 0
+    problem: str = ""
+    """Why the client cannot send the package. It then has this one piece, with no blob."""
+
+
+Head = Open | Items | Seal | Results | Cancel | Retry | Presence | Redo | PackagePiece
 
 
 class Record(Structure, frozen=True):

@@ -156,6 +156,8 @@ class Spec(Structure, frozen=True):
     """The `--format` that the job was given, which `hive result` uses unless it has its own."""
     output: tuple[str, ...] | None = None
     """Patterns for the written files that come back. With None, all do."""
+    package_plan: Digest | None = None
+    """One of `blobs`. It says what is installed on the client, and which of that the job needs."""
 
     def python_on(self, offer: Offer) -> str | None:
         """The version that a drone would run the job with, if it has one that will do."""

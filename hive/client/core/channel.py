@@ -21,7 +21,8 @@ class Rewound:
     """Answers `JobChannel.rewind`: the reader goes on from here, and drops what came before."""
 
 
-Event = m.Replicate | m.Watching | m.Progress | m.Refusal | m.Forget | Accepted | Rewound
+JobNews = m.Replicate | m.Watching | m.Progress | m.Preparing | m.AskPackages | m.Refusal | m.Forget
+Event = JobNews | Accepted | Rewound
 """Each record comes once, in a Replicate. Call `JobChannel.credit` when it has been dealt with."""
 
 

@@ -6,7 +6,7 @@ from itertools import count
 
 from msgspec.structs import replace
 
-from hive.client.core.channel import Event, JobChannel
+from hive.client.core.channel import Event, JobChannel, JobNews
 from hive.ring.fetching import Fetcher
 from hive.ring.heartbeat import HeartbeatMonitor
 from hive.ring.uplink import Uplink
@@ -20,7 +20,7 @@ KEEPALIVE_SECONDS = 60.0
 FETCH_TRIES = 40
 """Many, because nobody else can get a result for this client."""
 
-_AboutJob = m.Replicate | m.Stored | m.Watching | m.Progress | m.Resync | m.Refusal | m.Forget
+_AboutJob = m.Stored | m.Resync | JobNews
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from hive.drone.core.direct_results import DirectResults
 from hive.drone.core.intake import Intake
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
+from hive.drone.core.packages import PackageRequests
 from hive.drone.core.placement import Placer
 from hive.drone.core.port import RunnerPort
 from hive.drone.core.reporter import Reporter
@@ -54,6 +55,7 @@ _AboutJob = (
     | m.Verdict
     | m.Withdraw
     | m.Refusal
+    | m.PackagesStored
 )
 
 
@@ -85,7 +87,8 @@ class Drone:
         )
         self._lifecycle = Lifecycle(self.context)
         self._verdicts = Verdicts(self.context, self._lifecycle)
-        self._placer = Placer(self.context, self._lifecycle, self._verdicts)
+        self.packages = PackageRequests(self.context)
+        self._placer = Placer(self.context, self._lifecycle, self._verdicts, self.packages)
         self._intake = Intake(self.context, self._lifecycle, self._verdicts)
         self._status = StatusReporter(self.context)
         self.attempts = Attempts(self.context, self._lifecycle, self._verdicts)
@@ -194,6 +197,8 @@ class Drone:
                 self._verdicts.on_verdict(job, message)
             case m.Withdraw():
                 self._withdraw(job, {root_id(index) for index in Ranges(message.tasks)})
+            case m.PackagesStored():
+                self.packages.on_stored(job, message)
             case m.Refusal():
                 job.unknown_since = job.unknown_since or self._world.now()
             case _:

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from hive.drone.core.health import JobHealth
 from hive.drone.core.reporter import Reporter
 from hive.drone.core.tasks import LocalTask, TaskState
-from hive.wire.messages import Running
+from hive.wire.messages import Running, StoredPackage
 from hive.wire.tasks import ID_PART_BYTES, Demand, JobRound, Outcome, Task
 
 SHORTEST_SECONDS = 2e-5
@@ -90,6 +90,8 @@ class LocalJob:
         """A runner died under it, so no parent shares a process with its subtasks any more."""
         self.broken: str | None = None
         """Why no runner can be made for it."""
+        self.packages: dict[str, StoredPackage] = {}
+        """The home's answers about the client's packages, until they are read."""
         self.recalls: set[Demand] = set()
         """The kinds of task that the overlord has asked for and not had yet."""
         self._orders = count()

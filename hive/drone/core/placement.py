@@ -6,6 +6,7 @@ from hive import limits
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LaneKey, LocalJob
 from hive.drone.core.lifecycle import Lifecycle
+from hive.drone.core.packages import PackageRequests
 from hive.drone.core.runner import Runner
 from hive.drone.core.tasks import LocalTask, TaskState
 from hive.drone.core.verdicts import Verdicts
@@ -32,7 +33,14 @@ WAITING_RUNNERS = 256
 class Placer:
     """Starts queued tasks on free slots, sharing the slots fairly between jobs."""
 
-    def __init__(self, context: DroneContext, lifecycle: Lifecycle, verdicts: Verdicts) -> None:
+    def __init__(
+        self,
+        context: DroneContext,
+        lifecycle: Lifecycle,
+        verdicts: Verdicts,
+        packages: PackageRequests,
+    ) -> None:
+        self._packages = packages
         self._verdicts = verdicts
         self._context = context
         self._runners = context.runners
@@ -95,6 +103,8 @@ class Placer:
                 self._lifecycle.fail(local, Failure("error", "RecursionError", text))
             else:
                 runner = self._runners.occupy(self._setup(local), job, demand)
+                if job.spec.package_plan:
+                    self._packages.repeat_notices(job, runner.setup)
                 share = -(-job.queued * demand.cpus // self._context.uplink.offer.slots)
                 self._give_batch(runner, key, local, min(share, self._batch_size(local)))
             return True
@@ -230,6 +240,7 @@ class Placer:
             None if devices is None else tuple(devices[: dict(demand.needs).get("gpu", 0)]),
             local.options.isolate,
             spec.pool if local.task.script is None else "",
+            package_plan=spec.package_plan,
         )
 
 

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from hive.overlord.core.context import OverlordContext, Route
 from hive.overlord.core.replication.durability import Durability
 from hive.overlord.core.replication.lost_results import LostResults
+from hive.overlord.core.replication.package_relay import answer_about_packages
 from hive.overlord.core.replication.presence import ClientTracker
 from hive.overlord.core.replication.record_stream import RecordStream
 from hive.overlord.core.replication.replica import Arrival, Replica
@@ -30,6 +31,8 @@ ForHome = (
     | m.Watch
     | m.Credit
     | m.Progress
+    | m.Preparing
+    | m.AskPackages
     | m.Refusal
     | ForRole
 )
@@ -80,7 +83,10 @@ class Home:
             case m.Credit():
                 if stream := self.replica.watchers.get(route):  # or else the stream has ended
                     stream.credit(message.weight)
-            case m.Progress() | m.Refusal():
+            case m.AskPackages():
+                state = self.replica.state
+                answer_about_packages(self._context, state, self.client, route, message)
+            case m.Progress() | m.Preparing() | m.Refusal():
                 for watcher in self.replica.watchers:
                     self._context.tell(watcher, message)
             case m.Publish() | m.Unpublish() | m.Withdraw() | m.AskVerdict():

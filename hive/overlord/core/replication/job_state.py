@@ -7,6 +7,7 @@ from hive.wire.records import (
     Cancel,
     Items,
     Open,
+    PackagePiece,
     Presence,
     Record,
     RecordSet,
@@ -41,6 +42,8 @@ class JobState:
         """Of the root tasks that a Redo has named."""
         self.lost: set[str] = set()
         """The blobs that a Redo has named."""
+        self.packages: dict[str, dict[int, PackagePiece]] = {}
+        """What the client has sent of its packages, by name and then by number."""
         self.total: int | None = None
         self.presence = Presence(0, 0, "present")
         self.round = 0
@@ -104,6 +107,8 @@ class JobState:
             self.known.add(head.start, head.stop)
         elif isinstance(head, Open):
             self.opening = self.opening or record
+        elif isinstance(head, PackagePiece):
+            self.packages.setdefault(head.name, {})[head.number] = head
         else:
             self.control.append(record)
             self._apply_control(head)

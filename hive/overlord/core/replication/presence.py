@@ -13,6 +13,8 @@ ABANDONED_SECONDS = 600.0
 """A job that still expects items is closed when its client has been silent for this long."""
 RETURN_SECONDS = 4.0
 """How long a client whose connection has closed has to turn up again. A live one takes less."""
+MOVING_SECONDS = 15.0
+"""How long a new home waits to hear from a client, which may have lost its supervisor too."""
 
 
 class ClientTracker:
@@ -24,15 +26,23 @@ class ClientTracker:
         self._context = context
         self._replica = replica
         self._heard_at = context.world.now()
-        self._route: Route | None = None
+        self.route: Route | None = None
+        """The way to the client, unless it has left."""
         self._leaving: object = None
+        self._expected_until = self._heard_at + MOVING_SECONDS
+
+    @property
+    def is_expected(self) -> bool:
+        """Whether the client is there, or may be back in a moment."""
+        return self._context.world.now() < self._expected_until
 
     def close(self) -> None:
         self._leaving = None
 
     def on_heard(self, route: Route) -> None:
         self.heard, self._heard_at = True, self._context.world.now()
-        self._route, self._leaving = route, None
+        self.route, self._leaving = route, None
+        self._expected_until = self._heard_at + ABANDONED_SECONDS
         self._write("present")
 
     def on_leave(self, route: Route, client: ClientState) -> None:
@@ -42,21 +52,22 @@ class ClientTracker:
                 matters = state.spec.kind == "calls" or state.total is None
                 self._write(client if matters else "present")
 
-        if self._route in (None, route):  # or else it has moved to another supervisor
-            self._route = None
+        if self.route in (None, route):  # or else it has moved to another supervisor
+            self.route = None
             leaving = self._leaving = object()
+            self._expected_until = self._context.world.now() + RETURN_SECONDS * (client != "left")
             self._context.world.later(RETURN_SECONDS, check)
 
     def on_records_from_holder(self) -> None:
         """That holder may have closed the job while it was cut off from the client."""
-        if self._route and self._is_watching(self._route.spoke):
+        if self.route and self._is_watching(self.route.spoke):
             self._write("present")
 
     def close_if_silent(self) -> None:
         state = self._replica.state
         silent = self._context.world.now() - self._heard_at > ABANDONED_SECONDS
         if silent and state.total is None and state.presence.client == "present":
-            self._route = None
+            self.route = None
             self._write("silent")
 
     def _is_watching(self, spoke: str) -> bool:

@@ -1,0 +1,57 @@
+"""What a drone says to a job's home and user while it gets the job's packages ready."""
+
+from collections.abc import Collection
+
+from hive.drone.core.context import DroneContext
+from hive.drone.core.jobs import LocalJob
+from hive.drone.core.reporter import NOTICES
+from hive.runner.protocol import Setup
+from hive.wire.messages import AskPackages, PackagesStored, Preparing, StoredPackage
+from hive.wire.records import Notice
+
+
+class PackageRequests:
+    """The shell knows a runner only by its Setup, so this finds the jobs that it works for."""
+
+    def __init__(self, context: DroneContext) -> None:
+        self._context = context
+        self._notices: dict[Setup, list[Notice]] = {}
+
+    def ask(self, setup: Setup, names: Collection[str]) -> list[StoredPackage]:
+        """Returns the answers that have come, once each, and asks again about the other names."""
+        for job in self._jobs(setup)[:1]:
+            answers = [job.packages.pop(name) for name in names if name in job.packages]
+            if open_names := set(names) - {answer.name for answer in answers}:
+                self._context.uplink.send(AskPackages(job.id, tuple(sorted(open_names))))
+            return answers
+        return [StoredPackage(name, problem="the job has ended") for name in names]
+
+    def on_stored(self, job: LocalJob, stored: PackagesStored) -> None:
+        job.packages.update({package.name: package for package in stored.packages})
+
+    def tell_progress(self, setup: Setup, text: str) -> None:
+        for job in self._jobs(setup):
+            self._context.uplink.send(Preparing(job.id, self._context.uplink.name, text))
+
+    def notify(self, setup: Setup, notice: Notice) -> None:
+        """Tells the user of each job that runs with this setup, now or on a warm runner later."""
+        in_use = {runner.setup for runner in self._context.runners.all.values()}
+        self._notices = {each: said for each, said in self._notices.items() if each in in_use}
+        said = self._notices.setdefault(setup, [])
+        if notice not in said and len(said) < NOTICES:
+            said.append(notice)
+        for job in self._jobs(setup):
+            self.repeat_notices(job, setup)
+            job.reporter.flush()
+
+    def repeat_notices(self, job: LocalJob, setup: Setup) -> None:
+        for notice in self._notices.get(setup, ()):
+            job.reporter.notice(f"drone {self._context.uplink.name} {notice.text}", notice.kind)
+
+    def forget_notices(self, setup: Setup) -> None:
+        """Call before choosing the packages afresh, since the drone's own may have changed."""
+        self._notices.pop(setup, None)
+
+    def _jobs(self, setup: Setup) -> list[LocalJob]:
+        busy = self._context.runners.busy.values()
+        return list(dict.fromkeys(each.job for each in busy if each.job and each.setup == setup))
