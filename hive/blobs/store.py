@@ -13,6 +13,7 @@ import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from enum import Enum, auto
+from functools import lru_cache
 from io import FileIO
 from pathlib import Path
 
@@ -71,9 +72,7 @@ class BlobStore:
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
 
     def path(self, digest: str) -> Path:
-        if not _DIGEST.fullmatch(digest):
-            raise ValueError(f"{digest!r} is not a SHA-256 digest")
-        return self.folder / digest
+        return _path_in(self.folder, digest)
 
     def has(self, digests: Collection[str]) -> bool:
         """Whether all are here and unchanged since they were hashed. It counts as a use."""
@@ -290,6 +289,13 @@ class Draft:
         with suppress(OSError):
             self._file.close()
         _delete(self._path)
+
+
+@lru_cache(maxsize=1024)  # a job's bundle is looked for each time that a task arrives
+def _path_in(folder: Path, digest: str) -> Path:
+    if not _DIGEST.fullmatch(digest):
+        raise ValueError(f"{digest!r} is not a SHA-256 digest")
+    return folder / digest
 
 
 def _digest_of(file: FileIO) -> str | None:

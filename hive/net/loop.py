@@ -46,6 +46,7 @@ class Loop:
         self.nursery = nursery
         self.explanations: dict[Address, str] = {}
         """Why the latest dials failed, in words for the user."""
+        self._clock = trio.lowlevel.current_clock()
         self._credentials = credentials
         self._bind = bind
         self._probe = probe
@@ -58,13 +59,13 @@ class Loop:
         nursery.start_soon(self._drive)
 
     def now(self) -> float:
-        return trio.current_time()
+        return self._clock.current_time()
 
     def wall(self) -> float:
         return time.time()
 
     def later(self, seconds: float, action: Action) -> None:
-        due = trio.current_time() + seconds
+        due = self._clock.current_time() + seconds
         heappush(self._timers, (due, next(self._order), action))
         if due < self._sleep.deadline:
             self._sleep.deadline = due
@@ -120,7 +121,7 @@ class Loop:
                 await trio.sleep_forever()
 
     def _fire_timers(self) -> None:
-        now = trio.current_time()
+        now = self._clock.current_time()
         while self._timers and self._timers[0][0] <= now:
             heappop(self._timers)[2]()
 

@@ -1,9 +1,11 @@
 """Typed values to bytes and back, and bytes to frames.
 
-msgpack writes the bytes, lone surrogates included; msgspec checks them against the declared types.
+The bytes are MessagePack, checked against the declared types. msgspec does both in one pass, but
+refuses text with lone surrogates, as in a file name that is not UTF-8. That goes through msgpack.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from typing import Any, Protocol, TypeVar
 
 import msgpack
@@ -23,23 +25,38 @@ _IDS_PER_BATCH = 512
 T = TypeVar("T")
 
 
+_encode = msgspec.msgpack.Encoder().encode
+
+
 def pack(value: object) -> bytes:
-    plain = msgspec.to_builtins(value, builtin_types=(bytes,))
-    packed: bytes = msgpack.packb(plain, unicode_errors="surrogatepass")
-    return packed
+    try:
+        return _encode(value)
+    except UnicodeEncodeError:
+        plain = msgspec.to_builtins(value, builtin_types=(bytes,))
+        packed: bytes = msgpack.packb(plain, unicode_errors="surrogatepass")
+        return packed
 
 
 def unpack(data: bytes | bytearray, kind: type[T] | Any) -> T:
+    value: T
     try:
-        plain = msgpack.unpackb(data, unicode_errors="surrogatepass")
-        value: T = msgspec.convert(plain, kind, builtin_types=(bytes,))
+        try:
+            value = _decoder(kind).decode(data)
+        except (msgspec.DecodeError, UnicodeDecodeError):  # which, depends on msgspec's version
+            plain = msgpack.unpackb(data, unicode_errors="surrogatepass")
+            value = msgspec.convert(plain, kind, builtin_types=(bytes,))
     except (ValueError, TypeError, RecursionError, msgpack.UnpackException) as error:
         raise ProtocolError(f"unreadable message: {error}") from None
     return value
 
 
+@cache
+def _decoder(kind: Any) -> "msgspec.msgpack.Decoder[Any]":
+    return msgspec.msgpack.Decoder(kind)
+
+
 class _Envelope(Structure, frozen=True):
-    """Wraps a message for speed: msgspec analyses a class once, but a union on every call."""
+    """Wraps a message for speed: a class is quick to look up, and a long union is not."""
 
     message: Message
 
