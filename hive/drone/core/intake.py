@@ -15,6 +15,9 @@ from hive.wire.world import TransferFailure
 
 FETCH_TRIES = 3
 """Few, because another drone may have better luck."""
+SHARED_CHECK_SECONDS = 0.25
+"""The blobs that all of a job's tasks share are looked for this often at most. Whatever reads one
+checks it again, so this only saves looking at each file for each quick task."""
 SAMPLED_TASKS = 8
 """Of each loan, for an estimate of how much a task weighs."""
 
@@ -37,11 +40,14 @@ class Intake:
                 new.append(local)
             local.loaned = True
         job.task_bytes = max((t.weight for t in tasks[:SAMPLED_TASKS]), default=job.task_bytes)
-        shared = job.spec.bundle, *job.spec.blobs
+        now = self._context.world.now()
+        shared = (job.spec.bundle, *job.spec.blobs) if now >= job.shared_check_due else ()
         digests = {digest for task in tasks for digest in task.blobs}.union(shared)
 
         def admit(failure: TransferFailure | None) -> None:
             job.fetching -= len(new)
+            if shared and not failure:
+                job.shared_check_due = now + SHARED_CHECK_SECONDS
             lacking = set(failure.digests) if failure else None
             for local in new:
                 missing = lacking and sorted(lacking.intersection((*shared, *local.task.blobs)))

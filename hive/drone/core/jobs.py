@@ -69,6 +69,8 @@ class LocalJob:
         self.awaiting_copies = 0
         self.fetching = 0
         """Loans for which a fetch of blobs is under way."""
+        self.shared_check_due = now
+        """Until then, its bundle and other shared blobs count as being here."""
         self.served = 0
         """Rises each time some of its tasks are placed."""
         self.busy_at = self.reported_at = now
