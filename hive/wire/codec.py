@@ -6,7 +6,7 @@ refuses text with lone surrogates, as in a file name that is not UTF-8. That goe
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar, cast
 
 import msgpack
 import msgspec
@@ -41,7 +41,7 @@ def unpack(data: bytes | bytearray, kind: type[T] | Any) -> T:
     value: T
     try:
         try:
-            value = _decoder(kind).decode(data)
+            value = _decoder(cast(Any, kind)).decode(data)
         except (msgspec.DecodeError, UnicodeDecodeError):  # which, depends on msgspec's version
             plain = msgpack.unpackb(data, unicode_errors="surrogatepass")
             value = msgspec.convert(plain, kind, builtin_types=(bytes,))
