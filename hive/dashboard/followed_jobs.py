@@ -35,7 +35,7 @@ class FollowedJob:
         # The channel needs no bound: the home sends only so much before the receiver credits it.
         self._post, self._events = trio.open_memory_channel[Delivery](math.inf)
         self.job = RemoteJob(session, self._deliver, summary.job)
-        self._receiver = Receiver(self.job, None, lambda notice: None, save=False)
+        self._receiver = Receiver(self.job, None, lambda notice: None)
 
     async def follow(self) -> None:
         self.job.watch(blobs=False)

@@ -33,10 +33,6 @@ _OWN_FRAMES = 100
 _QUICK_SECONDS = 0.05
 """So little work that repeating it, should its report be lost with the drone, does not matter."""
 _ROOT_ID_BYTES = 8
-LEFT_FILES = (
-    "A task left files in its working folder. They stayed on the drone, which then discarded them; "
-    "to get a file back, call tasksupport.CurrentTask.save(name, path)."
-)
 
 
 class ScriptExecution:
@@ -75,8 +71,10 @@ class ScriptExecution:
         if self._leave(task) or sys.path != import_path or task.seeded_by_import:
             # Importing a shipped module may have made the change, so the next task must import it.
             code.forget_imports(task.modules_before)
-        self._clean_workspace(task)
-        host.store.remove_copies(copies)
+        if len(host.store.input_folders) > copies or code.workspace(level).changed():
+            unstored = self._collect_and_clean(task, run, copies)
+            if unstored and not fault:
+                (value, blobs), fault, task.setup_failed = NOTHING, unstored, True
         if len(sys.modules) != task.modules_before:
             self.must_exit |= not internals.libraries_are_understood(code.is_shipped)
         last = self.must_exit and not self._running
@@ -151,16 +149,16 @@ class ScriptExecution:
         self._streams.restore(len(self._running))
         return changed
 
-    def _clean_workspace(self, task: RunnerTask) -> None:
+    def _collect_and_clean(self, task: RunnerTask, run: Run, first_copy: int) -> Fault | None:
+        workspace, store = self._code.workspace(task.workspace_level), self._host.store
+        changes = workspace.changes() + store.changes_to_copies(first_copy)
+        fault = self._parts.report_files(task, run, changes)
+        store.remove_copies(first_copy)
         try:
-            written = self._code.workspace(task.workspace_level).clean()
+            self._code.forget_files(workspace.clean())
         except OSError:
             self.must_exit = True
-            return
-        if written:
-            self._code.forget_files(written)
-            if not task.saved_paths.issuperset(written):
-                self._pipes.report(UserNotice(task.serial, LEFT_FILES))
+        return fault
 
     def _keep_import(self, before: ImportSnapshot, after: ImportSnapshot) -> None:
         """The library stays warm, so what its import changed stays, for waiting parents too."""

@@ -192,9 +192,10 @@ class RunnerHost:
         task.subtasks = task._args = None
 
     def save(self, task: RunningTask, name: str, source: Bytes | str) -> None:
-        self._pipes.report(FileSaved(_as_runner_task(task).serial, name, self.store.add(source)))
+        digest = self.store.add(source)
+        self._pipes.report(FileSaved(_as_runner_task(task).serial, name, digest))
         if isinstance(source, str):
-            _as_runner_task(task).saved_paths.add(os.path.realpath(source))
+            _as_runner_task(task).saved_paths[os.path.realpath(source)] = digest
 
 
 def _as_runner_task(task: RunningTask) -> RunnerTask:

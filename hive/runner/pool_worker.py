@@ -28,17 +28,14 @@ from .task import RunnerTask
 if TYPE_CHECKING:
     from tasksupport._objects import Reducer
 
-_LEFT_FILES = (
-    "A call left files in its working folder, which the drone discards when the pool's worker "
-    "ends. To get a file back, call tasksupport.CurrentTask.save(name, path)."
-)
+    from .collecting import SentVersion
+
 _EXITED: Fault = ("exit", "SystemExit", "exited with code 0", "", 0)
 """A script that calls `sys.exit(0)` succeeds, but a function that does has returned nothing."""
 _LEFT_BYTES = 1024**3
 """A worker is replaced when its calls keep adding to its folder and have added this much."""
-_SCANNING_SHARE = 0.02
-_QUICK_SCAN_SECONDS = 0.002
-"""A folder that takes longer than this to list is listed seldom enough to cost only that share."""
+_BLOCK_BYTES = 4096
+"""What even the smallest file takes on a disk."""
 
 
 class PoolWorker:
@@ -61,10 +58,13 @@ class PoolWorker:
         self._function: tuple[bytes, Any] = b"", None
         """The last call's packed function, which the next call most likely has too."""
         SpawnedChildren(parts.store.path, self._globals).install()
-        self._accounted_for: set[str] = set()
-        """Files that the initializer made, or that were saved."""
+        self._sent: dict[str, SentVersion] = {}
+        self._sent_to = ""
+        """The job whose reader has those files. A pool opens another now and then."""
+        self._sizes: dict[str, int] = {}
+        """Of the files that calls have written, by path."""
+        self._written_bytes = 0
         self._left_bytes = Growth(_LEFT_BYTES)
-        self._next_scan = 0.0
         os.chdir(parts.cwd or self._workspace.folder)
         sys.path = parts.code.script("")[2][:]
         self._streams = streams.StandardStreams()
@@ -92,6 +92,8 @@ class PoolWorker:
         self._streams.flush(0)
         if parts.pipes.forked():
             end_fork(fault)
+        if (unstored := self._report_files(task, run)) and not fault:
+            outcome, fault, setup = NOTHING, unstored, True
         self._finish(task)
         return Done(serial, *outcome, fault, time.perf_counter() - started, setup)
 
@@ -142,7 +144,6 @@ class PoolWorker:
             from concurrent.futures.process import BrokenProcessPool
 
             raise BrokenProcessPool(f"The pool's initializer failed with {error!r}.") from error
-        self._accounted_for.update(self._workspace.files_written())
 
     def _set_logging_levels(self) -> None:
         if self._logging:
@@ -156,24 +157,28 @@ class PoolWorker:
         parts = self._parts
         self._host.end_task(task)
         internals.keep_shuffle_folders()
-        if self._workspace.may_have_changed():
-            self._check_files(task)
         self._calls_left -= 1
         self.must_exit |= self._calls_left <= 0 or not self._started
         parts.running.pop()
         parts.await_output(may_never_end=self.must_exit or threading.active_count() > 1)
 
-    def _check_files(self, task: RunnerTask) -> None:
-        self._accounted_for |= task.saved_paths
-        started = time.monotonic()
-        if started < self._next_scan:
-            return
-        written = self._workspace.files_written()
-        if (seconds := time.monotonic() - started) > _QUICK_SCAN_SECONDS and written:
-            self._next_scan = started + seconds / _SCANNING_SHARE
-        if not self._accounted_for.issuperset(written):
-            self._notify(_LEFT_FILES)
-        self.must_exit |= self._left_bytes.is_leak(sum(written.values()))
+    def _report_files(self, task: RunnerTask, run: Run) -> Fault | None:
+        changes = self._workspace.recent_changes()
+        if not changes:
+            return None
+        if run.job != self._sent_to:
+            self._sent_to, self._sent = run.job, {}
+        for path, change in changes.items():
+            self._written_bytes -= self._sizes.pop(path, 0)
+            if change and change.status:
+                self._sizes[path] = max(change.status.st_size, _BLOCK_BYTES)
+                self._written_bytes += self._sizes[path]
+            else:
+                self._sent.pop(path, None)
+        fault = self._parts.report_files(task, run, [*filter(None, changes.values())], self._sent)
+        # After a fault, `_sent` may have files that never left.
+        self.must_exit |= bool(fault) or self._left_bytes.is_leak(self._written_bytes)
+        return fault
 
     def _notify(self, text: str) -> None:
         if self._parts.running and not self._parts.pipes.forked():

@@ -4,7 +4,7 @@ Values are opaque bytes, made and read by `tasksupport._values`; the digests of 
 value refers to travel beside it. The drone has those blobs on disk before it passes a value on.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     from tasksupport._errors import Fault, RemoteFault
@@ -53,6 +53,8 @@ class Run(NamedTuple):
     If it succeeds, the runner gives the parent its result, and no Resolved follows.
     """
     tasks: list[Assignment]
+    output: tuple[str, ...] | None = None
+    """As `Spec.output`."""
 
 
 class Resolved(NamedTuple):
@@ -133,6 +135,27 @@ class FileSaved(NamedTuple):
     blob: str
 
 
+class WrittenFile(NamedTuple):
+    """The fields of `hive.wire.records.Collected` that follow its task."""
+
+    path: bytes
+    kind: str
+    mode: int = 0
+    same_mode: bool = False
+    data: bytes = b""
+    blob: str | None = None
+    offset: int = 0
+    first_task: bytes | None = None
+
+
+class FilesWritten(NamedTuple):
+    """What the task has done to files. It comes just before the task's Done."""
+
+    serial: int
+    files: list[tuple[Any, ...]]
+    """Each a WrittenFile, as a plain tuple."""
+
+
 class UserNotice(NamedTuple):
     """Something to tell the job's user, who sees it once however many tasks send it."""
 
@@ -140,4 +163,14 @@ class UserNotice(NamedTuple):
     text: str
 
 
-Event = Done | Spawn | Waiting | Working | CancelSubtask | ProgressMade | FileSaved | UserNotice
+Event = (
+    Done
+    | Spawn
+    | Waiting
+    | Working
+    | CancelSubtask
+    | ProgressMade
+    | FileSaved
+    | FilesWritten
+    | UserNotice
+)

@@ -15,10 +15,10 @@ from tasksupport._pickling import Dumped
 from tasksupport._script import fresh_main, release
 
 from . import library_state, streams
-from .execution import LEFT_FILES, start
+from .execution import start
 from .failures import call_excepthook, end_fork, is_setup_failure
 from .parts import RunnerParts
-from .protocol import Done, UserNotice
+from .protocol import Done, Run, UserNotice
 from .task import RunnerTask
 
 
@@ -47,7 +47,7 @@ class SingleTask:
         )
         parts.pipes.report(UserNotice(serial, notice))
         # Exit hooks run in reverse order, so this one comes after all of the script's.
-        atexit.register(self._report, task, time.perf_counter())
+        atexit.register(self._report, task, run, time.perf_counter())
         os.chdir(parts.cwd or parts.code.workspace(0).folder)
         sys.path = import_path[:]
         self._streams.install(0)
@@ -65,7 +65,7 @@ class SingleTask:
         self._setup = is_setup_failure(error, self._parts)
         self._failure = record_error(error, self._parts.store)
 
-    def _report(self, task: RunnerTask, started: float) -> None:
+    def _report(self, task: RunnerTask, run: Run, started: float) -> None:
         parts, notices = self._parts, []
         try:
             if self._failure[1] is None and task.subtasks and not parts.pipes.forked():
@@ -78,8 +78,9 @@ class SingleTask:
         if parts.pipes.forked():
             end_fork(fault)
         self._host.end_task(task)
-        if not task.saved_paths.issuperset(parts.code.workspace(0).files_written()):
-            notices.append(LEFT_FILES)
+        changes = parts.code.workspace(0).changes() + parts.store.changes_to_copies(0)
+        if (unstored := parts.report_files(task, run, changes)) and not fault:
+            outcome, fault, self._setup = NOTHING, unstored, True
         for notice in notices:
             parts.pipes.report(UserNotice(task.serial, notice))
         streams.discard_output()

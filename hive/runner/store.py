@@ -8,7 +8,7 @@ from tasksupport._blobs import BlobFolder, Signature, is_marked_as_hashed, signa
 
 from .drone_pipes import DronePipes
 from .frames import BlobWanted, BlobWritten
-from .workspace import remove
+from .workspace import Change, Workspace, remove
 
 _POLL_SECONDS = 0.05
 """How often a runner looks whether the drone has replaced a damaged file."""
@@ -20,6 +20,8 @@ class RunnerStore(BlobFolder):
     def __init__(self, path: str, runner_folder: str, pipes: DronePipes) -> None:
         super().__init__(path)
         self.input_folders: list[str] = []
+        self._inputs: dict[str, tuple[Workspace, str]] = {}
+        """For each of those folders, its record and the folder that the user has the file in."""
         self._runner_folder = runner_folder
         self._pipes = pipes
         self._last_hashed: tuple[Signature, bool] | None = None
@@ -42,21 +44,29 @@ class RunnerStore(BlobFolder):
             self._pipes.report(written, wake=False)
 
     def place(self, name: str, digest: str) -> str:
-        import shutil
-
         folder = os.path.join(self._runner_folder, f"input-{len(self.input_folders)}")
         self.input_folders.append(folder)
         parts = [part for part in name.split("/") if part not in ("", ".", "..")]
-        path = os.path.join(folder, *parts or ["file"])
         try:
-            os.makedirs(os.path.dirname(path), exist_ok=True)
-            return shutil.copyfile(self.to_read(digest), path)
+            workspace = Workspace(folder, "", "/".join(parts[:-1]), watched=False)
+            path = workspace.place(parts[-1] if parts else "file", self.to_read(digest))
         except OSError as error:
             self.failure = error
             raise
+        self._inputs[folder] = workspace, os.path.dirname(name)
+        return path
+
+    def changes_to_copies(self, first: int) -> list[Change]:
+        """What was done to those copies or beside them, named as if it was to the user's files."""
+        return [
+            change._replace(name=os.path.normpath(os.path.join(beside, change.name)))
+            for workspace, beside in filter(None, map(self._inputs.get, self.input_folders[first:]))
+            for change in workspace.changes()
+        ]
 
     def remove_copies(self, keep: int) -> None:
         while len(self.input_folders) > keep:
+            self._inputs.pop(self.input_folders[-1], None)
             remove(self.input_folders.pop())
 
     def _is_sound(self, digest: str) -> bool:

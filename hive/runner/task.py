@@ -36,5 +36,6 @@ class RunnerTask(RunningTask):
     exit_calls: "list[ExitCall]"
 
     @cached_property
-    def saved_paths(self) -> set[str]:
-        return set()
+    def saved_paths(self) -> dict[str, str]:
+        """The digest of each file that it gave to `CurrentTask.save`."""
+        return {}

@@ -1,18 +1,17 @@
 """A runner's own copy of the bundle. Tasks work in it, and it is put back as it was after each."""
 
 import os
-import select
 import stat
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from typing import NamedTuple
 
-from .drone_pipes import low_descriptors_taken, move_descriptor
+from .folder_watch import FolderWatch
 
-# inotify: modify, attrib, close after writing, moves, create, delete, and the folder's own end.
-_ANY_CHANGE = 0x2 | 0x4 | 0x8 | 0xC0 | 0x100 | 0x200 | 0xC00
-
-_BLOCK_BYTES = 4096
+_BYTECODE = "__pycache__"
+_CLOCK_TICK_NS = 20_000_000
+"""Two writes that are closer than this may leave a file with the same time."""
 
 _FileStatus = tuple[int, ...]
 
@@ -42,52 +41,51 @@ def remove(path: str) -> None:
         os.rmdir(path)
 
 
-class _ChangeWatch:
-    """Tells in one system call that nothing has changed. Without inotify it never can."""
+class Original(NamedTuple):
+    """A file as a task was given it: where an untouched copy is, and the mode that it had."""
 
-    def __init__(self, wanted: bool) -> None:
-        self._working = False
-        if not wanted:
-            return
-        with suppress(ImportError, AttributeError, OSError):
-            with low_descriptors_taken():
-                import ctypes
+    source: str
+    mode: int
 
-            self._libc = ctypes.CDLL(None)
-            fd = self._libc.inotify_init1(os.O_NONBLOCK)
-            if fd < 0:  # A user may have only 128 instances by default.
-                return
-            self._fd = move_descriptor(fd)
-            self._poller = select.poll()
-            self._poller.register(self._fd, select.POLLIN)
-            self._working = True
 
-    def watch(self, folder: str) -> None:
-        if self._working:
-            added = self._libc.inotify_add_watch(self._fd, os.fsencode(folder), _ANY_CHANGE)
-            self._working = added >= 0
+class Change(NamedTuple):
+    """A file that a task may have written or has deleted, or an empty folder that it has made."""
 
-    def may_have_changed(self) -> bool:
-        return not self._working or bool(self._poller.poll(0))
+    name: str
+    """As the user would write it, from the folder that the task started in."""
+    path: str
+    status: os.stat_result | None
+    """None if it was deleted. For a link to a file in the workspace, that file's."""
+    original: Original | None
 
-    def reset(self) -> None:
-        with suppress(OSError):
-            while self._working and os.read(self._fd, 65536):
-                pass
+    def has_original_content(self) -> bool:
+        import filecmp
+
+        filecmp.clear_cache()  # It goes by sizes and times, which a quick task may not change.
+        with suppress(FileNotFoundError):
+            return bool(self.original and filecmp.cmp(self.original.source, self.path, False))
+        return False
 
 
 class Workspace:
-    """A folder that tasks work in, with a record of what it held before they did."""
+    """A folder that tasks work in, with a record of what it held before they did.
+
+    Where the folder can be watched, the cost is that of the paths that were touched.
+    """
 
     def __init__(self, root: str, bundle: str, cwd: str, watched: bool) -> None:
         self.root = root
         self.folder = os.path.normpath(os.path.join(root, cwd))
         self._bundle = bundle
-        self._watch = _ChangeWatch(watched)
-        self._changed = False
-        self._placed: dict[str, _FileStatus] = {}
-        self._record_contents()
-        self.shipped = self._files()
+        self._watch = FolderWatch(watched)
+        self._placed: dict[str, tuple[_FileStatus, str]] = {}
+        self._differences: dict[str, os.stat_result | None] = {}
+        """What was last seen at each path that is not as `_contents` has it."""
+        self._looked_at = 0
+        os.makedirs(self.folder, exist_ok=True)
+        self._contents = {path: _summary(status) for path, status in self._scan(root)}
+        start = len(root) + 1
+        self.shipped = {path[start:]: kept[2:] for path, kept in self._contents.items() if kept[2:]}
         """Each file's size and time, which a copy keeps, by its path inside the bundle."""
 
     def place(self, relative_path: str, source: str) -> str:
@@ -101,35 +99,35 @@ class Workspace:
         path = os.path.normpath(os.path.join(self.folder, relative_path))
         if not path.startswith(self.root + os.sep):
             raise ValueError(f"{relative_path} is outside the task's folder")
-        self._changed = True
         os.makedirs(os.path.dirname(path), exist_ok=True)
         remove(path)
         shutil.copyfile(source, path)
         # A time in the past, so that a write in this very tick of the clock still shows.
         os.utime(path, (int(time.time()) - 1,) * 2)
-        self._placed[path] = _file_status(os.lstat(path))
+        self._placed[path] = _summary(os.lstat(path)), source
         return path
 
     def changed(self) -> bool:
-        if not self._changed and self._watch.may_have_changed():
-            self._watch.reset()
-            self._changed = dict(_scan(self.root)) != self._contents
-        return self._changed
+        if self._watch.may_have_changed():
+            self._look()
+        return bool(self._differences or self._placed)
 
-    def may_have_changed(self) -> bool:
-        """Since `files_written` was last called."""
-        return self._watch.may_have_changed()
+    def changes(self) -> list[Change]:
+        """All that tasks have done since the last `clean`."""
+        if not self.changed():
+            return []
+        return self._as_changes(self._differences.keys() | self._placed.keys())
 
-    def files_written(self) -> dict[str, int]:
-        """The files that tasks have made or altered, with their sizes on disk. They stay."""
-        self._watch.reset()
-        written = {}
-        for path, status in _scan(self.root):
-            if stat.S_ISDIR(status[0]):
-                self._watch.watch(path)
-            elif status not in (self._contents.get(path), self._placed.get(path)):
-                written[path] = max(status[2], _BLOCK_BYTES)
-        return written
+    def recent_changes(self) -> dict[str, Change | None]:
+        """By path, what may have happened since the last call. None is for nothing worth telling.
+
+        This is for a pool's worker, whose folder is never cleaned.
+        """
+        if not self._watch.may_have_changed():
+            return {}
+        paths = self._look()
+        changes = self._as_changes(paths & self._differences.keys())
+        return dict.fromkeys(paths) | {change.path: change for change in changes}
 
     def clean(self) -> list[str]:
         """Undoes every change, and returns the files that had been made or altered.
@@ -138,48 +136,135 @@ class Workspace:
         """
         if not self.changed():
             return []
-        found = dict(_scan(self.root))
-        changed = [path for path, status in found.items() if self._contents.get(path) != status]
+        found, self._differences = self._differences, {}
         placed, self._placed = self._placed, {}
-        for path in changed:
+        paths = sorted(found.keys() | placed.keys())  # each folder before what it holds
+        for path in paths:
             remove(path)
-        for path in self._contents:
-            source = self._bundle + path[len(self.root) :]
-            if not os.path.lexists(path) and os.path.exists(source):
-                copy(source, path)
-        self._record_contents()
-        if self._files() != self.shipped:
+        for path in sorted(self._contents_at(paths)):
+            self._restore(path)
+        if self.changed():
+            raise OSError(f"{self.root} cannot be cleaned, or something still writes to it")
+        return [
+            path
+            for path, status in found.items()
+            if status and not stat.S_ISDIR(status.st_mode)
+            if path not in placed or placed[path][0] != _summary(status)
+        ]
+
+    def _restore(self, path: str) -> None:
+        before = self._contents[path]
+        if before[2:]:
+            copy(self._bundle + path[len(self.root) :], path)
+        else:
+            os.mkdir(path)
+            self._watch.watch(path)
+        self._contents[path] = _summary(os.lstat(path))
+        if self._contents[path][2:] != before[2:]:
             raise OSError(f"{self._bundle} has changed since this runner started")
-        files = (path for path in changed if not stat.S_ISDIR(found[path][0]))
-        return [path for path in files if placed.get(path) != found[path]]
 
-    def _files(self) -> dict[str, _FileStatus]:
-        start = len(self.root) + 1
-        return {path[start:]: status[2:] for path, status in self._contents.items() if status[2:]}
+    def _look(self) -> set[str]:
+        """Brings `_differences` up to date, and returns the paths that may have changed anew."""
+        settled, self._looked_at = self._looked_at - _CLOCK_TICK_NS, time.time_ns()
+        touched = self._watch.take()
+        tops = _outermost({self.root} if touched is None else touched)
+        found = {path: status for top in tops for path, status in self._scan(top)}
+        paths = {*tops, *found, *self._contents_at(tops)}
+        if folders := [top for top in tops if self._was_folder(top)]:
+            paths.update(_inside(self._differences, folders))
+        anew = set()
+        for path in paths:
+            status, is_known = found.get(path), path in self._differences
+            before = self._differences.pop(path, None)
+            if self._contents.get(path) != (status and _summary(status)):
+                self._differences[path] = status
+                if is_known and _has_stayed(before, status, settled):
+                    continue
+            anew.add(path)
+        return anew
 
-    def _record_contents(self) -> None:
-        os.makedirs(self.folder, exist_ok=True)
-        self._contents = dict(_scan(self.root))
-        for path, status in self._contents.items():
-            if stat.S_ISDIR(status[0]):
-                self._watch.watch(path)
-        self._watch.reset()
-        self._changed = False
+    def _was_folder(self, path: str) -> bool:
+        seen = self._differences.get(path)
+        return stat.S_ISDIR(seen.st_mode if seen else self._contents.get(path, (0,))[0])
+
+    def _contents_at(self, paths: Iterable[str]) -> set[str]:
+        """What the workspace began with at these paths, or inside them."""
+        known = {path for path in paths if path in self._contents}
+        folders = [path for path in known if not self._contents[path][2:]]
+        return known.union(_inside(self._contents, folders)) if folders else known
+
+    def _as_changes(self, paths: set[str]) -> list[Change]:
+        changes = []
+        for path in paths:
+            status, original = self._differences.get(path), None
+            if path in self._placed:
+                given, source = self._placed[path]
+                if status and _summary(status) == given:
+                    continue
+                original = Original(source, stat.S_IMODE(given[0]))
+            elif (given := self._contents.get(path, ()))[2:]:
+                original = Original(self._bundle + path[len(self.root) :], stat.S_IMODE(given[0]))
+            if status is None and original is None:
+                continue
+            if status and stat.S_ISDIR(status.st_mode) and not self._is_new_and_empty(path):
+                continue
+            if status and stat.S_ISLNK(status.st_mode):
+                status = self._status_of_target(path) or status
+            changes.append(Change(os.path.relpath(path, self.folder), path, status, original))
+        return changes
+
+    def _is_new_and_empty(self, folder: str) -> bool:
+        if folder in self._contents or any(path.startswith(folder + "/") for path in self._placed):
+            return False
+        with suppress(OSError), os.scandir(folder) as entries:
+            return next(entries, None) is None
+        return False
+
+    def _status_of_target(self, link: str) -> os.stat_result | None:
+        target = os.path.realpath(link)
+        inside = target.startswith(os.path.realpath(self.root) + os.sep)
+        return os.stat(target) if inside and os.path.isfile(target) else None
+
+    def _scan(self, top: str) -> Iterator[tuple[str, os.stat_result]]:
+        """Everything at or under `top`. It has each folder watched before it lists it."""
+        paths = [] if top.endswith(f"/{_BYTECODE}") else [top]
+        while paths:
+            path = paths.pop()
+            with suppress(OSError):
+                status = os.lstat(path)
+                yield path, status
+                if stat.S_ISDIR(status.st_mode):
+                    if ~status.st_mode & (stat.S_IRUSR | stat.S_IXUSR):
+                        os.chmod(path, status.st_mode | stat.S_IRUSR | stat.S_IXUSR)
+                    self._watch.watch(path)
+                    paths += (f"{path}/{name}" for name in os.listdir(path) if name != _BYTECODE)
 
 
-def _scan(root: str) -> Iterator[tuple[str, _FileStatus]]:
-    """Everything under `root`, each folder before its contents."""
-    paths = [root]
-    while paths:
-        path = paths.pop()
-        with suppress(OSError):
-            status = os.lstat(path)
-            if stat.S_ISDIR(status.st_mode):
-                yield path, (status.st_mode, status.st_ino)
-                paths += (f"{path}/{name}" for name in os.listdir(path) if name != "__pycache__")
-            else:
-                yield path, _file_status(status)
+def _outermost(paths: set[str]) -> set[str]:
+    """Leaves out those inside another, which a task may also have replaced by a link."""
+
+    def is_inside_another(path: str) -> bool:
+        while path := path.rpartition("/")[0]:
+            if path in paths:
+                return True
+        return False
+
+    return {path for path in paths if not is_inside_another(path)}
 
 
-def _file_status(status: os.stat_result) -> _FileStatus:
+def _has_stayed(before: os.stat_result | None, now: os.stat_result | None, settled: int) -> bool:
+    if before is None or now is None:
+        return before is now
+    return _summary(before) == _summary(now) and before.st_ctime_ns == now.st_ctime_ns < settled
+
+
+def _inside(paths: Iterable[str], folders: Iterable[str]) -> list[str]:
+    starts = tuple(f"{folder}/" for folder in folders)
+    return [path for path in paths if path.startswith(starts)]
+
+
+def _summary(status: os.stat_result) -> _FileStatus:
+    """What changes when a file is written, or a folder replaced. Only a file's has four parts."""
+    if stat.S_ISDIR(status.st_mode):
+        return status.st_mode, status.st_ino
     return status.st_mode, status.st_ino, status.st_size, status.st_mtime_ns

@@ -182,8 +182,12 @@ class Collected(Structure, frozen=True):
     task: TaskId
     path: bytes
     """From the folder that the task started in. Beside an input, it may be absolute."""
-    kind: Literal["file", "saved", "folder", "deleted"]
-    """A file is `saved` if the task also gave it to `CurrentTask.save`. A `folder` is empty."""
+    kind: Literal["file", "saved", "folder", "deleted", "left", "unmatched"]
+    """A file is `saved` if the task also gave it to `CurrentTask.save`. A `folder` is empty.
+
+    One that is `left` on the drone has the reason in `data`. An `unmatched` one is an example of
+    what a task wrote, when `Spec.output` matches none of it.
+    """
     mode: Count = 0
     same_mode: bool = False
     """It was shipped, and the task has left its mode alone."""
@@ -193,6 +197,12 @@ class Collected(Structure, frozen=True):
     offset: Count = 0
     """Above 0, the content follows this many bytes, which the call `first_task` began."""
     first_task: TaskId | None = None
+    """Given for every file of a pool's worker, and for no other."""
+
+    @property
+    def weight(self) -> int:
+        size = 30 + len(self.task) + len(self.path) + len(self.data)
+        return size + 2 * limits.DIGEST_BYTES if self.blob else size
 
 
 NoticeKind = Literal["info", "warning"]

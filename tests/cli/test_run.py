@@ -140,14 +140,14 @@ def test_a_folder_that_the_drone_lacks_is_named(shared):
     assert "Traceback" not in done.stderr
 
 
-def test_a_file_that_cannot_be_saved_or_was_left_behind_is_told(shared, tmp_path):
+def test_a_file_that_cannot_be_saved_is_told(shared, tmp_path):
     shared.script(
         "files.py", "import tasksupport as t; t.CurrentTask.save('a', b''); open('left', 'w')"
     )
     done = shared.run("run", "--out-dir", "files.py", "files.py")
     assert done.returncode == 125
     assert "cannot save 'a'" in done.stderr
-    assert "stayed on the drone" in done.stderr
+    assert "cannot save 'left'" in done.stderr
 
 
 def test_a_need_that_no_drone_meets_is_told_at_once(shared):

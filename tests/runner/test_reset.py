@@ -2,7 +2,7 @@
 
 import pytest
 
-from hive.runner.protocol import FileSaved, UserNotice, Waiting
+from hive.runner.protocol import FileSaved, FilesWritten, Waiting, WrittenFile
 from tasksupport._values import File, dump
 
 LOOK = """
@@ -138,7 +138,7 @@ async def test_scripts_in_different_folders_get_their_own_siblings(rig):
     assert [await rig.result(f"{folder}/main.py") for folder in "aba"] == list("aba")
 
 
-async def test_files_left_behind_are_remarked_on_unless_they_were_saved(rig):
+async def test_a_written_file_is_sent_and_is_marked_if_it_was_saved_too(rig):
     rig.write(
         "write.py",
         """
@@ -152,9 +152,12 @@ async def test_files_left_behind_are_remarked_on_unless_they_were_saved(rig):
     await rig.result("write.py", "save")
     (kept,) = rig.of_kind(FileSaved)
     assert kept.name == "plots/out.txt" and kept.blob == rig.store.add(b"made")
-    assert not rig.of_kind(UserNotice)
     await rig.result("write.py")
-    assert "CurrentTask.save" in rig.of_kind(UserNotice)[0].text
+    sent = [WrittenFile(*file) for event in rig.of_kind(FilesWritten) for file in event.files]
+    assert [(file.path, file.kind, file.data) for file in sent] == [
+        (b"out.txt", "saved", b"made"),
+        (b"out.txt", "file", b"made"),
+    ]
 
 
 async def test_a_shipped_file_is_a_copy_that_ends_with_its_task(rig):

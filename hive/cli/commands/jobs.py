@@ -9,14 +9,17 @@ from queue import SimpleQueue
 
 from msgspec.structs import asdict
 
+from hive.cli.commands import destinations
 from hive.cli.commands.connect import connect
 from hive.cli.flags import Format, NetworkFlags
 from hive.cli.output.follow import follow
 from hive.cli.output.tables import table
 from hive.cli.output.terminal import Terminal, format_duration
 from hive.client.core.outcomes import Update
+from hive.client.session.destination import Destination, chosen_destination
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.receiver import Receiver
+from hive.client.session.saver import FileSaver
 from hive.client.session.session import Session
 from hive.errors import InputError
 from hive.wire.messages import Summary
@@ -33,15 +36,23 @@ class ExistingJob:
         self._events: SimpleQueue[Delivery] = SimpleQueue()
         self._job = RemoteJob(session, self._events.put, summary.job, echo=True)
 
-    def result(self, out_dir: Path | None, format_: Format | None) -> int:
+    def destination(self, out_dir: Path | None, in_place: bool) -> Destination:
+        """Without either option, it is the one that the job was given on this machine."""
+        if not (out_dir or in_place):
+            return destinations.recall(self._job.id)
+        return chosen_destination({"out_dir": out_dir, "in_place": in_place})
+
+    def result(self, destination: Destination, format_: Format | None) -> int:
+        is_map = self._summary.kind == "map"
+        saver = FileSaver(self._job, destination, self._terminal.show, is_map)
         try:
-            return follow(self._job, self._events, self._terminal, out_dir, format_=format_)
+            return follow(self._job, self._events, self._terminal, saver, format_=format_)
         except KeyboardInterrupt:
             self._terminal.info(f"stopped waiting; to stop the job, `hive cancel {self._job.id}`")
             raise
 
     def logs(self, keep_following: bool) -> None:
-        receiver = Receiver(self._job, None, self._terminal.show, save=False)
+        receiver = Receiver(self._job, None, self._terminal.show)
         self._job.watch(blobs=False)
         while not (receiver.tracker.finished if keep_following else receiver.tracker.current):
             for update in receiver.take(self._events.get()):
@@ -62,10 +73,11 @@ class ExistingJob:
         self._job.wait_until_safe()
         self._terminal.info(f"cancelled job {summary.job}")
 
-    def retry(self) -> None:
+    def retry(self, destination: Destination) -> None:
         summary = self._summary
         if summary.state == "running":
             raise InputError(f"job {summary.job} is still running: wait for it, or cancel it first")
+        destinations.remember(summary.job, destination)
         if summary.state == "done":
             lacking = "" if summary.sealed else ", but its client never sent the rest: run it again"
             self._terminal.info(f"job {summary.job} has no failed items{lacking}")

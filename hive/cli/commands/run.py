@@ -11,13 +11,15 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from hive.bundle.build import build
+from hive.cli.commands import destinations
 from hive.cli.commands.interrupts import leave_job, raise_on_signals
 from hive.cli.commands.read_ahead import ReadAhead
 from hive.cli.flags import EmbeddedFlags, Format, JobFlags, NetworkFlags
 from hive.cli.output.follow import follow
 from hive.cli.output.terminal import Terminal
-from hive.client.options import StrPath
+from hive.client.session.destination import chosen_destination
 from hive.client.session.job import Delivery, RemoteJob
+from hive.client.session.saver import FileSaver
 from hive.client.session.scratch import scratch_folder
 from hive.client.session.session import HiveChoice, Session
 from hive.client.session.spec import make_spec
@@ -43,8 +45,6 @@ def start(
     options = flags.resolve()
     if detach and embedded.local:
         raise InputError("an embedded hive ends with this command, so --local cannot detach a job")
-    if detach and "out_dir" in options:
-        raise InputError("a detached job's files come with its result: `hive result --out-dir DIR`")
     if embedded.local and network.connect:
         raise InputError("--local and --connect name different hives: give one of them")
     choice: HiveChoice = "remote" if detach else "local" if embedded.local else "any"
@@ -59,13 +59,18 @@ def start(
             title = shlex.join([script.name, *args])
             spec = make_spec("map" if source else "run", title, bundle, options, trailing)
             spec = replace(spec, format=format_.value if format_ else "")
+            inputs = source.items if source and source.kind == "files" else ()
+            destination = chosen_destination(options, inputs)
             events: SimpleQueue[Delivery] = SimpleQueue()
             job = RemoteJob(session, events.put, spec, echo=True)
             try:
+                if not session.embedded:
+                    destinations.remember(job.id, destination)
                 if detach:
                     return _detach(job, source, terminal)
                 _say_where(session, job, terminal)
-                return _feed_and_follow(job, events, source, terminal, options.get("out_dir"))
+                saver = FileSaver(job, destination, terminal.show, source is not None)
+                return _feed_and_follow(job, events, source, terminal, saver)
             except BaseException as error:
                 return leave_job(job, terminal, error)
 
@@ -83,7 +88,7 @@ def _feed_and_follow(
     events: SimpleQueue[Delivery],
     source: "ItemSource | None",
     terminal: Terminal,
-    out_dir: StrPath | None,
+    saver: FileSaver,
 ) -> int:
     errors: list[Exception] = []
     read_ahead = ReadAhead()
@@ -98,7 +103,7 @@ def _feed_and_follow(
 
     threading.Thread(target=feed, name="hive-feeder", daemon=True).start()
     expected = source.count if source else 1
-    code = follow(job, events, terminal, out_dir, True, expected, read_ahead.on_ended)
+    code = follow(job, events, terminal, saver, True, expected, read_ahead.on_ended)
     if errors and code != 130:
         raise errors[0]
     return code

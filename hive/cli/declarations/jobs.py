@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from hive.cli.flags import FormatFlag, NetworkFlags, OutDir, Quiet
+from hive.cli.flags import FormatFlag, InPlace, NetworkFlags, OutDir, Quiet
 
 Job = Annotated[str, Argument(metavar="JOB", help="The job's id, or a unique prefix of it.")]
 
@@ -13,6 +13,7 @@ def result(
     network: NetworkFlags,
     job: Job,
     out_dir: OutDir = None,
+    in_place: InPlace = False,
     quiet: Quiet = False,
     format_: FormatFlag = None,
 ) -> None:
@@ -20,7 +21,7 @@ def result(
     from hive.cli.commands.jobs import open_job
 
     with open_job(network, job, quiet) as opened:
-        raise Exit(opened.result(out_dir, format_))
+        raise Exit(opened.result(opened.destination(out_dir, in_place), format_))
 
 
 def jobs(
@@ -58,6 +59,7 @@ def retry(
     job: Job,
     detach: Annotated[bool, Option("--detach", help="Do not wait for the result.")] = False,
     out_dir: OutDir = None,
+    in_place: InPlace = False,
     quiet: Quiet = False,
     format_: FormatFlag = None,
 ) -> None:
@@ -65,8 +67,9 @@ def retry(
     from hive.cli.commands.jobs import open_job
 
     with open_job(network, job, quiet) as opened:
-        opened.retry()
-        raise Exit(0 if detach else opened.result(out_dir, format_))
+        destination = opened.destination(out_dir, in_place)
+        opened.retry(destination)
+        raise Exit(0 if detach else opened.result(destination, format_))
 
 
 def forget(network: NetworkFlags, job: Job) -> None:

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Protocol
 
@@ -12,9 +11,9 @@ from hive.cli.output.run_printer import FormattedRunPrinter, RunPrinter
 from hive.cli.output.terminal import REDRAW_SECONDS, ProgressLine, Terminal
 from hive.cli.output.writers import ItemWriter, JsonLinesWriter, TextWriter
 from hive.client.core.outcomes import OutcomeTracker, Update
-from hive.client.options import StrPath
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.receiver import Receiver
+from hive.client.session.saver import FileSaver
 from hive.errors import HiveError
 from hive.wire.messages import Progress, Summary
 from hive.wire.records import Open, Record
@@ -43,7 +42,7 @@ def follow(
     job: RemoteJob,
     events: SimpleQueue[Delivery],
     terminal: Terminal,
-    out_dir: StrPath | None,
+    saver: FileSaver,
     author: bool = False,
     expected: int | None = None,
     on_ended: Callable[[int], None] = lambda count: None,
@@ -54,7 +53,7 @@ def follow(
     `author` says that this command is sending the job's items, and `expected` how many there will
     be. `on_ended` is told how many tasks have ended. `format_` overrides the job's own.
     """
-    receiver = Receiver(job, out_dir, terminal.show)
+    receiver = Receiver(job, saver, terminal.show)
     tracker = receiver.tracker
     printer: Printer | None = None
     updates: list[Update | Record] = []  # they wait here until the job's Spec has come
@@ -81,13 +80,12 @@ def follow(
             with suppress(BrokenPipeError, HiveError):  # the first error is the one to report
                 printer.on_interrupt()
         raise
-    terminal.erase()
-    if receiver.saved:
-        where = receiver.out_dir
-        shown = where.relative_to(Path.cwd()) if where.is_relative_to(Path.cwd()) else where
-        terminal.info(f"saved {receiver.saved} file{'s' * (receiver.saved > 1)} in {shown}")
+    finally:
+        terminal.erase()
+        saver.finish()
+        saver.tell_counts()
     code = printer.finish(tracker.summary, time.monotonic() - began)
-    return code or (125 if receiver.unsaved else 0)
+    return code or (125 if saver.unsaved else 0)
 
 
 def _spec_in(updates: list[Update | Record]) -> Spec | None:

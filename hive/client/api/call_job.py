@@ -12,8 +12,10 @@ from typing import NamedTuple
 from hive import limits
 from hive.client.api.future import TaskFuture, is_pending, mark_cancelled, mark_running
 from hive.client.api.output import ProgramOutput
+from hive.client.api.program_saver import ProgramSaver
 from hive.client.core.outcomes import Update
 from hive.client.session.decisions import log
+from hive.client.session.destination import chosen_destination
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.receiver import Receiver, value_of
 from hive.client.session.session import Session
@@ -98,8 +100,11 @@ class CallJob:
         """When the latest series of cancellations began, and when it last went on."""
         self._warned = False
         self._output = ProgramOutput(bool(options.get("quiet")))
+        destination = chosen_destination(options)
         self.job = RemoteJob(session, lambda event: delivering.post((self, event)), spec)
-        self._receiver = Receiver(self.job, options.get("out_dir"), self._output.notice)
+        notify = self._output.notice
+        self._saver = ProgramSaver(self.job, destination, notify, folder_per_item=False)
+        self._receiver = Receiver(self.job, self._saver, notify)
 
     @property
     def full(self) -> bool:
@@ -261,6 +266,7 @@ class CallJob:
         self._send_seal()
         over = self.sealed and not (self.held or self.futures)
         if over:
+            self._saver.finish()
             self.job.release()
         return over
 

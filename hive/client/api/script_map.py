@@ -10,7 +10,9 @@ from msgspec.structs import replace
 from hive import limits
 from hive.client.api.calls import KEEP_SECONDS
 from hive.client.api.output import ProgramOutput
+from hive.client.api.program_saver import ProgramSaver
 from hive.client.core.outcomes import Update
+from hive.client.session.destination import chosen_destination
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.receiver import Receiver, value_of
 from hive.client.session.reorder_buffer import ReorderBuffer
@@ -51,7 +53,7 @@ class ScriptMap:
         # A range travels as its ends, which must leave room to spare in 64 bits.
         if isinstance(items, range) and max(map(abs, (items.start, items.stop))) < 2**61:
             self._items = items if abs(items.step) < 2**61 else self._items
-        self._options = options
+        self._destination = chosen_destination(options)
         self._events: SimpleQueue[Delivery] = SimpleQueue()
         self._output = ProgramOutput(bool(options.get("quiet")))
         self._job: RemoteJob | None = None
@@ -73,7 +75,9 @@ class ScriptMap:
         small_outcomes, session = self._small, self._session
         try:
             job = self._job = RemoteJob(session, self._events.put, self._spec)
-            receiver = Receiver(job, self._options.get("out_dir"), self._output.notice)
+            notify = self._output.notice
+            saver = ProgramSaver(job, self._destination, notify, folder_per_item=True)
+            receiver = Receiver(job, saver, notify)
             job.watch()
             if self._closed:  # from another thread, while the job was being opened
                 job.cancel()
@@ -92,6 +96,7 @@ class ScriptMap:
                 elif not (self._events.empty() and self._send_more(job)):
                     session.check()
                     self._receive(receiver, self._events.get())
+            saver.finish()
             if self._items_error:
                 raise self._items_error
         finally:

@@ -1,6 +1,6 @@
 """Turns a job's records into exactly one outcome per root task, whatever repeats they hold."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from hive.wire.codec import unpack
 from hive.wire.messages import Summary, Watching
 from hive.wire.ranges import Ranges
-from hive.wire.records import Record, RecordSet, Redo, Report, Results, preference
+from hive.wire.records import Collected, Record, RecordSet, Redo, Report, Results, preference
 from hive.wire.tasks import ID_PART_BYTES, Outcome, root_id, root_index
 
 
@@ -18,6 +18,8 @@ class Update(NamedTuple):
     record: Record
     report: Report
     outcomes: list[Outcome]
+    files: Sequence[Collected] = ()
+    """The written files to save: those of these outcomes, of subtasks, and of pools' workers."""
 
 
 class OutcomeTracker:
@@ -48,7 +50,11 @@ class OutcomeTracker:
             candidates, self._candidates = self._candidates, {}
             for _, record, outcome in candidates.values():
                 if self._is_first(outcome):
-                    yield Update(record, Report(), [outcome])
+                    report: Report = unpack(record.body, Report)
+                    files = [
+                        f for f in report.collected if f.task == outcome.id and not f.first_task
+                    ]
+                    yield Update(record, Report(), [outcome], files)
 
     def on_rewind(self) -> None:
         self.current = False
@@ -66,13 +72,17 @@ class OutcomeTracker:
         if not record.blobs:
             return []
         report = self._read(record, head)
-        new = (
+        new = [
             o
             for o in report.outcomes
             if len(o.id) == ID_PART_BYTES and root_index(o.id) not in self.seen
-        )
-        outcomes = [digest for o in new if head.counts(o, self.round) for digest in o.blobs]
-        return [*(saved.blob for saved in report.saved), *outcomes]
+            if head.counts(o, self.round)
+        ]
+        return [
+            *(saved.blob for saved in report.saved),
+            *(digest for outcome in new for digest in outcome.blobs),
+            *(file.blob for file in self._files(report, head, new) if file.blob),
+        ]
 
     def on_results(self, record: Record, head: Results) -> Update:
         self.have.add(record)
@@ -83,16 +93,30 @@ class OutcomeTracker:
         if plain and not any(self.seen.count(*span) for span in spans):
             for span in spans:
                 self.seen.add(*span)
-            return Update(
-                record, report, [o for o in report.outcomes if len(o.id) == ID_PART_BYTES]
-            )
+            roots = [o for o in report.outcomes if len(o.id) == ID_PART_BYTES]
+            return Update(record, report, roots, report.collected)
         counted = (
             outcome
             for outcome in report.outcomes
             if len(outcome.id) == ID_PART_BYTES and head.counts(outcome, self.round)
         )
         fresh = [o for o in counted if not self._hold_back(record, o) and self._is_first(o)]
-        return Update(record, report, fresh)
+        return Update(record, report, fresh, self._files(report, head, fresh))
+
+    def _files(self, report: Report, head: Results, roots: list[Outcome]) -> list[Collected]:
+        """Leaves out those of a repeated root task, and of a failure that was retried since."""
+        if not report.collected:
+            return []
+        chosen = {outcome.id for outcome in roots}
+        retried = {o.id for o in report.outcomes if not head.counts(o, self.round)}
+        return [
+            file
+            for file in report.collected
+            if file.first_task
+            or (
+                file.task in chosen if len(file.task) == ID_PART_BYTES else file.task not in retried
+            )
+        ]
 
     def _read(self, record: Record, head: Results) -> Report:
         """Leaves out what a Redo has made void."""
@@ -108,6 +132,9 @@ class OutcomeTracker:
             output=tuple(output for output in report.output if counts(output.task)),
             saved=tuple(s for s in report.saved if counts(s.task) or s.blob not in self._lost),
             outcomes=tuple(outcome for outcome in report.outcomes if counts(outcome.id)),
+            collected=tuple(
+                f for f in report.collected if counts(f.task) or f.blob not in self._lost
+            ),
         )
 
     def _hold_back(self, record: Record, outcome: Outcome) -> bool:

@@ -1,24 +1,20 @@
 """What every reader of a job does with its events, before any of it is shown or returned."""
 
 import logging
-import os
-import shutil
 from collections import Counter
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 from hive import limits
-from hive.bundle.paths import safe_join
 from hive.client.core.channel import Rewound
 from hive.client.core.outcomes import OutcomeTracker, Update
-from hive.client.options import StrPath
 from hive.client.session.decisions import log, task_name
 from hive.client.session.job import Delivery, RemoteJob
+from hive.client.session.saver import FileSaver
 from hive.client.session.session import Session
 from hive.errors import HiveError
 from hive.wire.messages import Progress, Replicate, Summary, Watching
-from hive.wire.records import Notice, Record, Results, Saved
+from hive.wire.records import Notice, Record, Results
 from hive.wire.tasks import Outcome
 from tasksupport._values import TaskError, load, rebuild_error
 
@@ -32,18 +28,12 @@ class Receiver:
     """Reads one job's events: finds its outcomes, saves its files and passes its notices on."""
 
     def __init__(
-        self,
-        job: RemoteJob,
-        out_dir: StrPath | None,
-        notify: Callable[[Notice], None],
-        save: bool = True,
+        self, job: RemoteJob, saver: FileSaver | None, notify: Callable[[Notice], None]
     ) -> None:
+        """Without a `saver`, it fetches no blobs."""
         self.tracker = OutcomeTracker()
-        self.out_dir = Path(os.path.abspath(out_dir or Path("hive-out", job.id)))
-        self.saved = 0
-        self.unsaved = 0
         self._job = job
-        self._saving = save
+        self._saver = saver
         self._notify = notify
         self._said: set[Notice] = set()
         self._waiting_for = ""
@@ -61,19 +51,20 @@ class Receiver:
             self._rewinding = not isinstance(event, Rewound)
         elif isinstance(event, Watching):
             self._note_waiting(event.summary)
-            yield from self.tracker.on_watching(event)
+            for update in self.tracker.on_watching(event):
+                self._save_files(update)
+                yield update
         elif isinstance(event, Progress) and log.isEnabledFor(logging.DEBUG):
             self._log_running(event)
         elif isinstance(event, Replicate):
             for record in event.records:
                 if isinstance(record.head, Results):
-                    if record.blobs and self._saving and not self._fetch(record, record.head):
+                    if record.blobs and self._saver and not self._fetch(record, record.head):
                         return
                     update = self.tracker.on_results(record, record.head)
                     if log.isEnabledFor(logging.DEBUG):
                         self._log_outcomes(update, record.head.drone)
-                    for saved in update.report.saved if self._saving else ():
-                        self._save(saved)
+                    self._save_files(update)
                     for notice in update.report.all_notices():
                         self._say_once(notice)
                     yield update
@@ -143,25 +134,12 @@ class Receiver:
             self._said.add(notice)
             self._notify(notice)
 
-    def _save(self, saved: Saved) -> None:
-        session = self._job.session
-        session.fetch([saved.blob])
-        try:
-            self.out_dir.mkdir(parents=True, exist_ok=True)
-            target = safe_join(self.out_dir, saved.name)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            draft = target.with_name(f".{os.urandom(6).hex()}")
-            try:
-                shutil.copyfile(session.values.locate(saved.blob), draft)
-                draft.replace(target)
-            finally:
-                draft.unlink(missing_ok=True)
-            self.saved += 1
-        except (OSError, HiveError) as error:
-            self.unsaved += 1
-            reason = getattr(error, "strerror", None) or error
-            text = f"cannot save {saved.name!r} under {self.out_dir}: {reason}"
-            self._say_once(Notice("warning", text))
+    def _save_files(self, update: Update) -> None:
+        if self._saver:
+            for saved in update.report.saved:
+                self._saver.save(saved)
+            for file in update.files:
+                self._saver.collect(file)
 
 
 def value_of(session: Session, outcome: Outcome) -> Any:

@@ -15,7 +15,7 @@ from hive.drone.core.tasks import LocalTask, TaskState
 from hive.drone.core.verdicts import Verdicts
 from hive.runner import protocol
 from hive.runner.protocol import Done, Event
-from hive.wire.records import Output, Saved
+from hive.wire.records import Collected, Output, Saved
 from hive.wire.tasks import Failure, Outcome
 
 log = logging.getLogger("hive")
@@ -198,12 +198,23 @@ class Attempts:
                 local.progress = event.done, event.total
             case protocol.FileSaved():
                 local.job.reporter.saved(local.task, Saved(local.task.id, event.name, event.blob))
+            case protocol.FilesWritten():
+                self._on_files(local, event)
             case protocol.UserNotice():
                 local.job.reporter.notice(event.text)
             case Done():
                 raise AssertionError("on_events deals with Done")
             case _:
                 assert_never(event)
+
+    def _on_files(self, local: LocalTask, event: protocol.FilesWritten) -> None:
+        """A script's files wait for its outcome, so that those of a retried attempt are dropped."""
+        task = local.task
+        files = [Collected(task.id, *fields) for fields in event.files]
+        if local.job.spec.pool and task.script is None:  # Later calls may append to them.
+            local.job.reporter.collected(task, files)
+        elif not task.muted:
+            local.files = task.attempt, files
 
     def _on_waiting(self, runner: Runner, local: LocalTask, target: bytes | None) -> None:
         if target is not None and not (local.children and target in local.children.pending):

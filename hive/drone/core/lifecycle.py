@@ -61,6 +61,8 @@ class Lifecycle:
         if outcome.failure and not outcome.failure.drone:
             failure = replace(outcome.failure, drone=self._context.uplink.name)
             outcome = replace(outcome, failure=failure)
+        if local.files and local.files[0] == outcome.attempt:
+            job.reporter.collected(task, local.files[1])
         job.reporter.outcome(task, outcome, local.loaned)
         local.change(TaskState.GONE)
         if local.children:

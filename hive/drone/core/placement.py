@@ -221,6 +221,7 @@ class Placer:
             script is None and job.spec.kind != "calls",
             inline,
             assignments,
+            job.spec.output,
         )
         where = "on its parent's stack in" if inline else "in"
         ids = (assignment[1] for assignment in assignments)

@@ -4,7 +4,7 @@ from hive import limits
 from hive.ring.outbox import Outbox
 from hive.wire.codec import pack
 from hive.wire.ranges import spans_of
-from hive.wire.records import Notice, NoticeKind, Numbers, Output, Report, Results, Saved
+from hive.wire.records import Collected, Notice, NoticeKind, Numbers, Output, Report, Results, Saved
 from hive.wire.tasks import ID_PART_BYTES, Outcome, Task, root_index
 from hive.wire.world import Blobs
 
@@ -30,6 +30,7 @@ class Reporter:
         self._drone = drone
         self._output: list[Output] = []
         self._saved: list[Saved] = []
+        self._collected: list[Collected] = []
         self._notices: list[Notice] = []
         self._outcomes: list[Outcome] = []
         self._ended: list[Task] = []
@@ -58,6 +59,15 @@ class Reporter:
         self.ever_had_output = True
         self._saved.append(saved)
         self._add_weight(len(saved.name) + len(saved.task) + 150)
+
+    def collected(self, task: Task, files: list[Collected]) -> None:
+        """They stay in one record with an outcome that follows at once."""
+        if self._weight >= limits.BATCH_BYTES:
+            self.flush()
+        self._note_generation(task)
+        self.ever_had_output = True
+        self._collected += files
+        self._weight += sum(file.weight for file in files)
 
     def notice(self, text: str, kind: NoticeKind = "info") -> None:
         if text not in self._said and len(self._said) < NOTICES:
@@ -90,15 +100,21 @@ class Reporter:
             generations=tuple(self._generations.items()),
         )
         report = Report(
-            tuple(self._output), tuple(self._saved), (), tuple(outcomes), tuple(self._notices)
+            tuple(self._output),
+            tuple(self._saved),
+            (),
+            tuple(outcomes),
+            tuple(self._notices),
+            tuple(self._collected),
         )
         blobs = {digest for o in outcomes for digest in o.blobs} | {s.blob for s in self._saved}
+        blobs.update(file.blob for file in self._collected if file.blob)
         record = self.outbox.write(head, pack(report), tuple(sorted(blobs)))
         size = sum([len(task.args) for task in self._ended])
         size += self._blobs.size(blobs) // BLOB_SHARE if blobs else 0
         self._unacknowledged[record.number] = self._ended, size
         self._unacknowledged_bytes += size
-        self._output, self._saved, self._notices = [], [], []
+        self._output, self._saved, self._notices, self._collected = [], [], [], []
         self._outcomes, self._ended, self._weight = [], [], 0
         self._generations = {}
 

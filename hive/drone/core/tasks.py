@@ -3,6 +3,7 @@
 from enum import Enum, auto
 from typing import TYPE_CHECKING
 
+from hive.wire.records import Collected
 from hive.wire.tasks import Failure, Outcome, Task, TaskOptions
 
 if TYPE_CHECKING:
@@ -50,6 +51,8 @@ class LocalTask:
     """Why its runner is being killed, when that is a failure of this machine's set-up."""
     printed = 0
     """Bytes of output in this attempt."""
+    files: tuple[int, list[Collected]] | None = None
+    """An attempt, and the files that it wrote. They go out if its outcome is the task's."""
     progress: tuple[float, float] | None = None
     children: "AwaitedSubtasks | None" = None
 

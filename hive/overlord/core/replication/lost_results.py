@@ -69,6 +69,7 @@ class LostResults:
         replica, state = self._replica, self._replica.state
         report: Report = unpack(record.body, Report)
         tasks = [saved.task for saved in report.saved if saved.blob in lost]
+        tasks += [file.task for file in report.collected if file.blob in lost]
         tasks += [
             outcome.id
             for outcome in report.outcomes

@@ -1,0 +1,263 @@
+"""Puts the files of a job's tasks on this machine's disk."""
+
+import hashlib
+import os
+import stat
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import count
+from pathlib import Path
+
+from hive.bundle.paths import safe_join
+from hive.client.session.destination import Destination
+from hive.client.session.file_content import FileContent, digest_of, keep_copy, set_mode, with_mark
+from hive.client.session.file_notices import FileEvent, FileNotices, shown
+from hive.client.session.job import RemoteJob
+from hive.client.session.saved_files import FileOrigin, SavedFiles
+from hive.errors import InputError
+from hive.wire.records import Collected, Notice, Saved
+from hive.wire.tasks import ID_PART_BYTES, root_index
+
+OnWritten = Callable[[Path, str | None, str], None]
+"""Is told a path, the digest of what was there if anything was, and that of what is there now."""
+
+
+class FileSaver:
+    """Saves the files of one job, and says what it has replaced, renamed or could not save."""
+
+    def __init__(
+        self,
+        job: RemoteJob,
+        destination: Destination,
+        notify: Callable[[Notice], None],
+        folder_per_item: bool,
+        on_written: OnWritten = lambda path, before, after: None,
+    ) -> None:
+        self.out_dir = Path(os.path.abspath(destination.out_dir or Path("hive-out", job.id)))
+        self.in_out_dir = 0
+        self.in_place = 0
+        """These two count distinct files that are on the disk."""
+        self._session = job.session
+        self._destination = destination
+        self._notify = notify
+        self._notices = FileNotices(notify)
+        self._folder_per_item = folder_per_item
+        self._on_written = on_written
+        self._unmatched = ""
+        self._has_collected = False
+
+    @property
+    def unsaved(self) -> int:
+        return self._notices.counts[FileEvent.UNSAVED]
+
+    @cached_property
+    def _files(self) -> SavedFiles:
+        return SavedFiles()
+
+    def save(self, saved: Saved) -> None:
+        """For `CurrentTask.save`, where a later file of one name replaces an earlier."""
+        content, origin = self._blob(saved.blob), FileOrigin(saved.task, b"")
+        try:
+            target = safe_join(self.out_dir, saved.name)
+            known, before = self._files.at(target), digest_of(target)
+            if before != content.digest:
+                kept = self._move_aside(target, *known) if known and known[0].path else None
+                content.write(target, None)
+                self._on_written(target, before, content.digest)
+                if before and not kept and not (known and known[0] == origin):
+                    self._tell_saved_over(target, by_this_job=known is not None)
+        except (OSError, InputError) as error:
+            self._tell_unsaved(saved.name, error)
+        else:
+            self._files.put(target, origin, content.digest)
+            self.in_out_dir += known is None
+
+    def collect(self, file: Collected) -> None:
+        """For what a task did in its folder. Different files of one name are all kept."""
+        name, in_place = os.fsdecode(file.path), self._destination.start is not None
+        if file.kind == "unmatched":
+            self._unmatched = self._unmatched or name
+        elif file.kind == "left":
+            reason = file.data.decode(errors="replace")
+            self._notices.tell(FileEvent.LEFT, f"{shown(name)} did not come back{reason}")
+        elif file.kind == "deleted":
+            if in_place:
+                text = f"a task deleted its copy of {shown(name)}; the file here is kept"
+                self._notices.tell(FileEvent.DELETED, text)
+        elif in_place or file.kind == "file":
+            self._has_collected = True
+            try:
+                if file.offset:
+                    self._append(file)
+                else:
+                    self._put_somewhere(file, name)
+            except (OSError, InputError) as error:
+                self._tell_unsaved(name, error)
+
+    def finish(self) -> None:
+        """Says what is known only when all the files have come."""
+        self._notices.tell_totals()
+        name, self._unmatched = self._unmatched, ""
+        if name and not self._has_collected:
+            text = f"--output matches no file that tasks wrote, such as {shown(name)}"
+            self._notify(Notice("warning", text))
+
+    def tell_counts(self) -> None:
+        places = {"in place": self.in_place, f"in {shown(self.out_dir)}": self.in_out_dir}
+        parts = [f"{n:,} file{'s' * (n > 1)} {where}" for where, n in places.items() if n]
+        if parts:
+            self._notify(Notice("info", f"saved {' and '.join(parts)}"))
+
+    def _put_somewhere(self, file: Collected, name: str) -> None:
+        """A file that cannot be put in place goes to the output folder."""
+        if self._destination.start is None:
+            self._put(file, self._under_out_dir(name, file.task), in_place=False)
+            return
+        try:
+            target = self._destination.in_place(name)
+            if file.kind == "folder":
+                target.mkdir(file.mode & 0o777 | stat.S_IRWXU, parents=True, exist_ok=True)
+            else:
+                self._put(file, target, in_place=True)
+        except (OSError, InputError) as error:
+            if file.kind != "folder":
+                target = self._put(file, self._under_out_dir(name, file.task), in_place=False)
+                text = f"{shown(name)} is saved as {shown(target)}, not in place: {_why(error)}"
+                self._notices.tell(FileEvent.MOVED, text)
+
+    def _under_out_dir(self, name: str, task: bytes) -> Path:
+        folder = f"{root_index(task) + 1}/" if self._folder_per_item else ""
+        return safe_join(self.out_dir, folder + _inner_part(name))
+
+    def _put(self, file: Collected, wanted: Path, in_place: bool) -> Path:
+        """Returns the path that it got."""
+        content, origin = self._content(file), FileOrigin(file.first_task or file.task, file.path)
+        target, known, before = self._choose(wanted, origin, content.digest)
+        if before != content.digest:
+            is_foreign = before is not None and known is None
+            kept = self._keep_replaced(target, file) if is_foreign and in_place else None
+            keeps_mode = before is not None and in_place and file.same_mode
+            content.write(target, target.stat().st_mode if keeps_mode else file.mode)
+            self._on_written(target, before, content.digest)
+            if is_foreign:
+                old = f"; the old one is {shown(kept)}" if kept else ", which was there before"
+                self._notices.tell(FileEvent.REPLACED, f"replaced {shown(target)}{old}")
+        elif known is None and not file.same_mode:
+            set_mode(target, file.mode)
+        if known in (None, origin):
+            self._files.put(target, origin, content.digest)
+        if file.first_task:
+            self._files.note_place(origin, target)
+        if known is None:
+            self._count(in_place)
+            if target != wanted:
+                self._tell_renamed(wanted, target)
+        return target
+
+    def _choose(
+        self, wanted: Path, origin: FileOrigin, digest: str
+    ) -> tuple[Path, FileOrigin | None, str | None]:
+        """A path for the file, whose file of this job is there, and the digest of what is there."""
+        for target in _names_for(wanted, origin.task):
+            known = self._files.at(target)
+            if known and known[0] != origin and known[1] != digest:
+                continue
+            if target.is_symlink() or target.is_dir():
+                continue
+            before = digest_of(target)
+            if target == wanted and not known and before not in (None, digest):
+                # An earlier reading of this job may have taken the tasks in another order.
+                marked = with_mark(wanted, _mark(origin.task))
+                if marked.is_file() and not marked.is_symlink() and digest_of(marked) == digest:
+                    continue
+            return target, known[0] if known else None, before
+        raise AssertionError("the names never run out")
+
+    def _append(self, file: Collected) -> None:
+        origin = FileOrigin(file.first_task or file.task, file.path)
+        target = self._files.place_of(origin)
+        known = target and self._files.at(target)
+        is_own = known and known[0] == origin
+        size = target.stat().st_size if target and target.is_file() else -1
+        if target is None or size < file.offset or (is_own and size > file.offset):
+            raise InputError("a call appended to it, but its earlier part is missing or changed")
+        if not is_own:  # Another worker's file began alike.
+            wanted, target = target, self._free_name(target, origin.task)
+            FileContent(str(wanted), "").write(target, file.mode | stat.S_IWUSR)
+            os.truncate(target, file.offset)
+            self._files.note_place(origin, target)
+            self._count(not target.is_relative_to(self.out_dir))
+            self._tell_renamed(wanted, target)
+        self._content(file).append(target, file.mode)
+        self._files.put(target, origin, "")
+
+    def _move_aside(self, target: Path, origin: FileOrigin, digest: str) -> Path:
+        """Gives a written file another name, since a saved one has the right to this one."""
+        moved = self._free_name(target, origin.task)
+        target.rename(moved)
+        self._files.put(moved, origin, digest)
+        self._files.note_place(origin, moved)
+        self._on_written(moved, None, digest)
+        self.in_out_dir += 1
+        self._tell_renamed(target, moved)
+        return moved
+
+    def _free_name(self, wanted: Path, task: bytes) -> Path:
+        return next(path for path in _names_for(wanted, task) if not os.path.lexists(path))
+
+    def _keep_replaced(self, target: Path, file: Collected) -> Path:
+        name = _inner_part(os.fsdecode(file.path))
+        return keep_copy(target, safe_join(self.out_dir, f"replaced/{name}"))
+
+    def _content(self, file: Collected) -> FileContent:
+        return self._blob(file.blob) if file.blob else FileContent.of_bytes(file.data)
+
+    def _blob(self, digest: str) -> FileContent:
+        self._session.fetch([digest])
+        return FileContent(self._session.values.locate(digest), digest)
+
+    def _count(self, in_place: bool) -> None:
+        self.in_place += in_place
+        self.in_out_dir += not in_place
+
+    def _tell_renamed(self, wanted: Path, target: Path) -> None:
+        text = f"different files are named {shown(wanted)}, so one is saved as {shown(target)}"
+        self._notices.tell(FileEvent.RENAMED, text)
+
+    def _tell_saved_over(self, target: Path, by_this_job: bool) -> None:
+        if by_this_job:
+            text = (
+                f"two tasks saved different files as {shown(target)}, and the later has replaced "
+                "the earlier; to keep both, give each a name of its own"
+            )
+            self._notices.tell(FileEvent.SAVED_OVER, text)
+        else:
+            text = f"replaced {shown(target)}, which was there before"
+            self._notices.tell(FileEvent.REPLACED, text, "info")
+
+    def _tell_unsaved(self, name: str, error: Exception) -> None:
+        text = f"cannot save {name!r} under {self.out_dir}: {_why(error)}"
+        self._notices.tell(FileEvent.UNSAVED, text)
+
+
+def _inner_part(name: str) -> str:
+    """Without what would lead out of a folder: a leading `/`, or `..`."""
+    return "/".join(part for part in name.split("/") if part not in ("", ".", "..")) or "file"
+
+
+def _mark(task: bytes) -> str:
+    """Its item's number, and for a subtask a few letters that are the same at each reading."""
+    number = str(root_index(task) + 1)
+    is_root = len(task) == ID_PART_BYTES
+    return number if is_root else f"{number}-{hashlib.sha256(task).hexdigest()[:6]}"
+
+
+def _names_for(wanted: Path, task: bytes) -> Iterator[Path]:
+    yield wanted
+    yield with_mark(wanted, _mark(task))
+    for number in count(2):
+        yield with_mark(wanted, f"{_mark(task)}-{number}")
+
+
+def _why(error: Exception) -> str:
+    return str(getattr(error, "strerror", None) or error)
