@@ -230,9 +230,13 @@ class SourceFlags:
         ),
     ] = None
     lines: Annotated[
-        str | None, _source(metavar="FILE", help="Each line. Any FILE may be - for stdin.")
+        str | None,
+        _source(metavar="FILE", help="Each line. Any FILE may be gzipped, or - for stdin."),
     ] = None
-    csv: Annotated[str | None, _source(metavar="FILE", help="Each row, as a dict.")] = None
+    csv: Annotated[
+        str | None, _source(metavar="FILE", help="Each row, as a dict. Also TSV and .xlsx.")
+    ] = None
+    json: Annotated[str | None, _source(metavar="FILE", help="Each element of an array.")] = None
     jsonl: Annotated[str | None, _source(metavar="FILE", help="Each line's JSON value.")] = None
     files: Annotated[
         str | None, _source(metavar="GLOB", help="Each matching file, shipped. Quote the pattern.")
@@ -241,10 +245,23 @@ class SourceFlags:
         str | None, _reading(metavar="NAME", help="Of the input file. [default: detected]")
     ] = None
     delimiter: Annotated[
-        str | None, _reading(metavar="CHAR", help="Of the CSV file. [default: detected]")
+        str | None, _reading(metavar="CHAR", help="Or tab, whitespace or none. [default: detected]")
     ] = None
     header_line: Annotated[
         int | None, _reading(metavar="N", help="The CSV line with the column names.")
+    ] = None
+    no_header: Annotated[
+        bool, _reading("--no-header", help="The first row is an item. Columns are named 1, 2, ….")
+    ] = False
+    columns: Annotated[
+        str | None, _reading(metavar="A,B,…", help="Names for the columns of a file that has none.")
+    ] = None
+    quoting: Annotated[
+        str | None,
+        _reading(metavar="csv|none", help="With none, quotes are text. [default: detected]"),
+    ] = None
+    sheet: Annotated[
+        str | None, _reading(metavar="NAME", help="Of a workbook. [default: the first]")
     ] = None
 
 

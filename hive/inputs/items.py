@@ -10,6 +10,7 @@ from itertools import chain, islice
 from typing import BinaryIO, Generic, TypeVar
 
 from hive.errors import InputError
+from hive.inputs.compressed import gunzipped
 from hive.limits import KIB
 
 Item = TypeVar("Item")
@@ -26,12 +27,19 @@ class ByteSource:
     chunks: Iterator[bytes]
     is_file: bool
     notices: list[str] = field(default_factory=list)
+    _said: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self.chunks = gunzipped(self.name, self.chunks)
 
     def error(self, line: int, text: str) -> InputError:
         return InputError(f"{self.name}, line {line}: {text}")
 
     def notice(self, line: int, text: str) -> None:
-        self.notices.append(f"{self.name}, line {line}: {text}")
+        """Only the first line that it is said of is named."""
+        if text not in self._said:
+            self._said.add(text)
+            self.notices.append(f"{self.name}, line {line}: {text}")
 
 
 class InputItems(Generic[Item]):

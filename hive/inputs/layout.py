@@ -1,128 +1,124 @@
-"""Works out from a table's first lines what separates its cells and where its header is."""
+"""Works out from a table's first rows where its header is, and checks that it is one."""
 
-import csv
 import re
-from collections import Counter
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Sequence
 from itertools import pairwise, takewhile
 from typing import NamedTuple
 
+from hive.inputs.cells import is_comment, is_data, is_number, may_be_data
+from hive.inputs.delimiters import Candidate, as_spaced, as_table, best, has_row_names
 from hive.inputs.items import ByteSource
+from hive.inputs.rows import NO_DELIMITER, WHITESPACE, SampleRow, sample_rows
+from hive.inputs.table_options import TableOptions
 from hive.inputs.text import Line
 
 DELIMITERS = ("\t", ",", ";", "|")
-_NUMBER = r"[-+]?[$€£]?[.,]?\d[\d.,:/ T-]*(?:[eE][-+]?\d+)?[%Z]?"
+_NUMBER_WITH_COMMA = re.compile(r"[-+]?(?:[\d.]+(?:,\d+)?|\d{1,3}(?:,\d{3})+(?:\.\d+)?)")
 
 
 class Layout(NamedTuple):
-    """What separates a table's cells, and the number of its header's line."""
+    """How to read a table."""
 
-    delimiter: str
-    header_line: int
-
-
-class _Row(NamedTuple):
-    """One row of the sample, which may span several lines."""
-
-    line: int
-    last_line: int
-    cells: list[str]
-
-    @property
-    def filled(self) -> int:
-        """How many cells it has, up to the last one that is filled."""
-        return max(index for index, cell in enumerate(self.cells, 1) if cell)
+    delimiter: str | None
+    """None for a sheet."""
+    first_line: int
+    """The header's, or else that of the first row."""
+    has_header: bool
+    width: int
+    row_names: bool
+    """Each row starts with a cell that the header has no place for, as R writes them."""
+    assumed: tuple[str, ...]
+    """What to tell the user about the first line."""
 
 
-class _Candidate(NamedTuple):
-    """The sample, split by one of the possible delimiters."""
-
-    delimiter: str
-    titles: list[_Row]
-    header: _Row
-    body: list[_Row]
-
-    @property
-    def ragged_rows(self) -> int:
-        width, filled = len(self.header.cells), self.header.filled
-        return sum(len(row.cells) < filled or row.filled > width for row in self.body)
-
-
-def find_layout(
-    source: ByteSource, sample: list[Line], delimiter: str | None, header_line: int | None
-) -> Layout | None:
+def find_layout(source: ByteSource, sample: list[Line], options: TableOptions) -> Layout | None:
     """None when the sample is blank. Raises InputError rather than guess."""
-    delimiters = (delimiter,) if delimiter else DELIMITERS
-    rows = {each: _rows(sample, each) for each in delimiters}
+    delimiters = (options.delimiter,) if options.delimiter else DELIMITERS
+    rows = {each: sample_rows(sample, each, options.quoting) for each in delimiters}
     if not all(rows.values()):
         return None
-    candidates = [r for each in delimiters if (r := _as_table(each, rows[each], bool(header_line)))]
-    if not candidates:
-        candidates = [
-            _as_column(source, rows[delimiter or ","], delimiter or ",", bool(header_line))
-        ]
-    candidate = _best(source, candidates)
-    if header_line is None:
-        _check_header(source, candidate)
-    return Layout(candidate.delimiter, candidate.header.line)
+    found = [c for each in delimiters if (c := _candidate(each, rows[each], options))]
+    if not options.delimiter and all(c.is_mostly_ragged or c.titles for c in found):
+        spaced = as_spaced(sample_rows(sample, WHITESPACE, options.quoting), options)
+        if spaced and (not found or spaced.header.line < min(c.header.line for c in found)):
+            return _checked(source, spaced, options)
+    if not found:
+        delimiter = options.delimiter or ","
+        return _checked(source, _as_column(source, rows[delimiter], delimiter, options), options)
+    candidate = best(source, found)
+    if not options.delimiter and candidate.titles and not _titles_are_plain(candidate):
+        whole = sample_rows(sample, NO_DELIMITER, options.quoting)
+        if _is_one_column(candidate, whole):
+            assumed = (
+                f"taken as the name of the only column, whose cells hold {candidate.delimiter!r}."
+            )
+            candidate = Candidate(NO_DELIMITER, [], whole[0], whole[1:], assumed=assumed)
+    return _checked(source, candidate, options)
 
 
-def is_settled(sample: list[Line], layout: Layout) -> bool:
+def find_sheet_layout(
+    source: ByteSource, rows: list[SampleRow], options: TableOptions
+) -> Layout | None:
+    if not rows:
+        return None
+    candidate = _candidate("", rows, options) or _as_column(source, rows, "", options)
+    return _checked(source, candidate, options)._replace(delimiter=None)
+
+
+def is_settled(sample: list[Line], layout: Layout, options: TableOptions) -> bool:
     """Whether a pipe has shown enough: a header, and a row that fits it."""
-    rows = [row for row in _rows(sample, layout.delimiter) if row.line >= layout.header_line]
-    if len(rows) < 2 or _Candidate(layout.delimiter, [], rows[0], rows[1:]).ragged_rows:
+    assert layout.delimiter is not None
+    rows = sample_rows(sample, layout.delimiter, options.quoting)
+    rows = [row for row in rows if row.line >= layout.first_line]
+    if options.no_header and rows and layout.width > 1:
+        return not is_comment(rows[0].cells[0])
+    if len(rows) < 2:
+        return False
+    if layout.row_names or layout.delimiter == WHITESPACE:
+        return True
+    if Candidate(layout.delimiter, [], rows[0], rows[1:]).ragged_rows:
         return False
     # What looks like the only column's name may be the first line of a long title.
     set_apart = _has_words(rows[0]) and rows[1].line > rows[0].last_line + 1
     return rows[0].filled > 1 or not (set_apart or _reads_as_title(rows[0]) or rows[0].cells[1:])
 
 
-def is_number(cell: str) -> bool:
-    return re.fullmatch(_NUMBER, cell) is not None
+def _candidate(delimiter: str, rows: list[SampleRow], options: TableOptions) -> Candidate | None:
+    if options.starts_with_data:
+        comments = _comments(rows)
+        if len(comments) < len(rows) and len(rows[len(comments)].cells) > 1:
+            return Candidate.at(len(comments), delimiter, rows)
+        return None
+    if delimiter == WHITESPACE and (spaced := as_spaced(rows, options)):
+        return spaced
+    candidate = as_table(delimiter, rows, header_first=bool(options.header_line))
+    start = 0 if options.header_line else len(_comments(rows))
+    if delimiter and has_row_names(rows[start:]):
+        titled = candidate and candidate.titles and _titles_are_plain(candidate)
+        if rows[start].starts_quoted and not _reads_as_title(rows[start]) and not titled:
+            return Candidate.at(start, delimiter, rows)._replace(row_names=True)
+        if not titled and delimiter == "\t" and rows[start].filled > 1:
+            assumed = (
+                "has one name fewer than the rows have cells, so their first is taken as the "
+                'row\'s name, under the key "".'
+            )
+            return Candidate.at(start, delimiter, rows)._replace(row_names=True, assumed=assumed)
+    return candidate
 
 
-def _rows(sample: list[Line], delimiter: str) -> list[_Row]:
-    rows, read = [], 0
-    lines = (f"{line}\n" for _, line in sample)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    with suppress(csv.Error):
-        for cells in reader:
-            if any(cells := [cell.strip() for cell in cells]):
-                rows.append(_Row(sample[read][0], sample[reader.line_num - 1][0], cells))
-            read = reader.line_num
-    return rows
-
-
-def _as_table(delimiter: str, rows: list[_Row], header_first: bool) -> _Candidate | None:
-    """The header is the first row that is as wide as most are."""
-    width = _usual(len(row.cells) for row in rows)
-    if header_first or width == 1:
-        return _from_first_row(delimiter, rows)
-    if not any(row.cells[-1] for row in rows if len(row.cells) == width):
-        width = max(2, width - 1)  # rows that end with a delimiter
-    filled = min(_usual(row.filled for row in rows), width)
-    if any(row.filled > 1 for row in rows):
-        filled = max(filled, 2)
-    for index, row in enumerate(rows):
-        if len(row.cells) >= width and row.filled >= filled:
-            return _Candidate(delimiter, rows[:index], row, rows[index + 1 :])
-    return _from_first_row(delimiter, rows)
-
-
-def _from_first_row(delimiter: str, rows: list[_Row]) -> _Candidate | None:
-    return _Candidate(delimiter, [], rows[0], rows[1:]) if len(rows[0].cells) > 1 else None
+def _comments(rows: Sequence[SampleRow]) -> list[SampleRow]:
+    return list(takewhile(lambda row: row.cells[0].startswith(("#", "```")), rows))
 
 
 def _as_column(
-    source: ByteSource, rows: list[_Row], delimiter: str, header_first: bool
-) -> _Candidate:
+    source: ByteSource, rows: list[SampleRow], delimiter: str, options: TableOptions
+) -> Candidate:
     """With one column, width cannot tell a title from the header."""
-    if header_first:
-        return _Candidate(delimiter, [], rows[0], rows[1:])
-    comments = list(takewhile(lambda row: row.cells[0].startswith(("#", "```")), rows))
+    if options.header_line or options.starts_with_data:
+        return Candidate.at(0, delimiter, rows)
+    comments = _comments(rows)
     if 0 < len(comments) < len(rows) and (len(comments) > 1 or ":" in comments[0].cells[0]):
-        return _Candidate(delimiter, comments, rows[len(comments)], rows[len(comments) + 1 :])
+        return Candidate.at(len(comments), delimiter, rows)
     gaps = [after for before, after in pairwise(rows) if after.line > before.last_line + 1]
     set_apart = gaps and gaps[0] in rows[1:4] and len(gaps) < len(rows) - 1
     if len(rows) > 1 and (comments or (set_apart and _has_words(rows[0]))):
@@ -132,60 +128,102 @@ def _as_column(
             f"this may be a title or the name of the only column. Give --header-line {other.line} "
             f"if it is a title, or --header-line {rows[0].line} if not.",
         )
-    return _Candidate(delimiter, [], rows[0], rows[1:])
+    return Candidate.at(0, delimiter, rows)
 
 
-def _has_words(row: _Row) -> bool:
-    return " " in row.cells[0]
+def _is_one_column(candidate: Candidate, whole: list[SampleRow]) -> bool:
+    """Whether a name heads cells that hold the delimiter: `0,25`, or `sp|P12345|ABC_HUMAN`."""
+    if len(whole) < 2 or candidate.titles[0].filled > 1 or _reads_as_title(whole[0]):
+        return False
+    if candidate.delimiter == "|":
+        return may_be_data(candidate.header.cells, [row.cells for row in candidate.body])
+    return not is_number(whole[0].cells[0]) and all(
+        _NUMBER_WITH_COMMA.fullmatch(row.cells[0]) for row in whole[1:]
+    )
 
 
-def _usual(numbers: Iterable[int]) -> int:
-    counts = Counter(numbers)
-    return max(counts, key=lambda number: (counts[number], number))
+def _checked(source: ByteSource, candidate: Candidate, options: TableOptions) -> Layout:
+    header, body = candidate.header, [row.cells[candidate.row_names :] for row in candidate.body]
+    assumed = [candidate.assumed] if candidate.assumed else []
+    has_header = not options.starts_with_data
+    if options.starts_with_data:
+        has_header = not options.no_header and _is_named_by(source, header, body, options.names)
+        if candidate.titles:
+            assumed.append("taken as the first row, and the lines above it as comments.")
+    elif not options.header_line:
+        _check_header(source, candidate, body)
+        if candidate.titles:
+            assumed.append(
+                "taken as the header, and what is above it as a title. "
+                "--header-line overrides that."
+            )
+        if (numbers := any(map(is_number, header.cells))) or may_be_data(header.cells, body):
+            doubt = "has numbers for names" if numbers else "looks like the rows below it"
+            assumed.append(
+                f"taken as the header, although it {doubt}. If it is an item, give --no-header."
+            )
+    if not options.delimiter and candidate.delimiter == "," and len(header.cells) == 1:
+        words = {len(row.cells[0].split()) for row in (header, *candidate.body)}
+        if candidate.body and len(words) == 1 and words != {1}:
+            assumed.append("read as one column. If spaces separate cells: --delimiter whitespace.")
+    return Layout(
+        candidate.delimiter,
+        header.line,
+        has_header,
+        len(header.cells),
+        candidate.row_names,
+        tuple(assumed),
+    )
 
 
-def _best(source: ByteSource, candidates: list[_Candidate]) -> _Candidate:
-    def rank(candidate: _Candidate) -> tuple[bool, bool, int, bool, bool]:
-        stray_quotes = any('"' in cell for cell in candidate.header.cells)
-        mostly_ragged = candidate.ragged_rows * 2 > len(candidate.body)
-        tab = candidate.delimiter == "\t"
-        return (
-            mostly_ragged,
-            stray_quotes,
-            candidate.header.line,
-            candidate.ragged_rows > 0,
-            not tab,
-        )
-
-    best, *others = sorted(candidates, key=rank)
-    if others and rank(others[0]) == rank(best):
+def _is_named_by(
+    source: ByteSource, first: SampleRow, body: list[list[str]], names: list[str]
+) -> bool:
+    """Whether the first row is a header that says what `--columns` does. Any other is refused."""
+    cells = first.cells[: first.filled]
+    if cells == names:
+        return True
+    words_over_numbers = any(
+        cell and below and not is_number(cell) and all(map(is_number, below))
+        for cell, *below in zip(cells, *body, strict=False)
+    )
+    if set(names) <= set(cells) or (words_over_numbers and not any(map(is_number, cells))):
         raise source.error(
-            best.header.line,
-            f"both {best.delimiter!r} and {others[0].delimiter!r} could separate the cells. "
-            "Say which with --delimiter.",
+            first.line,
+            "this looks like a header. --columns does not pick columns: it names them from the "
+            f"left. Add --header-line {first.line} to replace these names, or --no-header if "
+            "this line is an item.",
         )
-    return best
+    return False
 
 
-def _check_header(source: ByteSource, candidate: _Candidate) -> None:
+def _check_header(source: ByteSource, candidate: Candidate, body: list[list[str]]) -> None:
     header = candidate.header
     if candidate.titles and not _titles_are_plain(candidate):
         first = candidate.titles[0]
+        if not candidate.delimiter:
+            otherwise = "does, name every column"
+        elif first.filled == 1:
+            otherwise = "names the only column, give --delimiter none"
+        else:
+            otherwise = f"does, name them all, and quote cells that hold {candidate.delimiter!r}"
         raise source.error(
             first.line,
             f"this line has {first.filled} cell(s) and line {header.line} has {header.filled}, so "
-            f"either may be the header. If this is a title, give --header-line {header.line}. "
-            f"Otherwise name every column, and quote the cells that hold {candidate.delimiter!r}.",
+            f"either may be the header. If line {header.line} names the columns, give "
+            f"--header-line {header.line}. If this line {otherwise}.",
         )
-    if all(is_number(cell) for cell in header.cells if cell):
+    only_numbers = all(is_number(cell) for cell in header.cells if cell)
+    if only_numbers or is_data(header.cells, body):
+        doubt = "has only numbers" if only_numbers else "looks like the rows below it"
         raise source.error(
             header.line,
-            "the header should name the columns, but this line has only numbers. Add a line of "
-            f"names above it, or give --header-line {header.line} if these are the names.",
+            f"the header should name the columns, but this line {doubt}. Give --no-header if it "
+            f"is an item, or --header-line {header.line} if these are the names.",
         )
 
 
-def _titles_are_plain(candidate: _Candidate) -> bool:
+def _titles_are_plain(candidate: Candidate) -> bool:
     titles, header = candidate.titles, candidate.header
     if header.line > titles[-1].last_line + 1 and (
         len(titles) > 1 or _reads_as_title(titles[0]) or not any(map(is_number, header.cells))
@@ -198,6 +236,10 @@ def _titles_are_plain(candidate: _Candidate) -> bool:
     return numbers_below or all(_reads_as_title(row) for row in titles)
 
 
-def _reads_as_title(row: _Row) -> bool:
+def _has_words(row: SampleRow) -> bool:
+    return " " in row.cells[0]
+
+
+def _reads_as_title(row: SampleRow) -> bool:
     text = row.cells[0]
     return text.startswith("#") or (row.filled == 1 and (len(text.split()) > 2 or ": " in text))

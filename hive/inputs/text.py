@@ -21,10 +21,13 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
+ZIP_MAGIC = b"PK\x03\x04"
 _NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or a zip file. Save it as CSV, or unzip it",
-    b"\xd0\xcf\x11\xe0": "an Excel or Word file. Save it as CSV",
-    b"\x1f\x8b": "compressed. Pipe it through `gunzip -c`, and give - as the file",
+    ZIP_MAGIC: "a spreadsheet or a zip file. Read an .xlsx with --csv, or unzip it",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Office file. Save it as CSV, or as a plain .xlsx",
+    b"\x1f\x8b": "gzipped twice. Pipe it through `gunzip -c`, and give - as the file",
+    b"PAR1\x15": "a Parquet file. Export the table as CSV",
+    b"BZh91AY&SY": "compressed. Pipe it through `bzip2 -dc`, and give - as the file",
     b"\x28\xb5\x2f\xfd": "compressed. Pipe it through `zstd -dc`, and give - as the file",
     b"\xfd7zXZ": "compressed. Pipe it through `xz -dc`, and give - as the file",
     b"{\\rtf": "rich text. Save it as plain text",
@@ -45,9 +48,14 @@ def check_encoding(encoding: str | None) -> None:
         ) from None
 
 
-def numbered_lines(source: ByteSource, encoding: str | None) -> Iterator[Line]:
-    """Every line without its ending, as soon as it has arrived."""
-    head = _head(source.chunks)
+def numbered_lines(
+    source: ByteSource, encoding: str | None, cut_at_commas: bool = False
+) -> Iterator[Line]:
+    """Every line without its ending, as soon as it has arrived.
+
+    With `cut_at_commas`, a long line comes in pieces with one number, each cut before a comma.
+    """
+    head = read_head(source.chunks)
     for magic, what in _NOT_TEXT.items():
         if head.startswith(magic):
             raise InputError(f"{source.name} is {what}.")
@@ -55,7 +63,8 @@ def numbered_lines(source: ByteSource, encoding: str | None) -> Iterator[Line]:
     unmarked = None if encoding else UnmarkedDecoder(source, head)
     # Latin-1 keeps each byte as it is, until a line that is not ASCII shows what the bytes mean.
     decoder = codecs.getincrementaldecoder(encoding or "latin-1")("hive.mark")
-    for number, line in _split(source, _decoded(decoder, chain([head], source.chunks))):
+    texts = _decoded(decoder, chain([head], source.chunks))
+    for number, line in _split(source, texts, cut_at_commas):
         if "\0" in line:
             raise source.error(
                 number,
@@ -76,7 +85,7 @@ def numbered_lines(source: ByteSource, encoding: str | None) -> Iterator[Line]:
             yield number, line
 
 
-def _head(chunks: Iterator[bytes]) -> bytes:
+def read_head(chunks: Iterator[bytes]) -> bytes:
     """Enough to tell the encoding, without waiting for more than the first line."""
     head = b""
     while len(head) < 4 and (b"\n" not in head or b"\0" in head) and (chunk := next(chunks, b"")):
@@ -116,7 +125,7 @@ def _decoded(decoder: codecs.IncrementalDecoder, chunks: Iterator[bytes]) -> Ite
     yield decoder.decode(b"", final=True)
 
 
-def _split(source: ByteSource, texts: Iterator[str]) -> Iterator[Line]:
+def _split(source: ByteSource, texts: Iterator[str], cut_at_commas: bool) -> Iterator[Line]:
     number, unfinished, after_return = 0, "", False
     for text in filter(None, texts):
         fresh = text.removeprefix("\n") if after_return else text
@@ -132,5 +141,8 @@ def _split(source: ByteSource, texts: Iterator[str]) -> Iterator[Line]:
         unfinished = lines.pop()
         yield from enumerate(lines, number + 1)
         number += len(lines)
+        if cut_at_commas and (cut := unfinished.rfind(",")) > 0:
+            yield number + 1, unfinished[:cut]
+            unfinished = unfinished[cut:]
     if unfinished:
         yield number + 1, unfinished

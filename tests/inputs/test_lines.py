@@ -82,7 +82,7 @@ def test_a_doubtful_code_page_is_refused_until_it_is_named(saved, encoding, word
         ("a\nb".encode("utf-16")[:-1], None, "line 2: this is not valid utf-16"),
         (b"one\ntw\0o\n", None, "line 2: .*NUL"),
         (b"PK\x03\x04...", None, "spreadsheet"),
-        (b"\x1f\x8b...", None, "gunzip"),
+        (b"\x1f\x8b...", None, "gzipped, but damaged"),
         (b"a", "klingon", "no text encoding called 'klingon'"),
         (b"a", "hex", "no text encoding"),
     ],

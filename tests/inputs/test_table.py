@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from hive.errors import InputError
-from hive.inputs import read_csv
+from hive.inputs import TableOptions, read_csv
 
 ROWS = [{"name": "José", "size": "007"}, {"name": "Ann", "size": "1,5"}]
 CLEAN = 'name,size\nJosé,007\nAnn,"1,5"\n'
@@ -70,6 +70,7 @@ def test_other_encodings(saved, encoding):
         ('a,b\r\n"x\r\n\r\ny", z \r\n', [{"a": "x\n\ny", "b": " z "}]),
         ('a,b\n5" nail,"say ""hi"""\n', [{"a": '5" nail', "b": 'say "hi"'}]),
         ("a,b\n1,x;\n", [{"a": "1", "b": "x;"}]),
+        ("price\n1,5\n2,5\n", [{"price": "1,5"}, {"price": "2,5"}]),
         (",a\n0,x\n", [{"": "0", "a": "x"}]),
         ("a,,b\n1,,2\n", [{"a": "1", "b": "2"}]),
         ("a,b,c\n1,,\n2,,\n", [{"a": "1", "b": "", "c": ""}, {"a": "2", "b": "", "c": ""}]),
@@ -114,7 +115,6 @@ def test_what_was_assumed_is_said_once(saved, content, notice):
         ("1,2\n3,4\n", "line 1: .* only numbers"),
         ("a,b;c\nd,e;f\n", "line 1: .*--delimiter"),
         ("name\nSmith, John\nDoe, Jane\n", "line 1: .*--header-line 2"),
-        ("price\n1,5\n2,5\n", "line 1: .*--header-line"),
         ("a,b\nx,1,2\ny,3,4\n", "line 1: .*--header-line 2"),
         ("Bee report\n\nurl\nx\ny\n", "line 1: .*--header-line 3"),
     ],
@@ -126,10 +126,18 @@ def test_what_is_broken_or_ambiguous_is_refused_before_any_item(saved, content, 
 
 
 def test_options_settle_what_is_ambiguous(saved):
-    assert list(read_csv(saved("a,b;c\nd,e;f\n"), delimiter=";")) == [{"a,b": "d,e", "c": "f"}]
-    assert list(read_csv(saved("a\nx, y\n"), delimiter="tab")) == [{"a": "x, y"}]
-    assert list(read_csv(saved("run\na;b\n"), header_line=1)) == [{"run": "a;b"}]
-    assert list(read_csv(saved("x,y\n1,2\n3,4\n"), header_line=2)) == [{"1": "3", "2": "4"}]
+    assert list(read_csv(saved("a,b;c\nd,e;f\n"), None, TableOptions(delimiter=";"))) == [
+        {"a,b": "d,e", "c": "f"}
+    ]
+    assert list(read_csv(saved("a\nx, y\n"), None, TableOptions(delimiter="tab"))) == [
+        {"a": "x, y"}
+    ]
+    assert list(read_csv(saved("run\na;b\n"), None, TableOptions(header_line=1))) == [
+        {"run": "a;b"}
+    ]
+    assert list(read_csv(saved("x,y\n1,2\n3,4\n"), None, TableOptions(header_line=2))) == [
+        {"1": "3", "2": "4"}
+    ]
 
 
 @pytest.mark.parametrize(
@@ -137,7 +145,7 @@ def test_options_settle_what_is_ambiguous(saved):
 )
 def test_useless_options_are_refused(saved, options):
     with pytest.raises(InputError, match=r"separate cells|header"):
-        read_csv(saved(CLEAN), **options)
+        read_csv(saved(CLEAN), None, TableOptions(**options))
 
 
 reusing_the_file = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])

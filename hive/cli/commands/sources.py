@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from hive.errors import InputError
 from hive.wire.records import Item
 from tasksupport._values import BlobFolder, File, TooLarge, dump
 
-KINDS = ("range", "grid", "lines", "csv", "jsonl", "files")
+KINDS = ("range", "grid", "lines", "csv", "json", "jsonl", "files")
 
 
 @dataclass
@@ -69,10 +69,12 @@ def open_source(flags: SourceFlags, script: Path, args: list[str]) -> ItemSource
         choices = ", ".join(f"--{kind}" for kind in KINDS)
         raise InputError(f"give exactly one of {choices}, before the script's name")
     [(kind, value)] = given.items()
-    if kind != "csv" and (flags.delimiter, flags.header_line) != (None, None):
-        raise InputError("--delimiter and --header-line go with --csv only")
+    table = {each.name: getattr(flags, each.name) for each in fields(inputs.TableOptions)}
+    for name, typed in table.items():
+        if kind != "csv" and typed is not None and typed is not False:
+            raise InputError(f"--{name.replace('_', '-')} goes with --csv only")
     if kind in ("range", "grid", "files") and flags.encoding:
-        raise InputError("--encoding goes with --lines, --csv and --jsonl only")
+        raise InputError("--encoding goes with --lines, --csv, --json and --jsonl only")
     if kind == "range":
         numbers = inputs.parse_range(value)
         return ItemSource(kind, numbers, len(numbers))
@@ -84,9 +86,10 @@ def open_source(flags: SourceFlags, script: Path, args: list[str]) -> ItemSource
         return ItemSource(kind, paths, len(paths), _check_quoting(value, script, args))
     items: inputs.InputItems[Any]
     if kind == "csv":
-        items = inputs.read_csv(value, flags.encoding, flags.delimiter, flags.header_line)
+        items = inputs.read_csv(value, flags.encoding, inputs.TableOptions(**table))
     else:
-        items = (inputs.read_lines if kind == "lines" else inputs.read_jsonl)(value, flags.encoding)
+        read = {"lines": inputs.read_lines, "json": inputs.read_json, "jsonl": inputs.read_jsonl}
+        items = read[kind](value, flags.encoding)
     return ItemSource(kind, items, items.count, items.notices)
 
 
