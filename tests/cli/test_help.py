@@ -51,4 +51,11 @@ def test_the_shell_is_offered_commands_and_options(cluster):
         return cluster.run(env={"_HIVE_COMPLETE": "complete_bash", **line}).stdout.split()
 
     assert offered("hive re") == ["result", "retry"]
-    assert offered("hive map --c") == ["--csv", "--copies", "--cpus", "--cwd", "--connect"]
+    assert offered("hive map --c") == [
+        "--csv",
+        "--columns",
+        "--copies",
+        "--cpus",
+        "--cwd",
+        "--connect",
+    ]

@@ -61,6 +61,7 @@ def map_(
 
 
 def submit(
+    source: SourceFlags,
     job: JobFlags,
     embedded: EmbeddedFlags,
     network: NetworkFlags,
@@ -71,6 +72,8 @@ def submit(
     """Start a script on the hive, and print the job's id."""
     from hive.cli.commands.run import start
 
+    if source != SourceFlags():
+        map_(source, job, embedded, network, script, args, format_, detach=True)
     raise Exit(
         start(script, args or [], None, job, embedded, network, detach=True, format_=format_)
     )
