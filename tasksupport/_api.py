@@ -40,7 +40,9 @@ class _CurrentTask:
     @property
     def args(self) -> tuple[Any, ...]:
         """Read this after defining the script's classes, if arguments are instances of them."""
-        return _task().args
+        task = _task()
+        task.args_were_read = True
+        return task.args
 
     @property
     def id(self) -> str:

@@ -61,6 +61,10 @@ class BlobFolder:
         """What a shipped file loads as. A runner's folder makes a copy and gives its path."""
         return name
 
+    def attach(self, item: object, *attachments: object) -> object:
+        """What a command's item with files loads as. Only a runner wants more than the item."""
+        return item
+
 
 class BlobWriter:
     """Writes one blob. Leaving the `with` block without a commit discards it."""

@@ -2,6 +2,7 @@
 
 import builtins
 import sys
+from collections.abc import Callable
 from functools import lru_cache
 from importlib.machinery import SourceFileLoader
 from types import CodeType, ModuleType
@@ -11,8 +12,12 @@ if TYPE_CHECKING:
     from tasksupport._task import RunningTask
 
 
-def run_script(task: "RunningTask", main: ModuleType) -> None:
+def run_script(
+    task: "RunningTask", main: ModuleType, on_argv_set: Callable[[], None] | None = None
+) -> None:
     sys.argv = task.argv()
+    if on_argv_set:
+        on_argv_set()
     if task.args_need_own_classes:
         from tasksupport._early_classes import EarlyClasses
 

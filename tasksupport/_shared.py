@@ -55,6 +55,27 @@ class File(Reference):
         return _file, (self.name, self.digest)
 
 
+class ItemWithFiles(Reference):
+    """A command's item, with the files and folders that the command names once it is filled in."""
+
+    __slots__ = ("_fields", "files")
+
+    def __init__(
+        self,
+        item: object,
+        files: tuple[tuple[str, str, bool], ...],
+        folders: tuple[str, ...],
+        own_file: str,
+    ) -> None:
+        """See `LoadedAttachments` in hive/runner/store.py."""
+        self.files = files
+        self._fields = item, files, folders, own_file
+
+    def _reduce(self, pickler: Pickler) -> tuple[Any, ...]:
+        pickler.refer(tuple(digest for _, digest, _ in self.files))
+        return _item_with_files, self._fields
+
+
 class _BufferWriter(BlobWriter):
     """Also accepts the buffers that a pickler writes for large arrays."""
 
@@ -102,6 +123,10 @@ def _cannot_change(value: Any) -> bool:
 
 def _file(name: str, digest: str) -> str:
     return loading.get().place(name, digest)
+
+
+def _item_with_files(item: object, *attachments: object) -> object:
+    return loading.get().attach(item, *attachments)
 
 
 def _shared(digest: str, warm: bool) -> Any:

@@ -63,6 +63,8 @@ class RunningTask:
     result_pickler = Pickler
     has_own_classes = True
     """The classes that it sends and receives are kept apart from those of other tasks."""
+    args_were_read = False
+    """By the script, through `CurrentTask.args`."""
     args_need_own_classes = False
     early_classes: "EarlyClasses | None" = None
     copied_own_classes: frozenset[str] = frozenset()
@@ -85,15 +87,20 @@ class RunningTask:
         self.as_json = as_json
         self.attempt = attempt
         self.drone = drone
-        self._arguments = arguments
+        self.arguments = arguments
+        """The task's own and the job's, still pickled."""
 
     @property
     def args(self) -> tuple[Any, ...]:
         if self._args is None:
-            own, trailing = self._arguments
+            own, trailing = self.arguments
             args = load(own, self.host.store) or ()
             self._args = args + load(trailing, self.host.store) if trailing else args
         return self._args
+
+    @args.setter
+    def args(self, args: tuple[Any, ...]) -> None:
+        self._args = args
 
     def of_this_thread(self) -> "RunningTask":
         return self
@@ -103,7 +110,7 @@ class RunningTask:
         try:
             for arg in self.args:
                 if not (isinstance(arg, (str, int, float)) or _is_number(arg)):
-                    return [self.path]
+                    return [self.path, *self._typed_arguments()]
                 argv.append(str(arg))
         except NotYetDefined:
             self.args_need_own_classes = True
@@ -115,6 +122,10 @@ class RunningTask:
             # They are loaded again when it asks, and an error that remains is raised then.
             return [self.path]
         return argv
+
+    def _typed_arguments(self) -> tuple[str, ...]:
+        """Those after the script's name, if the job has come from the command line."""
+        return (self.as_json and load(self.arguments[1], self.host.store)) or ()
 
     def finalize(self, result: object) -> None:
         if self.result is not None:

@@ -4,12 +4,13 @@ from tasksupport._blobs import BlobFolder, TooLarge
 from tasksupport._errors import TaskError, rebuild_error
 from tasksupport._json import to_json
 from tasksupport._pickling import CannotTravel, dump, load
-from tasksupport._shared import File, Shared, share
+from tasksupport._shared import File, ItemWithFiles, Shared, share
 
 __all__ = [
     "BlobFolder",
     "CannotTravel",
     "File",
+    "ItemWithFiles",
     "Shared",
     "TaskError",
     "TooLarge",

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import re
 import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -261,8 +260,6 @@ def _main_script(script: Path) -> PlacedPath:
 def _guess_at(missing: Path) -> str:
     if os.path.isfile(f"{missing}.py"):
         return f"Did you mean {missing}.py?"
-    if re.fullmatch(r"python[0-9.]*", missing.name):
-        return f"Leave out {missing.name}, and name the script itself."
     if ".py " in missing.name:
         return "Give its arguments separately."
     return "Check its path."

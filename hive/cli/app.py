@@ -38,15 +38,22 @@ def _options(
     pass
 
 
-def _add(heading: str, *commands: Callable[..., None], **settings: Any) -> None:
+def _add(
+    heading: str, *commands: Callable[..., None], cls: type[Command] = Command, **settings: Any
+) -> None:
     for command in commands:
         name = command.__name__.rstrip("_")
         flat = with_groups(command, can_be_verbose=name not in ("key", "doctor"))
-        app.command(name, cls=Command, rich_help_panel=heading, **settings)(flat)
+        app.command(name, cls=cls, rich_help_panel=heading, **settings)(flat)
 
 
-# Everything after SCRIPT belongs to the script.
-_add("Start a job", *run.COMMANDS, context_settings={"allow_interspersed_args": False})
+# Everything after COMMAND belongs to it.
+_add(
+    "Start a job",
+    *run.COMMANDS,
+    cls=run.JobCommand,
+    context_settings={"allow_interspersed_args": False},
+)
 _add("Look after jobs", *jobs.COMMANDS)
 _add("Join a hive", *nodes.COMMANDS)
 _add("Look after the hive", *hive.COMMANDS)

@@ -9,17 +9,18 @@ from types import ModuleType
 from typing import NoReturn
 
 from tasksupport import _running
-from tasksupport._errors import NOTHING, Fault, record_error
-from tasksupport._pickling import Dumped, load
-from tasksupport._script import fresh_main, release, run_script
+from tasksupport._errors import NOTHING, Fault
+from tasksupport._pickling import Dumped
+from tasksupport._script import fresh_main, release
 
 from . import internals, library_state, process_state, recursion, script_exit, streams
 from .changes import apply_change
-from .failures import call_excepthook, end_fork, is_setup_failure
+from .failures import call_excepthook, end_fork, is_setup_failure, record_failure
 from .import_watch import ImportSnapshot, ImportWatch
 from .internals import other_threads, signal
 from .parts import RunnerParts
 from .protocol import Assignment, Done, Run, UserNotice
+from .starter import TaskStarter
 from .task import RunnerTask
 
 ValueAndFault = tuple[Dumped, Fault | None]
@@ -47,6 +48,7 @@ class ScriptExecution:
         self._running = running = parts.running
         self._code = code = parts.code
         self._host = parts.make_host(inline=self)
+        self._starter = TaskStarter(parts, self._exit_later)
         self._streams = streams.StandardStreams()
         recursion.install()
         recursion.set_floor(internals.stack_depth() + _FRAMES_BELOW_SCRIPT)
@@ -63,6 +65,7 @@ class ScriptExecution:
         path, folder, import_path = code.script(run.script)
         task = RunnerTask(host, id, path, (args, run.trailing), run.as_json, attempt, run.drone)
         task.serial, task.workspace_level, task.exit_calls = serial, level, []
+        task.is_command, task.is_item = run.command, run.mapped
         copies = len(host.store.input_folders)
         task.script_folder, task.import_path = folder, import_path
         main = self._enter(task)
@@ -99,7 +102,7 @@ class ScriptExecution:
     def _run_script(self, task: RunnerTask, main: ModuleType) -> ValueAndFault:
         outcome, fault = NOTHING, None
         try:
-            start(task, main)
+            self._starter.start(task, main)
         except BaseException as error:
             outcome, fault = self._record_error(task, error)
         try:
@@ -122,7 +125,7 @@ class ScriptExecution:
         if recursion.limit < _OWN_FRAMES:
             recursion.set_limit(_OWN_FRAMES)
         setup_failed = is_setup_failure(error, self._parts)
-        outcome, fault = record_error(call_excepthook(error), self._host.store)
+        outcome, fault = record_failure(call_excepthook(error), self._parts)
         task.setup_failed = setup_failed and fault is not None
         return outcome, fault
 
@@ -234,19 +237,6 @@ class ScriptExecution:
         self._pipes.report(done, wake=not can_wait)
         if done.fault is None and parent.subtasks:
             parent.subtasks.resolve(run.tasks[0][1], (done.value, done.blobs), None)
-
-
-def start(task: RunnerTask, main: ModuleType) -> None:
-    if task.path:
-        run_script(task, main)
-        return
-    # A call that Hive 0.1.0 stored, which belongs to no pool and brings copies of its globals.
-    sys.argv = [""]
-    task.begun = True
-    function, args, kwargs = task.args
-    result = load(function, task.host.store)(*args, **kwargs)
-    if task.result is None:
-        task.finalize(result)
 
 
 def _fail_runner() -> NoReturn:

@@ -1,17 +1,28 @@
-"""What a runner does about a task's uncaught exception, apart from recording it."""
+"""What a runner does about a task's uncaught exception."""
 
 import os
 import sys
 from contextlib import suppress
 from typing import NoReturn
 
-from tasksupport._errors import Fault, TaskError
+from tasksupport._errors import NOTHING, Fault, TaskError, clip, record_error
+from tasksupport._pickling import Dumped
 
+from .command.errors import CommandError
 from .parts import RunnerParts
+
+
+def record_failure(error: BaseException, parts: RunnerParts) -> tuple[Dumped, Fault | None]:
+    if isinstance(error, CommandError):
+        kind = "exit" if error.name == "SystemExit" else "error"
+        return NOTHING, (kind, error.name, clip(str(error)), "", error.code)
+    return record_error(error, parts.store)
 
 
 def is_setup_failure(error: BaseException, parts: RunnerParts) -> bool:
     """Whether it may be the doing of this machine's packages or disk, and not of the script."""
+    if isinstance(error, CommandError):
+        return error.setup
     if error is parts.store.failure:
         return True
     if _came_from_another_task(error):

@@ -4,7 +4,7 @@ Values are opaque bytes, made and read by `tasksupport._values`; the digests of 
 value refers to travel beside it. The drone has those blobs on disk before it passes a value on.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 if TYPE_CHECKING:
     from tasksupport._errors import Fault, RemoteFault
@@ -55,6 +55,10 @@ class Run(NamedTuple):
     tasks: list[Assignment]
     output: tuple[str, ...] | None = None
     """As `Spec.output`."""
+    command: bool = False
+    """The tasks run a command, and `trailing` is its plan."""
+    mapped: bool = False
+    """Each task's own argument is an item of `hive map`."""
 
 
 class Resolved(NamedTuple):
@@ -161,6 +165,8 @@ class UserNotice(NamedTuple):
 
     serial: int
     text: str
+    kind: Literal["info", "warning"] = "info"
+    """A warning is shown even under --quiet."""
 
 
 Event = (

@@ -23,7 +23,7 @@ class ShippedCode:
         self._runner_folder = runner_folder
         self._original = original
         self._cwd = cwd
-        self._shipped_path = [os.path.normpath(os.path.join(self.root, entry)) for entry in path]
+        self.shipped_path = [os.path.normpath(os.path.join(self.root, entry)) for entry in path]
         self._python_path = sys.path[:]
         self._workspaces = [Workspace(self.root, original, cwd, watched=True)]
         self._path_changes: list[tuple[list[str], list[str]]] = []
@@ -37,7 +37,7 @@ class ShippedCode:
         if name not in self._scripts:
             path = os.path.normpath(os.path.join(self.root, name)) if name else ""
             folder = os.path.dirname(path) or self.root
-            import_path = [*dict.fromkeys([folder, *self._shipped_path]), *self._python_path]
+            import_path = [*dict.fromkeys([folder, *self.shipped_path]), *self._python_path]
             for change in self._path_changes:
                 import_path = apply_change(import_path, *change)
             self._scripts[name] = path, folder, import_path
@@ -80,7 +80,7 @@ class ShippedCode:
         return self._found[key]
 
     def _search(self, name: str, beside: str) -> str | None:
-        for folder in (beside, self._workspaces[0].folder, *self._shipped_path, self.root):
+        for folder in (beside, self._workspaces[0].folder, *self.shipped_path, self.root):
             path = os.path.normpath(os.path.join(folder, name))
             for workspace in self._workspaces:
                 inside = path.removeprefix(workspace.root + os.sep)

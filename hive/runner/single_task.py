@@ -10,15 +10,15 @@ import time
 from typing import NoReturn
 
 from tasksupport import _running
-from tasksupport._errors import NOTHING, Fault, record_error
+from tasksupport._errors import NOTHING, Fault
 from tasksupport._pickling import Dumped
 from tasksupport._script import fresh_main, release
 
 from . import library_state, streams
-from .execution import start
-from .failures import call_excepthook, end_fork, is_setup_failure
+from .failures import call_excepthook, end_fork, is_setup_failure, record_failure
 from .parts import RunnerParts
 from .protocol import Done, Run, UserNotice
+from .starter import TaskStarter
 from .task import RunnerTask
 
 
@@ -40,7 +40,8 @@ class SingleTask:
         task = RunnerTask(
             self._host, id, path, (args, run.trailing), run.as_json, attempt, run.drone
         )
-        task.serial = serial
+        task.serial, task.exit_calls = serial, []
+        task.is_command, task.is_item = run.command, run.mapped
         notice = (
             "Each task gets a new process on this drone, which is slow, because "
             f"{self._broken_hook} does not work as Hive expects on Python {sys.version.split()[0]}."
@@ -56,14 +57,14 @@ class SingleTask:
         parts.running.append(task)
         _running.task = task
         try:
-            start(task, main)
+            TaskStarter(parts, exit_later=lambda: None).start(task, main)
         except BaseException as error:
             self._record(call_excepthook(error))
         sys.exit(0)
 
     def _record(self, error: BaseException) -> None:
         self._setup = is_setup_failure(error, self._parts)
-        self._failure = record_error(error, self._parts.store)
+        self._failure = record_failure(error, self._parts)
 
     def _report(self, task: RunnerTask, run: Run, started: float) -> None:
         parts, notices = self._parts, []

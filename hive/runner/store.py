@@ -3,6 +3,7 @@
 import os
 import time
 from contextlib import suppress
+from typing import Any, NamedTuple
 
 from tasksupport._blobs import BlobFolder, Signature, is_marked_as_hashed, signature
 
@@ -12,6 +13,17 @@ from .workspace import Change, Workspace, remove
 
 _POLL_SECONDS = 0.05
 """How often a runner looks whether the drone has replaced a damaged file."""
+
+
+class LoadedAttachments(NamedTuple):
+    """A command's item, and what has travelled with it. Paths start at the task's folder."""
+
+    item: object
+    files: tuple[tuple[str, str, bool], ...] = ()
+    """The path of each, its blob, and whether it is executable."""
+    folders: tuple[str, ...] = ()
+    own_file: str = ""
+    """For an item of `--files`, which of the files it is."""
 
 
 class RunnerStore(BlobFolder):
@@ -63,6 +75,9 @@ class RunnerStore(BlobFolder):
             for workspace, beside in filter(None, map(self._inputs.get, self.input_folders[first:]))
             for change in workspace.changes()
         ]
+
+    def attach(self, item: object, *attachments: Any) -> LoadedAttachments:
+        return LoadedAttachments(item, *attachments)
 
     def remove_copies(self, keep: int) -> None:
         while len(self.input_folders) > keep:

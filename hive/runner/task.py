@@ -16,6 +16,9 @@ class RunnerTask(RunningTask):
     """A task in a runner. Defaults are class attributes, so that a task is cheap to make."""
 
     serial = 0
+    is_command = False
+    is_item = False
+    """See `Run.command` and `Run.mapped`."""
     workspace_level = 0
     """Which copy of the bundle it works in: see `ShippedCode.workspace`."""
     waiting_threads = 0

@@ -79,6 +79,7 @@ class Workspace:
         self._bundle = bundle
         self._watch = FolderWatch(watched)
         self._placed: dict[str, tuple[_FileStatus, str]] = {}
+        self._placed_folders: set[str] = set()
         self._differences: dict[str, os.stat_result | None] = {}
         """What was last seen at each path that is not as `_contents` has it."""
         self._looked_at = 0
@@ -88,7 +89,7 @@ class Workspace:
         self.shipped = {path[start:]: kept[2:] for path, kept in self._contents.items() if kept[2:]}
         """Each file's size and time, which a copy keeps, by its path inside the bundle."""
 
-    def place(self, relative_path: str, source: str) -> str:
+    def place(self, relative_path: str, source: str, executable: bool = False) -> str:
         """Copies an item's input file to that path from `folder`, and returns where it is.
 
         `clean` removes it. It counts as written only if the task changes it. Raises ValueError if
@@ -102,10 +103,19 @@ class Workspace:
         os.makedirs(os.path.dirname(path), exist_ok=True)
         remove(path)
         shutil.copyfile(source, path)
+        if executable:
+            os.chmod(path, 0o755)
         # A time in the past, so that a write in this very tick of the clock still shows.
         os.utime(path, (int(time.time()) - 1,) * 2)
         self._placed[path] = _summary(os.lstat(path)), source
         return path
+
+    def place_folder(self, relative_path: str) -> None:
+        """Makes a folder that the user has too. `clean` removes it, and it is no change."""
+        path = os.path.normpath(os.path.join(self.folder, relative_path))
+        if path.startswith(self.root + os.sep) and not os.path.isdir(path):
+            os.makedirs(path)
+            self._placed_folders.add(path)
 
     def changed(self) -> bool:
         if self._watch.may_have_changed():
@@ -138,6 +148,7 @@ class Workspace:
             return []
         found, self._differences = self._differences, {}
         placed, self._placed = self._placed, {}
+        self._placed_folders.clear()
         paths = sorted(found.keys() | placed.keys())  # each folder before what it holds
         for path in paths:
             remove(path)
@@ -214,6 +225,8 @@ class Workspace:
         return changes
 
     def _is_new_and_empty(self, folder: str) -> bool:
+        if folder in self._placed_folders:
+            return False
         if folder in self._contents or any(path.startswith(folder + "/") for path in self._placed):
             return False
         with suppress(OSError), os.scandir(folder) as entries:

@@ -149,7 +149,7 @@ class Spec(Structure, frozen=True):
     pool: str = ""
     """Names the pool whose calls these are. Only they may run in the runners that run them."""
     command: tuple[str, ...] = ()
-    """The words that the user typed, with their placeholders. Empty in the script form."""
+    """The words that the user typed, to show. Empty in the script form. `args` has the plan."""
     shell: bool = False
     """`command` is one string for the shell."""
     format: str = ""

@@ -21,7 +21,7 @@ def test_every_command_and_option_is_explained():
         for param in command.params:
             assert param.help, (name, param.name)
             assert param.param_type_name == "argument" or param.opts[0] in page
-    assert " run [OPTIONS] SCRIPT [ARGS]...\n" in CliRunner().invoke(app, ["run", "-h"]).output
+    assert " run [OPTIONS] COMMAND [ARGS]...\n" in CliRunner().invoke(app, ["run", "-h"]).output
 
 
 def test_the_reference_names_every_command_and_option():

@@ -25,7 +25,11 @@ def refused(done, code, words):
     ("command", "words"),
     [
         ("run missing.py", "missing.py does not exist"),
-        ("run python3 fine.py", "Leave out python3"),
+        ("run python3 missing.py", "missing.py does not exist"),
+        ("run fine", "Did you mean fine.py?"),
+        ("map --files a.csv b.csv gzip", "put it in quotes"),
+        ("map --grid a=1,2 echo {b}", "The items have {a}"),
+        ("map --grid a=1,2 python fine.py", "Put {a} where"),
         ("run --timeout soon fine.py", "such as 90, 30m"),
         ("map --files a.csv b.csv fine.py", "put it in quotes"),
         ("run broken.py", 'broken.py", line 2'),

@@ -1,18 +1,16 @@
-"""`hive run`, `map` and `submit`, from the script's name to the exit code."""
+"""`hive run`, `map` and `submit`, from the words after the options to the exit code."""
 
-import shlex
 import shutil
 import threading
 from contextlib import suppress
-from pathlib import Path
 from queue import SimpleQueue
 from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from hive.bundle.build import build
 from hive.cli.commands import destinations
 from hive.cli.commands.interrupts import leave_job, raise_on_signals
+from hive.cli.commands.job_forms import read_form
 from hive.cli.commands.read_ahead import ReadAhead
 from hive.cli.flags import EmbeddedFlags, Format, JobFlags, NetworkFlags
 from hive.cli.output.follow import follow
@@ -22,7 +20,6 @@ from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.saver import FileSaver
 from hive.client.session.scratch import scratch_folder
 from hive.client.session.session import HiveChoice, Session
-from hive.client.session.spec import make_spec
 from hive.errors import HiveError, InputError
 from hive.wire.records import Item
 from tasksupport._values import dump
@@ -32,8 +29,8 @@ if TYPE_CHECKING:  # `hive run` does not pay for importing the readers of inputs
 
 
 def start(
-    script: Path,
-    args: list[str],
+    words: list[str],
+    shell: bool,
     source: "ItemSource | None",
     flags: JobFlags,
     embedded: EmbeddedFlags,
@@ -41,7 +38,7 @@ def start(
     detach: bool,
     format_: Format | None,
 ) -> int:
-    """Ships the script, submits the job, and unless detached follows it. Returns the exit code."""
+    """Ships the code, submits the job, and unless detached follows it. Returns the exit code."""
     options = flags.resolve()
     if detach and embedded.local:
         raise InputError("an embedded hive ends with this command, so --local cannot detach a job")
@@ -51,13 +48,12 @@ def start(
     raise_on_signals()
     with Terminal(options["quiet"]) as terminal, scratch_folder() as staging:
         # First, so that a mistake in the script is told before any hive is looked for.
-        bundle = build(script, options, staging.path, args=args, from_command_line=True)
+        form = read_form(words, shell, source, options, terminal)
+        bundle = form.build(staging.path)
         with Session(network.resolve(), choice, terminal.show, embedded.slots) as session:
             for digest in bundle.blobs:
                 shutil.move(staging.path / digest, session.values.locate(digest))
-            trailing = dump(tuple(args), session.values) if args else (b"", ())
-            title = shlex.join([script.name, *args])
-            spec = make_spec("map" if source else "run", title, bundle, options, trailing)
+            spec = form.spec(bundle, session.values)
             spec = replace(spec, format=format_.value if format_ else "")
             inputs = source.items if source and source.kind == "files" else ()
             destination = chosen_destination(options, inputs)

@@ -1,5 +1,6 @@
 """The items of `hive map`: which reader the options ask for, and how items enter the job."""
 
+import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, fields
@@ -10,6 +11,7 @@ from hive import inputs
 from hive.cli.commands.read_ahead import ReadAhead
 from hive.cli.flags import SourceFlags
 from hive.client.session.job import RemoteJob
+from hive.command.forms import is_script
 from hive.errors import InputError
 from hive.wire.records import Item
 from tasksupport._values import BlobFolder, File, TooLarge, dump
@@ -25,6 +27,8 @@ class ItemSource:
     items: Iterable[Any]
     count: int | None
     notices: list[str] = field(default_factory=list)
+    attach: Callable[[Any, int], object] | None = None
+    """For a command: adds to an item, given its number from 1, the files that must go with it."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -41,15 +45,16 @@ class ItemSource:
         self, job: RemoteJob, notify: Callable[[str], None], read_ahead: ReadAhead | None
     ) -> None:
         """Blocks while the hive is behind, and while a pipe has nothing more."""
-        if isinstance(self.items, range):
+        if isinstance(self.items, range) and not self.attach:
             job.add_range(self.items)
             return
         values = job.session.values
-        for item in self._shipped(values) if self.kind == "files" else self.items:
+        items = self._shipped(values) if self.kind == "files" else self.items
+        for item in map(self.attach, self.items, itertools.count(1)) if self.attach else items:
             while self.notices:
                 notify(self.notices.pop(0))
             job.add(Item(*dump((item,), values)))
-            if read_ahead and (self.count is None or self.kind == "grid"):
+            if read_ahead and (self.count is None or self.kind in ("range", "grid")):
                 read_ahead.wait(job)
         while self.notices:
             notify(self.notices.pop(0))
@@ -95,7 +100,10 @@ def open_source(flags: SourceFlags, script: Path, args: list[str]) -> ItemSource
 
 def _check_quoting(pattern: str, script: Path, args: list[str]) -> list[str]:
     """The shell expands a bare pattern, which puts its second match in the script's place."""
-    if not (os.path.isfile(pattern) and any(arg.endswith(".py") for arg in args)):
+    is_alike = os.path.isfile(script) and script.suffix == Path(pattern).suffix != ".py"
+    is_data = is_alike and bool(script.suffix) and not os.access(script, os.X_OK)
+    is_misplaced = is_script(str(script)) and any(arg.endswith(".py") for arg in args)
+    if not (os.path.isfile(pattern) and (is_data or is_misplaced)):
         return []
     doubt = (
         f"--files got only {pattern}, and {script} is taken for the script. "

@@ -201,7 +201,7 @@ class Attempts:
             case protocol.FilesWritten():
                 self._on_files(local, event)
             case protocol.UserNotice():
-                local.job.reporter.notice(event.text)
+                local.job.reporter.notice(event.text, event.kind)
             case Done():
                 raise AssertionError("on_events deals with Done")
             case _:

@@ -222,6 +222,8 @@ class Placer:
             inline,
             assignments,
             job.spec.output,
+            command=script is None and bool(job.spec.command),
+            mapped=script is None and job.spec.kind == "map",
         )
         where = "on its parent's stack in" if inline else "in"
         ids = (assignment[1] for assignment in assignments)

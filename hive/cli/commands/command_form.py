@@ -1,0 +1,122 @@
+"""Makes a job of a command: its bundle, its plan, and what travels with its items."""
+
+import os
+import shlex
+import shutil
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from msgspec.structs import replace
+
+from hive.bundle.build import Bundle, build_for_command
+from hive.cli.output.terminal import Terminal
+from hive.client.session.spec import make_spec
+from hive.command import stdin
+from hive.command.named_files import NamedFiles
+from hive.command.placeholders import literal, shown
+from hive.command.template import read_command
+from hive.limits import KIB
+from hive.wire.tasks import Spec
+from tasksupport._options import Options
+from tasksupport._values import BlobFolder, dump
+
+if TYPE_CHECKING:
+    from hive.cli.commands.sources import ItemSource
+
+_SPEC_CHARACTERS = 16 * KIB
+"""Of `Spec.command`, which travels with every message that describes the job."""
+
+
+class CommandForm:
+    """A `JobForm` for a program, a line for the shell, or `python` and its words."""
+
+    def __init__(
+        self,
+        words: Sequence[str],
+        shell: bool,
+        source: "ItemSource | None",
+        options: Options,
+        terminal: Terminal,
+    ) -> None:
+        self._words, self._source, self._options, self._terminal = words, source, options, terminal
+        names = cache(lambda: source.names) if source else None
+        self._template = read_command(words, shell, names)
+        self._plan = self._template.plan
+        self._own_files = list(source.items) if source and source.kind == "files" else []
+        self._files = NamedFiles(self._template, self._own_files, travel="cwd" not in options)
+        if source:
+            self._tell_of_unused_input(source)
+
+    def build(self, blob_folder: Path) -> Bundle:
+        self._staging = BlobFolder(blob_folder)
+        lines = list(self._template.python_lines())
+        scripts = [line.target for line in lines if line.kind == "file"]
+        script = next(filter(self._ships_as_script, scripts), "")
+        source, named = self._source, self._files.fixed_files()
+        known_items = source and source.count and source.kind not in ("range", "files")
+        above = self._files.paths_above(source.items if source and known_items else ())
+        own_files = {Path(os.path.abspath(file)) for file in self._own_files}
+        bundle = build_for_command(
+            [
+                *filter(
+                    None,
+                    (literal(each.word) for each in self._template.words() if not each.written),
+                ),
+                *named,
+            ],
+            self._options,
+            blob_folder,
+            script=Path(script) if script else None,
+            module=next((line.target for line in lines if line.kind == "module"), ""),
+            leave_out=(own_files | above) - {Path(os.path.abspath(file)) for file in named},
+        )
+        self._plan = self._plan._replace(script=script, folders=self._files.fixed_folders())
+        if source is None:
+            taken = stdin.take_stdin(self._staging, self._terminal.error)
+            self._plan = self._plan._replace(stdin=taken.blob, stdin_was_piped=taken.was_piped)
+        return bundle
+
+    def spec(self, bundle: Bundle, values: BlobFolder) -> Spec:
+        plan, source = self._plan, self._source
+        stored, blobs = dump(plan.stored(), values)
+        if plan.stdin:
+            shutil.move(self._staging.locate(plan.stdin), values.locate(plan.stdin))
+            blobs += (plan.stdin,)
+        if source:
+            self._files.send_with(bundle.files, values)
+            if not isinstance(source.items, range) or self._files.may_name_any(source.items):
+                source.attach = self._files.attach
+        words = _for_display(self._words)
+        title = " ".join(words) if plan.shell else shlex.join(words)
+        spec = make_spec("map" if source else "run", title, bundle, self._options, (stored, blobs))
+        return replace(spec, command=words, shell=plan.shell)
+
+    def _ships_as_script(self, path: str) -> bool:
+        """A missing one does too, so that the user is told, unless it can be elsewhere."""
+        if os.path.exists(path):
+            return path.endswith(".py") and os.path.isfile(path)
+        is_whole_command = len(self._template.commands) == 1 and self._words[0].startswith("python")
+        return is_whole_command and not os.path.isabs(path) and "cwd" not in self._options
+
+    def _tell_of_unused_input(self, source: "ItemSource") -> None:
+        uses_any = any(each.modifier != "#" for each in self._template.placeholders)
+        must_use_all = source.kind == "grid" or not (uses_any or self._plan.appended)
+        if must_use_all and (unused := self._template.unused(source.names)):
+            self._terminal.error(f"the command has no {shown(unused)}, so those values go unused")
+        if source.count is not None and stdin.is_input_waiting():
+            self._terminal.error(
+                "the tasks of a map do not get this command's standard input. For its lines as "
+                "items, use `--lines -`; to silence this, add `< /dev/null`"
+            )
+
+
+def _for_display(words: Sequence[str]) -> tuple[str, ...]:
+    """As valid UTF-8, and cut short if need be. The plan has the exact words."""
+    shown_words, room = [], _SPEC_CHARACTERS
+    for word in words:
+        shown_words.append(os.fsencode(word[:room]).decode(errors="backslashreplace"))
+        if (room := room - len(word) - 1) <= 0:
+            return *shown_words, "…"
+    return tuple(shown_words)

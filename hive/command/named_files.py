@@ -1,0 +1,175 @@
+"""Finds the files and folders that a command names once an item is filled in.
+
+They travel with that item, unless the job's bundle has them.
+"""
+
+import glob
+import os
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
+from functools import lru_cache
+from pathlib import Path
+
+from hive.bundle.client_python import is_environment
+from hive.command.placeholders import literal
+from hive.command.shell import ShellWord
+from hive.command.template import CommandTemplate
+from hive.errors import InputError
+from hive.runner.command.errors import CommandError
+from hive.runner.command.plan import Placeholder, Word, fill_word
+from tasksupport._values import BlobFolder, ItemWithFiles, TooLarge
+
+MAX_ITEM_FILES = 10_000
+"""Each adds a blob's name to the messages that carry the task."""
+_REMEMBERED_FILES = 4096
+_SEPARATORS = re.compile(r"""\A-[A-Za-z](?=[^A-Za-z]|\Z)|[\s=,:@'"()]""")
+"""Around a path inside a word, as in --in=PATH, -iPATH and open('PATH')."""
+_LEFT_OUT = frozenset({"__pycache__", ".git", ".env", "hive-out"})
+
+
+class NamedFiles:
+    """The paths in one command. With `--cwd` they are the drone's own, and `travel` is False."""
+
+    def __init__(self, template: CommandTemplate, own_files: Collection[Path], travel: bool):
+        """`own_files` are the items of `--files`."""
+        words = dict.fromkeys(path for word in template.words() for path in _paths_in(word))
+        self._fixed = [word for word in words if travel and literal(word.word)]
+        self._varying = [word for word in words if travel and literal(word.word) is None]
+        self._items_in_folder = Counter(os.path.dirname(os.path.relpath(f)) for f in own_files)
+        self._here = os.getcwd()
+        self._shipped: Collection[Path] = ()
+
+    def fixed_files(self) -> list[str]:
+        """The files that it reads whatever the item, as paths from the current folder."""
+        paths = (path for word in self._fixed if not word.written for path in _paths(word, "", 0))
+        return list(dict.fromkeys(filter(os.path.isfile, paths)))
+
+    def fixed_folders(self) -> tuple[str, ...]:
+        """The folders that exist here and that it may write into whatever the item."""
+        starts = (word.word[0] for word in self._varying if isinstance(word.word[0], str))
+        paths = [path for word in self._fixed for path in _paths(word, "", 0)]
+        paths += (os.path.dirname(start) for start in starts if not os.path.isabs(start))
+        return tuple(sorted(set(filter(None, map(_existing_folder, paths)))))
+
+    def paths_above(self, items: Iterable[object]) -> set[Path]:
+        """What it names outside the current folder. The bundle must have room for those."""
+        paths = [path for word in self._fixed for path in _paths(word, "", 0)]
+        paths += (fill_word(word.word[:1], "", 0) + "x" for word in self._varying if _climbs(word))
+        for number, item in enumerate(items if self._varying else (), 1):
+            if ".." in str(item):
+                paths += (path for word in self._varying for path in _paths(word, item, number))
+        heights = {os.path.normpath(path).split(os.sep).count("..") for path in paths}
+        return {Path(os.path.abspath("../" * height + "x")) for height in heights if height}
+
+    def may_name_any(self, numbers: range) -> bool:
+        """False if no number can lead to a file or folder, so that a range can travel as one."""
+        for word in self._varying:
+            parts = (
+                "[-0-9]*" if isinstance(part, Placeholder) else part
+                for part in word.pattern or _escaped(word.word)
+            )
+            start = re.match(r".*?\[-0-9\]\*[^/]*", "".join(parts), re.DOTALL)
+            if start and not os.path.isabs(start[0]) and next(glob.iglob(start[0]), None):
+                return bool(numbers)
+        return False
+
+    def send_with(self, shipped: Collection[Path], store: BlobFolder) -> None:
+        """Call this before `attach`. `shipped` are the files of the bundle."""
+        self._shipped, self._store = shipped, store
+        self._digest = lru_cache(_REMEMBERED_FILES)(store.add)
+
+    def attach(self, item: object, number: int) -> object:
+        """The item, together with what it names if that is anything."""
+        own_file = ""
+        if isinstance(item, Path):
+            item, own_file = os.fspath(item), os.path.relpath(item)
+        files = {own_file} if own_file else set()
+        folders = set()
+        for word in self._varying:
+            for path in _paths(word, own_file or item, number):
+                if os.path.isfile(path) and not word.written:
+                    files.add(path)
+                elif folder := _existing_folder(path):
+                    folders.add(folder)
+                    if folder == path and self._is_read(word, path):
+                        self._add_contents(path, files, folders)
+        if not (files or folders):
+            return item
+        sent = (path for path in sorted(files) if path == own_file or not self._is_shipped(path))
+        folders -= set(map(os.path.dirname, files))
+        return ItemWithFiles(item, tuple(map(self._stored, sent)), tuple(sorted(folders)), own_file)
+
+    def _is_shipped(self, path: str) -> bool:
+        return Path(os.path.normpath(os.path.join(self._here, path))) in self._shipped
+
+    def _is_read(self, word: ShellWord, folder: str) -> bool:
+        """A folder that holds this one, or several items, is taken for the place of the output."""
+        holds_all = set(folder.split(os.sep)) == {".."} or self._items_in_folder[folder] > 1
+        return not holds_all and not word.written
+
+    def _add_contents(self, top: str, files: set[str], folders: set[str]) -> None:
+        for folder, inner, names in os.walk(top):
+            inner[:] = (n for n in set(inner) - _LEFT_OUT if not is_environment(f"{folder}/{n}"))
+            folders.add(folder)
+            files.update(filter(os.path.isfile, (f"{folder}/{n}" for n in set(names) - _LEFT_OUT)))
+            if len(files) > MAX_ITEM_FILES:
+                raise InputError(
+                    f"The command names {top}, which holds over {MAX_ITEM_FILES:,} files: too many "
+                    "to send with one item. Pack them, or keep them on the drones and use --cwd."
+                )
+
+    def _stored(self, path: str) -> tuple[str, str, bool]:
+        try:
+            digest = self._digest(path)
+            if not os.path.exists(self._store.locate(digest)):  # it was deleted to make room
+                digest = self._store.add(path)
+        except (OSError, TooLarge) as error:
+            reason = getattr(error, "strerror", None) or error
+            raise InputError(f"cannot ship {path}: {reason}") from None
+        return path, digest, os.access(path, os.X_OK)
+
+
+def _paths_in(whole: ShellWord) -> Iterator[ShellWord]:
+    """The word, and each piece of it that could be a path."""
+    if whole.word:
+        yield whole
+    piece: list[str | Placeholder] = []
+    for part in (*whole.word, " "):
+        first, *later = _SEPARATORS.split(part) if isinstance(part, str) else [part]
+        piece += [first] if first else []
+        for text in later:
+            if piece and tuple(piece) != whole.word:
+                yield ShellWord(tuple(piece), None, whole.written)
+            piece = [text] if text else []
+
+
+def _paths(word: ShellWord, item: object, number: int) -> list[str]:
+    """The relative paths that the word may stand for."""
+    paths = []
+    with suppress(CommandError):  # the item's task will fail, and say why
+        paths.append(fill_word(word.word, item, number))
+        if word.pattern:
+            escaped = (
+                part if isinstance(part, str) else glob.escape(part.text(item, number))
+                for part in word.pattern
+            )
+            pattern = "".join(escaped)
+            paths += [] if os.path.isabs(pattern) else glob.glob(pattern)
+    return [os.path.normpath(path) for path in paths if path and not os.path.isabs(path)]
+
+
+def _existing_folder(path: str) -> str:
+    """The deepest folder on the way to `path`, or itself, that exists. Empty for the current."""
+    while path not in ("", ".") and not os.path.isdir(path):
+        path = os.path.dirname(path)
+    return "" if path == "." else path
+
+
+def _climbs(word: ShellWord) -> bool:
+    return isinstance(word.word[0], str) and word.word[0].startswith("../")
+
+
+def _escaped(word: Word) -> Word:
+    return tuple(glob.escape(part) if isinstance(part, str) else part for part in word)

@@ -1,0 +1,109 @@
+"""Turns a command's words into the plan that runners fill in for each item."""
+
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from hive.command.forms import as_drones_run_it, is_python
+from hive.command.placeholders import Names, literal, parse_word, shown
+from hive.command.shell import RUNS_CODE_FLAG, SHELLS, ShellCode, ShellWord
+from hive.errors import InputError
+from hive.runner.command.plan import (
+    ITEM,
+    NUMBER,
+    CommandPlan,
+    Placeholder,
+    ShellVariable,
+    Word,
+)
+from hive.runner.command.python_line import PythonLine, read_python_line
+
+
+class CommandTemplate(NamedTuple):
+    """A command that has been read, before any item is filled in."""
+
+    plan: CommandPlan
+    commands: list[list[ShellWord]]
+    """Its words, and those of each command in its shell code."""
+    placeholders: frozenset[Placeholder]
+    """Those that the user wrote."""
+
+    def words(self) -> Iterator[ShellWord]:
+        return (word for command in self.commands for word in command)
+
+    def unused(self, names: Sequence[str]) -> list[str]:
+        """Those of the names whose values the command never gets."""
+        used = {each.name for each in self.placeholders if each.modifier != NUMBER}
+        return [] if ITEM in used else [name for name in names if name not in used]
+
+    def python_lines(self) -> Iterator[PythonLine]:
+        """What it gives to `python`, as far as that is the same for every item."""
+        for command in self.commands:
+            texts = [_with_stand_ins(each.word) for each in command]
+            starts = [at for at, text in enumerate(texts) if is_python(text)]
+            line = read_python_line(texts[starts[0] :]) if starts else None
+            if line and (line.kind == "code" or literal(command[starts[0] + line.position].word)):
+                yield line
+
+
+def read_command(typed: Sequence[str], shell: bool, names: Names | None) -> CommandTemplate:
+    """`names` is None when there are no items, and so no placeholders. Raises InputError."""
+    texts = [_shell_here(), "-c", " ".join(typed).rstrip()] if shell else as_drones_run_it(typed)
+    words: list[Word] = [parse_word(text, names) if names else (text,) for text in texts]
+    used = frozenset(part for word in words for part in word if isinstance(part, Placeholder))
+    appended = names is not None and not used
+    if names and appended:
+        _refuse_named_items(names(), texts)
+        if shell:
+            words[2] = (*words[2], " ", Placeholder(ITEM))
+        else:
+            words.append((Placeholder(ITEM),))
+    commands = [[ShellWord(word) for word in words]]
+    variables: list[ShellVariable] = []
+    for at, name in [(2, texts[0])] if shell else _shell_code(words):
+        code = ShellCode(words[at], name, variables)
+        words[at], commands[0][at] = (code.text,), ShellWord(())
+        commands += code.commands
+    return CommandTemplate(
+        CommandPlan(tuple(words), tuple(variables), appended, shell), commands, used
+    )
+
+
+def _shell_here() -> str:
+    """Bash is what most terminals have, and sh reads some of its syntax as something else."""
+    return "bash" if shutil.which("bash") else "sh"
+
+
+def _shell_code(words: list[Word]) -> Iterator[tuple[int, str]]:
+    """The position of the code in `sh -c CODE`, and the shell's name."""
+    shell, runs_code = "", False
+    for at, word in enumerate(words):
+        text = literal(word) or ""
+        if not shell:
+            shell = os.path.basename(text) if os.path.basename(text) in SHELLS else ""
+        elif text.startswith("-"):
+            runs_code |= bool(RUNS_CODE_FLAG.fullmatch(text))
+        elif runs_code and not (literal(words[at - 1]) or "").endswith("o"):
+            # With `sh -c {}` the user asks for the items themselves to be run.
+            if text or len(word) > 1:
+                yield at, shell
+            return
+
+
+def _refuse_named_items(names: Sequence[str], texts: list[str]) -> None:
+    if not names:
+        return
+    line = read_python_line(texts) if is_python(texts[0]) else None
+    other_form = ""
+    if line and line.kind == "file":
+        other_form = f" For a script that reads CurrentTask.args[0], leave out `{texts[0]}`."
+    raise InputError(
+        f"The command would be the same for every item. Put {shown(names)} where the values "
+        f"belong, or {{}} for the whole item as JSON.{other_form}"
+    )
+
+
+def _with_stand_ins(word: Word) -> str:
+    """Code with a name for each placeholder is usually still valid, so its imports can be read."""
+    return "".join(part if isinstance(part, str) else "item" for part in word)
