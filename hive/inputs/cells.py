@@ -23,6 +23,10 @@ def is_plain_number(cell: str) -> bool:
     return _PLAIN_NUMBER.fullmatch(cell) is not None
 
 
+def is_year(cell: str) -> bool:
+    return re.fullmatch(r"(?:19|20)\d\d", cell) is not None
+
+
 def is_comment(cell: str) -> bool:
     return cell.startswith("#") and not _COLOUR.fullmatch(cell)
 
@@ -56,6 +60,14 @@ def is_data(row: Sequence[str], body: Body) -> bool:
     return all(_fits(*column) for column in numbers) and not _is_series([n for n, _ in numbers])
 
 
+def may_be_units(row: Sequence[str], body: Body) -> bool:
+    """Whether the row has text, and no number, above columns that otherwise hold only numbers."""
+    numeric = [
+        cell for cell, below in _columns(row, body) if len(below) > 1 and all(map(is_number, below))
+    ]
+    return bool(numeric) and not any(map(is_number, row))
+
+
 def _columns(row: Sequence[str], body: Body) -> list[tuple[str, list[str]]]:
     """Each filled cell of the row, with the filled cells below it."""
     return [
@@ -75,6 +87,8 @@ def _mostly(answers: list[bool]) -> bool:
 
 def _is_series(numbers: list[str]) -> bool:
     """Years, doses and the like, as they head the columns of a wide table."""
+    if any(map(is_year, numbers)):
+        return True
     if len(set(map(shape, numbers))) > 1:
         return False
     if not all(map(is_plain_number, numbers)):

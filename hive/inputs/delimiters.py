@@ -93,6 +93,7 @@ def has_row_names(rows: list[SampleRow]) -> bool:
         all(len(row.cells) == header.filled + 1 == len(header.cells) + 1 for row in body)
         and all(row.starts_quoted == header.starts_quoted for row in body)
         and any(row.cells[-1] for row in body)
+        and any(map(is_plain_number, body[0].cells))
         and len({row.cells[0] for row in body}) == len(body)
     )
 

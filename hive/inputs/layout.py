@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import pairwise, takewhile
 from typing import NamedTuple
 
-from hive.inputs.cells import is_comment, is_data, is_number, may_be_data
+from hive.inputs.cells import is_comment, is_data, is_number, is_year, may_be_data, may_be_units
 from hive.inputs.delimiters import Candidate, as_spaced, as_table, best, has_row_names
 from hive.inputs.items import ByteSource
 from hive.inputs.rows import NO_DELIMITER, WHITESPACE, SampleRow, sample_rows
@@ -38,19 +38,15 @@ def find_layout(source: ByteSource, sample: list[Line], options: TableOptions) -
     if not all(rows.values()):
         return None
     found = [c for each in delimiters if (c := _candidate(each, rows[each], options))]
-    if not options.delimiter and all(c.is_mostly_ragged or c.titles for c in found):
-        spaced = as_spaced(sample_rows(sample, WHITESPACE, options.quoting), options)
-        if spaced and (not found or spaced.header.line < min(c.header.line for c in found)):
-            return _checked(source, spaced, options)
     if not found:
-        delimiter = options.delimiter or ","
-        return _checked(source, _as_column(source, rows[delimiter], delimiter, options), options)
+        return _checked(source, _undelimited(source, sample, options), options)
     candidate = best(source, found)
     if not options.delimiter and candidate.titles and not _titles_are_plain(candidate):
         whole = sample_rows(sample, NO_DELIMITER, options.quoting)
         if _is_one_column(candidate, whole):
             assumed = (
                 f"taken as the name of the only column, whose cells hold {candidate.delimiter!r}."
+                f" If it is a title, give --header-line {candidate.header.line}."
             )
             candidate = Candidate(NO_DELIMITER, [], whole[0], whole[1:], assumed=assumed)
     return _checked(source, candidate, options)
@@ -106,6 +102,22 @@ def _candidate(delimiter: str, rows: list[SampleRow], options: TableOptions) -> 
     return candidate
 
 
+def _undelimited(source: ByteSource, sample: list[Line], options: TableOptions) -> Candidate:
+    """A table without the delimiter has spaces between its cells, or else only one column."""
+    delimiter = options.delimiter or ","
+    rows = sample_rows(sample, delimiter, options.quoting)
+    if options.delimiter:
+        return _as_column(source, rows, delimiter, options)
+    if spaced := as_spaced(sample_rows(sample, WHITESPACE, options.quoting), options):
+        return spaced
+    column = _as_column(source, rows, delimiter, options)
+    words = {len(row.cells[0].split()) for row in (column.header, *column.body)}
+    if column.body and len(words) == 1 and words != {1} and not column.header.starts_quoted:
+        assumed = "read as one column. If spaces separate its cells, give --delimiter whitespace."
+        return column._replace(assumed=assumed)
+    return column
+
+
 def _comments(rows: Sequence[SampleRow]) -> list[SampleRow]:
     return list(takewhile(lambda row: row.cells[0].startswith(("#", "```")), rows))
 
@@ -135,11 +147,12 @@ def _is_one_column(candidate: Candidate, whole: list[SampleRow]) -> bool:
     """Whether a name heads cells that hold the delimiter: `0,25`, or `sp|P12345|ABC_HUMAN`."""
     if len(whole) < 2 or candidate.titles[0].filled > 1 or _reads_as_title(whole[0]):
         return False
+    cells, body = candidate.header.cells, [row.cells for row in candidate.body]
     if candidate.delimiter == "|":
-        return may_be_data(candidate.header.cells, [row.cells for row in candidate.body])
-    return not is_number(whole[0].cells[0]) and all(
-        _NUMBER_WITH_COMMA.fullmatch(row.cells[0]) for row in whole[1:]
-    )
+        return (is_data if any(map(is_number, cells)) else may_be_data)(cells, body)
+    if is_number(whole[0].cells[0]) or all(map(is_year, cells)):
+        return False
+    return all(_NUMBER_WITH_COMMA.fullmatch(row.cells[0]) for row in whole[1:])
 
 
 def _checked(source: ByteSource, candidate: Candidate, options: TableOptions) -> Layout:
@@ -162,10 +175,8 @@ def _checked(source: ByteSource, candidate: Candidate, options: TableOptions) ->
             assumed.append(
                 f"taken as the header, although it {doubt}. If it is an item, give --no-header."
             )
-    if not options.delimiter and candidate.delimiter == "," and len(header.cells) == 1:
-        words = {len(row.cells[0].split()) for row in (header, *candidate.body)}
-        if candidate.body and len(words) == 1 and words != {1}:
-            assumed.append("read as one column. If spaces separate cells: --delimiter whitespace.")
+    if has_header and body and may_be_units(body[0], body[1:]):
+        assumed.append("the next row looks like units or more names, but is an item like the rest.")
     return Layout(
         candidate.delimiter,
         header.line,

@@ -130,10 +130,11 @@ class RowReader:
         if first == last:
             return
         plain = sample_rows(self._row_lines, self._delimiter, "none")
-        if len(plain) < 2 or any(len(row.cells) != (width or len(plain[0].cells)) for row in plain):
+        widths = {len(row.cells) for row in plain}
+        if len(plain) < 2 or widths != {width or len(plain[0].cells)} or widths == {1}:
             return
         advice = "Give --quoting none if quotes are part of the text, or --quoting csv if not."
-        if self._delimiter in _SELDOM_QUOTED and len(plain[0].cells) > 1:
+        if self._delimiter in _SELDOM_QUOTED:
             raise self._source.error(
                 first,
                 f"a quote opens here and closes on line {last}, so these lines may be one row or "

@@ -11,7 +11,7 @@ from hive.errors import InputError
 from hive.inputs.items import ByteSource, InputItems, open_items
 from hive.inputs.layout import Layout, find_layout, find_sheet_layout, is_settled
 from hive.inputs.records import records
-from hive.inputs.rows import WHITESPACE, RowReader, SampleRow
+from hive.inputs.rows import WHITESPACE, NumberedRow, RowReader, SampleRow
 from hive.inputs.table_options import TableOptions
 from hive.inputs.text import MAX_LINE, ZIP_MAGIC, Line, check_encoding, numbered_lines, read_head
 from hive.limits import MIB
@@ -69,6 +69,9 @@ def _read_sheet(source: ByteSource, options: TableOptions) -> Iterator[dict[str,
     rows = sheet_rows(source, options.sheet)
     rows = dropwhile(lambda row: row[0] < (options.header_line or 0), rows)
     sample = list(islice(rows, SAMPLE_LINES))
+    if margin := min((_margin(cells) for _, cells in sample), default=0):
+        rows = _without_margin(source, chain(sample, rows), margin)
+        sample = list(islice(rows, SAMPLE_LINES))
     width = max((len(cells) for _, cells in sample), default=0)
     padded = [
         SampleRow(number, number, [cell.strip() for cell in cells] + [""] * (width - len(cells)))
@@ -77,6 +80,20 @@ def _read_sheet(source: ByteSource, options: TableOptions) -> Iterator[dict[str,
     if layout := _accept(source, find_sheet_layout(source, padded, options), options):
         rest = dropwhile(lambda row: row[0] < layout.first_line, chain(sample, rows))
         yield from records(source, rest, layout, options)
+
+
+def _margin(cells: list[str]) -> int:
+    return next(index for index, cell in enumerate(cells) if cell.strip())
+
+
+def _without_margin(
+    source: ByteSource, rows: Iterator[NumberedRow], margin: int
+) -> Iterator[NumberedRow]:
+    """A table need not start in column A."""
+    for number, cells in rows:
+        if _margin(cells) < margin:
+            raise source.error(number, "a cell is filled to the left of the table. Clear it.")
+        yield number, cells[margin:]
 
 
 def _accept(source: ByteSource, layout: Layout | None, options: TableOptions) -> Layout | None:

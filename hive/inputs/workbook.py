@@ -5,6 +5,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from datetime import date, datetime, time, timedelta
+from itertools import islice
 from typing import IO, Any
 from zipfile import ZipFile
 
@@ -93,6 +94,11 @@ class _SheetReader:
         first, *others = sorted(filled or sheets[:1], key=lambda s: s.sheet_state != "visible")
         if others:
             titles = ", ".join(repr(sheet.title) for sheet in others)
+            if not _has_columns(first) and any(map(_has_columns, others)):
+                raise InputError(
+                    f"{file} starts with the sheet {first.title!r}, which may be only a cover. "
+                    f"Give --sheet with that name, or one of {titles}."
+                )
             self._source.notices.append(
                 f"{file}: reading the sheet {first.title!r}. --sheet chooses another: {titles}."
             )
@@ -136,6 +142,10 @@ class _SheetReader:
         while self._formula_row[0] < cell.row:
             self._formula_row = next(self._formulas)
         return bool(self._formula_row[1][cell.column - 1].data_type == "f")
+
+
+def _has_columns(sheet: Any) -> bool:
+    return any(sum(value is not None for value in row) > 1 for row in islice(sheet.values, 100))
 
 
 def _as_text(value: object, number_format: str) -> str:

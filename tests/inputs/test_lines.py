@@ -160,6 +160,12 @@ def test_standard_input_flows_too():
         assert child.stdout.readline() == b"'\\xe9'\n"
 
 
+def test_a_line_that_may_be_a_comment_is_an_item_with_a_notice(saved):
+    items = read_lines(saved("#00ff00\n# old\n# older\n"))
+    [notice] = items.notices
+    assert (items.count, "line 2: starts with #" in notice) == (3, True)
+
+
 def test_json_values_keep_their_types(saved):
     items = read_jsonl(saved('\ufeff{"a": [1, 2.5]}\r\n\r\nnull\n "é" \n100000000000000000000'))
     assert list(items) == [{"a": [1, 2.5]}, None, "é", 10**20]
