@@ -72,7 +72,8 @@ class Attempts:
         if len(data) > room:
             reporter.notice(
                 f"a task printed more than {limits.TASK_OUTPUT_BYTES // limits.MIB} MiB, and the "
-                "rest of its output was dropped; send large data with CurrentTask.save"
+                "rest of its output was dropped; write large data to a file, which comes back",
+                "warning",
             )
         if reporter.full:
             self._context.wake()
