@@ -12,6 +12,7 @@ from typing import NamedTuple
 import trio
 
 from hive import limits
+from hive.blobs.meters import Meter
 from hive.blobs.store import DamagedBlob, Draft, NoRoom
 from hive.errors import HiveError, ProtocolError
 from hive.net.channel import BlockingChannel, Channel, ChannelError
@@ -130,15 +131,15 @@ class BlobConnection:
         except ExceptionGroup as group:
             raise group.exceptions[0] from None
 
-    async def send_content(self, file: FileIO, size: int) -> None:
+    async def send_content(self, file: FileIO, meter: Meter) -> None:
         """Raises DamagedBlob if the file cannot be read, which leaves the connection useless."""
         await self.channel.in_thread(
-            lambda blocking: _send_file(blocking, file, size), self._timeout
+            lambda blocking: _send_file(blocking, file, meter), self._timeout
         )
 
-    async def receive_content(self, draft: Draft, size: int) -> None:
+    async def receive_content(self, draft: Draft, meter: Meter) -> None:
         await self.channel.in_thread(
-            lambda blocking: _fill_draft(blocking, draft, size), self._timeout
+            lambda blocking: _fill_draft(blocking, draft, meter), self._timeout
         )
 
     async def _say_wait(self, interval: float, done: trio.Event) -> None:
@@ -162,7 +163,8 @@ class BlobConnection:
         return ChannelError(Loss.SILENT, f"{self.channel.host} fell silent")
 
 
-def _send_file(channel: BlockingChannel, file: FileIO, size: int) -> None:
+def _send_file(channel: BlockingChannel, file: FileIO, meter: Meter) -> None:
+    size = meter.size
     buffer = memoryview(bytearray(min(size, CHUNK_BYTES)))
     while size:
         try:
@@ -173,13 +175,15 @@ def _send_file(channel: BlockingChannel, file: FileIO, size: int) -> None:
             raise DamagedBlob(f"cannot read {file.name} to its end")
         channel.send(buffer[:count])
         size -= count
+        meter.done += count
 
 
-def _fill_draft(channel: BlockingChannel, draft: Draft, size: int) -> None:
+def _fill_draft(channel: BlockingChannel, draft: Draft, meter: Meter) -> None:
     """A second thread hashes and writes each chunk while this one reads the next.
 
     It reads on after a failed write, so that the sender gets to hear what went wrong.
     """
+    size = meter.size
     buffers = [memoryview(bytearray(min(size, CHUNK_BYTES))) for _ in range(2)]
     failures: list[Exception] = []
     writing = threading.Lock()
@@ -188,6 +192,7 @@ def _fill_draft(channel: BlockingChannel, draft: Draft, size: int) -> None:
         try:
             if not failures:
                 draft.write(chunk)
+                meter.done += len(chunk)
         except Exception as error:
             failures.append(error)
 

@@ -10,6 +10,7 @@ from weakref import WeakValueDictionary
 
 import trio
 
+from hive.blobs.meters import Meters
 from hive.blobs.store import BlobStore, Condition, Draft, NoRoom
 from hive.wire.world import Action
 
@@ -30,6 +31,7 @@ class LocalBlobs:
         self, store: BlobStore, on_damage: Callable[[str], None], on_no_room: Action
     ) -> None:
         self.store = store
+        self.incoming, self.outgoing = Meters(), Meters()
         self._on_damage = on_damage
         self._on_no_room = on_no_room
         self._threads = trio.CapacityLimiter(HASHING_THREADS)

@@ -8,6 +8,7 @@ import trio
 
 from hive.blobs.connection import BlobConnection, Request, Status, Verb
 from hive.blobs.local import LocalBlobs
+from hive.blobs.meters import Meter
 from hive.blobs.store import DamagedBlob, NoRoom
 from hive.errors import HiveError, ProtocolError
 from hive.net.tls import Channel, ChannelError
@@ -85,7 +86,7 @@ class BlobServer:
                 size = os.fstat(file.fileno()).st_size
                 await connection.reply(Status.CONTENT, size)
                 try:
-                    await connection.send_content(file, size)
+                    await connection.send_content(file, Meter(size))
                 except DamagedBlob as error:
                     await self._local.is_sound(digest, suspect=True)
                     # The content has been promised, so no reply can follow.
@@ -101,6 +102,7 @@ class BlobServer:
                 await held.enter_async_context(self._slots)
                 draft = await held.enter_async_context(self._local.draft(request.size))
             await connection.reply(Status.SEND)
-            await connection.receive_content(draft, request.size)
+            meter = held.enter_context(self._local.incoming.measuring(request.digest, request.size))
+            await connection.receive_content(draft, meter)
             async with connection.keeping_alive(request):
                 await trio.to_thread.run_sync(draft.publish, request.digest)

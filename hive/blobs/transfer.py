@@ -68,6 +68,10 @@ class Transfers:
     def size(self, digests: Collection[str]) -> int:
         return self._store.size(digests)
 
+    def progress(self, digests: Collection[str]) -> tuple[int, int]:
+        meters = self._local.incoming.of(digests) + self._local.outgoing.of(digests)
+        return sum(meter.done for meter in meters), sum(meter.size for meter in meters)
+
     def fetch(
         self, digests: Collection[str], sources: Sequence[Address], then: AfterTransfer
     ) -> None:
@@ -148,7 +152,8 @@ class Transfers:
         _expect(reply.status, Status.CONTENT)
         try:
             async with self._local.draft(reply.size) as draft:
-                await connection.receive_content(draft, reply.size)
+                with self._local.incoming.measuring(digest, reply.size) as meter:
+                    await connection.receive_content(draft, meter)
                 await trio.to_thread.run_sync(draft.publish, digest)
         except DamagedBlob:
             if (await connection.ask(Verb.CHECK, digest)).status is Status.MISSING:
@@ -195,7 +200,8 @@ class Transfers:
             reply = await connection.ask(Verb.PUT, digest, size)
             if reply.status is Status.SEND:
                 try:
-                    await connection.send_content(file, size)
+                    with self._local.outgoing.measuring(digest, size) as meter:
+                        await connection.send_content(file, meter)
                 except DamagedBlob as error:
                     await self._local.is_sound(digest, suspect=True)
                     raise connection.broken(str(error)) from None

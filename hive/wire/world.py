@@ -123,6 +123,12 @@ class Blobs(Protocol):
     def size(self, digests: Collection[str]) -> int:
         """The bytes of those that have a file here, checked or not. It answers at once."""
 
+    def progress(self, digests: Collection[str]) -> tuple[int, int]:
+        """Bytes done and in all, of those now arriving or being pushed. It answers at once.
+
+        A blob that has yet to begin, or has ended, counts for nothing: the answer may be (0, 0).
+        """
+
     def fetch(
         self, digests: Collection[str], sources: Sequence[Address], then: AfterTransfer
     ) -> None:

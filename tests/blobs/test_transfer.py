@@ -77,9 +77,9 @@ def sendings(monkeypatch):
     sizes = []
     send_file = connection._send_file
 
-    def counted(channel, file, size):
-        sizes.append(size)
-        send_file(channel, file, size)
+    def counted(channel, file, meter):
+        sizes.append(meter.size)
+        send_file(channel, file, meter)
 
     monkeypatch.setattr(connection, "_send_file", counted)
     return sizes
@@ -242,6 +242,17 @@ async def test_cancelling_ends_a_transfer_in_mid_flow(nursery, tmp_path):
             await trio.sleep(0.005)
         life.cancel_scope.cancel()
     assert drone.files() == set()
+
+
+async def test_progress_counts_the_bytes_of_a_blob_while_it_arrives(nursery, node):
+    drone = node("drone")
+    source = start(nursery, promising(3 * 2**20, bytes(2**20), trio.Event()))
+    assert drone.transfers.progress([ABSENT]) == (0, 0)
+    drone.transfers.fetch([ABSENT], [source], pytest.fail)
+    with trio.fail_after(20):
+        while drone.transfers.progress([ABSENT]) != (2**20, 3 * 2**20):
+            await trio.sleep(0.005)
+    assert drone.transfers.progress(["1" * 64]) == (0, 0)
 
 
 async def test_a_restarted_source_is_dialled_again(node, nursery, tmp_path):

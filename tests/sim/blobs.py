@@ -58,6 +58,8 @@ class SimBlobs:
         self.upstream = tuple
         self.on_damage = lambda: None
         self._host = host
+        self._moving = {}
+        """The blobs of each transfer under way, when it began and how long it takes."""
         host.blobs = self
 
     def has(self, digests):
@@ -65,6 +67,14 @@ class SimBlobs:
 
     def size(self, digests):
         return sum(map(size_of, self.disk.sound.intersection(digests)))
+
+    def progress(self, digests):
+        done = total = 0
+        for moving, began, seconds in self._moving.values():
+            size = sum(size_of(digest) for digest in moving if digest in digests)
+            done += int(size * min(1, (self._host.now() - began) / seconds)) if size else 0
+            total += size
+        return done, total
 
     def fetch(self, digests, sources, then):
         wanted = [digest for digest in dict.fromkeys(digests) if digest not in self.disk.sound]
@@ -77,6 +87,7 @@ class SimBlobs:
 
     def _later(self, moving, move, then):
         def finish():
+            del self._moving[finish]
             troubles = {digest: kind for digest, kind in move().items() if kind}
             kind = min(troubles.values(), key=KINDS.index, default=None)
             failure = kind and TransferFailure(f"a blob failed: {kind}", kind, tuple(troubles))
@@ -84,7 +95,9 @@ class SimBlobs:
 
         network = self._host.network
         pause = network.delay() * self._host.random.choice((2, 2, 2, 40))
-        self._host.later(pause + sum(map(size_of, moving)) / network.bandwidth, finish)
+        seconds = pause + sum(map(size_of, moving)) / network.bandwidth
+        self._moving[finish] = moving, self._host.now(), seconds
+        self._host.later(seconds, finish)
 
     def _reach(self, address):
         network = self._host.network

@@ -1,0 +1,32 @@
+"""Counts the bytes of the blobs that are on the move."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+
+@dataclass(eq=False)
+class Meter:
+    """How far one blob has got. The thread that moves its content raises `done`."""
+
+    size: int
+    done: int = 0
+
+
+class Meters:
+    """The meters of one direction. A blob may have several, if it goes to several nodes."""
+
+    def __init__(self) -> None:
+        self._running: dict[Meter, str] = {}
+
+    @contextmanager
+    def measuring(self, digest: str, size: int) -> Iterator[Meter]:
+        meter = Meter(size)
+        self._running[meter] = digest
+        try:
+            yield meter
+        finally:
+            del self._running[meter]
+
+    def of(self, digests: Collection[str]) -> list[Meter]:
+        return [meter for meter, digest in self._running.items() if digest in digests]
