@@ -7,6 +7,7 @@ from pathlib import Path
 
 from hive.bundle import seal
 from hive.bundle.folder_cache import FolderCache
+from hive.bundle.unpack import unpack
 from hive.errors import HiveError, JobSetupError, NoRoomForJob, is_disk_full
 from hive.limits import GIB
 
@@ -39,9 +40,7 @@ class BundleCache:
             raise self._explain(error) from error
 
     def unpack(self, digest: str, archive: Path) -> Path:
-        """Returns the bundle's folder. The caller has checked the archive."""
-        from hive.bundle.unpack import unpack  # tarfile is slow to import
-
+        """Returns the bundle's folder. The caller has checked the archive and its parts."""
         draft = self._cache.draft(_name(digest))
         try:
             with self._cache.using(_name(digest)) as entry:

@@ -12,15 +12,16 @@ ZIP_SUFFIXES = (".zip", ".whl", ".egg", ".pyz")
 MODULE_SUFFIXES = (".py", ".pyc", ".so", ".pyd")
 
 
-def place_deps(deps: Sequence[Path], beside: Path) -> tuple[list[PlacedPath], Path]:
-    """Each dependency's place, and the place of the working folder."""
+def place_deps(deps: Sequence[Path], beside: Path, work_here: bool) -> tuple[list[PlacedPath], str]:
+    """Each dependency's place, and that of the working folder: the current one, or `beside`."""
     here = Path.cwd()
     kept = {_checked(dep): _own_place(dep, (here, beside)) for dep in deps}
     under_here = any(place and place.is_relative_to(here) for place in kept.values())
-    working = here if under_here else beside
+    working = here if under_here or work_here else beside
     return [
-        PlacedPath(source, place or working / source.name) for source, place in kept.items()
-    ], working
+        PlacedPath(str(source), str(place or working / source.name))
+        for source, place in kept.items()
+    ], str(working)
 
 
 class AddedDependency(NamedTuple):
@@ -34,9 +35,9 @@ class AddedDependency(NamedTuple):
 
 
 def add_dep(contents: BundleContents, dep: PlacedPath) -> AddedDependency:
-    if dep.source.is_dir():
-        files = contents.add_folder(dep)
-        modules = [file for file in files if file.source.suffix in MODULE_SUFFIXES]
+    if os.path.isdir(dep.source):
+        files = contents.add_entries(contents.walk(dep))
+        modules = [file for file in files if file.source.endswith(MODULE_SUFFIXES)]
         if dep.child("__init__.py") in modules:
             return AddedDependency([dep.parent], [], modules)
         if not modules:
@@ -46,9 +47,9 @@ def add_dep(contents: BundleContents, dep: PlacedPath) -> AddedDependency:
             [dep], [] if Path.cwd().is_relative_to(dep.place) else [dep.parent], modules
         )
     contents.add_file(dep)
-    if dep.source.suffix in MODULE_SUFFIXES:
+    if dep.source.endswith(MODULE_SUFFIXES):
         return AddedDependency([dep.parent], [], [dep])
-    return AddedDependency([], [dep] if dep.source.suffix.lower() in ZIP_SUFFIXES else [], [])
+    return AddedDependency([], [dep] if dep.source.lower().endswith(ZIP_SUFFIXES) else [], [])
 
 
 def _checked(dep: Path) -> Path:
@@ -58,7 +59,11 @@ def _checked(dep: Path) -> Path:
         raise InputError(f"The dependency {dep} does not exist. {hint}")
     if not (os.path.isfile(dep) or os.path.isdir(dep)):
         raise InputError(f"The dependency {dep} is a pipe or a device. Save it to a file first.")
-    return Path(dep).resolve() if Path(dep).name == ".." else Path(dep).absolute()
+    return Path(dep).resolve() if Path(dep).name == ".." else _absolute(Path(dep))
+
+
+def _absolute(dep: Path) -> Path:
+    return dep.parent.resolve() / dep.name if ".." in dep.parts else dep.absolute()
 
 
 def _own_place(dep: Path, folders: tuple[Path, ...]) -> Path | None:

@@ -8,14 +8,11 @@ from pathlib import Path
 from typing import Any, cast
 
 from hive.bundle.imported import is_remembered, source_if_edited
-from hive.bundle.walker import INSTALL_FOLDERS, OWN_PACKAGES
+from hive.bundle.search_path import is_users_own
 from hive.errors import InputError
 
 NEVER_IMPORTED = ("__main__", "__mp_main__", "sitecustomize", "usercustomize")
 """A drone imports none of these from a bundle."""
-_ON_EVERY_DRONE = tuple(
-    f"{folder}{os.sep}" for folder in (os.path.dirname(os.__file__), *OWN_PACKAGES)
-)
 
 
 class LocalModules:
@@ -61,18 +58,12 @@ def _importable(files: dict[str, Path]) -> Iterator[tuple[str, Path, dict[str, A
             yield name, file, _namespace(sys.modules.get(name))
 
 
-def local_path() -> list[Path]:
-    """The folders and zips on sys.path that are the caller's own."""
-    entries = (os.path.abspath(entry) for entry in sys.path if isinstance(entry, str))
-    return [Path(entry) for entry in entries if _is_local(entry + os.sep) and os.path.exists(entry)]
-
-
 def _local_files() -> dict[str, Path]:
     files = {}
     for name, module in sys.modules.copy().items():
         names = _namespace(module)
         file = getattr(names.get("__loader__"), "archive", None) or names.get("__file__")
-        if isinstance(file, str) and _is_local(file):
+        if isinstance(file, str) and is_users_own(file):
             path = Path(os.path.abspath(file))
             if is_remembered(name, path) or os.path.isfile(file):
                 files[name] = path
@@ -85,9 +76,3 @@ def _namespace(module: object) -> dict[str, Any]:
         return cast("dict[str, Any]", object.__getattribute__(module, "__dict__"))
     except AttributeError:
         return {}
-
-
-def _is_local(path: str) -> bool:
-    if path.startswith(_ON_EVERY_DRONE) or not INSTALL_FOLDERS.isdisjoint(path.split(os.sep)):
-        return False
-    return not (os.path.realpath(path) + os.sep).startswith(_ON_EVERY_DRONE)

@@ -36,8 +36,8 @@ def checked_project(folder: str) -> Path:
     return project
 
 
-def holds_everything(folder: Path) -> bool:
+def holds_everything(folder: str | Path) -> bool:
     """Whether it is the home folder, the one for temporary files, or above one of them."""
-    real = Path(os.path.realpath(folder))
+    real = os.path.join(os.path.realpath(folder), "")
     wide = (os.path.expanduser("~"), tempfile.gettempdir())
-    return any(Path(os.path.realpath(each)).is_relative_to(real) for each in wide)
+    return any(os.path.join(os.path.realpath(each), "").startswith(real) for each in wide)

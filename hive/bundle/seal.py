@@ -37,7 +37,7 @@ def seal(folder: Path) -> None:
     hashes = {name: _describe(f"{root}/{name}") for name in names}
     text = f"{size}\n{json.dumps(hashes)}".encode()
     (folder / _SEAL).write_bytes(text)
-    _note(folder).write_text(f"{_boot_id()} {_fingerprint(root, hashes, text)}")
+    _note(folder).write_text(f"{boot_id()} {_fingerprint(root, hashes, text)}")
 
 
 def is_intact(folder: Path) -> bool:
@@ -50,16 +50,16 @@ def is_intact(folder: Path) -> bool:
             return False
         fingerprint = _fingerprint(root, hashes, text)
         boot, noted, age = _read_note(folder)
-        if (boot, noted) == (_boot_id(), fingerprint) and abs(age) < TRUST_SECONDS:
+        if (boot, noted) == (boot_id(), fingerprint) and abs(age) < TRUST_SECONDS:
             return True
         if any(_describe(f"{root}/{name}") != expected for name, expected in hashes.items()):
             return False
     except (OSError, ValueError):
         return False
-    if boot != _boot_id():
+    if boot != boot_id():
         _remove_bytecode(root)
     with suppress(OSError):  # without the note, the next call only takes longer
-        _note(folder).write_text(f"{_boot_id()} {fingerprint}")
+        _note(folder).write_text(f"{boot_id()} {fingerprint}")
     return True
 
 
@@ -123,7 +123,7 @@ def _remove_bytecode(root: str) -> None:
 
 
 @cache
-def _boot_id() -> str:
+def boot_id() -> str:
     with suppress(OSError):
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
     import psutil

@@ -3,41 +3,53 @@
 import os
 import time
 from collections.abc import Callable
-from pathlib import Path
 
-from tasksupport._blobs import Signature, signature
+from tasksupport._blobs import signature
 
 _CLOCK_TICK_NS = 12_000_000
 """A little over the 10 ms by which the kernel's coarsest clock advances."""
+_COARSE_TICK_NS = 2_100_000_000
+"""For file systems that keep only whole seconds, or even ones."""
 
 
 class FileSnapshot:
     """The sizes and times of some files. `also` is one more condition for being current."""
 
     def __init__(self, also: Callable[[], bool] | None = None) -> None:
-        self._signatures: dict[str, Signature | None] = {}
+        self._seen: dict[str, os.stat_result | None] = {}
         self._also = also
 
-    def watch(self, path: Path) -> None:
+    def watch(self, path: str) -> os.stat_result | None:
         """Call this before reading `path`. A path that does not exist yet can be watched too."""
-        name = str(path)
-        if name in self._signatures:
-            return
-        seen = self._signatures[name] = _signature(name)
+        if path in self._seen:
+            return self._seen[path]
+        seen = self._seen[path] = status_of(path)
         # File times come from a coarse clock, so a second write in the same tick would not show.
-        if seen is not None and 0 <= (age := time.time_ns() - seen[-1]) < _CLOCK_TICK_NS:
+        if seen is not None and 0 <= (age := time.time_ns() - seen.st_ctime_ns) < _CLOCK_TICK_NS:
             time.sleep((_CLOCK_TICK_NS - age) / 1e9)
+        return seen
+
+    def stamp(self, path: str) -> str | None:
+        """Differs after any later write to the file. None if that cannot be promised."""
+        status = self.watch(path)
+        return str(signature(status)) if status and is_settled(status, time.time_ns()) else None
 
     def is_current(self) -> bool:
-        for name, seen in self._signatures.items():
-            if _signature(name) != seen:
+        for path, seen in self._seen.items():
+            now = status_of(path)
+            if (now and signature(now)) != (seen and signature(seen)):
                 return False
         return self._also is None or self._also()
 
 
-def _signature(name: str) -> Signature | None:
+def is_settled(status: os.stat_result, now_ns: int) -> bool:
+    """Whether any write from that moment on must give the file other times than these."""
+    coarse = status.st_ctime_ns % 10**9 == 0
+    return now_ns - status.st_ctime_ns >= (_COARSE_TICK_NS if coarse else _CLOCK_TICK_NS)
+
+
+def status_of(path: str) -> os.stat_result | None:
     try:
-        found = os.stat(name)
+        return os.stat(path)
     except (OSError, ValueError):
         return None
-    return signature(found)

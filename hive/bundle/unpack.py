@@ -1,34 +1,50 @@
-"""Turns an archive back into a folder, trusting nothing in it."""
+"""Turns a stored bundle back into a folder, trusting nothing in it."""
 
-import io
 import json
 import os
+import re
 import shutil
-import tarfile
 from pathlib import Path
+from typing import Any, BinaryIO
 
 from hive.bundle.archive import (
     MANIFEST,
     MAX_BYTES,
-    MAX_DEPTH,
     MAX_ENTRIES,
-    NAME_ENCODING,
     VERSION,
+    check_manifest,
+    checked_name,
 )
 from hive.errors import HiveError
-from hive.limits import MIB
+from hive.limits import KIB, MIB
 
-_HEADER_BYTES = MIB
-"""Far more than any real name or manifest takes."""
+_MANIFEST_BYTES = 64 * MIB
+"""Room for the names of as many empty folders as a bundle may have."""
+_HEADER_BYTES = 64 * KIB
+"""Far more than any real name takes."""
+_DIGEST = re.compile("[0-9a-f]{64}")
+_BAD_CONTENT = (ValueError, RecursionError, OverflowError)
+
+
+def parts_of(archive: Path) -> list[str]:
+    """The other blobs that `unpack` reads. For a bad bundle none, and `unpack` says why."""
+    try:
+        with open(archive, "rb") as file:
+            manifest = _read_manifest(file)
+    except (OSError, *_BAD_CONTENT):
+        return []
+    return [*manifest["parts"], *(digest for _, digest, _ in manifest["large"])] if manifest else []
 
 
 def unpack(archive: Path, into: Path) -> None:
-    """Makes the folder `into` appear whole or not at all. If it is already there, it stays."""
+    """Makes the folder `into` appear whole or not at all. If it is already there, it stays.
+
+    The bundle's other blobs must be in the same folder as `archive`.
+    """
     draft = into.with_name(f".{into.name}.{os.urandom(8).hex()}")
     try:
         draft.mkdir(parents=True)
-        with _BoundedReader(io.FileIO(archive)) as file:
-            _extract(file, draft)
+        _extract(archive, draft)
         try:
             draft.rename(into)
         except OSError:
@@ -38,87 +54,94 @@ def unpack(archive: Path, into: Path) -> None:
         raise HiveError(f"Cannot unpack the bundle into {into}: two names clash.") from error
     except OSError as error:
         raise HiveError(f"Cannot unpack the bundle into {into}: {error}.") from error
-    except (tarfile.TarError, ValueError, RecursionError, OverflowError, IndexError) as error:
+    except _BAD_CONTENT as error:
         raise HiveError(f"Cannot unpack the bundle {archive.name}: {error}.") from error
     finally:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-class _BoundedReader(io.BufferedReader):
-    """tarfile reads a long name into memory, whatever size its header claims.
+def _extract(archive: Path, folder: Path) -> None:
+    with open(archive, "rb") as file:
+        if (manifest := _read_manifest(file)) is None:
+            from hive.bundle.unpack_tar import extract_tar  # tarfile is slow to import
 
-    From Python 3.14 it does so in pieces, so the bound is on the sum of the reads.
-    """
-
-    allowance = _HEADER_BYTES
-
-    def read(self, size: int | None = -1, /) -> bytes:
-        if size is None or not 0 <= size <= self.allowance:
-            raise ValueError("it has an oversized header")
-        self.allowance -= size
-        return super().read(size)
-
-
-def _extract(file: _BoundedReader, folder: Path) -> None:
-    with tarfile.TarFile(fileobj=file, encoding=NAME_ENCODING) as tar:
-        first = tar.next()
-        if first is None or first.name != MANIFEST or first.type != tarfile.REGTYPE:
-            raise ValueError("it does not start with a manifest")
-        _copy(file, tar, first, folder / MANIFEST, room=_HEADER_BYTES)
-        _check_manifest(json.loads((folder / MANIFEST).read_bytes()))
-        room = MAX_BYTES
-        # One more than was counted when packing, for the working folder.
-        for _ in range(MAX_ENTRIES + 2):
-            if (member := tar.next()) is None:
-                file.seek(tar.offset)
-                if file.read(2 * tarfile.BLOCKSIZE) != bytes(2 * tarfile.BLOCKSIZE):
-                    raise ValueError("it is damaged or cut short")
-                return
-            target = folder / _checked(member.name)
-            if member.isdir():
-                target.mkdir(parents=True, exist_ok=True)
-                file.allowance = _HEADER_BYTES
-            else:
-                room -= _copy(file, tar, member, target, room)
-    raise ValueError(f"it holds more than {MAX_ENTRIES:,} files")
+            extract_tar(archive, folder)
+            return
+        (folder / MANIFEST).write_text(json.dumps(manifest))
+        (folder / MANIFEST).chmod(0o444)
+        tree = _TreeWriter(str(folder))
+        tree.add_part(file)
+    for name in manifest["folders"]:
+        tree.add_folder(name)
+    for digest in manifest["parts"]:
+        with open(archive.with_name(digest), "rb") as part:
+            tree.add_part(part)
+    for name, digest, executable in manifest["large"]:
+        with open(archive.with_name(digest), "rb") as large:
+            tree.add_file(name, os.fstat(large.fileno()).st_size, executable, large)
 
 
-def _copy(
-    file: _BoundedReader, tar: tarfile.TarFile, member: tarfile.TarInfo, target: Path, room: int
-) -> int:
-    plain = member.type == tarfile.REGTYPE and not member.issparse()
-    if not plain or (content := tar.extractfile(member)) is None:
-        raise ValueError(f"{member.name!r} is not a plain file")
-    if not 0 <= member.size <= room:
-        raise ValueError(f"{member.name!r} is too large")
-    target.parent.mkdir(parents=True, exist_ok=True)
-    file.allowance = member.size + _HEADER_BYTES
-    with content, open(target, "xb") as copy:
-        shutil.copyfileobj(content, copy, MIB)
-    file.allowance = _HEADER_BYTES
-    target.chmod(0o555 if member.mode & 0o100 else 0o444)
-    return member.size
-
-
-def _check_manifest(manifest: object) -> None:
+def _read_manifest(file: BinaryIO) -> dict[str, Any] | None:
+    """None for format 1, which starts with the name of its manifest."""
+    if file.read(1) != b"{":
+        return None
+    manifest: dict[str, Any] = json.loads(b"{" + file.readline(_MANIFEST_BYTES))
+    check_manifest(manifest, VERSION)
     match manifest:
-        case {"version": version} if version != VERSION:
-            raise ValueError(
-                f"it has format {version!r} and this machine reads format {VERSION}; "
-                "install the same version of Hive everywhere"
-            )
-        case {"version": _, "path": [*path], "cwd": cwd}:
-            for name in (*path, cwd):
-                if name != ".":
-                    _checked(name)
-        case _:
-            raise ValueError("its manifest is incomplete")
+        case {"folders": [*_], "parts": [*parts], "large": [*large]} if all(
+            isinstance(entry, list) and len(entry) == 3 for entry in large
+        ):
+            digests = (*parts, *(entry[1] for entry in large))
+            if all(isinstance(each, str) and _DIGEST.fullmatch(each) for each in digests):
+                return manifest
+    raise ValueError("its manifest is incomplete")
 
 
-def _checked(name: object) -> str:
-    if isinstance(name, str):
-        parts = name.split("/")
-        odd = {"", ".", ".."}.intersection(parts) or (os.name == "nt" and {"\\", ":"} & set(name))
-        if not odd and len(parts) <= MAX_DEPTH:
-            return name
-    raise ValueError(f"{name!r} is not a path inside it")
+class _TreeWriter:
+    """Writes read-only files under one folder, within the limits of a bundle."""
+
+    def __init__(self, root: str) -> None:
+        self._root = root
+        self._folders = {""}
+        self._bytes_left = MAX_BYTES
+        self._entries_left = MAX_ENTRIES + 1  # packing does not count the working folder
+
+    def add_part(self, part: BinaryIO) -> None:
+        while header := part.readline(_HEADER_BYTES):
+            match json.loads(header):
+                case [name, int(size), bool(executable)]:
+                    self.add_file(name, size, executable, part)
+                case _:
+                    raise ValueError("it is damaged")
+
+    def add_folder(self, name: object) -> None:
+        self._make_folder(self._counted(name))
+
+    def add_file(self, name: object, size: int, executable: bool, content: BinaryIO) -> None:
+        path = self._counted(name)
+        if not 0 <= size <= self._bytes_left:
+            raise ValueError(f"{name!r} is too large")
+        self._bytes_left -= size
+        self._make_folder(path.rpartition("/")[0])
+        descriptor = os.open(f"{self._root}/{path}", os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        try:
+            while size:
+                if not (chunk := content.read(min(size, MIB))):
+                    raise ValueError("it is cut short")
+                size -= len(chunk)
+                while chunk:
+                    chunk = chunk[os.write(descriptor, chunk) :]
+            os.fchmod(descriptor, 0o555 if executable else 0o444)
+        finally:
+            os.close(descriptor)
+
+    def _counted(self, name: object) -> str:
+        self._entries_left -= 1
+        if self._entries_left < 0:
+            raise ValueError(f"it holds more than {MAX_ENTRIES:,} files")
+        return checked_name(name)
+
+    def _make_folder(self, name: str) -> None:
+        if name not in self._folders:
+            os.makedirs(f"{self._root}/{name}", exist_ok=True)
+            self._folders.add(name)

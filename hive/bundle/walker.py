@@ -1,135 +1,247 @@
 """Follows imports and subtask scripts from file to file, adding the user's own to a bundle."""
 
+import fnmatch
 import os
 import sys
 from collections import deque
 from collections.abc import Iterable
-from importlib.machinery import all_suffixes
-from importlib.util import decode_source
+from contextlib import suppress
 from pathlib import Path
 
-from hive.bundle import references
-from hive.bundle.archive import open_source
-from hive.bundle.contents import BundleContents, PlacedPath
+from hive.bundle import scanning
+from hive.bundle.contents import BundleContents, PlacedPath, is_within
 from hive.bundle.header import ScriptHeader, read_header
-from hive.bundle.references import ImportReference, Reference, SubtaskReference
-from hive.bundle.scope import HERE
+from hive.bundle.memo import BuildMemo
+from hive.bundle.path_references import PathReferences
+from hive.bundle.references import References
+from hive.bundle.scanning import POSSIBLY
+from hive.bundle.scope import HERE, UNKNOWN
+from hive.bundle.search_path import (
+    INSTALL_FOLDERS,
+    SUFFIXES,
+    SearchPath,
+    is_users_own,
+    module_file,
+    package_file,
+)
 from hive.errors import InputError
-from hive.limits import MIB
 
-MAX_SCANNED_BYTES = 16 * MIB
-"""Larger source files are generated data, and parsing them whole would take gigabytes."""
-_SUFFIXES = tuple(all_suffixes())
-_INSTALLED = Path(__file__).resolve().parents[2]
-OWN_PACKAGES = (_INSTALLED / "hive", _INSTALLED / "tasksupport")
-"""Every drone has these, even when the user's script happens to lie beside them."""
-INSTALL_FOLDERS = frozenset({"site-packages", "dist-packages"})
-"""An installed package ships only when it is named: it is seldom just Python modules."""
+Folders = tuple[PlacedPath, ...]
+"""Those that imports search first: a script's own, and what the code has added to sys.path."""
 
 
 class DependencyWalker:
     """Reads each source file once, and queues the files that it refers to."""
 
     def __init__(
-        self, contents: BundleContents, roots: list[PlacedPath], working: PlacedPath
+        self, contents: BundleContents, search: SearchPath, working: PlacedPath, memo: BuildMemo
     ) -> None:
         self.headers: list[ScriptHeader] = []
         self.imports: set[str] = set()
         """Top-level names that are imported, and are neither the user's own nor Python's."""
+        self.own: set[str] = set()
+        """Top-level names that are imported, and have shipped."""
+        self.used_roots: dict[PlacedPath, None] = {}
+        self.distributions: set[str] = set()
+        self.computes_imports = False
+        """Some code imports a module whose name is known only when it runs."""
+        self.unresolved: set[str] = set()
+        """Dotted names that no folder has. This and the next two are for the caller to empty."""
+        self.new_paths: list[tuple[PathReferences, PlacedPath]] = []
+        """Each with the folder of the file that names them."""
+        self.new_packages: list[PlacedPath] = []
         self._contents = contents
-        self._roots = [root for root in roots if root.source.name not in INSTALL_FOLDERS]
-        """The folders that imports search, in order."""
+        self._search = search
         self._working = working
-        self._pending: deque[tuple[PlacedPath, PlacedPath | None, bool]] = deque()
-        self._seen: set[tuple[PlacedPath, PlacedPath | None, bool]] = set()
-        self._packages: set[PlacedPath] = set()
+        self._memo = memo
+        self._pending: deque[tuple[PlacedPath, Folders, bool]] = deque()
+        self._seen: set[tuple[PlacedPath, Folders, bool]] = set()
+        self._imported: set[tuple[str, Folders]] = set()
+        self._settled: set[tuple[str, Folders]] = set()
+        """Top-level names for which the rest of a dotted name makes no difference."""
+        self._whole: set[str] = set()
+        """The places of the folders of which every module has been added."""
+        self._added: dict[PlacedPath, None] = {}
+        """The folders that any code adds to sys.path, which then serve all code."""
 
     def add_script(self, script: PlacedPath) -> None:
         """A file that may run as a task: its header counts, and its folder is searched first."""
         self._contents.add_file(script)
-        self._queue(script, script.parent, is_script=True)
+        self._queue(script, (script.parent,), is_script=True)
 
-    def add_module(self, module: PlacedPath, beside: PlacedPath | None = None) -> None:
-        self._contents.add_file(module)
-        if module.source.suffix == ".py":
-            self._queue(module, beside, is_script=False)
+    def add_module(self, module: PlacedPath, first: Folders = ()) -> None:
+        if module.place not in self._contents.made:
+            self._contents.add_file(module)
+        if module.source.endswith((".py", ".pyc", ".so", ".pyd")):
+            self._queue(module, first, is_script=False)
 
-    def add_imports_of(self, file: PlacedPath) -> None:
-        self._queue(file, None, is_script=False)
+    def add_package(self, package: PlacedPath, first: Folders = ()) -> None:
+        """Every module ships, because packages often import their own parts by computed names."""
+        if package.place not in self._whole:
+            self.new_packages.append(package)
+            for placed, is_folder in self._contents.walk(package, _may_hold_modules):
+                if is_folder:
+                    self._whole.add(placed.place)
+                else:
+                    self.add_module(placed, first)
 
-    def add_import(self, module: str) -> None:
-        self._follow_import(ImportReference(module), self._working, None)
+    def add_program(self, file: PlacedPath) -> None:
+        """A file that some process may run, whatever its name."""
+        self._queue(file, (file.parent,), is_script=False)
+
+    def add_import(self, module: str, first: Folders = ()) -> None:
+        self._follow_import(module, self._working, first)
+
+    def add_own(self, name: str) -> None:
+        """For a top-level name that has shipped by some other way than an import."""
+        self.own.add(name)
+        if not self._search.has_installed_part(name):
+            self.imports.discard(name)
+
+    @property
+    def queued(self) -> int:
+        """How many files have been given to it so far."""
+        return len(self._seen)
+
+    def has_modules_of(self, folder: str) -> bool:
+        return any(is_within(file.source, folder) for file, _, _ in self._seen)
+
+    def add_references(
+        self, found: References, folder: PlacedPath, first: Folders = (), script: str = ""
+    ) -> None:
+        """`folder` is that of the code. `script` is its file, if that may run as a task."""
+        for text in found.search_folders:
+            self._add_search_folder(text, folder)
+        for module in found.imports:
+            self._follow_import(module, folder, first)
+        for name, line, certain in found.subtasks:
+            if not self._follow_subtask(name, folder, first) and certain and script:
+                self._refuse_unless_shipped(name, line, script)
+        self.distributions.update(found.distributions)
+        self.new_paths.append((found.paths, folder))
 
     def follow(self) -> None:
         while self._pending:
-            file, beside, is_script = self._pending.popleft()
-            source = read_source(file.source)
+            file, first, is_script = self._pending.popleft()
             if is_script:
-                self.headers.append(read_header(as_text(source), file.source))
-            for reference in _references(source, file.source):
-                if isinstance(reference, ImportReference):
-                    self._follow_import(reference, file, beside)
-                elif not self._follow_subtask(reference.script, file, beside):
-                    self._refuse_if_sure(reference, file, is_script)
+                text = scanning.as_text(self._source(file))
+                self.headers.append(read_header(text, Path(file.source)))
+            script = file.source if is_script else ""
+            self.add_references(self.references_of(file), file.parent, first, script)
 
-    def _queue(self, file: PlacedPath, beside: PlacedPath | None, is_script: bool) -> None:
-        visit = (file, None if beside in self._roots[:1] else beside, is_script)
-        if visit not in self._seen:
+    def references_of(self, file: PlacedPath) -> References:
+        made = file.place in self._contents.made
+        stamp = None if made else self._contents.snapshot.stamp(file.source)
+        scan = self._memo.get(
+            file.source, stamp, lambda: scanning.in_file(file.source, self._source(file))
+        )
+        return References(*scan)
+
+    def _source(self, file: PlacedPath) -> bytes:
+        made = self._contents.made.get(file.place)
+        return scanning.read_source(file.source) if made is None else made
+
+    def _queue(self, file: PlacedPath, first: Folders, is_script: bool) -> None:
+        if first and (first[0] in self._search.early[:1] or first[0].name in INSTALL_FOLDERS):
+            first = ()
+        if (visit := (file, first, is_script)) not in self._seen:
             self._seen.add(visit)
             self._pending.append(visit)
 
-    def _search_path(self, beside: PlacedPath | None) -> list[PlacedPath]:
-        if beside is None or beside.source.name in INSTALL_FOLDERS:
-            return self._roots
-        return [beside, *self._roots]
+    def _add_search_folder(self, text: str, folder: PlacedPath) -> None:
+        """The code adds it on the drone too, so its modules need only be in their places."""
+        if UNKNOWN in text or os.path.isabs(text):
+            return
+        added = folder.child(f".{text[1:]}") if text.startswith(HERE) else self._working.child(text)
+        if added not in self._added and is_users_own(os.path.join(added.source, "")):
+            self._added[added] = None
+            for module, first in list(self._imported):
+                if self._import_from(added, module.split("."), first):
+                    self.add_own(module.partition(".")[0])
 
-    def _follow_import(
-        self, wanted: ImportReference, file: PlacedPath, beside: PlacedPath | None
-    ) -> None:
-        if wanted.level:
-            roots = [file.parent.child("../" * (wanted.level - 1) or ".")]
-        else:
-            roots = self._search_path(beside)
-        for root in roots:
-            if self._import_from(root, wanted.module.split("."), beside):
-                return
-        name = wanted.module.partition(".")[0]
-        ours = any(os.path.isdir(root.source / name) for root in roots)
-        if not (wanted.level or ours or name in sys.stdlib_module_names or name == "tasksupport"):
+    def _follow_import(self, module: str, folder: PlacedPath, first: Folders) -> None:
+        if module.startswith("."):
+            name = module.lstrip(".")
+            if (level := len(module) - len(name)) > 1:
+                folder = folder.child("../" * (level - 1))
+            if folder.place not in self._whole:
+                self._import_from(folder, name.split("."), first)
+        elif (module, first) not in self._imported:
+            name = module.removeprefix(POSSIBLY).partition(".")[0]
+            if not name.strip(UNKNOWN):
+                self.computes_imports = True
+            elif name != "tasksupport" and (name, first) not in self._settled:
+                self._find(module.removeprefix(POSSIBLY), first, sure=module[0] != POSSIBLY)
+
+    def _find(self, module: str, first: Folders, sure: bool) -> None:
+        """Searches as Python does: a namespace package is the last resort."""
+        search, parts = self._search, module.split(".")
+        name, installed = parts[0], search.is_installed(parts[0])
+        roots = [*first, *search.early, *self._added, *(() if installed else search.late)]
+        regular = next((root for root in roots if _has_regular(root.source, name)), None)
+        portions = [root for root in roots if os.path.isdir(f"{root.source}/{name}")]
+        if regular or installed:
+            self._settled.add((name, first))
+        elif sure:
+            self._imported.add((module, first))
+        if regular:
+            self._take(regular, parts[:1], first)
+            return
+        if sure and name not in sys.stdlib_module_names:
+            for root in roots[:1]:
+                self._contents.snapshot.watch(f"{root.source}/{name}.py")
+                self._contents.snapshot.watch(f"{root.source}/{name}/__init__.py")
+        if UNKNOWN in name or not installed:
+            found = [
+                self._take(root, parts, first) for root in portions or roots * (UNKNOWN in name)
+            ]
+            if sure and not any(found) and UNKNOWN not in module:
+                self.unresolved.add(module)
+        foreign = search.has_installed_part(name) or (sure and not portions)
+        if foreign and name.isidentifier() and name not in sys.stdlib_module_names:
             self.imports.add(name)
 
-    def _import_from(self, folder: PlacedPath, parts: list[str], beside: PlacedPath | None) -> bool:
-        """Adds what this folder has of a dotted name, and says whether the search ends here."""
-        if not parts or not parts[0]:
-            return False
-        name, inner = parts[0], folder.child(parts[0])
-        if os.path.isfile(inner.source / "__init__.py"):
-            if inner.source.resolve() not in OWN_PACKAGES:
-                self._add_package(inner, beside)
+    def _take(self, root: PlacedPath, parts: list[str], first: Folders) -> bool:
+        if os.path.isfile(root.source):
+            self._contents.add_file(root)
+        elif not is_users_own(f"{root.source}/{parts[0]}/"):
             return True
-        for suffix in _SUFFIXES:
-            if os.path.isfile((module := folder.child(name + suffix)).source):
-                self.add_module(module, beside)
-                return True
-        if name not in sys.stdlib_module_names and name != "tasksupport":
-            self._contents.snapshot.watch(folder.source / f"{name}.py")
-            self._contents.snapshot.watch(inner.source / "__init__.py")
-        return os.path.isdir(inner.source) and self._import_from(inner, parts[1:], beside)
+        elif root in self._search.late and os.path.isdir(f"{root.source}/{parts[0]}") and parts[1:]:
+            # Or else a drone with the same editable install would supply the rest of it.
+            if not self._import_from(root, parts, first):
+                return False
+            self.add_package(root.child(parts[0]), first)
+        elif not self._import_from(root, parts, first):
+            return False
+        self.own.add(parts[0])
+        if root in (*self._search.early, *self._search.late):
+            self.used_roots[root] = None
+        return True
 
-    def _add_package(self, package: PlacedPath, beside: PlacedPath | None) -> None:
-        """Every module ships, because packages often import their own parts by computed names."""
-        if package not in self._packages:
-            self._packages.add(package)
-            for placed, is_folder in self._contents.walk(package):
-                if not is_folder and placed.source.name.endswith(_SUFFIXES):
-                    self.add_module(placed, beside)
+    def _import_from(self, folder: PlacedPath, parts: list[str], first: Folders) -> bool:
+        """Adds what this folder has of a dotted name, and says whether it has any."""
+        if not parts or not parts[0] or not os.path.isdir(folder.source):
+            return False
+        if UNKNOWN in parts[0]:
+            stems = {name.partition(".")[0].rstrip("/") for name in os.listdir(folder.source)}
+            names = fnmatch.filter(sorted(stems), parts[0].replace(UNKNOWN, "*"))
+            return sum(self._import_from(folder, [n, *parts[1:]], first) for n in names) > 0
+        inner = folder.child(parts[0])
+        if package_file(inner.source):
+            if is_users_own(os.path.join(inner.source, "")) or folder.place in self._whole:
+                self.add_package(inner, first)
+            return True
+        if file := module_file(inner.source):
+            self.add_module(folder.child(os.path.basename(file)), first)
+            return True
+        return self._import_from(inner, parts[1:], first)
 
-    def _follow_subtask(self, name: str, file: PlacedPath, beside: PlacedPath | None) -> bool:
+    def _follow_subtask(self, name: str, folder: PlacedPath, first: Folders) -> bool:
         if name.startswith(HERE):
-            candidates = [file.parent.child(name[1:].lstrip("/"))]
+            candidates = [folder.child(name[1:].lstrip("/"))]
         else:
-            folders = [*self._search_path(beside), self._working, file.parent]
-            candidates = [folder.child(name) for folder in folders]
+            folders = [*first, *self._search.early, self._working, folder]
+            candidates = [each.child(name) for each in folders]
         for script in candidates:
             shipped = self._contents.files.get(script.place)
             if shipped or os.path.isfile(script.source):
@@ -138,30 +250,23 @@ class DependencyWalker:
             self._contents.snapshot.watch(script.source)
         return False
 
-    def _refuse_if_sure(self, subtask: SubtaskReference, file: PlacedPath, is_script: bool) -> None:
-        name = os.path.basename(subtask.script)
-        if is_script and subtask.certain and all(p.name != name for p in self._contents.files):
+    def _refuse_unless_shipped(self, name: str, line: int, script: str) -> None:
+        if os.path.basename(name) not in map(os.path.basename, self._contents.files):
             raise InputError(
-                f"{file.source}, line {subtask.line}: the subtask script {subtask.script!r} is not "
-                f"in {file.source.parent}. Correct its name, or ship it with --dep."
+                f"{script}, line {line}: the subtask script {name!r} is not in "
+                f"{os.path.dirname(script)}. Correct its name, or ship it with --dep."
             )
 
 
-def read_source(path: Path) -> bytes:
-    with open_source(path) as file:
-        return file.read(MAX_SCANNED_BYTES)
+def _has_regular(root: str, name: str) -> bool:
+    if os.path.isfile(root):
+        import zipfile
+
+        with suppress(zipfile.BadZipFile), zipfile.ZipFile(root) as archive:
+            return any(each.startswith((f"{name}/", f"{name}.py")) for each in archive.namelist())
+    return bool(package_file(f"{root}/{name}") or module_file(f"{root}/{name}"))
 
 
-def as_text(source: bytes) -> str:
-    source = source.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    try:
-        return decode_source(source)
-    except (SyntaxError, ValueError, LookupError):
-        return source.decode(errors="replace")
-
-
-def _references(source: bytes, path: Path) -> Iterable[Reference]:
-    try:
-        return dict.fromkeys(references.in_tree(references.parse(source, str(path)), path.name))
-    except (SyntaxError, RecursionError):
-        return references.in_text(as_text(source))
+def _may_hold_modules(folder: str, names: list[str]) -> Iterable[str]:
+    wanted = (name for name in names if name.endswith(("/", ".so", ".pyd", *SUFFIXES)))
+    return (name for name in wanted if not name.startswith(".") and name != "hive-out/")

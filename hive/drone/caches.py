@@ -10,6 +10,7 @@ import trio
 from hive import limits, settings
 from hive.blobs.store import BlobStore
 from hive.bundle.cache import BundleCache
+from hive.bundle.unpack import parts_of
 from hive.drone.environments.cache import Environments
 from hive.drone.processes.blob_reports import Fetch
 from hive.errors import JobSetupError, NoRoomForJob
@@ -94,10 +95,15 @@ class DroneCaches:
     async def _bundle(self, digest: str, fetch: Fetch) -> Path:
         if folder := await trio.to_thread.run_sync(self._bundles.find, digest):
             return folder
-        # The blob was sound when the job came, but that may have been long ago.
-        if not self._store.has([digest]) and (failure := await fetch(digest)):
-            raise JobSetupError(f"Cannot get the job's files: {failure}.")
+        await self._make_sure_of(digest, fetch)
         archive = self._store.path(digest)
+        for part in await trio.to_thread.run_sync(parts_of, archive):
+            await self._make_sure_of(part, fetch)
         folder = await trio.to_thread.run_sync(self._bundles.unpack, digest, archive)
         self._sweep_wanted.set()
         return folder
+
+    async def _make_sure_of(self, digest: str, fetch: Fetch) -> None:
+        """The blob was sound when the job came, but that may have been long ago."""
+        if not self._store.has([digest]) and (failure := await fetch(digest)):
+            raise JobSetupError(f"Cannot get the job's files: {failure}.")

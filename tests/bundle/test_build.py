@@ -31,7 +31,7 @@ def test_imports_ship_transitively_and_nothing_else_does(desk):
             "pkg/__init__.py": "from . import one",
             "pkg/one.py": "import used_by_package",
             "pkg/plugins/two.py": "",
-            "pkg/big.csv": "",
+            "pkg/table.csv": "",
             "used_by_package.py": "",
             "ns/deep/b.py": "from ..c import X",
             "ns/c.py": "X = 42",
@@ -42,7 +42,7 @@ def test_imports_ship_transitively_and_nothing_else_does(desk):
     )
     assert desk.shipped() == {
         *("main.py", "a.py", "main_too.py", "used_by_package.py", "ns/deep/b.py", "ns/c.py"),
-        *("pkg/__init__.py", "pkg/one.py", "pkg/plugins/two.py"),
+        *("pkg/__init__.py", "pkg/one.py", "pkg/plugins/two.py", "pkg/table.csv"),
     }
     assert desk.run() == "42"
 
@@ -223,7 +223,7 @@ def test_what_cannot_be_used_is_refused(desk, arguments, message):
 def test_limits_are_refused_before_anything_is_read(desk, monkeypatch):
     desk.write({"main.py": "", "huge": "", **{f"many/{n}": "" for n in range(6)}})
     os.truncate("huge", archive.MAX_BYTES + 1)
-    with pytest.raises(InputError, match=r"huge.*more than 2 GiB"):
+    with pytest.raises(InputError, match=r"more than 2 GiB.*huge"):
         desk.build("main.py", "huge")
     monkeypatch.setattr(archive, "MAX_ENTRIES", 5)
     with pytest.raises(InputError, match="more than 5 files"):

@@ -70,7 +70,7 @@ def test_a_bundle_that_has_changed_is_not_used_but_unpacked_again(desk, drone, d
     assert bundles.find(digest)
 
 
-@pytest.mark.parametrize(("name", "later"), [("_boot_id", lambda: "next"), ("TRUST_SECONDS", 0)])
+@pytest.mark.parametrize(("name", "later"), [("boot_id", lambda: "next"), ("TRUST_SECONDS", 0)])
 def test_damage_that_leaves_no_trace_is_found_after_a_restart_or_a_day(
     desk, drone, monkeypatch, name, later
 ):

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hive.bundle import unpack as unpacking
+from hive.bundle import unpack_tar
 from hive.bundle.archive import MANIFEST
 from hive.errors import HiveError
 
@@ -62,7 +63,7 @@ def attempt(data):
         (tar_of([file(MANIFEST)]), "clash"),
         (tar_of([file("n" * 2**21)]), "oversized header"),
         (tar_of([file("a")], manifest=None), "manifest"),
-        (tar_of([], manifest={"version": 2}), "format 2"),
+        (tar_of([], manifest={"version": 3}), "format 3"),
         (tar_of([], manifest={"version": 1}), "incomplete"),
         (tar_of([], manifest={**GOOD, "path": ["../x"]}), "not a path inside"),
         (tar_of([], manifest={**GOOD, "cwd": "/"}), "not a path inside"),
@@ -81,8 +82,8 @@ def test_an_absolute_name_is_refused(tmp_path):
 
 
 def test_too_many_files_or_bytes_are_refused(monkeypatch):
-    monkeypatch.setattr(unpacking, "MAX_BYTES", 10)
-    monkeypatch.setattr(unpacking, "MAX_ENTRIES", 3)
+    monkeypatch.setattr(unpack_tar, "MAX_BYTES", 10)
+    monkeypatch.setattr(unpack_tar, "MAX_ENTRIES", 3)
     assert attempt(tar_of([file("a", bytes(5)), file("b", bytes(5))])) is None
     assert "too large" in attempt(tar_of([file("a", bytes(5)), file("b", bytes(6))]))
     assert "more than 3 files" in attempt(tar_of([file(name) for name in "abcdef"]))

@@ -1,0 +1,87 @@
+"""Finds the files, modules and programs that a command line names."""
+
+import os
+import re
+import shlex
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+_PYTHON = re.compile(r"python[0-9.]*|\$[({]?(PYTHON|PY)\w*[)}]?")
+_SHELLS = frozenset({"sh", "bash", "dash", "ksh", "zsh"})
+_WRAPPERS = frozenset({"env", "time", "nice", "nohup", "exec", "timeout", "xargs", "then", "do"})
+_OPERATORS = ";&|()<>\n"
+_VARIABLE = re.compile(r"\$(\{[^}]*\}|\w+|[@*])")
+
+
+class CommandNames(NamedTuple):
+    """What a command may use. Any of the words may be something other than a path."""
+
+    words: list[str]
+    written: list[str]
+    """What follows `>`."""
+    programs: list[str]
+    modules: list[str]
+    code: list[str]
+    """What follows `python -c`."""
+
+
+def read_words(words: Sequence[str], found: CommandNames | None = None) -> CommandNames:
+    found = found or CommandNames([], [], [], [], [])
+    is_program, interpreter, remaining = True, "", iter(words)
+    for word in remaining:
+        name = os.path.basename(word)
+        if interpreter == "python" and word.startswith("-m"):
+            found.modules.append(word[2:] or next(remaining, ""))
+            interpreter = ""
+        elif interpreter and re.fullmatch(r"-[a-zA-Z]*c", word):
+            code = next(remaining, "")
+            found.code.append(code) if interpreter == "python" else read_shell(code, found)
+            interpreter = ""
+        elif _PYTHON.fullmatch(name) or name in _SHELLS:
+            is_program, interpreter = False, "shell" if name in _SHELLS else "python"
+        else:
+            found.words.append(word)
+            if is_program and not (name in _WRAPPERS or re.match(r"-|\d|\w+=", word)):
+                found.programs.append(word)
+                is_program = False
+            interpreter = "" if os.path.isfile(word) else interpreter
+    return found
+
+
+def read_shell(code: str, found: CommandNames | None = None) -> CommandNames:
+    """It only looks for names, so code that it cannot follow is split at spaces."""
+    found = found or CommandNames([], [], [], [], [])
+    lines = (
+        line for line in code.replace("\\\n", " ").split("\n") if not line.lstrip().startswith("#")
+    )
+    code = "\n".join(lines)
+    lexer = shlex.shlex(code, posix=True, punctuation_chars=_OPERATORS)
+    lexer.whitespace, lexer.whitespace_split, lexer.commenters = " \t\r", True, ""
+    try:
+        tokens = list(lexer)
+    except ValueError:
+        tokens = re.findall(r"[^\s;&|()<>'\"]+|[;&|()<>\n]+", code)
+    command: list[str] = []
+    for before, token in zip(["", *tokens], [*tokens, ";"], strict=True):
+        if token and not token.strip(_OPERATORS):
+            if token.strip("<>"):
+                read_words(command, found)
+                command = []
+        elif before in (">", "&>", ">|"):
+            found.written.append(token)
+        else:
+            command.append(token if _PYTHON.fullmatch(token) else _with_wildcards(token))
+    return found
+
+
+def paths_in_word(word: str) -> Iterator[str]:
+    """The word, and its parts in `--config=FILE`, `@FILE`, `A,B` and `FILE::test`."""
+    value = word.partition("=")[2] or word
+    parts = [word, value, value.removeprefix("@"), value.partition("::")[0], *value.split(",")]
+    yield from dict.fromkeys(filter(None, parts))
+
+
+def _with_wildcards(word: str) -> str:
+    """`data/$name.csv` may be any such file, but `$name` alone says nothing."""
+    pattern = _VARIABLE.sub("*", word)
+    return pattern if pattern == word or re.match(r"[\w.][^*]*/", pattern) else word

@@ -1,0 +1,190 @@
+"""Decides which files stay behind when Hive ships a folder that the user did not give to --dep."""
+
+import os
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import lru_cache
+from hashlib import sha256
+from typing import TYPE_CHECKING, NamedTuple
+
+from hive.bundle.contents import is_within, name_under
+from hive.bundle.memo import BuildMemo
+from hive.bundle.project import holds_everything
+from hive.bundle.snapshot import FileSnapshot
+
+if TYPE_CHECKING:
+    from pathspec import Pattern
+
+GIT, HIVE = ".gitignore", ".hiveignore"
+_RESULTS = "hive-out/"
+_SECRETS = re.compile(r"\.env(rc|[.-].*)?")
+
+
+class _IgnoreFile(NamedTuple):
+    """The text of one ignore file, and the folder that its patterns start from."""
+
+    folder: str
+    name: str
+    text: str
+
+
+class _Line(NamedTuple):
+    """One line of an ignore file.
+
+    pathspec lets a pattern match all that is under a matching folder. That folder has been judged
+    already, and perhaps brought back by another file, so `name` and `depth` rule such matches out.
+    """
+
+    ignores: bool
+    folders_only: bool
+    name: "Pattern"
+    path: "Pattern | None"
+    depth: int | None
+
+
+class IgnoreRules:
+    """The ignore files of some names, with the rule that hidden files and `hive-out` stay.
+
+    As in Git, the nearest file with a matching pattern decides. Any `.hiveignore` outranks every
+    `.gitignore`, and only it can bring a hidden file back.
+    """
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        project: str | None,
+        snapshot: FileSnapshot,
+        memo: BuildMemo,
+        hidden_files: bool = False,
+    ) -> None:
+        """`hidden_files` lets those ship, as a folder of data may need them, but not folders."""
+        self._names = names
+        self._hidden_files = hidden_files
+        self._project = project
+        self._snapshot = snapshot
+        self._memo = memo
+        self._files: dict[str, list[_IgnoreFile]] = {}
+
+    def keep(self, folder: str, names: list[str]) -> list[str]:
+        """A filter for `BundleContents.walk`."""
+        files = self._files_for(folder)
+        if not files:
+            kept = [name for name in names if not self._stays_by_default(name)]
+        else:
+            stamp = sha256(ascii((files, names)).encode()).hexdigest()[:32]
+            ignored = self._memo.get(
+                f"{self._names} {self._hidden_files} {folder}",
+                stamp,
+                lambda: [name for name in names if self._is_ignored(files, folder, name)],
+            )
+            kept = sorted(set(names).difference(ignored)) if ignored else names
+        return [name for name in kept if not _leads_home(folder, name)]
+
+    def excludes(self, path: str) -> bool:
+        """Whether an ignore file matches the file or folder, or a folder above it."""
+        folder, name = os.path.split(path)
+        name += "/" * os.path.isdir(path)
+        while name.strip("/"):
+            if _first_verdict(self._files_for(folder), folder, name):
+                return True
+            if folder == self._project:
+                break
+            folder, name = os.path.dirname(folder), os.path.basename(folder) + "/"
+        return False
+
+    def _is_ignored(self, files: list[_IgnoreFile], folder: str, name: str) -> bool:
+        if not self._stays_by_default(name):
+            return bool(_first_verdict(files, folder, name))
+        own = [file for file in files if file.name == HIVE]
+        return is_secret(name) or _first_verdict(own, folder, name) is not False
+
+    def _stays_by_default(self, name: str) -> bool:
+        if self._hidden_files and not name.endswith("/"):
+            return is_secret(name)
+        return name.startswith(".") or name == _RESULTS
+
+    def _files_for(self, folder: str) -> list[_IgnoreFile]:
+        """Those that apply in the folder, the one that decides first."""
+        if folder not in self._files:
+            own = [file for name in self._names if (file := self._read(folder, name))]
+            found = own + self._inherited(folder)
+            self._files[folder] = sorted(found, key=lambda file: file.name != HIVE)
+        return self._files[folder]
+
+    def _inherited(self, folder: str) -> list[_IgnoreFile]:
+        parent = os.path.dirname(folder)
+        if self._project and folder != self._project and is_within(folder, self._project):
+            return self._files_for(parent)  # a repository inside the project is part of it
+        if os.path.exists(os.path.join(folder, ".git")) or holds_everything(folder):
+            return []
+        if folder == self._project and self.excludes(folder):
+            return []  # rules that ignore the whole project are not meant for what is in it
+        files = self._files_for(parent)
+        return [file for file in files if file.name == HIVE or not holds_everything(file.folder)]
+
+    def _read(self, folder: str, name: str) -> _IgnoreFile | None:
+        path = os.path.join(folder, name)
+        if not os.path.isfile(path):
+            return None
+        self._snapshot.watch(path)
+        with open(path, "rb") as file:
+            content = file.read()
+        # PowerShell's `>` writes UTF-16.
+        encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        errors = "replace" if encoding == "utf-16" else "surrogateescape"
+        return _IgnoreFile(folder, name, content.decode(encoding, errors))
+
+
+def is_secret(name: str) -> bool:
+    """Whether a file of this name ships only when the user names it."""
+    return bool(_SECRETS.fullmatch(name))
+
+
+def _leads_home(folder: str, name: str) -> bool:
+    if not name.endswith("/"):
+        return False
+    path = os.path.join(folder, name[:-1])
+    return os.path.islink(path) and holds_everything(path)
+
+
+def _first_verdict(files: list[_IgnoreFile], folder: str, name: str) -> bool | None:
+    path = os.path.join(folder, name)
+    verdicts = (_verdict(file.text, name_under(file.folder, path)) for file in files)
+    return next((verdict for verdict in verdicts if verdict is not None), None)
+
+
+def _verdict(text: str, path: str) -> bool | None:
+    """What the last line that matches the path says, if any does. A folder's path ends in `/`."""
+    is_folder, path = path.endswith("/"), path.rstrip("/")
+    name, depth = path.rpartition("/")[2], path.count("/")
+    for line in reversed(_parsed(text)):
+        if (
+            line.name.match_file(name)
+            and (is_folder or not line.folders_only)
+            and line.depth in (None, depth)
+            and (line.path is None or line.path.match_file(path))
+        ):
+            return line.ignores
+    return None
+
+
+@lru_cache(maxsize=256)
+def _parsed(text: str) -> list[_Line]:
+    from pathspec import GitIgnoreSpec  # slow to import, and not needed while nothing changes
+
+    lines = []
+    for line in text.replace("\r\n", "\n").split("\n"):
+        pattern = re.sub(r"(?<!\\) +$", "", line).removeprefix("!")
+        body = pattern.removesuffix("/")
+        if line.startswith("#") or not body.strip("/"):
+            continue
+        with suppress(ValueError, re.error):  # Git too takes a bad pattern to match nothing
+            last, whole = "/" + body.rpartition("/")[2], "/" + body.removeprefix("/")
+            name, path = GitIgnoreSpec.from_lines([last, whole]).patterns
+            anchored = "/" in body
+            fixed = anchored and "**" not in body.split("/")
+            depth = whole.count("/") - 1 if fixed else None
+            ignores, folders_only = not line.startswith("!"), pattern.endswith("/")
+            lines.append(_Line(ignores, folders_only, name, path if anchored else None, depth))
+    return lines

@@ -1,0 +1,330 @@
+"""Ships the existing files and folders that arguments and code name, within limits."""
+
+import glob
+import os
+import re
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import suppress
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+from hive.bundle.client_python import is_environment
+from hive.bundle.contents import BundleContents, PlacedPath, is_within, name_under, size_text
+from hive.bundle.ignore_rules import IgnoreRules, is_secret
+from hive.bundle.path_references import PathReferences, Use
+from hive.bundle.project import holds_everything
+from hive.bundle.scope import HERE, UNKNOWN
+from hive.bundle.snapshot import status_of
+from hive.limits import GIB, MIB
+
+MAX_BYTES = GIB
+MAX_FILES = 20_000
+"""With MAX_BYTES, all that ships because it is named."""
+MAX_GUESSED_BYTES = 256 * MIB
+"""For a folder or a pattern in code, which may not be meant as a path at all."""
+_MAX_WATCHED = 64
+"""Names of files that do not exist yet. A pool looks at each of them again for every call."""
+_FILE_NAME = re.compile(r"[\w./ -]+\.[A-Za-z]\w{0,7}")
+_STEM = re.compile(r"[^\W_]{2}")
+
+Entries = Iterable[tuple[PlacedPath, bool]]
+
+
+class ShippingRules(NamedTuple):
+    """What stays behind, by how a folder comes to ship."""
+
+    project: IgnoreRules
+    """For a project, and for any folder that holds the code or the current folder."""
+    package: IgnoreRules
+    named: IgnoreRules
+
+
+class NamedFiles:
+    """Resolves names against the user's disk. What is too large is left out, with a notice."""
+
+    def __init__(
+        self,
+        contents: BundleContents,
+        working: PlacedPath | None,
+        project: str | None,
+        rules: ShippingRules,
+        leave_out: Collection[str],
+    ) -> None:
+        """`working` is None when tasks run in a folder of the drone's."""
+        self.notices: dict[str, None] = {}
+        self.used_working = False
+        """Something has shipped for a path that is relative to the current folder."""
+        self.shipped_project = ""
+        """Where set, code cannot bring in what that project's ignore files exclude."""
+        self.new_programs: list[PlacedPath] = []
+        """Files that were named one by one, and may name others. The caller empties it."""
+        self._contents = contents
+        self._working = working
+        self._project = project
+        self._rules = rules
+        self._leave_out = leave_out
+        self._bytes_left, self._files_left, self._watches_left = MAX_BYTES, MAX_FILES, _MAX_WATCHED
+        self._listings: dict[str, frozenset[str]] = {}
+        self._done: set[tuple[object, ...]] = set()
+        self._bases: dict[PlacedPath, None] = {}
+        """Folders that are named but do not ship whole. A bare name may mean a file in them."""
+        self._tails: set[str] = set()
+
+    def add_argument(self, text: str, folder: PlacedPath | None = None) -> bool:
+        """A path that the user typed, which ships even if it is ignored. Says if it exists."""
+        start = folder or self._working
+        if not start or not text or "\0" in text:
+            return False
+        before = len(self._contents.files)
+        path = start.child(text)
+        exists = os.path.exists(os.path.join(start.source, text))
+        if exists:
+            self._add_path(path, typed=True)
+        elif glob.has_magic(text):
+            self._add_pattern(start, text, Use.LIST, typed=True)
+        self._make_parent(path, start)
+        self.used_working |= len(self._contents.files) > before or exists
+        return exists
+
+    def add_references(self, paths: PathReferences, folder: PlacedPath) -> None:
+        """`folder` is that of the file whose code names them."""
+        for name, texts in paths.items():
+            use = Use(name)
+            for text in texts if use is not Use.COMMAND else ():
+                if text[0] == HERE:
+                    self._add(folder, f".{text[1:]}", use, True)
+                elif text.startswith(f"{UNKNOWN}/"):
+                    self._add_tail(text[2:], use, folder)
+                else:
+                    if self._working and self._add(self._working, text, use, False):
+                        self.used_working = True
+                    if use in (Use.MENTION, Use.READ) and UNKNOWN not in text:
+                        self._tails.add(text)
+                        self._add(folder, text, Use.MENTION, False, watch=False)
+
+    def add_package_data(self, package: PlacedPath) -> None:
+        entries = self._contents.walk(package, self._rules.package.keep)
+        self._add_within_limits(package.source, entries, MAX_GUESSED_BYTES)
+
+    def finish(self) -> None:
+        """Looks for the names whose folder was unknown in the folders that other code names."""
+        for base in list(self._bases):
+            for text in sorted(self._tails):
+                self._add(base, text, Use.MENTION, False, watch=False)
+
+    def _add_tail(self, text: str, use: Use, folder: PlacedPath) -> None:
+        if use not in (Use.MENTION, Use.READ, Use.LIST) or not text.strip(f"{UNKNOWN}/*"):
+            return
+        text = re.sub(r"\*+", UNKNOWN, text) if use is Use.LIST else text
+        self._tails.add(text)
+        if UNKNOWN not in text.partition("/")[0]:
+            project = PlacedPath.at(self._project) if self._project else None
+            for start in filter(None, (self._working, folder, project)):
+                if self._add(start, text, Use.MENTION, False, watch=False):
+                    self.used_working |= start is self._working
+
+    def _add(self, start: PlacedPath, text: str, use: Use, sure: bool, watch: bool = True) -> bool:
+        """`sure` says that the text is a path. Returns whether anything has that name."""
+        first = text.partition("/")[0]
+        is_pattern = UNKNOWN in text or use is Use.LIST or "*." in text
+        if not (is_pattern or first in (".", "..") or first in self._listing(start.source)):
+            if watch and self._watches_left and use is Use.READ:
+                self._watch_for(start, text)
+            return False
+        if (key := (start, text, use)) in self._done or os.path.isabs(text):
+            return False
+        self._done.add(key)
+        if use in (Use.WRITE, Use.FOLDER):
+            return self._make_folder(start, text)
+        if is_pattern:
+            pattern = text if use is Use.LIST or "*." in text else glob.escape(text)
+            use = Use.READ if sure and use is Use.MENTION else use
+            return self._add_pattern(start, pattern.replace(UNKNOWN, "*"), use, typed=False)
+        path = start.child(text)
+        if not os.path.exists(path.source):
+            self._watch_for(start, text)
+        elif not self._is_wide(path, start):
+            self._add_path(path, typed=False)
+            self._make_parent(path, start)
+            return True
+        return self._make_parent(path, start)
+
+    def _watch_for(self, start: PlacedPath, text: str) -> None:
+        if self._watches_left and _FILE_NAME.fullmatch(text):
+            self._watches_left -= 1
+            self._contents.snapshot.watch(start.child(text).source)
+
+    def _make_folder(self, start: PlacedPath, text: str) -> bool:
+        """The folder that code writes to is there if it is here, but without its files."""
+        path = start.child(text.partition(UNKNOWN)[0] + UNKNOWN * (UNKNOWN in text))
+        folder = path if os.path.isdir(path.source) else path.parent
+        if self._is_wide(folder, start) or not self._add_empty(folder):
+            return False
+        self._bases[folder] = None
+        return True
+
+    def _make_parent(self, path: PlacedPath, start: PlacedPath) -> bool:
+        return not self._is_wide(path.parent, start) and self._add_empty(path.parent)
+
+    def _add_empty(self, folder: PlacedPath) -> bool:
+        if not os.path.isdir(folder.source) or folder.place in self._contents.files:
+            return False
+        self._contents.add_entries([(folder, True)])
+        return True
+
+    def _add_path(self, path: PlacedPath, typed: bool) -> None:
+        if (path, typed) in self._done or (not typed and self._is_excluded(path.source)):
+            return
+        self._done.add((path, typed))
+        if os.path.isdir(path.source):
+            self._add_folder(path, typed)
+        elif is_secret(path.name) and not typed:
+            shown = _shown(path.source)
+            self.notices[
+                f"{shown} stays here, as it may hold secrets. To ship it: --dep {shown}"
+            ] = None
+        elif os.path.isfile(path.source):
+            added = self._add_within_limits(path.source, [(path, False)], MAX_BYTES, one_file=True)
+            self.new_programs += [path] if added and path.place in self._contents.files else []
+
+    def _add_folder(self, folder: PlacedPath, typed: bool) -> None:
+        if holds_everything(folder.source):
+            self._note_home(folder.source)
+        elif not is_environment(folder.source):
+            entries = self._contents.walk(folder, self._rules_for(folder, typed).keep)
+            most = MAX_BYTES if typed else MAX_GUESSED_BYTES
+            if not self._add_within_limits(folder.source, entries, most):
+                self._bases[folder] = None
+
+    def _add_pattern(self, start: PlacedPath, pattern: str, use: Use, typed: bool) -> bool:
+        parts = [part for part in pattern.split("/") if part]
+        fixed = next((at for at, p in enumerate(parts) if glob.has_magic(p)), len(parts) - 1)
+        folder, parts = start.child("/".join(parts[:fixed]) or "."), parts[fixed:]
+        wide = self._is_wide(folder, start)
+        if not os.path.isdir(folder.source) or (wide and not _is_specific(parts, use)):
+            return False
+        takes_all = wide and not "".join(parts).strip("*.")
+        if holds_everything(folder.source) and (takes_all or "**" in parts):
+            self._note_home(folder.source)
+            return False
+        rules = self._rules.project if takes_all else self._rules.named
+        matches = self._matches(folder, parts, rules, whole_folders=not takes_all)
+        if self.shipped_project and not typed:
+            matches = self._unless_ignored(matches, use is Use.LIST and not takes_all)
+        before = len(self._contents.files)
+        name = os.path.join(folder.source, *parts)
+        most = MAX_BYTES if typed else MAX_GUESSED_BYTES
+        if not self._add_within_limits(name, matches, most, advised=folder.source):
+            self._bases[folder] = None
+        elif not (wide or self._is_excluded(folder.source)):
+            return self._add_empty(folder)
+        return len(self._contents.files) > before
+
+    def _matches(
+        self, folder: PlacedPath, parts: list[str], rules: IgnoreRules, whole_folders: bool
+    ) -> Iterator[tuple[PlacedPath, bool]]:
+        if not os.access(folder.source, os.R_OK | os.X_OK):
+            return
+        if parts[0] == "**":
+            for inner, is_folder in self._contents.walk(folder, rules.keep):
+                if is_folder:
+                    yield from self._matches(inner, parts[1:] or ["*"], rules, False)
+            return
+        for name in rules.keep(folder.source, self._contents.listing(folder.source)):
+            if not fnmatchcase(name.rstrip("/"), parts[0]):
+                continue
+            match = folder.child(name)
+            if not name.endswith("/"):
+                yield from [] if parts[1:] else [(match, False)]
+            elif is_environment(match.source):
+                continue
+            elif parts[1:]:
+                yield from self._matches(match, parts[1:], rules, whole_folders)
+            else:
+                yield from (
+                    self._contents.walk(match, rules.keep) if whole_folders else [(match, True)]
+                )
+
+    def _unless_ignored(self, matches: Entries, tell: bool) -> Iterator[tuple[PlacedPath, bool]]:
+        for path, is_folder in matches:
+            if path.place in self._contents.files or not self._is_excluded(path.source):
+                yield path, is_folder
+            elif tell and not is_folder and path.source not in self._leave_out:
+                tell, shown = False, _shown(os.path.dirname(path.source))
+                self.notices[
+                    f"The code lists files such as {_shown(path.source)}, which are ignored and "
+                    f"so stay here. To ship them: --dep {shown}"
+                ] = None
+
+    def _add_within_limits(
+        self, name: str, entries: Entries, most: int, one_file: bool = False, advised: str = ""
+    ) -> bool:
+        """Adds all of them or none."""
+        most, size, new = min(most, self._bytes_left), 0, []
+        for path, is_folder in _readable(entries):
+            if path.place in self._contents.files:
+                continue
+            if not is_folder:
+                travels_alone = not one_file and path.source in self._leave_out
+                if travels_alone or not (status := status_of(path.source)):
+                    continue
+                size += status.st_size
+            new.append((path, is_folder))
+            if size > most or len(new) > self._files_left:
+                limit = size_text(most) if size > most else f"{self._files_left:,} files"
+                self.notices[
+                    f"{_shown(name)} stays here, as it is over {limit}. If the tasks need it: "
+                    f"--dep {_shown(advised or name)}. If not, list it in .hiveignore."
+                ] = None
+                return False
+        self._contents.add_entries(new)
+        self._bytes_left -= size
+        self._files_left -= len(new)
+        return True
+
+    def _note_home(self, folder: str) -> None:
+        self.notices[
+            f"{folder} holds far more than a job needs, so it stays here. "
+            "Name the files that the tasks read with --dep."
+        ] = None
+
+    def _rules_for(self, folder: PlacedPath, typed: bool) -> IgnoreRules:
+        if self._working and is_within(self._working.source, folder.source):
+            return self._rules.project
+        in_project = self.shipped_project and is_within(folder.source, self.shipped_project)
+        return self._rules.package if in_project and not typed else self._rules.named
+
+    def _is_excluded(self, path: str) -> bool:
+        in_project = self.shipped_project and is_within(path, self.shipped_project)
+        return (self._rules.package if in_project else self._rules.named).excludes(path)
+
+    def _is_wide(self, path: PlacedPath, start: PlacedPath) -> bool:
+        """Whether it is only the start of other paths, as `Path(__file__).parent` is."""
+        inner = (start.source, os.getcwd()) if start not in self._bases else (os.getcwd(),)
+        return any(is_within(each, path.source) for each in inner)
+
+    def _listing(self, folder: str) -> frozenset[str]:
+        if folder not in self._listings:
+            self._listings[folder] = frozenset()
+            with suppress(OSError):
+                self._listings[folder] = frozenset(os.listdir(folder))
+        return self._listings[folder]
+
+
+def _is_specific(parts: list[str], use: Use) -> bool:
+    """Whether a text with unknown pieces says enough to pick files out of a whole project."""
+    stem, suffix = os.path.splitext(parts[0])
+    has_suffix = bool(_FILE_NAME.fullmatch(f"x{suffix}"))
+    if use is Use.LIST or (use is not Use.MENTION and has_suffix):
+        return True
+    return bool(_STEM.search(stem)) and (has_suffix or len(parts) > 1 or use is Use.READ)
+
+
+def _readable(entries: Entries) -> Iterator[tuple[PlacedPath, bool]]:
+    """Plain Python could not read the others either."""
+    return (entry for entry in entries if os.access(entry[0].source, os.R_OK))
+
+
+def _shown(path: str) -> str:
+    here = os.getcwd()
+    return name_under(here, path) if is_within(path, here) else os.path.relpath(path)

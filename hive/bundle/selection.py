@@ -1,0 +1,309 @@
+"""Gathers all that one job ships: code, data, the project, and the metadata of its packages."""
+
+import os
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from hive.bundle import editables, scanning
+from hive.bundle.archive import EXTRAS
+from hive.bundle.client_python import ClientPython, is_environment
+from hive.bundle.command_words import CommandNames, paths_in_word, read_shell
+from hive.bundle.contents import BundleContents, PlacedPath, is_within, name_under, size_text
+from hive.bundle.deps import add_dep, place_deps
+from hive.bundle.ignore_rules import GIT, HIVE, IgnoreRules
+from hive.bundle.memo import BuildMemo
+from hive.bundle.named_files import NamedFiles, ShippingRules
+from hive.bundle.path_references import Use
+from hive.bundle.scope import HERE, UNKNOWN
+from hive.bundle.search_path import SearchPath, is_users_own, place_module
+from hive.bundle.walker import DependencyWalker
+from hive.limits import KIB, MIB
+from tasksupport._options import Options
+
+LARGE_PROJECT_BYTES = 100 * MIB
+"""Past this, the user is told what is large."""
+_PROJECT_ADVICE = "List what the tasks do not need in .hiveignore, or give --no-project."
+_SHELL_SCRIPT_BYTES = 256 * KIB
+_MAKEFILES = ("GNUmakefile", "makefile", "Makefile")
+_INSTALLERS_FILES = ("RECORD", "direct_url.json", "INSTALLER", "REQUESTED", "uv_cache.json")
+"""They describe the installation on this machine."""
+
+
+class Selection:
+    """Is given a job's starting points, and follows them to all that they need."""
+
+    def __init__(
+        self,
+        contents: BundleContents,
+        options: Options,
+        client: ClientPython,
+        project: Path | None,
+        beside: Path | None,
+        work_here: bool,
+        leave_out: Collection[Path] = (),
+    ) -> None:
+        """`beside` goes first on sys.path. Tasks work there, but for `work_here` or a dep."""
+        self.contents = contents
+        self.client = client
+        self.project = str(project) if project else None
+        self.origins: dict[str, None] = {}
+        """The folders under which an absolute path means the shipped file."""
+        self.skips_appended = False
+        """Leave out files that code appends to, since they would keep changing."""
+        self._memo = memo = BuildMemo(os.getcwd())
+        self._leave_out = {os.path.abspath(path) for path in leave_out}
+        placed_deps, working = place_deps(options.get("deps", []), beside or Path.cwd(), work_here)
+        self.working = PlacedPath(os.getcwd(), working)
+        added = [add_dep(contents, dep) for dep in placed_deps]
+        self._beside = [PlacedPath.at(beside)] if beside else []
+        of_deps = [root for dep in added for root in dep.searched]
+        self._roots = [*self._beside, *of_deps, *(root for dep in added for root in dep.importable)]
+        """The entries of sys.path that count as soon as anything under them ships."""
+        # A project that is not installed still imports as it would be.
+        last = [project / "src", *[project] * ("project" in options)] if project else []
+        first = [*self._beside, *of_deps] if beside else []  # a running program has its own order
+        self._search = SearchPath(client, first, [*of_deps, *map(PlacedPath.at, last)])
+        self.walker = DependencyWalker(contents, self._search, self.working, memo)
+        self._rules = ShippingRules(
+            IgnoreRules((GIT, HIVE), self.project, contents.snapshot, memo),
+            IgnoreRules((GIT, HIVE), self.project, contents.snapshot, memo, hidden_files=True),
+            IgnoreRules((HIVE,), self.project, contents.snapshot, memo, hidden_files=True),
+        )
+        relative_to = None if "cwd" in options else self.working
+        self.named = NamedFiles(contents, relative_to, self.project, self._rules, self._leave_out)
+        self._installs = editables.editable_installs(client)
+        self._metadata: set[str] = set()
+        self._programs: dict[str, str] = {}
+        self._project_modules: list[PlacedPath] = []
+        self._runs_a_tool = False
+        self._followed: set[PlacedPath] = set()
+        for module in (module for dep in added for module in dep.modules):
+            if module in placed_deps and module.source.endswith(".py"):
+                self.walker.add_script(module)
+            else:
+                self.walker.add_module(module)
+
+    def add_project(self) -> None:
+        assert self.project is not None
+        contents, before = self.contents, self.contents.bytes
+        contents.advice, self.named.shipped_project = _PROJECT_ADVICE, self.project
+        entries = contents.walk(PlacedPath.at(self.project), self._rules.project.keep)
+        files = contents.add_entries(e for e in entries if e[0].source not in self._leave_out)
+        self._project_modules = [file for file in files if file.source.endswith(".py")]
+        if (size := contents.bytes - before) > LARGE_PROJECT_BYTES:
+            self.named.notices[
+                f"The project takes {size_text(size)}, and every process on a drone gets a copy. "
+                f"The largest: {contents.largest()}. {_PROJECT_ADVICE}"
+            ] = None
+
+    def add_root(self, root: PlacedPath) -> None:
+        self.walker.used_roots[root] = None
+
+    def do_not_follow(self, file: PlacedPath) -> None:
+        """Even if something names this program, what it names in turn does not ship."""
+        self._followed.add(file)
+
+    def add_argument(self, word: str) -> None:
+        for text in paths_in_word(word):
+            if not os.path.isabs(text):
+                self.named.add_argument(text)
+            elif self.project and is_within(path := os.path.normpath(text), self.project):
+                self.add_absolute(path, self.project)
+
+    def add_absolute(self, path: str, origin: str) -> None:
+        self.origins[origin] = None
+        if path != origin and not any(map(is_environment, Path(path).parents)):
+            self.named.add_argument(name_under(origin, path), PlacedPath.at(origin))
+
+    def add_command(self, names: CommandNames, typed: bool) -> None:
+        """A command in a file or a string counts as code does, and not as what the user typed."""
+        paths = {Use.WRITE.value: list(filter(None, names.written))}
+        if typed:
+            for word in names.words:
+                self.add_argument(word)
+        else:
+            texts = (text for word in names.words for text in paths_in_word(word))
+            paths[Use.MENTION.value] = [text.replace("*", UNKNOWN) for text in texts]
+        self.named.add_references(paths, self.working)
+        for module in filter(None, names.modules):
+            self.add_main_module(module)
+        for code in names.code:
+            found = scanning.in_file("-c", os.fsencode(code))
+            self.walker.add_references(found, self.working, (self.working,))
+        for program in names.programs:
+            self._add_program(program, typed)
+
+    def add_main_module(self, module: str) -> None:
+        """As `python -m` finds it."""
+        known = set(self.walker.imports)
+        for name in (module, f"{module}.__main__"):
+            self.walker.add_import(name, (self.working,))
+        top = module.partition(".")[0]
+        self._runs_a_tool |= top in self.walker.imports - known or top in ("unittest", "doctest")
+
+    def complete(self) -> None:
+        """Follows all references, until they lead to nothing new."""
+        walker, named, count = self.walker, self.named, None
+        while count != (count := (len(self.contents.files), walker.queued)):
+            walker.follow()
+            self._add_found_by_finders()
+            self._add_metadata()
+            while walker.new_packages:
+                if not is_within((package := walker.new_packages.pop()).source, self._shipped()):
+                    named.add_package_data(package)
+            self._add_named_in_code()
+            while named.new_programs:
+                self._follow_program(named.new_programs.pop())
+            if self._runs_a_tool or walker.computes_imports:
+                self._follow_whole_project()
+        named.finish()
+        self._memo.save()
+
+    def layout(self) -> tuple[str, dict[str, Any]]:
+        """The place of the bundle's top, and the manifest's fields that concern imports."""
+        search, filled = self._search, {*self.contents.filled_folders(), *self.contents.files}
+        shipped = (root for root in (*search.early, *search.late) if self._is_in_project(root))
+        used = {*self._roots, *self.walker.used_roots, *shipped}
+        extras = PlacedPath.at(os.path.join(self.working.place, EXTRAS))
+        ordered = [*search.early, *self._roots, extras, *search.late, *self.walker.used_roots]
+        roots = (root for root in ordered if root in used or root == extras)
+        path = list(dict.fromkeys(root.place for root in roots if root.place in filled))
+        top = self.contents.top(self.working.place, *path, *self.origins)
+        fields: dict[str, Any] = {
+            "path": [name_under(top, place) for place in path],
+            "cwd": name_under(top, self.working.place),
+        }
+        own = {root.place for root in self._beside} - set(map(str, self.client.path))
+        extra = {
+            "exported": [name_under(top, place) for place in path if place not in own],
+            "programs": self._programs,
+            "origins": [(o, name_under(top, o), os.stat(o).st_ino) for o in self.origins],
+        }
+        return top, fields | {name: value for name, value in extra.items() if value}
+
+    def _shipped(self) -> str:
+        return self.named.shipped_project or HERE
+
+    def _is_in_project(self, root: PlacedPath) -> bool:
+        """A project's `src` that is itself a package is not meant for sys.path."""
+        return is_within(root.source, self._shipped()) and not os.path.isfile(
+            f"{root.source}/__init__.py"
+        )
+
+    def _add_named_in_code(self) -> None:
+        while self.walker.new_paths:
+            paths, folder = self.walker.new_paths.pop()
+            if self.skips_appended:
+                paths = {use: texts for use, texts in paths.items() if use != Use.APPEND}
+            self.named.add_references(paths, folder)
+            lines = paths.get(Use.COMMAND, [])
+            own = [text for text in lines if text.startswith(HERE)]
+            self.named.add_references({Use.MENTION.value: own}, folder)
+            for line in lines:
+                if HERE not in line:
+                    self.add_command(read_shell(line.replace(UNKNOWN, "$_")), typed=False)
+
+    def _add_program(self, name: str, typed: bool) -> None:
+        """A console script of the user's own package, a tool from their environment, or `make`."""
+        for install in self._installs:
+            if name in editables.entry_points(install.metadata)[0]:
+                self.walker.distributions.add(install.name)
+                return
+        script = self.client.executable.with_name(os.path.basename(name) or "-")
+        if name == "make" and typed:
+            self.named.add_argument(next(filter(os.path.isfile, _MAKEFILES), ""))
+        elif typed and is_environment(script.parent.parent) and _starts_python(str(script)):
+            found = scanning.in_file(str(script), scanning.read_source(str(script)))
+            for module in found.imports:
+                self.walker.add_import(module)
+            self._runs_a_tool = True
+
+    def _follow_program(self, file: PlacedPath) -> None:
+        """A file that is named may be run, and then needs what it imports or names in turn."""
+        if file in self._followed:
+            return
+        self._followed.add(file)
+        if file.source.endswith(".py") or _starts_python(file.source):
+            self.walker.add_program(file)
+        elif _is_shell_code(file.source):
+            code = os.fsdecode(scanning.read_source(file.source))
+            self.add_command(read_shell(code), typed=False)
+
+    def _follow_whole_project(self) -> None:
+        """A tool such as pytest, or an import by a computed name, may reach any module."""
+        for module in self._project_modules:
+            folders = name_under(self._shipped(), module.source).split("/")[:-1]
+            if self._runs_a_tool or not {"tests", "test", "docs", "doc"}.intersection(folders):
+                self.walker.add_module(module, (module.parent,))
+        self._project_modules = []
+
+    def _add_found_by_finders(self) -> None:
+        walker = self.walker
+        names, walker.unresolved = walker.unresolved, set()
+        if not (names and any(install.has_finder() for install in self._installs)):
+            return
+        for name, (file, *folders) in editables.locate(self.client, names).items():
+            placed = is_users_own(file) and place_module(name, file, self.working.place)
+            if placed:
+                root, module = placed
+                self.add_root(root)
+                walker.add_module(module)
+                for folder in filter(os.path.isdir, folders):
+                    walker.add_package(PlacedPath(folder, module.parent.place))
+                walker.add_own(name.partition(".")[0])
+
+    def _add_metadata(self) -> None:
+        """Of the user's own distributions whose code ships, or whose version code asks for."""
+        asked = set(map(editables.normalised, self.walker.distributions))
+        extras = os.path.join(self.working.place, EXTRAS)
+        for install in self._installs:
+            if install.metadata not in self._metadata and (
+                install.name in asked
+                or install.source == self.named.shipped_project
+                or self.walker.has_modules_of(install.source)
+            ):
+                place = os.path.join(extras, os.path.basename(install.metadata))
+                self._add_distribution(PlacedPath(install.metadata, place))
+        for root in list(self.walker.used_roots):
+            for name in os.listdir(root.source) if os.path.isdir(root.source) else ():
+                folder = root.child(name)
+                if (
+                    not name.endswith((".egg-info", ".dist-info"))
+                    or folder.source in self._metadata
+                ):
+                    continue
+                if os.path.isdir(folder.source) and (
+                    editables.normalised(name) in asked
+                    or editables.top_level_names(folder.source) & self.walker.own
+                ):
+                    self._add_distribution(folder)
+
+    def _add_distribution(self, metadata: PlacedPath) -> None:
+        self._metadata.add(metadata.source)
+        entries = self.contents.walk(metadata)
+        self.contents.add_entries(e for e in entries if e[0].name not in _INSTALLERS_FILES)
+        scripts, modules = editables.entry_points(metadata.source)
+        self._programs = scripts | self._programs
+        for module in modules:
+            self.walker.add_import(module)
+
+
+def _first_line(path: str) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            return file.readline(256)
+    except OSError:
+        return b""
+
+
+def _starts_python(path: str) -> bool:
+    line = _first_line(path)
+    return line.startswith(b"#!") and b"python" in line
+
+
+def _is_shell_code(path: str) -> bool:
+    named_so = path.endswith((".sh", ".bash")) or os.path.basename(path) in _MAKEFILES
+    line = _first_line(path)
+    is_shell = named_so or (line.startswith(b"#!") and line.rstrip().endswith(b"sh"))
+    return is_shell and os.path.getsize(path) <= _SHELL_SCRIPT_BYTES
