@@ -109,14 +109,15 @@ def build_for_command(
     blob_folder: Path,
     *,
     shell: bool = False,
+    commands: Sequence[Sequence[str]] = (),
     script: Path | None = None,
     module: str = "",
     leave_out: Collection[Path] = (),
 ) -> Bundle:
     """For the command form. `script` or `module` is what the command gives to `python`, if any.
 
-    `leave_out` has the files that travel with their items. Tasks start in the bundle's copy of
-    the current folder, which is on their sys.path when there is a `module`.
+    `commands` has the words of further commands, such as those in a shell's code. `leave_out` has
+    the files that travel with their items. Tasks start in the bundle's copy of the current folder.
     """
     with _unreadable_as_input_error():
         project, main = _project(options), main_script(script) if script else None
@@ -132,7 +133,10 @@ def build_for_command(
             _add_main(chosen, script, main)
         if module:
             chosen.add_main_module(module)
-        chosen.add_command(read_shell(" ".join(words)) if shell else read_words(words), typed=True)
+        names = read_shell(" ".join(words)) if shell else read_words(words)
+        for command in commands:
+            read_words(command, names)
+        chosen.add_command(names, typed=True)
         chosen.complete()
         return _store(chosen, main, blob_folder)
 

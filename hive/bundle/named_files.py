@@ -25,7 +25,7 @@ MAX_GUESSED_BYTES = 256 * MIB
 _MAX_WATCHED = 64
 """Names of files that do not exist yet. A pool looks at each of them again for every call."""
 _FILE_NAME = re.compile(r"[\w./ -]+\.[A-Za-z]\w{0,7}")
-_STEM = re.compile(r"[^\W_]{2}")
+_STEM = re.compile(r"[^\W_]{2}|\.[^\W_]")
 
 Entries = Iterable[tuple[PlacedPath, bool]]
 
@@ -203,7 +203,7 @@ class NamedFiles:
         wide = self._is_wide(folder, start)
         if not os.path.isdir(folder.source) or (wide and not _is_specific(parts, use)):
             return False
-        takes_all = wide and not "".join(parts).strip("*.")
+        takes_all = wide and not _STEM.search(re.sub(r"\[.*?\]", "", "/".join(parts)))
         if holds_everything(folder.source) and (takes_all or "**" in parts):
             self._note_home(folder.source)
             return False
@@ -231,7 +231,7 @@ class NamedFiles:
                     yield from self._matches(inner, parts[1:] or ["*"], rules, False)
             return
         for name in rules.keep(folder.source, self._contents.listing(folder.source)):
-            if not fnmatchcase(name.rstrip("/"), parts[0]):
+            if name.startswith(".") or not fnmatchcase(name.rstrip("/"), parts[0]):
                 continue
             match = folder.child(name)
             if not name.endswith("/"):

@@ -169,7 +169,8 @@ class Selection:
         ordered = [*search.early, *self._roots, extras, *search.late, *self.walker.used_roots]
         roots = (root for root in ordered if root in used or root == extras)
         path = list(dict.fromkeys(root.place for root in roots if root.place in filled))
-        top = self.contents.top(self.working.place, *path, *self.origins)
+        inputs = {os.path.dirname(file) for file in self._leave_out}  # tasks get them in place
+        top = self.contents.top(self.working.place, *path, *self.origins, *inputs)
         fields: dict[str, Any] = {
             "path": [name_under(top, place) for place in path],
             "cwd": name_under(top, self.working.place),

@@ -58,16 +58,16 @@ class CommandForm:
         known_items = source and source.count and source.kind not in ("range", "files")
         above = self._files.paths_above(source.items if source and known_items else ())
         own_files = {Path(os.path.abspath(file)) for file in self._own_files}
+        commands = [
+            [literal(each.word) or "" for each in command if not each.written]
+            for command in self._template.commands
+        ]
+        commands += (["python", "-c", line.target] for line in lines if line.kind == "code")
         bundle = build_for_command(
-            [
-                *filter(
-                    None,
-                    (literal(each.word) for each in self._template.words() if not each.written),
-                ),
-                *named,
-            ],
+            named,
             self._options,
             blob_folder,
+            commands=commands,
             script=Path(script) if script else None,
             module=next((line.target for line in lines if line.kind == "module"), ""),
             leave_out=(own_files | above) - {Path(os.path.abspath(file)) for file in named},

@@ -50,6 +50,8 @@ def start(
         # First, so that a mistake in the script is told before any hive is looked for.
         form = read_form(words, shell, source, options, terminal)
         bundle = form.build(staging.path)
+        for notice in bundle.notices:
+            terminal.error(notice)
         with Session(network.resolve(), choice, terminal.show, embedded.slots) as session:
             for digest in bundle.blobs:
                 shutil.move(staging.path / digest, session.values.locate(digest))
