@@ -119,3 +119,14 @@ def test_much_output_waits_on_disk_and_only_that_of_the_last_attempt_is_kept(mon
     finally:
         tracemalloc.stop()
         ended.close()
+
+
+def test_output_is_kept_when_the_tracker_has_already_seen_a_later_record():
+    tracker = OutcomeTracker()
+    tracker.seen.add(0, 1)
+    ended = EndedItems(SimpleNamespace(), tracker)
+    record = Record("drone", 0, Results(0, "drone"))
+    printed = Report(output=(Output(root_id(0), 1, 1, b"early"),))
+    assert list(ended.take(Update(record, printed, []))) == []
+    [item] = ended.take(Update(record, Report(), [Outcome(root_id(0))]))
+    assert list(ended.read_output(item)) == [(1, b"early")]

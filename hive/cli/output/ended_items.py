@@ -9,6 +9,7 @@ from hive.client.session.receiver import value_of
 from hive.client.session.reorder_buffer import ReorderBuffer
 from hive.client.session.session import Session
 from hive.errors import HiveError
+from hive.wire.ranges import Ranges, spans_of
 from hive.wire.records import Results
 from hive.wire.tasks import ID_PART_BYTES, Failure, Outcome, Structure, root_index
 from tasksupport._values import to_json
@@ -44,14 +45,18 @@ class EndedItems:
         self._running: dict[int, list[_Piece]] = {}
         self._output = ReorderBuffer()
         self._next_key = 0
+        self._taken = Ranges()
+        """The tracker's own count will not do: it may be several records ahead."""
 
     def take(self, update: Update) -> Iterator[EndedItem]:
         head = update.record.head
         assert isinstance(head, Results)
         if update.report.output:
             self._hold_output(update, head.round)
-        for outcome in update.outcomes:
-            index = int.from_bytes(outcome.id)
+        indexes = [int.from_bytes(outcome.id) for outcome in update.outcomes]
+        for span in spans_of(indexes):
+            self._taken.add(*span)
+        for index, outcome in zip(indexes, update.outcomes, strict=True):
             result = "" if outcome.failure else self._result(outcome)
             if pieces := self._running.pop(index, None):
                 output = self._counted(pieces, head.round, (update.record.origin, outcome.attempt))
@@ -70,10 +75,9 @@ class EndedItems:
         self._output.close()
 
     def _hold_output(self, update: Update, round_: int) -> None:
-        ended = {root_index(outcome.id) for outcome in update.outcomes}
         for output in update.report.output:
             index = root_index(output.task)
-            if index in ended or index not in self._tracker.seen:  # otherwise a late repeat
+            if index not in self._taken:  # otherwise a late repeat
                 is_root = len(output.task) == ID_PART_BYTES
                 attempt = (update.record.origin, output.attempt) if is_root else None
                 piece = _Piece(output.stream, self._next_key, round_, attempt)
