@@ -12,7 +12,7 @@ from hive.bundle import scanning
 from hive.bundle.client_python import ClientPython, python_for_command, running_python
 from hive.bundle.command_words import read_shell, read_words
 from hive.bundle.contents import BundleContents, PlacedPath, is_within, name_under
-from hive.bundle.header import combined
+from hive.bundle.header import ScriptHeader, combined
 from hive.bundle.loaded import NEVER_IMPORTED, LocalModules
 from hive.bundle.main_script import as_unicode, main_script
 from hive.bundle.pack import pack
@@ -47,6 +47,8 @@ class Bundle(NamedTuple):
     """The folder of this machine that the bundle's own top stands for."""
     notices: tuple[str, ...]
     """For the user: what is large, and what is named but stays behind."""
+    headers: Sequence[ScriptHeader]
+    """The PEP 723 headers that `python` and `packages` come from."""
 
     @property
     def blobs(self) -> tuple[str, ...]:
@@ -256,6 +258,7 @@ def _store(chosen: Selection, main: PlacedPath | None, blob_folder: Path) -> Bun
         client_python=chosen.client,
         top=Path(top),
         notices=tuple(chosen.named.notices),
+        headers=chosen.walker.headers,
     )
 
 

@@ -15,16 +15,19 @@ class ScriptHeader(NamedTuple):
 
     python: str = ""
     packages: tuple[str, ...] = ()
+    tool: object = None
+    """Its `[tool]` table, unchecked."""
+    script: Path = Path()
 
 
-def combined(headers: Iterable[ScriptHeader]) -> ScriptHeader:
+def combined(headers: Iterable[ScriptHeader]) -> tuple[str, tuple[str, ...]]:
     """One environment serves a whole job, so it has to satisfy every script in it."""
     clauses: set[str] = set()
     packages: set[str] = set()
     for header in headers:
         clauses.update(filter(None, header.python.split(",")))
         packages.update(header.packages)
-    return ScriptHeader(",".join(sorted(clauses)), tuple(sorted(packages)))
+    return ",".join(sorted(clauses)), tuple(sorted(packages))
 
 
 def read_header(text: str, script: Path) -> ScriptHeader:
@@ -37,7 +40,7 @@ def read_header(text: str, script: Path) -> ScriptHeader:
     try:
         if len(starts) > 1:
             raise ValueError(f"a second one starts on line {starts[1]}")
-        return _understand(_block(lines, starts[0]))
+        return _understand(_block(lines, starts[0]))._replace(script=script)
     except ValueError as error:
         raise InputError(
             f"{script}, line {starts[0]}: cannot use the `{_OPENING}` header: {error}"
@@ -88,4 +91,5 @@ def _understand(block: str) -> ScriptHeader:
         allowed = SpecifierSet(python)
     except ValueError:
         raise ValueError(f'requires-python is {python!r}, not a range such as ">=3.11"') from None
-    return ScriptHeader(str(allowed), tuple(str(Requirement(name)) for name in packages))
+    required = tuple(str(Requirement(name)) for name in packages)
+    return ScriptHeader(str(allowed), required, table.get("tool"))

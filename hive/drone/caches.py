@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+import sys
 from collections.abc import Collection
 from pathlib import Path
 
@@ -11,10 +12,16 @@ from hive import limits, settings
 from hive.blobs.store import BlobStore
 from hive.bundle.cache import BundleCache
 from hive.bundle.unpack import parts_of
+from hive.drone.core.packages import PackageRequests
 from hive.drone.environments.cache import Environments
+from hive.drone.environments.delivery import Delivery
+from hive.drone.environments.job_python import PlannedInterpreter
+from hive.drone.interpreter import Interpreter
 from hive.drone.processes.blob_reports import Fetch
 from hive.errors import JobSetupError, NoRoomForJob
+from hive.packages.plan import PackagePlan, some_of
 from hive.runner.protocol import Setup
+from hive.wire.codec import unpack
 
 log = logging.getLogger("hive")
 
@@ -41,23 +48,21 @@ class DroneCaches:
         self.environments = Environments(folder / "environments", folder / "uv")
         self._bundles = BundleCache(folder / "bundles")
         self._store = store
-        self._pythons: dict[Setup, Path] = {}
+        self._pythons: dict[Setup, set[Path]] = {}
         self._sweep_wanted = trio.Event()
         """Set when a cache grows, since an embedded drone may not last until a regular sweep."""
         self._short_of_room = False
 
-    async def prepare(self, setup: Setup, fetch: Fetch) -> tuple[Path, Path]:
+    async def prepare(
+        self, setup: Setup, fetch: Fetch, requests: PackageRequests
+    ) -> tuple[Path, Interpreter]:
         """The unpacked bundle and the interpreter."""
         try:
             bundle = await self._bundle(setup.bundle, fetch)
-            python = await self.environments.python_for(setup.python, setup.packages)
+            return bundle, await self._interpreter(setup, Delivery(requests, self._store, setup))
         except NoRoomForJob:
             self.on_no_room()
             raise
-        if setup.packages and python not in self._pythons.values():
-            self._sweep_wanted.set()
-        self._pythons[setup] = python
-        return bundle, python
 
     def on_no_room(self) -> None:
         """Has the next sweep come at once, and empty the caches of all that is not needed."""
@@ -71,8 +76,8 @@ class DroneCaches:
 
     async def sweep(self, setups: Collection[Setup], blobs: Collection[str]) -> None:
         """`setups` are those of this drone's runners, and `blobs` are those that its tasks need."""
-        self._pythons = {setup: path for setup, path in self._pythons.items() if setup in setups}
-        pythons = set(self._pythons.values())
+        self._pythons = {setup: used for setup, used in self._pythons.items() if setup in setups}
+        pythons = {python for used in self._pythons.values() for python in used}
         make_room, self._short_of_room = self._short_of_room, False
 
         def work() -> None:
@@ -91,6 +96,24 @@ class DroneCaches:
     def close(self) -> None:
         self._bundles.close()
         self.environments.close()
+
+    async def _interpreter(self, setup: Setup, delivery: Delivery) -> Interpreter:
+        used = self._pythons.setdefault(setup, set())
+        before = {python for each in self._pythons.values() for python in each}
+        if setup.package_plan:
+            file = await delivery.fetch(setup.package_plan, "the list of the job's packages")
+            plan: PackagePlan = unpack(file.read_bytes(), PackagePlan)
+            planned = PlannedInterpreter(self.environments, delivery, plan, setup, used)
+            await planned.prepare()
+            interpreter: Interpreter = planned
+        else:
+            async with delivery.reporting(f"installing {some_of(setup.packages)}"):
+                python = await self.environments.python_for(setup.python, setup.packages)
+            interpreter = Interpreter(python)
+            used.update({python} - {Path(sys.executable)})
+        if not used <= before:
+            self._sweep_wanted.set()
+        return interpreter
 
     async def _bundle(self, digest: str, fetch: Fetch) -> Path:
         if folder := await trio.to_thread.run_sync(self._bundles.find, digest):

@@ -16,6 +16,7 @@ from hive.drone.capacity import check_gpus
 from hive.drone.core.drone import Drone, DroneConfig
 from hive.drone.core.port import RunnerListener
 from hive.drone.environments.cache import Environments
+from hive.drone.interpreter import Interpreter
 from hive.drone.processes.pool import RunnerPool
 from hive.net import tls
 from hive.net.key import Key
@@ -66,8 +67,8 @@ async def open_drone(
             runtime.transfers.fetch([digest], [uplink.address], sending.send_nowait)
             return await receiving.receive()
 
-        async def prepare(setup: Setup) -> tuple[Path, Path]:
-            return await caches.prepare(setup, fetch)
+        async def prepare(setup: Setup) -> tuple[Path, Interpreter]:
+            return await caches.prepare(setup, fetch, drone.packages)
 
         async def sweep() -> None:
             while True:

@@ -32,6 +32,7 @@ def _boot() -> None:
     package = sys.modules[_PACKAGE] = ModuleType(_PACKAGE)
     package.__spec__ = ModuleSpec(_PACKAGE, None, is_package=True)
     package.__path__ = [os.path.dirname(__file__)]
+    import_module(f"{_PACKAGE}.client_packages").install()
     import_module(f"{_PACKAGE}.serve").serve(arguments)
 
 

@@ -471,6 +471,10 @@ class StoredPackage(Structure, frozen=True):
     problem: str = ""
 
 
+CLIENT_GONE = "the client that started the job has gone"
+"""The `problem` of a package that nobody is there to send."""
+
+
 class PackagesStored(Tagged, frozen=True):
     """Answers AskPackages. It leaves out the packages that are still on their way."""
 

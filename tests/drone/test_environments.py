@@ -15,8 +15,8 @@ import trio
 
 from hive.drone.environments import cache
 from hive.drone.environments.cache import Environments
-from hive.drone.environments.installer_settings import index_options, uv_environment
 from hive.errors import InputError, JobSetupError, NoRoomForJob
+from hive.packages.installer_settings import index_options, uv_environment
 from tests.blobs.filling import overwrite
 from tests.journal.small_disk import small_disk
 

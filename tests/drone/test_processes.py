@@ -10,6 +10,7 @@ import pytest
 import trio
 
 from hive.bundle import seal
+from hive.drone.interpreter import Interpreter
 from hive.errors import InputError
 from tests.blobs.filling import put
 from tests.journal.small_disk import small_disk
@@ -294,7 +295,7 @@ async def test_a_bundle_that_changes_after_its_check_is_prepared_again(rig, tmp_
     (entries[0] / seal.FILES / "main.py").write_text("")
 
     async def prepare(setup):
-        return entries.pop(0) / seal.FILES, rig.python
+        return entries.pop(0) / seal.FILES, Interpreter(rig.python)
 
     rig.prepare = prepare
     assert await rig.result("main.py") == 1

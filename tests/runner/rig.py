@@ -12,6 +12,7 @@ from pathlib import Path
 import trio
 
 from hive.blobs.store import BlobStore
+from hive.drone.interpreter import Interpreter
 from hive.drone.processes.pool import RunnerPool
 from hive.runner.protocol import Done, Resolved, Run, Setup, Spawn, Waiting
 from hive.wire.world import TransferFailure
@@ -54,7 +55,7 @@ class Rig:
         return TransferFailure("nobody has it", "lost", (digest,))
 
     async def prepare(self, setup):
-        return self.bundle, self.python
+        return self.bundle, Interpreter(self.python)
 
     def write(self, name, source):
         path = self.bundle / name

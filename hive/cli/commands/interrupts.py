@@ -11,6 +11,8 @@ CONFIRM_SECONDS = 3.0
 """How long the command waits, without a word, for the hive to confirm what it was sent."""
 SLOW_CONFIRM_SECONDS = 10.0
 """How much longer it waits for a hive that is in reach. An upload may be filling the link."""
+PACKAGES_SECONDS = 600.0
+"""How long it stays after its terminal has closed, to send packages for drones that join later."""
 _SIGNALS = (signal.SIGTERM, signal.SIGHUP)
 
 
@@ -47,6 +49,9 @@ def leave_job(job: RemoteJob, terminal: Terminal, error: BaseException) -> int:
     number = error.number if isinstance(error, _Signalled) else signal.SIGINT
     if number == signal.SIGHUP and _is_submitted(job):
         terminal.info(f"job {job.id} goes on; collect it with `hive result {job.id}`")
+        with suppress(HiveError):
+            job.send_packages()
+            job.wait_until_safe(PACKAGES_SECONDS)
         return 128 + number
     confirmed = _cancel(job, terminal)
     if isinstance(error, BrokenPipeError):

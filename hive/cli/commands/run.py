@@ -17,6 +17,7 @@ from hive.cli.output.follow import follow
 from hive.cli.output.terminal import Terminal
 from hive.client.session.destination import chosen_destination
 from hive.client.session.job import Delivery, RemoteJob
+from hive.client.session.packages import with_packages
 from hive.client.session.saver import FileSaver
 from hive.client.session.scratch import scratch_folder
 from hive.client.session.session import HiveChoice, Session
@@ -55,7 +56,7 @@ def start(
         with Session(network.resolve(), choice, terminal.show, embedded.slots) as session:
             for digest in bundle.blobs:
                 shutil.move(staging.path / digest, session.values.locate(digest))
-            spec = form.spec(bundle, session.values)
+            spec = with_packages(form.spec(bundle, session.values), bundle, options, session)
             spec = replace(spec, format=format_.value if format_ else "")
             inputs = source.items if source and source.kind == "files" else ()
             destination = chosen_destination(options, inputs)
@@ -76,6 +77,7 @@ def start(
 def _detach(job: RemoteJob, source: "ItemSource | None", terminal: Terminal) -> int:
     _feed(job, source, terminal, None)
     job.seal()
+    job.send_packages()
     job.wait_until_safe()
     terminal.line(1, job.id)
     return 0

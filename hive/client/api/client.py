@@ -15,6 +15,7 @@ from hive.client.api.connect import open_session
 from hive.client.api.future import stop
 from hive.client.api.script_map import ScriptMap
 from hive.client.options import JobOptions, StrPath, check_job_options
+from hive.client.session.packages import with_packages
 from hive.client.session.session import Session
 from hive.client.session.spec import make_spec
 from hive.wire.records import Item
@@ -125,7 +126,8 @@ class Client:
         values = self._session.values
         bundle = build(Path(script), options, Path(values.path))
         dumped = dump(trailing, values) if trailing else (b"", ())
-        return bundle, make_spec("calls", Path(script).name, bundle, options, dumped)
+        spec = make_spec("calls", Path(script).name, bundle, options, dumped)
+        return bundle, with_packages(spec, bundle, options, self._session)
 
 
 def _refuse_function(script: object) -> None:

@@ -106,6 +106,11 @@ class CallPacker:
         call, spilled = self._dump_plain((settings.data, function.data, entries, arguments))
         return Item(call, (*blobs, *spilled)), _THIS_PYTHON if pinned else ""
 
+    def take_modules(self) -> set[str]:
+        """The top-level modules that the calls so far refer to. Later calls' are not noted."""
+        modules, self._program.modules = self._program.modules, None
+        return set(modules or ())
+
     def share(self, value: object) -> PoolShared:
         """The caller must keep the blobs of the result."""
         return share_with_pool(value, self._program, self._values)

@@ -4,6 +4,12 @@ from concurrent.futures.process import BrokenProcessPool
 
 from tasksupport import CannotTravel, TaskError
 
+_MISSING_MODULE = (
+    "A drone lacks that module. Use pip or uv to install its package in this program's "
+    "environment, and it follows the calls; with packages='drone', install it on the drones. "
+    "To ship a module that is in no package, give its path in deps=[...]."
+)
+
 
 class CallCrashed(TaskError, BrokenProcessPool):
     """The process that ran a call died. Unlike a process pool, the Executor can still be used."""
@@ -27,4 +33,6 @@ def as_pool_error(error: BaseException) -> BaseException:
     # The function's own exception is raised, with the remote traceback as its cause.
     error.__cause__, error.__suppress_context__ = None, True
     original.__cause__ = error
+    if isinstance(original, ModuleNotFoundError):
+        original.add_note(_MISSING_MODULE)
     return original

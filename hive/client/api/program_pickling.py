@@ -1,5 +1,6 @@
 """Picklers for a pool's workers, which keep the program's `__main__` and so need no copy of it."""
 
+import dis
 import enum
 import io
 import logging
@@ -7,7 +8,7 @@ import sys
 from collections.abc import Callable
 from functools import lru_cache
 from pickle import PickleBuffer
-from types import CodeType, FunctionType, ModuleType, WrapperDescriptorType
+from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType, WrapperDescriptorType
 from typing import Any
 
 from tasksupport import _functions, _pool, _standard_objects
@@ -43,6 +44,8 @@ class Program:
     def __init__(self, has_initializer: bool) -> None:
         self.namespace: dict[str, Any] = vars(sys.modules["__main__"])
         self.has_initializer = has_initializer
+        self.modules: set[str] | None = set()
+        """The top-level modules that pickles have referred to, for as long as they are noted."""
         self._settled = False
 
     def owns(self, function: FunctionType) -> bool:
@@ -82,7 +85,7 @@ class CallPickler(Pickler):
         """The code may reach any of the program's functions and classes, without naming them."""
 
     def make_reducer(self) -> Reducer:
-        return _ProgramReducer(self)
+        return (_ProgramReducer if self.program.modules is None else _NotingReducer)(self)
 
     def pickle(self, value: object) -> Dumped:
         return dump_with(self, self._file, value)
@@ -207,3 +210,27 @@ class _ProgramReducer(Reducer):
             pickler.names.update(dict.fromkeys(_functions.words_in_strings(code)))
         if not _FINDS_DEFINITIONS.isdisjoint(_functions.mentioned_names(code)):
             pickler.needs_definitions = True
+
+
+class _NotingReducer(_ProgramReducer):
+    """Also notes the modules that a worker will import, so that their packages can be sent."""
+
+    def reduce(self, obj: Any) -> Any:
+        if (modules := self._pickler.program.modules) is not None:
+            modules.update(name.partition(".")[0] for name in _modules_of(obj))
+        return super().reduce(obj)
+
+
+def _modules_of(obj: Any) -> list[str]:
+    """The modules that loading it imports, or for code, that running it may."""
+    kind = type(obj)
+    if kind is CodeType:
+        imports = (each for each in dis.get_instructions(obj) if each.opname == "IMPORT_NAME")
+        inner = (each for each in obj.co_consts if type(each) is CodeType)
+        return [*(each.argval for each in imports), *(n for c in inner for n in _modules_of(c))]
+    if kind is ModuleType:
+        name = obj.__name__
+    else:
+        named = kind in (FunctionType, BuiltinFunctionType) or issubclass(kind, type)
+        name = getattr(obj if named else kind, "__module__", None)
+    return [name] if isinstance(name, str) and name else []

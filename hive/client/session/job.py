@@ -10,12 +10,24 @@ from typing import Any, NamedTuple
 from hive import limits
 from hive.client.core.channel import Accepted, Event, JobChannel
 from hive.client.session.decisions import log
+from hive.client.session.packages import JobPackages, PreparingNotices
 from hive.client.session.session import Session
 from hive.errors import HiveError, InputError
 from hive.wire.codec import batches, pack
-from hive.wire.messages import Forget, Refusal
+from hive.wire.messages import AskPackages, Forget, Preparing, Refusal, Watching
 from hive.wire.ranges import spans_of
-from hive.wire.records import Cancel, Head, Item, Items, Notice, Numbers, Report, Results, Seal
+from hive.wire.records import (
+    Cancel,
+    Head,
+    Item,
+    Items,
+    Notice,
+    Numbers,
+    PackagePiece,
+    Report,
+    Results,
+    Seal,
+)
 from hive.wire.tasks import CANCELLED, Outcome, Spec, root_id, root_index
 
 UNSENT_BYTES = 16 * limits.MIB
@@ -47,7 +59,7 @@ class _TaskToWithdraw(NamedTuple):
     task: int
 
 
-_Entry = Item | _TaskToStop | _TaskToWithdraw | tuple[Head, bytes] | None
+_Entry = Item | _TaskToStop | _TaskToWithdraw | PackagePiece | tuple[Head, bytes] | None
 """What waits to be sent. A tuple is a record, and None is the end of the items."""
 
 
@@ -92,8 +104,13 @@ class RemoteJob:
         self._released = False
         self._error: HiveError | None = None
         self._lost: Refusal | None = None
+        self._preparing = PreparingNotices(session.notify)
+        self._packages: JobPackages | None = None
+        self._may_outlive_us = isinstance(job, Spec) and job.kind != "calls"
         session.check()
         if isinstance(job, Spec):
+            if digest := job.package_plan:
+                self._packages = JobPackages(session, digest, self._put_piece, self._unstored_blobs)
             session.provide_python(job.python)
         session.add_job(self)
         session.call(self._start, job)
@@ -159,6 +176,11 @@ class RemoteJob:
         with self._lock:
             self._queue((head, body))
 
+    def send_packages(self) -> None:
+        """Call before leaving a job to run on: a drone that joins later cannot ask for them."""
+        if self._packages:
+            self._packages.send_all()
+
     def watch(self, blobs: bool = True) -> None:
         """Asks for the job's records, past and future. Without `blobs`, none will be fetched."""
         self.session.call(lambda: self._channel.watch(blobs))
@@ -209,6 +231,11 @@ class RemoteJob:
         self._blobs_seen |= new
         return _DIGEST_OVERHEAD * len(digests) + self.session.blobs.store.size(new)
 
+    def _put_piece(self, piece: PackagePiece) -> None:
+        with self._lock:
+            if not self._cancelled:
+                self._queue(piece)
+
     def _queue(self, entry: _Entry) -> None:
         if self._error:
             raise self._error
@@ -230,6 +257,8 @@ class RemoteJob:
         if isinstance(job, Spec):
             log.debug("job %s: submitting %s", self.id, job.title)
             self._channel = core.open(self.id, job, self._on_event, self._on_room)
+            if self._packages and self._may_outlive_us:
+                self._packages.send_in_time(lambda: self.sealed)
         else:
             self._channel = core.attach(self.id, self._on_event, self._on_room)
 
@@ -240,7 +269,14 @@ class RemoteJob:
             self._end()
             self._leave()
 
+    def _unstored_blobs(self) -> set[str]:
+        with self._lock:
+            pieces = [entry for entry in self._unsent if isinstance(entry, PackagePiece)]
+        return self._channel.outbox.digests().union(each.blob for each in pieces if each.blob)
+
     def _leave(self) -> None:
+        if self._packages:
+            self._packages.close()
         self.session.remove_job(self)
         self.session.core.detach(self._channel)
 
@@ -271,6 +307,9 @@ class RemoteJob:
                 self._write_items(alike)
             elif kind is _TaskToStop:
                 self._write_cancelled([entry.task for entry in alike])
+            elif kind is PackagePiece:
+                for piece in alike:
+                    self._write(piece, b"", [piece.blob] if piece.blob else [])
             elif kind is _TaskToWithdraw:
                 log.debug("job %s: withdrawing %d tasks, unless begun", self.id, len(alike))
                 self._channel.withdraw(spans_of(entry.task for entry in alike))
@@ -311,7 +350,15 @@ class RemoteJob:
             self.fail(HiveError(f"the hive refused the job: {event.reason}"))
         elif isinstance(event, Refusal):
             self._tell_if_still_lost(event)
+        elif isinstance(event, AskPackages):
+            if self._packages:
+                self._packages.send(event.names)
+        elif isinstance(event, Preparing):
+            self._preparing.on_preparing(event)
         else:
+            waits = isinstance(event, Watching) and event.summary.waiting_for
+            if waits and self._packages and self._may_outlive_us:
+                self._packages.send_wanted()  # its drones may come only after we have gone
             self._lost = None
             self._deliver(event)
 

@@ -3,11 +3,14 @@
 from collections.abc import Collection
 
 from hive.drone.core.context import DroneContext
+from hive.drone.core.intake import FETCH_TRIES
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.reporter import NOTICES
+from hive.ring.fetching import Fetcher
 from hive.runner.protocol import Setup
 from hive.wire.messages import AskPackages, PackagesStored, Preparing, StoredPackage
 from hive.wire.records import Notice
+from hive.wire.world import AfterTransfer
 
 
 class PackageRequests:
@@ -15,6 +18,7 @@ class PackageRequests:
 
     def __init__(self, context: DroneContext) -> None:
         self._context = context
+        self._fetcher = Fetcher(context.world, context.uplink, context.blobs, FETCH_TRIES)
         self._notices: dict[Setup, list[Notice]] = {}
 
     def ask(self, setup: Setup, names: Collection[str]) -> list[StoredPackage]:
@@ -28,6 +32,9 @@ class PackageRequests:
 
     def on_stored(self, job: LocalJob, stored: PackagesStored) -> None:
         job.packages.update({package.name: package for package in stored.packages})
+
+    def fetch(self, digests: Collection[str], then: AfterTransfer) -> None:
+        self._fetcher.fetch(digests, then)
 
     def tell_progress(self, setup: Setup, text: str) -> None:
         for job in self._jobs(setup):
@@ -50,7 +57,8 @@ class PackageRequests:
 
     def forget_notices(self, setup: Setup) -> None:
         """Call before choosing the packages afresh, since the drone's own may have changed."""
-        self._notices.pop(setup, None)
+        if sum(runner.setup == setup for runner in self._context.runners.all.values()) <= 1:
+            self._notices.pop(setup, None)
 
     def _jobs(self, setup: Setup) -> list[LocalJob]:
         busy = self._context.runners.busy.values()

@@ -8,7 +8,7 @@ import platform
 import re
 import shutil
 import sys
-from collections.abc import Collection
+from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,8 +16,8 @@ import trio
 
 from hive.bundle import seal
 from hive.bundle.folder_cache import FolderCache
-from hive.drone.environments import installer
-from hive.drone.environments.wheel_records import match_their_records
+from hive.drone.environments import contents, installer
+from hive.drone.environments.recipe import CopyPackages, Recipe
 from hive.errors import HiveError, InputError, JobSetupError, NoRoomForJob, is_disk_full
 from hive.limits import GIB
 from hive.locks import machine_id
@@ -40,7 +40,10 @@ _OLDEST = (3, 11)
 """The oldest Python that a runner works on."""
 _FORMAT = 2
 """Part of each environment's name, to be raised when they are built differently."""
-_OWN = ".".join(map(str, sys.version_info[:3]))
+OWN_PYTHON = ".".join(map(str, sys.version_info[:3]))
+
+_Create = Callable[[Path, Path | None], Awaitable[bool]]
+"""Makes an environment in a draft, with a cache for uv. Returns whether it looks sound."""
 
 
 class Environments:
@@ -50,7 +53,7 @@ class Environments:
         self._cache = FolderCache(folder, MAX_ENVIRONMENTS, MAX_BYTES)
         self._downloads = FolderCache(uv_folder, MAX_UV_CACHES, MAX_UV_BYTES, machine_id())
         """uv's own cache. Each machine has one, since uv relies on file locks."""
-        self._pythons = {_OWN: sys.executable}
+        self._pythons = {OWN_PYTHON: sys.executable}
 
     def pythons(self) -> tuple[str, ...]:
         """Our own version, then those that `find_pythons` found, newest first."""
@@ -66,18 +69,41 @@ class Environments:
 
     async def python_for(self, version: str, packages: tuple[str, ...]) -> Path:
         """An interpreter of that version which can import those packages."""
-        if version in (_OWN, "") and not packages:
+        if version in (OWN_PYTHON, "") and not packages:
             return Path(sys.executable)
-        base = await self._base(version or _OWN)
+        return await self.build(version or OWN_PYTHON, packages, Recipe())
+
+    async def build(
+        self,
+        version: str,
+        packages: tuple[str, ...],
+        recipe: Recipe,
+        copy: CopyPackages | None = None,
+    ) -> Path:
+        """The interpreter of a virtual environment, which is built unless it is here already."""
+        base = recipe.base or await self._base(version)
         wanted = _requirements(packages)
         system = [platform.machine(), *platform.libc_ver()]  # machines may share the folder
-        recipe = json.dumps([_FORMAT, system, version or _OWN, os.path.realpath(base), wanted])
-        name = hashlib.sha256(recipe.encode()).hexdigest()[:32]
+        described = [_FORMAT, system, version, os.path.realpath(base), wanted]
+        if any(recipe):
+            described += [recipe.identity(), contents.finder_source()]
+        name = hashlib.sha256(json.dumps(described).encode()).hexdigest()[:32]
+        from_index = [*wanted, *(f"{each.name}=={each.version}" for each in recipe.fetched)]
+
+        async def create(draft: Path, uv_cache: Path | None) -> bool:
+            with trio.move_on_after(INSTALL_SECONDS):
+                await installer.make_environment(draft / seal.FILES, base)
+                return await contents.fill(draft / seal.FILES, wanted, recipe, copy, uv_cache)
+            raise JobSetupError(
+                f"Installing {', '.join([*from_index, *map(str, recipe.copied)])} took over "
+                f"{INSTALL_SECONDS} s. Check that the drone can reach its package index."
+            )
+
         try:
             with self._cache.using(name) as entry:
-                await self._build_once(entry, base, wanted)
+                await self._build_once(entry, create)
         except (OSError, installer.UvFailed) as error:
-            raise self._explain(error, wanted) from error
+            raise self._explain(error, from_index) from error
         return _python_in(entry)
 
     def sweep(self, keep: Collection[Path] = (), make_room: bool = False) -> None:
@@ -98,7 +124,7 @@ class Environments:
             )
         return self._pythons[version]
 
-    async def _build_once(self, entry: Path, base: str, packages: list[str]) -> None:
+    async def _build_once(self, entry: Path, create: _Create) -> None:
         if await _is_usable(entry):
             return
         while (lock := self._cache.lock(f"{entry.name}.build")) is None:
@@ -111,7 +137,7 @@ class Environments:
             draft = self._cache.draft(entry.name)
             try:
                 with self._downloads.using(machine_id()) as uv_cache:
-                    await self._build(draft, base, packages, uv_cache)
+                    await self._build(draft, create, uv_cache)
                 if (
                     entry.exists() and not _python_in(entry).exists()
                 ):  # its base interpreter may have gone
@@ -122,18 +148,17 @@ class Environments:
                     await trio.to_thread.run_sync(shutil.rmtree, draft, True)
                     await trio.to_thread.run_sync(self._downloads.sweep, ())
 
-    async def _build(self, draft: Path, base: str, packages: list[str], uv_cache: Path) -> None:
+    async def _build(self, draft: Path, create: _Create, uv_cache: Path) -> None:
         """uv trusts its cache by name, so an install that looks wrong is repeated without it."""
         try:
-            await _create(draft, base, packages, uv_cache)
-            if await trio.to_thread.run_sync(match_their_records, draft / seal.FILES):
+            if await create(draft, uv_cache):
                 return
         except installer.UvFailed as error:
             if not error.may_be_damaged_cache:
                 raise
         await trio.to_thread.run_sync(shutil.rmtree, draft, True)
         await trio.to_thread.run_sync(self._downloads.discard, uv_cache.name)
-        await _create(draft, base, packages, None)
+        await create(draft, None)
 
     def _explain(self, error: OSError | installer.UvFailed, packages: list[str]) -> HiveError:
         folder, names = self._cache.folder, ", ".join(packages)
@@ -150,16 +175,8 @@ async def _is_usable(entry: Path) -> bool:
     return _python_in(entry).exists() and await trio.to_thread.run_sync(seal.is_intact, entry)
 
 
-async def _create(draft: Path, base: str, packages: list[str], uv_cache: Path | None) -> None:
-    with trio.move_on_after(INSTALL_SECONDS):
-        await installer.make_environment(draft / seal.FILES, base)
-        if packages:
-            await installer.install(_python_in(draft), packages, uv_cache)
-        return
-    raise JobSetupError(
-        f"Installing {', '.join(packages)} took over {INSTALL_SECONDS} s. "
-        "Check that the drone can reach its package index."
-    )
+def is_usable_python(version: str) -> bool:
+    return tuple(map(int, version.split(".")[:2])) >= _OLDEST
 
 
 def _usable(listing: object) -> list[tuple[str, str]]:

@@ -4,7 +4,9 @@ import os
 import re
 import subprocess
 import tempfile
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import trio
 
@@ -40,9 +42,18 @@ async def make_environment(folder: Path, base: str) -> None:
     await run("--no-cache", "venv", "--no-project", "--relocatable", "--python", base, str(folder))
 
 
-async def install(python: Path, packages: list[str], cache: Path | None) -> None:
-    """Uses `cache` unless the user has chosen a cache for uv, and none at all if it is None."""
-    from hive.drone.environments.installer_settings import index_options
+async def install(
+    python: Path,
+    packages: list[str],
+    cache: Path | None,
+    further: Sequence[str] = (),
+    settings: Mapping[str, Any] | None = None,
+) -> None:
+    """Uses `cache` unless the user has chosen a cache for uv, and none at all if it is None.
+
+    `further` are options for uv, and `settings` is the `[tool.uv]` table that they have it read.
+    """
+    from hive.packages.installer_settings import index_options
 
     if cache is None:
         options = ["--no-cache"]
@@ -50,15 +61,17 @@ async def install(python: Path, packages: list[str], cache: Path | None) -> None
         # With hard links, a change to one environment would reach the cache and all the others.
         options = ["--link-mode", "copy"]
         options += [] if os.environ.get("UV_CACHE_DIR") else ["--cache-dir", str(cache)]
-    options += index_options()
-    await run("pip", "install", "--python", str(python), *options, "--", *packages)
+    options += [*index_options(settings), *further]
+    await run(
+        "pip", "install", "--python", str(python), *options, "--", *packages, settings=settings
+    )
 
 
-async def run(*arguments: str) -> bytes:
+async def run(*arguments: str, settings: Mapping[str, Any] | None = None) -> bytes:
     """What uv printed."""
     from uv import find_uv_bin
 
-    from hive.drone.environments.installer_settings import uv_environment
+    from hive.packages.installer_settings import uv_environment
 
     try:
         command = [find_uv_bin(), "--no-python-downloads", "--color", "never", *arguments]
@@ -68,7 +81,7 @@ async def run(*arguments: str) -> bytes:
                 stdin=subprocess.PIPE,
                 stdout=out,
                 stderr=stderr,
-                env=uv_environment(),
+                env=uv_environment(settings),
                 cwd=os.sep,  # away from any project whose settings uv would pick up
                 start_new_session=True,
             )

@@ -9,10 +9,12 @@ from pathlib import Path
 from hive.bundle import seal
 from hive.descriptors import allow_descriptors
 from hive.drone.capacity import visible_gpus
+from hive.drone.interpreter import Interpreter
 from hive.drone.processes import posix
 from hive.errors import InputError, JobSetupError, NoRoomForJob, is_disk_full
 from hive.private_folder import PrivateFolder, remove_abandoned
 from hive.runner import workspace
+from hive.runner.client_packages import FOLDER_VARIABLE
 from hive.runner.frames import RunnerDescriptors
 from hive.runner.protocol import Setup
 
@@ -65,6 +67,10 @@ class RunnerFolders:
 
     def folder_of(self, runner: int) -> Path:
         return self._folder / str(runner)
+
+    def requests_of(self, runner: int) -> Path:
+        """The folder through which the runner asks for the client's packages."""
+        return self.folder_of(runner) / "packages"
 
     def remove(self, runner: int) -> None:
         if self._private is not None:
@@ -127,13 +133,20 @@ class RunnerFolders:
             *arguments,
         ]
 
-    def environment(self, runner: int, setup: Setup, python: Path) -> dict[str, str]:
+    def environment(self, runner: int, setup: Setup, interpreter: Interpreter) -> dict[str, str]:
         if any(not name or "=" in name or "\0" in name + value for name, value in setup.env):
             raise InputError("--env takes NAME=VALUE, with a name and with no NUL character.")
         env = dict(os.environ) | dict.fromkeys(_THREAD_LIMITS, str(setup.cpus))
+        python = interpreter.python
         if str(python) != sys.executable and (python.parent.parent / "pyvenv.cfg").exists():
             env["VIRTUAL_ENV"] = str(python.parent.parent)
-            env["PATH"] = f"{python.parent}{os.pathsep}{env.get('PATH', os.defpath)}"
+            folders = [str(python.parent), *interpreter.path, env.get("PATH", os.defpath)]
+            env["PATH"] = os.pathsep.join(folders)
+        if not interpreter.inherits_python_path:
+            env.pop("PYTHONPATH", None)
+        env.pop(FOLDER_VARIABLE, None)  # this drone may itself have been started by a task
+        if interpreter.index:
+            env[FOLDER_VARIABLE] = str(self.requests_of(runner))
         env.update(setup.env)
         if setup.devices is not None:
             env["CUDA_VISIBLE_DEVICES"] = _visible_devices(setup.devices)

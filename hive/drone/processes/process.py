@@ -1,6 +1,7 @@
 """One runner process, from the preparing of its bundle to the removal of its folder."""
 
 import subprocess
+import sys
 from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
@@ -9,15 +10,17 @@ from typing import cast
 import trio
 
 from hive.drone.core.port import RunnerListener
+from hive.drone.interpreter import Interpreter
 from hive.drone.processes import posix
 from hive.drone.processes.blob_reports import BlobReports
 from hive.drone.processes.launch import RunnerFolders
+from hive.drone.processes.package_requests import answer_requests, open_requests
 from hive.drone.processes.pipes import RunnerPipes, Stream, read
 from hive.errors import InputError, JobSetupError
 from hive.runner.frames import RunnerReady
 from hive.runner.protocol import Done, Event, Order, Run, Setup
 
-Prepare = Callable[[Setup], Awaitable[tuple[Path, Path]]]
+Prepare = Callable[[Setup], Awaitable[tuple[Path, Interpreter]]]
 """Gives the unpacked bundle and the interpreter. Raises JobSetupError if only this job is hit."""
 
 _COLLECT_SECONDS = 0.25
@@ -64,6 +67,7 @@ class RunnerProcess:
         self._scope = trio.CancelScope()
         self._process: trio.Process | None = None
         self._pipes: RunnerPipes | None = None
+        self._requests: tuple[trio.lowlevel.FdStream, Path, Interpreter] | None = None
         self._older_pids: frozenset[int] = frozenset()
         self._early_orders: list[Order] = []
         """Orders from before there was a process."""
@@ -72,6 +76,7 @@ class RunnerProcess:
         self._unticketed: list[int] = []
         self._batch_sent = trio.Event()
         self._collect_timer = trio.CancelScope()
+        self._has_environment = False
         self._ready = False
         self._killed = False
         self._ended = False
@@ -141,7 +146,7 @@ class RunnerProcess:
                 await self._clean_up()
         return None
 
-    async def _fill_folder(self, setup: Setup, prepare: Prepare) -> tuple[Path, list[str]]:
+    async def _fill_folder(self, setup: Setup, prepare: Prepare) -> tuple[Interpreter, list[str]]:
         """Returns the interpreter, and the arguments that describe the runner's folder."""
         for _ in range(_COPY_TRIES):
             bundle, python = await prepare(setup)
@@ -153,12 +158,16 @@ class RunnerProcess:
 
     async def _launch(self, setup: Setup, prepare: Prepare) -> None:
         python, arguments = await self._fill_folder(setup, prepare)
+        self._has_environment = python.python != Path(sys.executable)
         env = self._folders.environment(self._number, setup, python)
+        if python.index:
+            folder = self._folders.requests_of(self._number)
+            self._requests = open_requests(folder, python.index), folder, python
         self._older_pids = posix.all_processes()
         pipes = RunnerPipes()
         try:
             self._process = await trio.lowlevel.open_process(
-                self._folders.command(python, pipes.runner_ends, arguments),
+                self._folders.command(python.python, pipes.runner_ends, arguments),
                 stdin=subprocess.DEVNULL,
                 stdout=pipes.runner_stdout,
                 stderr=pipes.runner_stderr,
@@ -184,10 +193,16 @@ class RunnerProcess:
             nursery.start_soon(self._collect_during_batches)
             nursery.start_soon(self._pipes.send_backlog)
             nursery.start_soon(self._replace_damaged_blobs)
+            nursery.start_soon(self._provide_packages)
             for stream in self._pipes.output:
                 nursery.start_soon(self._relay_output, self._pipes, stream)
             await self._process.wait()
             nursery.cancel_scope.cancel()
+
+    async def _provide_packages(self) -> None:
+        if self._requests:
+            await answer_requests(*self._requests)
+            self._stop("a failure of the drone's disk")
 
     async def _replace_damaged_blobs(self) -> None:
         self._stop(f"the loss of its data ({await self._blobs.replace_wanted()})")
@@ -264,6 +279,8 @@ class RunnerProcess:
         return serials
 
     async def _clean_up(self) -> None:
+        if self._requests:
+            self._requests[0].close()
         if self._process is not None:
             mark = self._folders.mark(self._number)
             await trio.to_thread.run_sync(
@@ -292,5 +309,5 @@ class RunnerProcess:
             reason = f"Python did not start ({cause}). {words}".strip()
             # A job's --env or packages can stop Python from starting, and other jobs still run.
             risky = any(name.startswith(("PYTHON", "LD_", "DYLD_")) for name, _ in setup.env)
-            at_fault = risky or bool(setup.packages)
+            at_fault = risky or bool(setup.packages) or self._has_environment
             self._listener.on_start_failed(self._number, at_fault, reason)

@@ -3,9 +3,7 @@
 from hive.overlord.core.context import OverlordContext, Route
 from hive.overlord.core.replication.job_state import JobState
 from hive.overlord.core.replication.presence import ClientTracker
-from hive.wire.messages import AskPackages, PackagesStored, StoredPackage
-
-_GONE = "the client that started the job has gone"
+from hive.wire.messages import CLIENT_GONE, AskPackages, PackagesStored, StoredPackage
 
 
 def answer_about_packages(
@@ -23,7 +21,7 @@ def answer_about_packages(
         elif client.is_expected:
             unsent.append(name)
         else:
-            answers.append(StoredPackage(name, problem=_GONE))
+            answers.append(StoredPackage(name, problem=CLIENT_GONE))
     if answers:
         context.tell(drone, PackagesStored(question.job, tuple(answers)))
     if unsent and client.route:

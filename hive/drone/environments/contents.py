@@ -1,0 +1,121 @@
+"""Fills a new virtual environment by its recipe."""
+
+import json
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import trio
+
+from hive.drone.environments import installer
+from hive.drone.environments.recipe import CopyPackages, Recipe
+from hive.drone.environments.wheel_records import match_their_records
+from hive.errors import JobSetupError
+from hive.packages.installed import metadata_folders
+from hive.packages.plan import Package, canonical
+from hive.runner import client_packages
+
+_FINDER = "_hive_client_packages"
+_SCRIPT = """#!/bin/sh
+'''exec' "$(dirname -- "$(realpath -- "$0")")/python" "$0" "$@"
+' '''
+import sys
+from {module} import {first}
+if __name__ == "__main__":
+    sys.exit({function}())
+"""
+"""Both a shell script and a Python one, so that it works wherever the environment is moved."""
+_ENTRY_POINT = re.compile(r"\s*([\w.]+)\s*:\s*([\w.]+)\s*(\[.*\]\s*)?")
+
+
+def finder_source() -> str:
+    return Path(client_packages.__file__).read_text("utf-8")
+
+
+def site_folder(environment: Path) -> Path:
+    return next(environment.glob("lib/*/site-packages"))
+
+
+async def fill(
+    environment: Path,
+    requirements: Sequence[str],
+    recipe: Recipe,
+    copy: CopyPackages | None,
+    uv_cache: Path | None,
+) -> bool:
+    """Returns whether what uv installed matches the hashes in its wheels."""
+    site, sound = site_folder(environment), True
+    if requirements or recipe.fetched:
+        await _install(environment / "bin" / "python", requirements, recipe, uv_cache)
+        sound = await trio.to_thread.run_sync(match_their_records, environment)
+        if sound and recipe.fetched:
+            await trio.to_thread.run_sync(_check_identities, site, recipe.fetched)
+    if copy and recipe.copied and (sound or uv_cache is None):
+        await copy(recipe.copied, site, environment)
+    await trio.to_thread.run_sync(_add_own_files, environment, site, recipe)
+    return sound
+
+
+async def _install(
+    python: Path, requirements: Sequence[str], recipe: Recipe, uv_cache: Path | None
+) -> None:
+    wanted = [*requirements, *(f"{each.name}=={each.version}" for each in recipe.fetched)]
+    settings = json.loads(recipe.settings or "{}")
+    if recipe.never_fetched:
+        # A requirement with a marker that is never true is uv's way to leave a package out.
+        left_out = [f"{name}; sys_platform == 'none'" for name in recipe.never_fetched]
+        others = settings.get("override-dependencies", [])
+        settings["override-dependencies"] = [*others, *left_out]
+    # Building from source would run the code of a package that has not been recognised yet.
+    wheels_only = [each.name for each in recipe.fetched] if requirements else [":all:"]
+    options = [option for name in wheels_only for option in ("--only-binary", name)]
+    if not (settings or recipe.constraints):
+        await installer.install(python, wanted, uv_cache, options)
+        return
+    with TemporaryDirectory() as folder:
+        project = {"name": "hive-job", "version": "0", "dependencies": wanted}
+        text = f"project = {_toml(project)}\ntool = {_toml({'uv': settings})}\n"
+        Path(folder, "pyproject.toml").write_text(text, "utf-8")
+        Path(folder, "constraints.txt").write_text("\n".join(recipe.constraints), "utf-8")
+        options += ["--directory", folder, "-r", "pyproject.toml"]
+        options += ["-c", "constraints.txt"] * bool(recipe.constraints)
+        await installer.install(python, [], uv_cache, options, settings)
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_toml(key)} = {_toml(v)}" for key, v in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_toml, value)) + "]"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _check_identities(site: Path, fetched: Sequence[Package]) -> None:
+    """Installers do not record which index they used, so the name alone proves nothing."""
+    from hive.packages.metadata import identity_of
+
+    folders = {canonical(e.name.partition("-")[0]): Path(e.path) for e in metadata_folders([site])}
+    for package in fetched:
+        if identity_of(folders[package.name]) != package.identity:
+            raise JobSetupError(
+                f"The drone's index has a {package} that is not the one that you have installed: "
+                "its author or summary differs. Name its index or URL in a requirements file, "
+                "and give that to --packages."
+            )
+
+
+def _add_own_files(environment: Path, site: Path, recipe: Recipe) -> None:
+    for name, target in recipe.scripts:
+        script, parsed = environment / "bin" / name, _ENTRY_POINT.fullmatch(target)
+        if parsed and "/" not in name and not script.is_symlink():
+            module, function = parsed[1], parsed[2]
+            first = function.partition(".")[0]
+            script.write_text(_SCRIPT.format(module=module, first=first, function=function))
+            script.chmod(0o755)
+    lines = [f"import site; site.addsitedir({folder!a})" for folder in recipe.folders]
+    if recipe.asks_for_more:
+        (site / f"{_FINDER}.py").write_text(finder_source(), "utf-8")
+        lines.append(f"import {_FINDER}; {_FINDER}.install()")
+    if lines:  # named to come last, after the folders that the packages' own .pth files add
+        (site / "zzz_hive.pth").write_text("\n".join(lines) + "\n")

@@ -1,0 +1,299 @@
+"""Chooses the packages that a job runs with on this drone. docs/packages.md has the rules."""
+
+import hashlib
+import os
+import shutil
+import sys
+from collections.abc import Collection, Iterable, Sequence
+from pathlib import Path
+
+import trio
+from msgspec.structs import replace
+
+from hive.drone.environments.cache import OWN_PYTHON, Environments, is_usable_python
+from hive.drone.environments.contents import site_folder
+from hive.drone.environments.delivery import ClientGone, Delivery
+from hive.drone.environments.own_packages import OwnPackages, differences
+from hive.drone.environments.recipe import Recipe
+from hive.drone.interpreter import Interpreter, ModuleIndex
+from hive.errors import JobSetupError
+from hive.packages.installed import installed_versions
+from hive.packages.plan import Package, PackagePlan, requirement_name, some_of
+from hive.runner.protocol import Setup
+from hive.wire.tasks import matching_python
+
+RETRY_SECONDS = 30.0
+"""A package that could not be had is not tried again sooner: a library may look for it often."""
+_USE_MINE = "--packages mine (in Python, packages='mine') runs the job with yours"
+_HIVE_FOLDER = str(Path(__file__).parents[3])
+
+
+class PlannedInterpreter(Interpreter):
+    """Follows a client's PackagePlan, before a runner starts and then as its tasks import."""
+
+    def __init__(
+        self,
+        environments: Environments,
+        delivery: Delivery,
+        plan: PackagePlan,
+        setup: Setup,
+        used: set[Path],
+    ) -> None:
+        """It adds to `used` the interpreter of each environment that the runner depends on."""
+        super().__init__(Path(sys.executable))
+        self._environments = environments
+        self._delivery = delivery
+        self._plan = plan
+        self._setup = setup
+        self._used = used
+        self._version = setup.python or OWN_PYTHON
+        self._own = self._own_packages(plan.mode in ("auto", "drone"))
+        self._present: dict[str, str] = {}
+        """The versions that the runner can import without asking, unless they are the drone's."""
+        self._prefers_client = False
+        self._differs = False
+        """It runs on the drone's packages, and those are not the client's versions."""
+        self._added: dict[str, str] = {}
+        self._failed_at: dict[str, float] = {}
+        self._lock = trio.Lock()
+
+    async def prepare(self) -> None:
+        self._delivery.forget_notices()
+        plan = self._plan
+        if plan.mode == "listed":
+            await self._use_listed()
+        elif plan.mode == "mine":
+            await self._use_clients(lacking=False)
+        elif plan.mode == "drone" or not await self._try_clients():
+            await self._use_own()
+        self.index = self._index()
+
+    def _index(self) -> ModuleIndex:
+        if self._plan.local_python and self._plan.mode != "listed":
+            return ModuleIndex({}, [], _HIVE_FOLDER)
+        versions = self._own.versions | self._present
+        modules = {
+            module: package.name
+            for package in self._plan.installed
+            if package.name not in self._present and versions.get(package.name) != package.version
+            for module in package.modules
+            if module != "cloudpickle"  # every runner has the drone's
+        }
+        sees_hive = self._plan.mode != "listed" or self._setup.pool
+        return ModuleIndex(modules, list(self._own.folders), _HIVE_FOLDER if sees_hive else "")
+
+    async def provide(self, name: str, for_library: bool) -> str:
+        async with self._lock:
+            package = self._plan.by_name().get(name)
+            if package is None or name in self._added or name in self._present:
+                return self._added.get(name, "")
+            if not self._prefers_client and self._own.has(package):
+                self._tell_differences(self._own.differences([package]))
+            elif self._plan.mode == "drone":
+                return ""
+            elif for_library and self._differs:
+                # The client's package was chosen to suit the client's versions, not the drone's.
+                text = f"lacks {name}, which one of its packages looked for; {_USE_MINE}"
+                self._delivery.notify(text, "warning")
+            elif trio.current_time() > self._failed_at.get(name, float("-inf")) + RETRY_SECONDS:
+                await self._add(package)
+            return self._added.get(name, "")
+
+    # Choosing, before the runner starts
+
+    async def _use_listed(self) -> None:
+        listed = self._plan.requirements
+        recipe = Recipe(listed.constraints, listed.settings, asks_for_more=bool(self._setup.pool))
+        self.python = await self._build(listed.packages, recipe, always=True)
+        self._present = installed_versions([site_folder(self.python.parents[1])])
+        if self._setup.pool:  # values pass between the program's versions and these
+            chosen = set(map(requirement_name, listed.packages))
+            named = [package for package in self._plan.installed if package.name in chosen]
+            self._tell_differences(differences(named, self._present), advice="")
+
+    async def _try_clients(self) -> bool:
+        """Returns whether the job now has the client's packages, as the drone lacks some."""
+        plan, own = self._plan, self._own
+        known, lacking = plan.by_name(), self._lacks_what_the_client_lacks()
+        if lacking and plan.problem:
+            self._delivery.notify(
+                f"cannot install the project's packages: {plan.problem}", "warning"
+            )
+        lacking = lacking and bool(plan.requirements.packages)
+        if not (lacking or plan.local_python or any(not own.has(known[n]) for n in plan.wanted)):
+            return False
+        try:
+            await self._use_clients(lacking)
+        except JobSetupError as error:
+            self._delivery.notify(f"runs the job on its own Python instead: {error}", "warning")
+            self._version = self._setup.python or OWN_PYTHON
+            self._own = own
+            return False
+        return True
+
+    def _lacks_what_the_client_lacks(self) -> bool:
+        plan, own = self._plan, self._own
+        program, path = plan.unknown_program, dict(self._setup.env).get("PATH")
+        if program and not shutil.which(program, path=path):
+            return True
+        if plan.needs_all_declared:
+            names = (requirement_name(each) for each in plan.requirements.packages)
+            if plan.problem or not own.versions.keys() >= set(names):
+                return True
+        return not all(map(own.has_module, plan.unknown_modules))
+
+    async def _use_own(self) -> None:
+        plan, recipe = self._plan, Recipe()
+        if plan.runs_programs and plan.mode == "auto" and not plan.local_python:
+            scripts = self._scripts(p for p in plan.installed if not self._own.has(p))
+            recipe = Recipe(scripts=scripts, folders=self._own.folders, asks_for_more=True)
+            self.path = (os.path.dirname(sys.executable),)
+        self.python = await self._build((), recipe)
+        found = self._own.differences(plan.with_requirements(plan.wanted))
+        self._tell_differences(found)
+        self._differs = bool(found)
+        self._present = {
+            package.name: self._own.versions[package.name]
+            for package in plan.with_requirements(plan.wanted)
+            if package.name in self._own.versions
+        }
+
+    async def _use_clients(self, lacking: bool) -> None:
+        plan = self._plan
+        # Code that needs a package which only the drone has was written for the drone's versions.
+        keeps_own = any(map(self._own.has_module, plan.unknown_modules))
+        if plan.local_python:
+            packages, recipe = [], self._local_recipe(keeps_own)
+        else:
+            kept = self._kept() if keeps_own else ()
+            packages = plan.with_requirements(plan.wanted, kept)
+            if not keeps_own:
+                self._choose_version(packages)
+            recipe = await self._recipe_for(packages)
+            offered = plan.installed if plan.runs_programs else packages
+            scripts = self._scripts(p for p in offered if p in packages or not self._own.has(p))
+            recipe = recipe._replace(scripts=scripts, folders=self._own.folders, asks_for_more=True)
+        listed = plan.requirements
+        if lacking:
+            others = plan.by_name().keys() - {package.name for package in recipe.fetched}
+            recipe = recipe._replace(
+                constraints=listed.constraints,
+                settings=listed.settings,
+                never_fetched=tuple(sorted(others)),
+            )
+        self.python = await self._build(listed.packages if lacking else (), recipe, always=True)
+        self._present = installed_versions([site_folder(self.python.parents[1])])
+        self._prefers_client, self.inherits_python_path = not keeps_own, False
+        self.path += (os.path.dirname(sys.executable),) * bool(self._own.folders)
+        if keeps_own:
+            used = plan.with_requirements(plan.wanted)
+            self._tell_differences(self._own.differences(p for p in used if p not in packages))
+
+    def _local_recipe(self, keeps_own: bool) -> Recipe:
+        """An embedded hive sees the client's folders, and copies nothing."""
+        plan = self._plan
+        allowed = matching_python(plan.allowed_pythons, (plan.python,))
+        if not (allowed and is_usable_python(plan.python)):
+            needed = plan.allowed_pythons if not allowed else "3.11 or newer"
+            raise JobSetupError(f"The job needs Python {needed}, and yours is {plan.python}.")
+        same = plan.python.split(".")[:2] == OWN_PYTHON.split(".")[:2]
+        if keeps_own and not same:
+            raise JobSetupError(f"Your environment lacks {some_of(plan.unknown_modules)}.")
+        self._version = plan.python
+        own = self._own.folders if same else ()
+        folders = (*own, *plan.local_folders) if keeps_own else (*plan.local_folders, *own)
+        self.path = (os.path.dirname(plan.local_python),)
+        return Recipe(
+            scripts=self._scripts(plan.installed),
+            folders=tuple(dict.fromkeys(folders)),
+            asks_for_more=True,
+            base=plan.local_python,
+        )
+
+    def _choose_version(self, packages: Sequence[Package]) -> None:
+        """Another of the drone's Pythons may suit the client's files where its own does not."""
+        from hive.drone.environments.fit import fits
+
+        plan = self._plan
+        for version in (self._version, *self._environments.pythons()):
+            allowed = version == self._version or matching_python(plan.allowed_pythons, (version,))
+            if allowed and all(fits(package, plan, version) for package in packages):
+                self._version = version
+                self._own = self._own_packages(plan.mode == "auto")
+                return
+
+    # Adding a package while a task waits for its import
+
+    async def _add(self, package: Package) -> None:
+        plan, kept = self._plan, self._kept()
+        packages = plan.with_requirements([package.name], {*kept, *self._present, *self._added})
+        try:
+            if plan.local_python:
+                folders = {each.name: os.path.dirname(each.metadata) for each in packages}
+            else:
+                recipe = await self._recipe_for(packages)
+                python = await self._build((), recipe, always=True)
+                site = str(site_folder(python.parents[1]))
+                folders = dict.fromkeys((each.name for each in packages), site)
+        except JobSetupError as error:
+            if not isinstance(error, ClientGone):
+                self._failed_at[package.name] = trio.current_time()
+            text = f"runs a task without your {package}, which it tried to import: {error}"
+            self._delivery.notify(text, "warning")
+            return
+        self._added |= folders
+        required = plan.with_requirements([package.name])
+        self._tell_differences(self._own.differences(p for p in required if p.name in kept))
+
+    def _kept(self) -> Collection[str]:
+        """The drone's own packages that are used in place of the client's."""
+        own = self._own.versions
+        return {
+            package.name
+            for package in self._plan.installed
+            if package.name in own and package.name not in self._present
+            if not self._prefers_client or own[package.name] == package.version
+        }
+
+    # Building
+
+    async def _recipe_for(self, packages: Sequence[Package]) -> Recipe:
+        from hive.drone.environments.fit import check_may_fetch, fits
+
+        plan = self._plan
+        fetched = [package for package in packages if not fits(package, plan, self._version)]
+        for package in fetched:
+            check_may_fetch(package, plan, self._version)
+        copied = {package.name: package for package in packages if package not in fetched}
+        if unknown := [package for package in copied.values() if not package.fingerprint]:
+            async with self._delivery.reporting(f"asking for {some_of(unknown)}"):
+                for stored in await self._delivery.locate(unknown):
+                    fingerprint = hashlib.sha256(" ".join(stored.blobs).encode()).hexdigest()
+                    copied[stored.name] = replace(copied[stored.name], fingerprint=fingerprint)
+        others = plan.by_name().keys() - {package.name for package in fetched} if fetched else ()
+        return Recipe(
+            copied=tuple(copied.values()),
+            fetched=tuple(fetched),
+            never_fetched=tuple(sorted(others)),
+        )
+
+    async def _build(self, packages: tuple[str, ...], recipe: Recipe, always: bool = False) -> Path:
+        if not (always or any(recipe) or self._version != OWN_PYTHON):
+            return Path(sys.executable)
+        names = some_of([*packages, *recipe.fetched, *recipe.copied]) or "an environment"
+        async with self._delivery.reporting(f"installing {names}"):
+            copy = self._delivery.copy
+            python = await self._environments.build(self._version, packages, recipe, copy)
+        self._used.add(python)
+        return python
+
+    def _scripts(self, packages: Iterable[Package]) -> tuple[tuple[str, str], ...]:
+        return tuple(sorted(dict(each for p in packages for each in p.scripts).items()))
+
+    def _own_packages(self, visible: bool) -> OwnPackages:
+        usable = visible and self._version == OWN_PYTHON
+        return OwnPackages(dict(self._setup.env), self._setup.cwd, usable)
+
+    def _tell_differences(self, found: Sequence[str], advice: str = f"; {_USE_MINE}") -> None:
+        if found:
+            self._delivery.notify(f"runs the job with {', '.join(found)}{advice}")

@@ -1,0 +1,76 @@
+"""Finds the files of an installed package."""
+
+import csv
+import hashlib
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+SITE, PREFIX = "site", "prefix"
+"""The two places that a package has files in: site-packages, and the environment's own folder."""
+
+
+class InstalledFile(NamedTuple):
+    """A file on this machine, and its name below SITE or PREFIX."""
+
+    name: str
+    path: str
+    status: os.stat_result
+
+
+def listed_files(metadata: Path) -> list[str]:
+    """What the package says it has installed, as POSIX paths from site-packages."""
+    with suppress(FileNotFoundError, NotADirectoryError):
+        text = (metadata / "RECORD").read_text("utf-8", "surrogateescape")
+        with suppress(csv.Error):
+            if rows := [row[0] for row in csv.reader(text.splitlines()) if row]:
+                return [row.replace("\\", "/") for row in rows if "__pycache__" not in row]
+    # System packages have no RECORD.
+    try:
+        tops = (metadata / "top_level.txt").read_text("utf-8").split()
+    except (FileNotFoundError, NotADirectoryError):
+        tops = [metadata.name.rpartition(".")[0].partition("-")[0].lower()]
+    site = metadata.parent
+    modules = [file.name for file in site.iterdir() if file.name.partition(".")[0] in tops]
+    return [name for top in modules if top != metadata.name for name in _walk(str(site), top)]
+
+
+def installed_files(metadata: Path) -> list[InstalledFile]:
+    """Includes what has been added to its folders since, and leaves out what has been deleted."""
+    site = str(metadata.parent)
+    names = set(listed_files(metadata))
+    inits = (name.partition("/") for name in list(names))
+    for folder in (metadata.name, *(top for top, _, rest in inits if rest == "__init__.py")):
+        names.update(_walk(site, folder))
+    files = []
+    for name in sorted(name for name in names if not os.path.isabs(name)):
+        inside = name
+        while inside.startswith("../"):
+            inside = inside[3:]
+        with suppress(FileNotFoundError, NotADirectoryError):
+            status = os.stat(path := f"{site}/{name}")
+            if stat.S_ISREG(status.st_mode):
+                place = SITE if inside == name else PREFIX
+                files.append(InstalledFile(f"{place}/{inside}", path, status))
+    return files
+
+
+def fingerprint(files: list[InstalledFile]) -> str:
+    """Changes when a file is written, added or removed. Of them all, it reads only the RECORD."""
+    summary = hashlib.sha256()
+    for name, path, status in files:
+        summary.update(os.fsencode(f"{name}\0{status.st_size} {status.st_mtime_ns}\0"))
+        if name.endswith(".dist-info/RECORD"):
+            summary.update(Path(path).read_bytes())
+    return summary.hexdigest()[:32]
+
+
+def _walk(site: str, top: str) -> Iterator[str]:
+    if not os.path.isdir(f"{site}/{top}"):
+        yield top
+    for parent, folders, files in os.walk(f"{site}/{top}"):
+        folders[:] = [name for name in folders if name != "__pycache__"]
+        yield from (f"{parent[len(site) + 1 :]}/{name}" for name in files)

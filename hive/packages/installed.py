@@ -1,0 +1,73 @@
+"""Lists the packages that are installed in a Python's folders.
+
+Reading every package's metadata takes a good part of a second, so the list is kept on disk until
+something is installed or removed.
+"""
+
+import hashlib
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from hive.errors import ProtocolError
+from hive.packages.plan import Package, canonical
+from hive.wire.codec import pack, unpack
+
+KEPT_LISTS = 32
+"""One for each environment that was used lately."""
+_FORMAT = 1
+"""Part of each list's name, to be raised when packages are described differently."""
+
+
+def metadata_folders(folders: Iterable[str | Path]) -> Iterator[os.DirEntry[str]]:
+    for folder in folders:
+        try:
+            with os.scandir(folder) as entries:
+                found = [
+                    each for each in entries if each.name.endswith((".dist-info", ".egg-info"))
+                ]
+        except OSError:  # Python too skips an entry of its path that it cannot list
+            continue
+        yield from sorted(found, key=lambda each: each.name)
+
+
+def installed_versions(folders: Iterable[str | Path]) -> dict[str, str]:
+    """By each package's name. It reads no file, and a version that the name lacks is empty."""
+    versions: dict[str, str] = {}
+    for entry in metadata_folders(folders):
+        name, version, *_ = *entry.name.rpartition(".")[0].split("-"), ""
+        versions.setdefault(canonical(name), version)
+    return versions
+
+
+def installed_packages(folders: Sequence[Path], python: str, cache: Path) -> tuple[Package, ...]:
+    """`python` is the version that uses these folders. An earlier folder hides a later one."""
+    entries = list(metadata_folders(folders))
+    state = repr((_FORMAT, python, [(entry.path, _changed_at(entry)) for entry in entries]))
+    kept = cache / hashlib.sha256(state.encode()).hexdigest()[:32]
+    with suppress(OSError, ProtocolError):
+        digest, _, data = kept.read_bytes().partition(b"\n")
+        if hashlib.sha256(data).hexdigest().encode() == digest:
+            found: tuple[Package, ...] = unpack(data, tuple[Package, ...])
+            return found
+    from hive.packages.metadata import describe_all
+
+    packages = describe_all([Path(entry.path) for entry in entries], python)
+    with suppress(OSError):  # without the copy, the next job only takes longer to start
+        _keep(kept, pack(packages))
+    return packages
+
+
+def _changed_at(entry: os.DirEntry[str]) -> int:
+    with suppress(OSError):
+        return entry.stat().st_ctime_ns
+    return 0
+
+
+def _keep(file: Path, data: bytes) -> None:
+    """A reader that meets a half-written file sees that by its hash."""
+    file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    file.write_bytes(hashlib.sha256(data).hexdigest().encode() + b"\n" + data)
+    for old in sorted(file.parent.iterdir(), key=os.path.getmtime)[:-KEPT_LISTS]:
+        old.unlink()

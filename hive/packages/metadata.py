@@ -1,0 +1,178 @@
+"""Describes installed packages from their .dist-info and .egg-info folders."""
+
+import hashlib
+import json
+import sysconfig
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from importlib.metadata import PathDistribution
+from pathlib import Path
+
+from msgspec.structs import replace
+from packaging.requirements import Requirement
+
+from hive.packages.files import listed_files
+from hive.packages.plan import Package, canonical
+
+_ON_EVERY_DRONE = "hive-farm"
+_MODULE_SUFFIXES = (".py", ".pyc", ".so", ".pyd")
+_STRAY_FOLDERS = frozenset({"test", "tests", "doc", "docs", "example", "examples", "scripts"})
+"""Unrelated packages install these by mistake, so having one in common means nothing."""
+_IDENTITY_FIELDS = ("Summary", "Author", "Author-email", "Maintainer-email", "Home-page")
+_INDEX_INSTALLERS = ("", "pip", "uv", "poetry", "pdm", "pipenv")
+
+
+def describe_all(folders: Sequence[Path], python: str) -> tuple[Package, ...]:
+    packages: dict[str, Package] = {}
+    requirements: dict[str, list[Requirement]] = {}
+    for folder in folders:
+        # What an interrupted installer leaves behind is no package, to pip either.
+        with suppress(OSError, ValueError):
+            package, required = _describe(folder, python)
+            if package.name not in packages and package.name != _ON_EVERY_DRONE:
+                packages[package.name], requirements[package.name] = package, required
+    graph = _RequirementGraph(requirements, python)
+    sharing = _sharing_a_folder(packages.values())
+    return tuple(
+        replace(
+            package,
+            requires=tuple(sorted(graph.required(name, "") | sharing[name])),
+            extras=tuple(
+                (extra, tuple(sorted(graph.required(name, extra)))) for extra, _ in package.extras
+            ),
+        )
+        for name, package in sorted(packages.items())
+    )
+
+
+def identity_of(folder: Path) -> str:
+    """A stranger who takes a private package's name does not know its description."""
+    metadata = PathDistribution(folder).metadata
+    fields = [metadata.get_all(field) or [] for field in _IDENTITY_FIELDS]
+    words = " ".join(value for values in fields for value in values if value != "UNKNOWN").split()
+    return hashlib.sha256(repr(words).encode()).hexdigest()[:16]
+
+
+def marker_environment(python: str, extra: str = "") -> dict[str, str]:
+    """How that Python on this machine differs from the running one."""
+    minor = ".".join(python.split(".")[:2])
+    versions = {"python_full_version": python, "implementation_version": python}
+    return {"python_version": minor, "extra": extra, **versions}
+
+
+class _RequirementGraph:
+    """What each installed package requires here, by its markers and extras."""
+
+    def __init__(self, requirements: Mapping[str, list[Requirement]], python: str) -> None:
+        self._requirements = requirements
+        self._python = python
+
+    def required(self, name: str, extra: str) -> set[str]:
+        """What it names itself, and what the extras that it asks of those add."""
+        found: set[str] = set()
+        seen, pending = {(name, extra)}, [(name, extra)]
+        while pending:
+            owner, chosen = pending.pop()
+            for requirement in self._requirements[owner]:
+                other = canonical(requirement.name)
+                if other in self._requirements and self._applies(requirement, chosen):
+                    found.add(other)
+                    extras = {(other, canonical(each)) for each in requirement.extras} - seen
+                    seen |= extras
+                    pending += extras
+        return found - {name}
+
+    def _applies(self, requirement: Requirement, extra: str) -> bool:
+        marker = requirement.marker
+        try:
+            return marker is None or marker.evaluate(marker_environment(self._python, extra))
+        except ValueError:  # sending one package too many does no harm
+            return True
+
+
+def _describe(folder: Path, python: str) -> tuple[Package, list[Requirement]]:
+    distribution = PathDistribution(folder)
+    metadata = distribution.metadata
+    fields = {key: (metadata.get_all(key) or [""])[0] for key in ("Name", "Version")}
+    if not all(fields.values()):
+        raise ValueError(f"{folder} has no name or version")
+    files = listed_files(folder)
+    source = json.loads(distribution.read_text("direct_url.json") or "{}")
+    editable = bool(source.get("dir_info", {}).get("editable"))
+    scripts = {
+        entry.name: entry.value
+        for entry in distribution.entry_points
+        if entry.group in ("console_scripts", "gui_scripts")
+    }
+    in_bin = {Path(file).name for file in files if file.lstrip("./").startswith("bin/")}
+    extras = sorted({canonical(extra) for extra in metadata.get_all("Provides-Extra") or ()})
+    package = Package(
+        canonical(fields["Name"]),
+        fields["Version"],
+        str(folder),
+        modules=() if editable else _modules(files),
+        extras=tuple((extra, ()) for extra in extras),
+        scripts=tuple(sorted(scripts.items())),
+        programs=tuple(sorted(in_bin - scripts.keys())),
+        tags=_tags(distribution, files, python),
+        python=(metadata.get_all("Requires-Python") or [""])[0],
+        origin=_origin(distribution, source),
+        identity=identity_of(folder),
+        editable=editable,
+    )
+    return package, _parsed(distribution.requires or ())
+
+
+def _parsed(lines: Iterable[str]) -> list[Requirement]:
+    parsed = []
+    for line in lines:
+        with suppress(ValueError):  # the package is then sent when it is imported
+            parsed.append(Requirement(line))
+    return parsed
+
+
+def _modules(files: Iterable[str]) -> tuple[str, ...]:
+    names = set()
+    for file in files:
+        top, slash, _ = file.partition("/")
+        if file.endswith(_MODULE_SUFFIXES):
+            names.add(top if slash else top.partition(".")[0])
+    return tuple(sorted(filter(str.isidentifier, names)))
+
+
+def _tags(distribution: PathDistribution, files: Iterable[str], python: str) -> tuple[str, ...]:
+    lines = (distribution.read_text("WHEEL") or "").splitlines()
+    if tags := [line[4:].strip() for line in lines if line.startswith("Tag:")]:
+        return tuple(tags)
+    if not any(file.endswith((".so", ".pyd", ".dylib", ".dll")) for file in files):
+        return ("py3-none-any",)
+    abi = "cp" + "".join(python.split(".")[:2])
+    return (f"{abi}-{abi}-{canonical(sysconfig.get_platform()).replace('-', '_')}",)
+
+
+def _origin(distribution: PathDistribution, source: Mapping[str, object]) -> str:
+    installer = (distribution.read_text("INSTALLER") or "").strip().lower().partition(" ")[0]
+    classifiers = distribution.metadata.get_all("Classifier") or ()
+    if installer not in _INDEX_INSTALLERS:
+        return installer
+    if source:
+        return "a path" if str(source.get("url")).startswith("file:") else "a URL"
+    if distribution.read_text("RECORD") is None:
+        return "the system's packages"
+    if "+" in distribution.version or any(each.startswith("Private ::") for each in classifiers):
+        return "another index"  # the public one takes neither
+    return ""
+
+
+def _sharing_a_folder(packages: Iterable[Package]) -> dict[str, set[str]]:
+    """The parts of a namespace package go together, since an import names only the whole."""
+    owners: dict[str, set[str]] = defaultdict(set)
+    for package in packages:
+        for module in set(package.modules) - _STRAY_FOLDERS:
+            owners[module].add(package.name)
+    sharing: dict[str, set[str]] = defaultdict(set)
+    for names in owners.values():
+        for name in names:
+            sharing[name] |= names - {name}
+    return sharing
