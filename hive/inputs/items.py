@@ -27,6 +27,8 @@ class ByteSource:
     chunks: Iterator[bytes]
     is_file: bool
     notices: list[str] = field(default_factory=list)
+    columns: tuple[str, ...] = ()
+    """Those of a table, which has them even if it has no rows."""
     _said: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -48,14 +50,15 @@ class InputItems(Generic[Item]):
     def __init__(
         self,
         count: int | None,
-        notices: list[str],
+        source: ByteSource,
         read: Callable[[], Iterator[Item]],
         names: tuple[str, ...] = (),
     ) -> None:
         self.count = count
         """None for a pipe, which can be iterated only once and raises InputError as it goes."""
-        self.notices = notices
+        self.notices = source.notices
         """What was assumed, to show the user. For a pipe the list grows as the items are read."""
+        self._source = source
         self._read = read
         self._names = names
         self._read_early: list[Item] = []
@@ -67,7 +70,7 @@ class InputItems(Generic[Item]):
         """The keys of the items that are dicts. Of a pipe, it waits for the first item's."""
         if self.count is None and not self._read_early:
             self._read_early = list(islice(self._read(), 1))
-            self._names = _survey(self._read_early)[1]
+            self._names = _survey(self._read_early)[1] or self._source.columns
         return self._names
 
 
@@ -102,14 +105,14 @@ def open_items(name: str, parse: Callable[[ByteSource], Iterator[Item]]) -> Inpu
     count, names = _survey(parse(check))
     if count == 0:
         check.notices.append(f"{name} holds no items.")
-    return InputItems(count, check.notices, lambda: parse(start()), names)
+    return InputItems(count, check, lambda: parse(start()), names or check.columns)
 
 
 def _streamed(
     source: ByteSource, parse: Callable[[ByteSource], Iterator[Item]]
 ) -> InputItems[Item]:
     items = parse(source)
-    return InputItems(None, source.notices, lambda: items)
+    return InputItems(None, source, lambda: items)
 
 
 def _chunks(name: str, path: str, checked: os.stat_result | None) -> Iterator[bytes]:

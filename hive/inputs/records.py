@@ -31,6 +31,7 @@ def records(
         names = _chosen_names(source, number, len(names), options)
     if layout.row_names:
         names.insert(0, "")
+    source.columns = tuple(name for index, name in enumerate(names) if name or not index)
     yield from _Columns(source, number, names, layout).records(rows)
 
 

@@ -166,3 +166,10 @@ def test_columns_are_named_from_the_left(saved, content, options, expected):
 def test_options_that_do_not_fit_are_refused(saved, content, options, message):
     with pytest.raises(InputError, match=message):
         read(saved(content), **options)
+
+
+def test_a_table_with_no_rows_still_has_its_names(saved, pipe):
+    name, writer = pipe
+    writer.write(b"lr,seed\n")
+    writer.close()
+    assert read_csv(saved("lr,seed\n")).names() == read_csv(name).names() == ("lr", "seed")
