@@ -1,0 +1,86 @@
+from pathlib import Path
+
+import pytest
+
+from hive.command import named_files
+from hive.command.named_files import NamedFiles
+from hive.command.template import read_command
+from hive.errors import InputError
+from tasksupport._values import BlobFolder, dump, load
+
+FILES = "data/a.txt data/b.txt data/7.txt data/a_R1.fq data/a_R2.fq runs/a/in/x runs/a/.env out/a"
+
+
+class Recorder(BlobFolder):
+    def attach(self, item, files, folders, own_file):
+        return {name for name, _, _ in files}, set(folders)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    for name in FILES.split():
+        (tmp_path / "here" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "here" / name).write_text(name)
+    monkeypatch.chdir(tmp_path / "here")
+
+
+def named(command, own_files=(), travel=True):
+    shell = isinstance(command, str)
+    template = read_command([command] if shell else command, shell, list)
+    return NamedFiles(template, own_files, travel)
+
+
+def sent(files, item, shipped=()):
+    store = Recorder("../blobs")
+    files.send_with({Path(name).absolute() for name in shipped}, store)
+    data, _ = dump(files.attach(item, 1), store)
+    assert load(data, BlobFolder("nowhere")) == (str(item) if isinstance(item, Path) else item)
+    loaded = load(data, store)
+    return loaded if isinstance(loaded, tuple) else (set(), set())
+
+
+@pytest.mark.parametrize(
+    ("command", "files", "folders"),
+    [
+        (["cat", "data/{}.txt"], "data/a.txt", ""),
+        (["tool", "--in=./data/{}.txt", "-o", "out/{}.new"], "data/a.txt", "out"),
+        (["python", "-c", "open('data/{}.txt')"], "data/a.txt", ""),
+        (["tool", "runs/{}"], "runs/a/in/x", "runs/a"),
+        (["echo", "{}", "/etc/{}"], "", ""),
+        ("sort<'data/{}.txt'|uniq>out/{}", "data/a.txt", "out"),
+        ("echo >> out/{}", "out/a", ""),
+        ("cat data/{}_*.fq", "data/a_R1.fq data/a_R2.fq", ""),
+        ("cat data/{}_R{1,2}.fq", "data/a_R1.fq data/a_R2.fq", ""),
+        ("cat 'data/{}_*.fq'", "", "data"),
+        ('echo "$(cat data/{}.txt)"', "data/a.txt", ""),
+    ],
+)
+def test_what_the_filled_in_command_names_travels(command, files, folders):
+    assert sent(named(command), "a") == (set(files.split()), set(folders.split()))
+
+
+def test_a_file_of_the_bundle_or_of_the_drones_folder_does_not_travel():
+    assert sent(named("cat data/{}.txt"), "a", shipped=["data/a.txt"])[0] == set()
+    assert sent(named("cat data/{}.txt", travel=False), "a")[0] == set()
+
+
+def test_the_folder_of_many_items_does_not_travel_with_each():
+    items = [Path("data/a.txt"), Path("data/b.txt"), Path("runs/a/in/x")]
+    assert sent(named(["tool", "{}", "-d", "{//}"], items), items[0])[0] == {"data/a.txt"}
+
+
+def test_a_range_stays_one_record_unless_a_number_may_name_something():
+    assert not named("echo {} > out/{}.txt").may_name_any(range(10**12))
+    assert named("cat data/{}.txt").may_name_any(range(10))
+
+
+def test_fixed_files_and_folders():
+    files = named("cat data/?.txt data/missing > out/a; cp {} runs/a/new/{}")
+    assert sorted(files.fixed_files()) == ["data/7.txt", "data/a.txt", "data/b.txt"]
+    assert files.fixed_folders() == ("data", "out", "runs/a")
+
+
+def test_a_folder_of_too_many_files_is_refused(monkeypatch):
+    monkeypatch.setattr(named_files, "MAX_ITEM_FILES", 2)
+    with pytest.raises(InputError, match="too many"):
+        sent(named(["ls"]), "data")
