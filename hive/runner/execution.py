@@ -65,7 +65,7 @@ class ScriptExecution:
         path, folder, import_path = code.script(run.script)
         task = RunnerTask(host, id, path, (args, run.trailing), run.as_json, attempt, run.drone)
         task.serial, task.workspace_level, task.exit_calls = serial, level, []
-        task.is_command, task.is_item = run.command, run.mapped
+        task.run, task.started = run, started
         copies = len(host.store.input_folders)
         task.script_folder, task.import_path = folder, import_path
         main = self._enter(task)

@@ -17,7 +17,7 @@ from tasksupport._script import fresh_main, release
 from . import library_state, streams
 from .failures import call_excepthook, end_fork, is_setup_failure, record_failure
 from .parts import RunnerParts
-from .protocol import Done, Run, UserNotice
+from .protocol import Done, UserNotice
 from .starter import TaskStarter
 from .task import RunnerTask
 
@@ -41,14 +41,14 @@ class SingleTask:
             self._host, id, path, (args, run.trailing), run.as_json, attempt, run.drone
         )
         task.serial, task.exit_calls = serial, []
-        task.is_command, task.is_item = run.command, run.mapped
+        task.run, task.started = run, time.perf_counter()
         notice = (
             "Each task gets a new process on this drone, which is slow, because "
             f"{self._broken_hook} does not work as Hive expects on Python {sys.version.split()[0]}."
         )
         parts.pipes.report(UserNotice(serial, notice))
         # Exit hooks run in reverse order, so this one comes after all of the script's.
-        atexit.register(self._report, task, run, time.perf_counter())
+        atexit.register(self._report, task)
         os.chdir(parts.cwd or parts.code.workspace(0).folder)
         sys.path = import_path[:]
         self._streams.install(0)
@@ -66,7 +66,7 @@ class SingleTask:
         self._setup = is_setup_failure(error, self._parts)
         self._failure = record_failure(error, self._parts)
 
-    def _report(self, task: RunnerTask, run: Run, started: float) -> None:
+    def _report(self, task: RunnerTask) -> None:
         parts, notices = self._parts, []
         try:
             if self._failure[1] is None and task.subtasks and not parts.pipes.forked():
@@ -80,12 +80,12 @@ class SingleTask:
             end_fork(fault)
         self._host.end_task(task)
         changes = parts.code.workspace(0).changes() + parts.store.changes_to_copies(0)
-        if (unstored := parts.report_files(task, run, changes)) and not fault:
+        if (unstored := parts.report_files(task, task.run, changes)) and not fault:
             outcome, fault, self._setup = NOTHING, unstored, True
         for notice in notices:
             parts.pipes.report(UserNotice(task.serial, notice))
         streams.discard_output()
         parts.await_output(may_never_end=True)
-        seconds = time.perf_counter() - started
+        seconds = time.perf_counter() - task.started
         parts.pipes.report(Done(task.serial, *outcome, fault, seconds, self._setup))
         os._exit(0)

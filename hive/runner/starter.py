@@ -26,11 +26,11 @@ class TaskStarter:
         self._exit_later = exit_later
 
     def start(self, task: RunnerTask, main: ModuleType) -> None:
-        if task.is_command:
+        if task.run.command:
             self._commands.start(task, main)
         elif not task.path:
             _call(task)
-        elif task.id == _FIRST_ROOT_TASK and task.is_item:
+        elif task.id == _FIRST_ROOT_TASK and task.run.mapped:
             from .item_watch import ItemWatch
 
             with ItemWatch(task, self._parts) as watch:

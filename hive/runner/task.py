@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from tasksupport._task import RunningTask
 
-from .protocol import ProgressMade
+from .protocol import ProgressMade, Run
 
 if TYPE_CHECKING:
     from .process_state import ProcessState
@@ -16,9 +16,10 @@ class RunnerTask(RunningTask):
     """A task in a runner. Defaults are class attributes, so that a task is cheap to make."""
 
     serial = 0
-    is_command = False
-    is_item = False
-    """See `Run.command` and `Run.mapped`."""
+    run: Run
+    """The order that brought it."""
+    started: float
+    """On the clock of `time.perf_counter`."""
     workspace_level = 0
     """Which copy of the bundle it works in: see `ShippedCode.workspace`."""
     waiting_threads = 0

@@ -84,7 +84,7 @@ def test_a_job_without_items_has_no_placeholders():
 def test_named_values_are_never_silently_unused():
     with pytest.raises(InputError, match=r"Put \{lr\} where.*leave out `python`"):
         filled(["python", "train.py"], {"lr": "1"})
-    with pytest.raises(CommandError, match="has no {NAME}"):
+    with pytest.raises(CommandError, match=r"has no \{NAME\}"):
         filled(["echo"], {"later": "in a pipe"}, names=[])
     assert read_command(["echo", "{a}{#}"], False, lambda: "ab").unused("ab") == ["b"]
 

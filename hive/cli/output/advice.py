@@ -23,10 +23,20 @@ def advise(failure: Failure, mapped: bool) -> str:
         )
     if mapped and failure.type == "IndexError" and "argv[" in failure.traceback:
         return (
-            "sys.argv has a task's arguments only if all are strings or numbers: "
+            "sys.argv has the item only if it is a string or a number: "
             "any item, a CSV row too, is tasksupport.CurrentTask.args[0]"
         )
     return ""
+
+
+def advise_on_stderr(printed: bytes) -> str:
+    """For a task that has failed after it printed this."""
+    if b"Bad file descriptor" not in printed:
+        return ""
+    return (
+        "a command on the hive cannot read this terminal or an idle pipe: give it its input with "
+        "`< FILE` or `cat | hive run ...`, or none with `< /dev/null`"
+    )
 
 
 def _for_a_file(message: str) -> str:

@@ -1,6 +1,6 @@
 """Prints a job of one task: its output as it comes, then its result or its error."""
 
-from hive.cli.output.advice import advise
+from hive.cli.output.advice import advise, advise_on_stderr
 from hive.cli.output.ended_items import EndedItems
 from hive.cli.output.terminal import ProgressLine, Terminal, format_duration
 from hive.cli.output.writers import ItemWriter
@@ -21,6 +21,7 @@ class RunPrinter:
         self._terminal = terminal
         self._outcome: Outcome | None = None
         self._subtasks = 0
+        self._advice = ""
         self._progress: tuple[float, float] | None = None
         self._printing_attempt: tuple[str, int] | None = None
 
@@ -65,8 +66,10 @@ class RunPrinter:
             self._terminal.error(f"job {summary.job} {why}")
             return 130 if cancelled else 125
         self._show_outcome(outcome)
-        if outcome.failure and (advice := advise(outcome.failure, mapped=False)):
-            self._terminal.info(advice)
+        if failure := outcome.failure:
+            advice = advise(failure, mapped=False) or advise_on_stderr(failure.message.encode())
+            if advice or self._advice:
+                self._terminal.info(advice or self._advice)
         return (outcome.failure.code or 1) if outcome.failure else 0
 
     def _take_output(self, update: Update, head: Results) -> None:
@@ -75,6 +78,8 @@ class RunPrinter:
                 if len(output.task) == ID_PART_BYTES:
                     self._note_attempt((head.drone, output.attempt))
                 self._terminal.write(output.stream, output.data)
+                if output.stream == 2:
+                    self._advice = self._advice or advise_on_stderr(output.data)
 
     def _show_outcome(self, outcome: Outcome) -> None:
         if outcome.failure:

@@ -24,6 +24,13 @@ STALE_BATCH_SECONDS = 0.6
 """A batch that has not been used up by then was misjudged, and is taken back."""
 TROUBLE_SECONDS = 10.0
 """How long a drone that cannot start a runner takes no tasks, before it tries again."""
+_OUTPUT_CUT = Failure(
+    "error",
+    "OutputTooLarge",
+    f"the command printed more than {limits.TASK_OUTPUT_BYTES // limits.MIB} MiB, so its output "
+    "is incomplete. Have it write a file, which comes back, as in --shell 'COMMAND > FILE'",
+)
+"""A command's stdout is often its product, so a part of it must not pass for the whole."""
 
 
 class Attempts:
@@ -70,6 +77,7 @@ class Attempts:
                 local.task, Output(local.task.id, local.task.attempt, stream, data[:room])
             )
         if len(data) > room:
+            local.stdout_was_cut |= stream == 1
             reporter.notice(
                 f"a task printed more than {limits.TASK_OUTPUT_BYTES // limits.MIB} MiB, and the "
                 "rest of its output was dropped; write large data to a file, which comes back",
@@ -166,6 +174,8 @@ class Attempts:
             return local
         job, task = local.job, local.task
         failure = Failure(*done.fault) if done.fault else None  # type: ignore[arg-type]
+        if local.stdout_was_cut and job.spec.command and task.script is None and not failure:
+            failure, done = _OUTPUT_CUT, done._replace(value=b"", blobs=())
         outcome = Outcome(task.id, done.value, done.blobs, failure, task.attempt, done.seconds)
         urgent = not (runner.batch or job.queued)
         if failure is None:

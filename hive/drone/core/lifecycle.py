@@ -101,7 +101,7 @@ class Lifecycle:
     def run_again_here(self, local: LocalTask, why: str) -> None:
         decisions.note_tasks(local.job.id, [local.task.id], "runs again here: %s", why)
         local.task = _next_attempt(local.task)
-        local.printed = 0
+        local.printed, local.stdout_was_cut = 0, False
         self.subtasks.queue_deferred(local)
         local.change(TaskState.QUEUED)
 

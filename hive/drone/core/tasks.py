@@ -51,6 +51,7 @@ class LocalTask:
     """Why its runner is being killed, when that is a failure of this machine's set-up."""
     printed = 0
     """Bytes of output in this attempt."""
+    stdout_was_cut = False
     files: tuple[int, list[Collected]] | None = None
     """An attempt, and the files that it wrote. They go out if its outcome is the task's."""
     progress: tuple[float, float] | None = None

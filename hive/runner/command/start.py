@@ -15,6 +15,7 @@ from ..protocol import UserNotice
 from ..store import LoadedAttachments
 from ..task import RunnerTask
 from . import program, warm_python
+from .early_exit import report_early_exits
 from .environment import PYTHON_NAMES, CommandEnvironment
 from .errors import CommandError
 from .plan import CommandPlan
@@ -39,6 +40,7 @@ class CommandStarter:
         self._parts = parts
         self._exit_later = exit_later
         self._last_plan: tuple[bytes, CommandPlan] | None = None
+        report_early_exits(parts)
 
     def start(self, task: RunnerTask, main: ModuleType) -> None:
         """Returns if the command succeeds. Raises CommandError, or what its Python code raises."""
