@@ -63,6 +63,8 @@ class CommandForm:
             for command in self._template.commands
         ]
         commands += (["python", "-c", line.target] for line in lines if line.kind == "code")
+        # The bundle makes a guess at words that only the shell can work out, as in data/$name.csv.
+        commands.append(["sh", "-c", " ".join(self._words)] if self._plan.shell else [*self._words])
         bundle = build_for_command(
             named,
             self._options,
