@@ -39,12 +39,14 @@ class NamedFiles:
         self._varying = [word for word in words if travel and literal(word.word) is None]
         self._items_in_folder = Counter(os.path.dirname(os.path.relpath(f)) for f in own_files)
         self._here = os.getcwd()
+        self.withheld: Collection[Path] = ()
+        """Files that must not travel, by their absolute paths."""
         self._shipped: Collection[Path] = ()
 
     def fixed_files(self) -> list[str]:
         """The files that it reads whatever the item, as paths from the current folder."""
         paths = (path for word in self._fixed if not word.written for path in _paths(word, "", 0))
-        return list(dict.fromkeys(filter(os.path.isfile, paths)))
+        return list(dict.fromkeys(filter(self._can_travel, paths)))
 
     def fixed_folders(self) -> tuple[str, ...]:
         """The folders that exist here and that it may write into whatever the item."""
@@ -89,7 +91,7 @@ class NamedFiles:
         folders = set()
         for word in self._varying:
             for path in _paths(word, own_file or item, number):
-                if os.path.isfile(path) and not word.written:
+                if self._can_travel(path) and not word.written:
                     files.add(path)
                 elif folder := _existing_folder(path):
                     folders.add(folder)
@@ -100,6 +102,18 @@ class NamedFiles:
         sent = (path for path in sorted(files) if path == own_file or not self._is_shipped(path))
         folders -= set(map(os.path.dirname, files))
         return ItemWithFiles(item, tuple(map(self._stored, sent)), tuple(sorted(folders)), own_file)
+
+    def files_of(self, item: object, number: int) -> list[str]:
+        """The existing files that the command names for this item, other than as its output."""
+        item = os.fspath(item) if isinstance(item, Path) else item
+        read = (word for word in self._varying if not word.written)
+        return [
+            path for word in read for path in _paths(word, item, number) if os.path.isfile(path)
+        ]
+
+    def _can_travel(self, path: str) -> bool:
+        is_withheld = self.withheld and Path(os.path.abspath(path)) in self.withheld
+        return os.path.isfile(path) and not is_withheld
 
     def _is_shipped(self, path: str) -> bool:
         return Path(os.path.normpath(os.path.join(self._here, path))) in self._shipped
@@ -113,7 +127,9 @@ class NamedFiles:
         for folder, inner, names in os.walk(top):
             inner[:] = (n for n in set(inner) - _LEFT_OUT if not is_environment(f"{folder}/{n}"))
             folders.add(folder)
-            files.update(filter(os.path.isfile, (f"{folder}/{n}" for n in set(names) - _LEFT_OUT)))
+            files.update(
+                filter(self._can_travel, (f"{folder}/{n}" for n in set(names) - _LEFT_OUT))
+            )
             if len(files) > MAX_ITEM_FILES:
                 raise InputError(
                     f"The command names {top}, which holds over {MAX_ITEM_FILES:,} files: too many "

@@ -227,6 +227,13 @@ class Report(Structure, frozen=True):
     collected: tuple[Collected, ...] = ()
     """A script's files are in the same record as its outcome. A pool's may come earlier."""
 
+    def blobs(self) -> tuple[Digest, ...]:
+        """Those of its results and files, sorted."""
+        digests = {digest for outcome in self.outcomes for digest in outcome.blobs}
+        digests.update(file.blob for file in self.saved)
+        digests.update(file.blob for file in self.collected if file.blob)
+        return tuple(sorted(digests))
+
     def all_notices(self) -> tuple[Notice, ...]:
         """Includes the old ones, with the kind that their release read from their first word."""
         if not self.old_notices:

@@ -44,16 +44,17 @@ class CommandForm:
         names = cache(lambda: source.names) if source else None
         self._template = read_command(words, shell, names)
         self._plan = self._template.plan
-        self._own_files = list(source.items) if source and source.kind == "files" else []
+        self._own_files = source.input_files if source else []
         self._files = NamedFiles(self._template, self._own_files, travel="cwd" not in options)
         if source:
             self._tell_of_unused_input(source)
 
-    def build(self, blob_folder: Path) -> Bundle:
+    def build(self, blob_folder: Path, withheld: set[Path]) -> Bundle:
         self._staging = BlobFolder(blob_folder)
         lines = list(self._template.python_lines())
         scripts = [line.target for line in lines if line.kind == "file"]
         script = next(filter(self._ships_as_script, scripts), "")
+        self._files.withheld = withheld
         source, named = self._source, self._files.fixed_files()
         known_items = source and source.count and source.kind not in ("range", "files")
         above = self._files.paths_above(source.items if source and known_items else ())
@@ -72,7 +73,8 @@ class CommandForm:
             commands=commands,
             script=Path(script) if script else None,
             module=next((line.target for line in lines if line.kind == "module"), ""),
-            leave_out=(own_files | above) - {Path(os.path.abspath(file)) for file in named},
+            leave_out=(own_files | above | withheld)
+            - {Path(os.path.abspath(file)) for file in named},
         )
         self._plan = self._plan._replace(script=script, folders=self._files.fixed_folders())
         if source is None:
@@ -89,7 +91,7 @@ class CommandForm:
         if source:
             self._files.send_with(bundle.files, values)
             if not isinstance(source.items, range) or self._files.may_name_any(source.items):
-                source.attach = self._files.attach
+                source.attach, source.files_of = self._files.attach, self._files.files_of
         words = _for_display(self._words)
         title = " ".join(words) if plan.shell else shlex.join(words)
         spec = make_spec("map" if source else "run", title, bundle, self._options, (stored, blobs))

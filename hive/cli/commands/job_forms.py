@@ -21,8 +21,11 @@ if TYPE_CHECKING:  # `hive run` does not pay for importing the readers of inputs
 class JobForm(Protocol):
     """What the user typed after the options, checked. Its methods are called in this order."""
 
-    def build(self, blob_folder: Path) -> Bundle:
-        """Stores all that the job's tasks share. No hive has been looked for yet."""
+    def build(self, blob_folder: Path, withheld: set[Path]) -> Bundle:
+        """Stores all that the job's tasks share, but for the `withheld` files.
+
+        No hive has been looked for yet.
+        """
 
     def spec(self, bundle: Bundle, values: BlobFolder) -> Spec: ...
 
@@ -60,9 +63,14 @@ class ScriptForm:
                 f"placeholders. To have it filled in, write: python {shlex.join(words)}"
             )
 
-    def build(self, blob_folder: Path) -> Bundle:
+    def build(self, blob_folder: Path, withheld: set[Path]) -> Bundle:
         return build(
-            self._script, self._options, blob_folder, args=self._args, from_command_line=True
+            self._script,
+            self._options,
+            blob_folder,
+            args=self._args,
+            leave_out=withheld,
+            from_command_line=True,
         )
 
     def spec(self, bundle: Bundle, values: BlobFolder) -> Spec:

@@ -11,6 +11,7 @@ from msgspec.structs import asdict
 
 from hive.cli.commands import destinations
 from hive.cli.commands.connect import connect
+from hive.cli.commands.resume.history import log_of_written
 from hive.cli.flags import Format, NetworkFlags
 from hive.cli.output.follow import follow
 from hive.cli.output.tables import table
@@ -43,8 +44,9 @@ class ExistingJob:
         return chosen_destination({"out_dir": out_dir, "in_place": in_place})
 
     def result(self, destination: Destination, format_: Format | None) -> int:
-        is_map = self._summary.kind == "map"
-        saver = FileSaver(self._job, destination, self._terminal.show, is_map)
+        notify, is_map = self._terminal.show, self._summary.kind == "map"
+        log = log_of_written(self._job.id, notify)
+        saver = FileSaver(self._job, destination, notify, is_map, log)
         try:
             return follow(self._job, self._events, self._terminal, saver, format_=format_)
         except KeyboardInterrupt:

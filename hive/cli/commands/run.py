@@ -12,8 +12,11 @@ from hive.cli.commands import destinations
 from hive.cli.commands.interrupts import leave_job, raise_on_signals
 from hive.cli.commands.job_forms import read_form
 from hive.cli.commands.read_ahead import ReadAhead
+from hive.cli.commands.resume.history import log_of_written
+from hive.cli.commands.resume.kept import keeping
+from hive.cli.commands.resume.submission import Submission
 from hive.cli.flags import EmbeddedFlags, Format, JobFlags, NetworkFlags
-from hive.cli.output.follow import follow
+from hive.cli.output.follow import OnUpdate, follow
 from hive.cli.output.terminal import Terminal
 from hive.client.session.destination import chosen_destination
 from hive.client.session.job import Delivery, RemoteJob
@@ -48,9 +51,11 @@ def start(
     choice: HiveChoice = "remote" if detach else "local" if embedded.local else "any"
     raise_on_signals()
     with Terminal(options["quiet"]) as terminal, scratch_folder() as staging:
+        submission = Submission(words, source, options, flags.resume, terminal)
+        results = submission.set_aside_results()
         # First, so that a mistake in the script is told before any hive is looked for.
         form = read_form(words, shell, source, options, terminal)
-        bundle = form.build(staging.path)
+        bundle = form.build(staging.path, results)
         for notice in bundle.notices:
             terminal.error(notice)
         with Session(network.resolve(), choice, terminal.show, embedded.slots) as session:
@@ -58,18 +63,19 @@ def start(
                 shutil.move(staging.path / digest, session.values.locate(digest))
             spec = with_packages(form.spec(bundle, session.values), bundle, options, session)
             spec = replace(spec, format=format_.value if format_ else "")
-            inputs = source.items if source and source.kind == "files" else ()
-            destination = chosen_destination(options, inputs)
+            destination = chosen_destination(options, source.input_files if source else ())
             events: SimpleQueue[Delivery] = SimpleQueue()
-            job = RemoteJob(session, events.put, spec, echo=True)
+            job = submission.open(session, spec, bundle, events.put)
             try:
                 if not session.embedded:
                     destinations.remember(job.id, destination)
                 if detach:
                     return _detach(job, source, terminal)
                 _say_where(session, job, terminal)
-                saver = FileSaver(job, destination, terminal.show, source is not None)
-                return _feed_and_follow(job, events, source, terminal, saver)
+                log = log_of_written(job.id, terminal.show)
+                saver = FileSaver(job, destination, terminal.show, source is not None, log)
+                with keeping(job, terminal.show, flags.resume) as keep:
+                    return _feed_and_follow(job, events, source, terminal, saver, keep)
             except BaseException as error:
                 return leave_job(job, terminal, error)
 
@@ -89,6 +95,7 @@ def _feed_and_follow(
     source: "ItemSource | None",
     terminal: Terminal,
     saver: FileSaver,
+    on_update: OnUpdate,
 ) -> int:
     errors: list[Exception] = []
     read_ahead = ReadAhead()
@@ -103,7 +110,9 @@ def _feed_and_follow(
 
     threading.Thread(target=feed, name="hive-feeder", daemon=True).start()
     expected = source.count if source else 1
-    code = follow(job, events, terminal, saver, True, expected, read_ahead.on_ended)
+    code = follow(
+        job, events, terminal, saver, True, expected, read_ahead.on_ended, on_update=on_update
+    )
     if errors and code != 130:
         raise errors[0]
     return code

@@ -29,6 +29,20 @@ class ItemSource:
     notices: list[str] = field(default_factory=list)
     attach: Callable[[Any, int], object] | None = None
     """For a command: adds to an item, given its number from 1, the files that must go with it."""
+    files_of: Callable[[Any, int], Iterable[str]] | None = None
+    """With `attach`: the files that the command names for an item, shipped with the job or not."""
+    given: object = None
+    """What the user typed after the option."""
+
+    @property
+    def file(self) -> Path | None:
+        """The one that the items are read from."""
+        return None if self.kind in ("range", "grid", "files") else Path(str(self.given))
+
+    @property
+    def input_files(self) -> list[Path]:
+        """The items of `--files`."""
+        return list(self.items) if self.kind == "files" else []
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -82,20 +96,20 @@ def open_source(flags: SourceFlags, script: Path, args: list[str]) -> ItemSource
         raise InputError("--encoding goes with --lines, --csv, --json and --jsonl only")
     if kind == "range":
         numbers = inputs.parse_range(value)
-        return ItemSource(kind, numbers, len(numbers))
+        return ItemSource(kind, numbers, len(numbers), given=value)
     if kind == "grid":
         grid = inputs.Grid(value)
-        return ItemSource(kind, grid, grid.count, grid.notices)
+        return ItemSource(kind, grid, grid.count, grid.notices, given=value)
     if kind == "files":
         paths = inputs.read_files(value)
-        return ItemSource(kind, paths, len(paths), _check_quoting(value, script, args))
+        return ItemSource(kind, paths, len(paths), _check_quoting(value, script, args), given=value)
     items: inputs.InputItems[Any]
     if kind == "csv":
         items = inputs.read_csv(value, flags.encoding, inputs.TableOptions(**table))
     else:
         read = {"lines": inputs.read_lines, "json": inputs.read_json, "jsonl": inputs.read_jsonl}
         items = read[kind](value, flags.encoding)
-    return ItemSource(kind, items, items.count, items.notices)
+    return ItemSource(kind, items, items.count, items.notices, given=value)
 
 
 def _check_quoting(pattern: str, script: Path, args: list[str]) -> list[str]:

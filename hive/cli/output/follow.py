@@ -19,6 +19,8 @@ from hive.wire.messages import Progress, Summary
 from hive.wire.records import Open, Record
 from hive.wire.tasks import Spec
 
+OnUpdate = Callable[[Update | Record], None]
+
 
 class Printer(Protocol):
     """Shows one kind of job: a single task, or a map."""
@@ -47,6 +49,7 @@ def follow(
     expected: int | None = None,
     on_ended: Callable[[int], None] = lambda count: None,
     format_: str | None = None,
+    on_update: OnUpdate = lambda update: None,
 ) -> int:
     """Returns the exit code.
 
@@ -66,7 +69,9 @@ def follow(
             except Empty:
                 pass
             else:
-                updates += receiver.take(event)
+                for update in receiver.take(event):
+                    on_update(update)
+                    updates.append(update)
                 if printer is None and tracker.summary and (spec := _spec_in(updates)):
                     printer = _printer_for(spec, format_, job, tracker, terminal, expected)
                 if printer:

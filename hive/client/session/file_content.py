@@ -71,18 +71,13 @@ def digest_of(path: Path) -> str | None:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def keep_copy(path: Path, wanted: Path) -> Path:
-    """Keeps the file under the wanted name, or one like it if that is taken. Returns the name."""
-    wanted.parent.mkdir(parents=True, exist_ok=True)
-    kept, number = wanted, 1
-    while os.path.lexists(kept):
-        number += 1
-        kept = with_mark(wanted, str(number))
+def link_or_copy(source: Path, target: Path) -> None:
+    """Copies only where there can be no hard link. Nobody sees half a file at `target`."""
+    target.parent.mkdir(parents=True, exist_ok=True)
     try:
-        os.link(path, kept)
+        os.link(source, target)
     except OSError:
-        shutil.copy2(path, kept)
-    return kept
+        FileContent(str(source), "").write(target, source.stat().st_mode)
 
 
 def with_mark(path: Path, mark: str) -> Path:

@@ -59,8 +59,16 @@ class _TaskToWithdraw(NamedTuple):
     task: int
 
 
-_Entry = Item | _TaskToStop | _TaskToWithdraw | PackagePiece | tuple[Head, bytes] | None
-"""What waits to be sent. A tuple is a record, and None is the end of the items."""
+class _RecordToWrite(NamedTuple):
+    """Any record but a batch of items."""
+
+    head: Head
+    body: bytes = b""
+    blobs: Sequence[str] = ()
+
+
+_Entry = Item | _TaskToStop | _TaskToWithdraw | PackagePiece | _RecordToWrite | None
+"""What waits to be sent. None is the end of the items."""
 
 
 class RemoteJob:
@@ -133,6 +141,17 @@ class RemoteJob:
             self.size += size
             self.crowded = self.size - self._sent_size > UNSENT_BYTES
 
+    def add_record(self, head: Head, body: bytes, blobs: Sequence[str]) -> None:
+        """As `write`, but it waits for room as `add` does."""
+        size = len(body) + self._weigh(blobs)
+        with self._lock:
+            if self._cancelled:
+                raise HiveError(f"job {self.id} was cancelled")
+            self._queue(_RecordToWrite(head, body, blobs))
+            self.size += size
+            self.crowded = self.size - self._sent_size > UNSENT_BYTES
+        self.wait_for_room()
+
     def wait_for_room(self) -> None:
         with self._state:
             self._state.wait_for(lambda: not self.crowded or self._error)
@@ -143,7 +162,7 @@ class RemoteJob:
         with self._lock:
             if numbers:
                 head = Items(self.count, self.count + len(numbers), numbers.start, numbers.step)
-                self._queue((head, b""))
+                self._queue(_RecordToWrite(head))
                 self.count = head.stop
 
     def seal(self) -> None:
@@ -160,7 +179,7 @@ class RemoteJob:
                 self._cancelled, self.crowded = True, False
                 self._unsent.clear()
                 self._sending = False  # so that it is sent now, and not when the hive has room
-                self._queue((Cancel(round_), b""))
+                self._queue(_RecordToWrite(Cancel(round_)))
                 self._state.notify_all()
 
     def stop_task(self, index: int) -> None:
@@ -174,7 +193,7 @@ class RemoteJob:
 
     def write(self, head: Head, body: bytes = b"") -> None:
         with self._lock:
-            self._queue((head, body))
+            self._queue(_RecordToWrite(head, body))
 
     def send_packages(self) -> None:
         """Call before leaving a job to run on: a drone that joins later cannot ask for them."""
@@ -221,7 +240,8 @@ class RemoteJob:
 
     def unsent_blobs(self) -> set[str]:
         with self._lock:
-            return {d for entry in self._unsent if isinstance(entry, Item) for d in entry.blobs}
+            entries = (entry for entry in self._unsent if isinstance(entry, Item | _RecordToWrite))
+            return {digest for entry in entries for digest in entry.blobs}
 
     def _weigh(self, digests: Sequence[str]) -> int:
         """A blob that many items name, as a shared value is, is sent and stored once."""

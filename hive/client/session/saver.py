@@ -10,7 +10,13 @@ from pathlib import Path
 
 from hive.bundle.paths import safe_join
 from hive.client.session.destination import Destination
-from hive.client.session.file_content import FileContent, digest_of, keep_copy, set_mode, with_mark
+from hive.client.session.file_content import (
+    FileContent,
+    digest_of,
+    link_or_copy,
+    set_mode,
+    with_mark,
+)
 from hive.client.session.file_notices import FileEvent, FileNotices, shown
 from hive.client.session.job import RemoteJob
 from hive.client.session.saved_files import FileOrigin, SavedFiles
@@ -18,8 +24,8 @@ from hive.errors import InputError
 from hive.wire.records import Collected, Notice, Saved
 from hive.wire.tasks import ID_PART_BYTES, root_index
 
-OnWritten = Callable[[Path, str | None, str], None]
-"""Is told a path, the digest of what was there if anything was, and that of what is there now."""
+BeforeWriting = Callable[[Path, str | None, str], None]
+"""Is told a path, the digest of what was there if anything was, and that of what will be."""
 
 
 class FileSaver:
@@ -31,9 +37,10 @@ class FileSaver:
         destination: Destination,
         notify: Callable[[Notice], None],
         folder_per_item: bool,
-        on_written: OnWritten = lambda path, before, after: None,
+        before_writing: BeforeWriting = lambda path, before, after: None,
     ) -> None:
-        self.out_dir = Path(os.path.abspath(destination.out_dir or Path("hive-out", job.id)))
+        default = Path(destination.start or ".", "hive-out", job.id)
+        self.out_dir = Path(os.path.abspath(destination.out_dir or default))
         self.in_out_dir = 0
         self.in_place = 0
         """These two count distinct files that are on the disk."""
@@ -42,7 +49,7 @@ class FileSaver:
         self._notify = notify
         self._notices = FileNotices(notify)
         self._folder_per_item = folder_per_item
-        self._on_written = on_written
+        self._before_writing = before_writing
         self._unmatched = ""
         self._has_collected = False
 
@@ -62,8 +69,8 @@ class FileSaver:
             known, before = self._files.at(target), digest_of(target)
             if before != content.digest:
                 kept = self._move_aside(target, *known) if known and known[0].path else None
+                self._before_writing(target, before, content.digest)
                 content.write(target, None)
-                self._on_written(target, before, content.digest)
                 if before and not kept and not (known and known[0] == origin):
                     self._tell_saved_over(target, by_this_job=known is not None)
         except (OSError, InputError) as error:
@@ -135,10 +142,12 @@ class FileSaver:
         target, known, before = self._choose(wanted, origin, content.digest)
         if before != content.digest:
             is_foreign = before is not None and known is None
-            kept = self._keep_replaced(target, file) if is_foreign and in_place else None
+            kept = None
+            if before and is_foreign and in_place:
+                kept = self._keep_replaced(target, file, before)
             keeps_mode = before is not None and in_place and file.same_mode
+            self._before_writing(target, before, content.digest)
             content.write(target, target.stat().st_mode if keeps_mode else file.mode)
-            self._on_written(target, before, content.digest)
             if is_foreign:
                 old = f"; the old one is {shown(kept)}" if kept else ", which was there before"
                 self._notices.tell(FileEvent.REPLACED, f"replaced {shown(target)}{old}")
@@ -194,10 +203,10 @@ class FileSaver:
     def _move_aside(self, target: Path, origin: FileOrigin, digest: str) -> Path:
         """Gives a written file another name, since a saved one has the right to this one."""
         moved = self._free_name(target, origin.task)
+        self._before_writing(moved, None, digest)
         target.rename(moved)
         self._files.put(moved, origin, digest)
         self._files.note_place(origin, moved)
-        self._on_written(moved, None, digest)
         self.in_out_dir += 1
         self._tell_renamed(target, moved)
         return moved
@@ -205,9 +214,12 @@ class FileSaver:
     def _free_name(self, wanted: Path, task: bytes) -> Path:
         return next(path for path in _names_for(wanted, task) if not os.path.lexists(path))
 
-    def _keep_replaced(self, target: Path, file: Collected) -> Path:
-        name = _inner_part(os.fsdecode(file.path))
-        return keep_copy(target, safe_join(self.out_dir, f"replaced/{name}"))
+    def _keep_replaced(self, target: Path, file: Collected, digest: str) -> Path:
+        wanted = safe_join(self.out_dir, f"replaced/{_inner_part(os.fsdecode(file.path))}")
+        kept = self._free_name(wanted, file.task)
+        self._before_writing(kept, None, digest)
+        link_or_copy(target, kept)
+        return kept
 
     def _content(self, file: Collected) -> FileContent:
         return self._blob(file.blob) if file.blob else FileContent.of_bytes(file.data)

@@ -107,9 +107,8 @@ class Reporter:
             tuple(self._notices),
             tuple(self._collected),
         )
-        blobs = {digest for o in outcomes for digest in o.blobs} | {s.blob for s in self._saved}
-        blobs.update(file.blob for file in self._collected if file.blob)
-        record = self.outbox.write(head, pack(report), tuple(sorted(blobs)))
+        blobs = report.blobs()
+        record = self.outbox.write(head, pack(report), blobs)
         size = sum([len(task.args) for task in self._ended])
         size += self._blobs.size(blobs) // BLOB_SHARE if blobs else 0
         self._unacknowledged[record.number] = self._ended, size

@@ -56,7 +56,8 @@ class Blame:
         self._closed = True
 
     def on_results(self, results: Results) -> None:
-        if results.succeeded and results.drone not in self._queue.proven:
+        # A client reports the results that it has reused, and is no drone.
+        if results.succeeded and results.drone and results.drone not in self._queue.proven:
             self._queue.note_success(results.drone)
             self._unfit.discard(results.drone)
             self._failed.get(_NO_SUCCESS, {}).pop(results.drone, None)
