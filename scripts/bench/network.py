@@ -69,6 +69,7 @@ def end(unshare):
 
 def environment():
     variables = {name: text for name, text in os.environ.items() if not name.startswith("HIVE_")}
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)
     chosen = filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep))
     variables["PYTHONPATH"] = os.pathsep.join(map(os.path.abspath, chosen))
     # A starting drone looks for Pythons, and each of pyenv's shims is a slow shell script.

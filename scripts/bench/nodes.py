@@ -60,12 +60,16 @@ def running_hive(overlords, drones, slots):
 
 def memory(processes):
     """The PSS of the processes and all that they have started, in MB."""
+    return _total(processes, lambda process: process.memory_full_info().pss) / 1e6
+
+
+def _total(processes, measure):
     family = {member for p in processes for member in (p, *p.children(recursive=True))}
     total = 0
     for process in family:
         with suppress(psutil.Error):
-            total += process.memory_full_info().pss
-    return total / 1e6
+            total += measure(process)
+    return total
 
 
 def _is_whole(address, overlords, drones):
@@ -76,8 +80,14 @@ def _is_whole(address, overlords, drones):
 
 
 def _is_quiet(drones):
-    """A new drone looks for other Pythons in the background."""
-    return not any(drone.children() for drone in drones)
+    """A new drone works in the background, as when it looks for other Pythons."""
+
+    def cpu_seconds():
+        return _total(drones, lambda process: sum(process.cpu_times()[:4]))
+
+    before = cpu_seconds()
+    time.sleep(0.3)
+    return abs(cpu_seconds() - before) < 0.005 + 0.01 * len(drones)
 
 
 def _until(condition, seconds=600):

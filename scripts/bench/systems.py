@@ -1,8 +1,9 @@
-"""The systems under comparison, each with two worker slots and behind the same five verbs."""
+"""The systems under comparison, each with two worker slots and behind the same verbs."""
 
 import os
+import subprocess
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 
 SLOTS = 2
@@ -23,16 +24,20 @@ def size(data):
     return len(data)
 
 
+def output(command, text=""):
+    return subprocess.run(command, input=text, stdout=subprocess.PIPE, text=True, check=True).stdout
+
+
 class Hive:
-    def __init__(self, client):
+    def __init__(self, client, address=None):
         from nodes import TASKS
 
-        self._client = client
+        self._client, self._address = client, address
         self._scripts = {f: str(TASKS / f"{f.__name__}.py") for f in (echo, spin, size)}
         self._fib = str(TASKS / "fib.py")
 
-    def map(self, function, items, *args):
-        return list(self._client.map(self._scripts[function], items, *args))
+    def map(self, function, items, *args, **options):
+        return list(self._client.map(self._scripts[function], items, *args, **options))
 
     def submit_each(self, function, items):
         futures = [self._client.submit(self._scripts[function], item) for item in items]
@@ -43,6 +48,30 @@ class Hive:
 
     def fib(self, n):
         return self._client.run(self._fib, n)
+
+    def command(self, verb, *words):
+        from nodes import HIVE
+
+        return output([*HIVE, verb, "--connect", self._address, *words])
+
+    def runs_commands(self):
+        return "--shell" in self.command("map", "--help")
+
+    def echo_each(self, count):
+        return self.command("map", "--range", str(count), "/bin/echo")
+
+
+class Launcher:
+    """A program that runs a command for each line of its input."""
+
+    def __init__(self, *words):
+        self._words = words
+
+    def runs_commands(self):
+        return True
+
+    def echo_each(self, count):
+        return output([*self._words, "/bin/echo"], "".join(f"{n}\n" for n in range(count)))
 
 
 class Ray:
@@ -96,8 +125,6 @@ class Dask:
 
 
 class Pool:
-    fib = None
-
     def __init__(self, pool):
         self._pool = pool
 
@@ -121,7 +148,7 @@ def open_hive(overlords=1, drones=1):
         running_hive(overlords, drones, SLOTS // drones) as (address, _, _),
         hive.connect(address) as client,
     ):
-        yield Hive(client)
+        yield Hive(client, address)
 
 
 @contextmanager
@@ -170,4 +197,6 @@ OPENERS = {
     "Ray": open_ray,
     "Dask": open_dask,
     "ProcessPool": open_pool,
+    "GNU parallel": lambda: nullcontext(Launcher("parallel", f"-j{SLOTS}", "--keep-order")),
+    "xargs": lambda: nullcontext(Launcher("xargs", f"-P{SLOTS}", "-n1")),
 }

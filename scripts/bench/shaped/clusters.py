@@ -7,6 +7,7 @@ for large items, and `map_on` runs one on each worker. `run` runs a graph of ste
 import functools
 import json
 import os
+import secrets
 import shlex
 import subprocess
 import sys
@@ -35,7 +36,7 @@ class HiveCluster:
         for host in lan.heads:
             host.start(*command, "overlord", *flags)
         lan.wait_for(lambda: all(host.said("listening on") for host in lan.heads), "the overlords")
-        for group in _sixes(lan.workers):
+        for group in _groups(lan.workers, 6):
             for host in group:
                 host.start(*command, "drone", "--slots", 1, *flags)
             lan.wait_for(lambda g=group: all(host.said("working as") for host in g), "the drones")
@@ -70,6 +71,7 @@ class RayCluster:
     def __init__(self, lan, _flags):
         _let_workers_import_steps()
         os.environ.update(RAY_USAGE_STATS_ENABLED="0", RAY_TMPDIR=str(lan.client.disk))
+        os.environ["RAY_AUTH_TOKEN"] = secrets.token_hex(32)
         import ray
 
         [head] = lan.heads
@@ -88,7 +90,7 @@ class RayCluster:
         start([head], 0, "--head", "--include-dashboard=false")
         # A node on the client's host lets values go straight between it and the workers.
         start([lan.client], 0, "--address", address)
-        for group in _sixes(lan.workers):
+        for group in _groups(lan.workers, 2):
             start(group, 1, "--address", address)
         ray.init(address, _node_ip_address=lan.client.address, log_to_driver=False)
         self._remote = functools.cache(ray.remote)
@@ -126,7 +128,7 @@ class DaskCluster:
         address = f"tcp://{head.address}:8786"
         head.start(*PYTHON, "dask", "scheduler", "--host", head.address, "--no-dashboard")
         lan.wait_for(lambda: head.said("Scheduler at"), "the scheduler")
-        for group in _sixes(lan.workers):
+        for group in _groups(lan.workers, 6):
             for host in group:
                 host.start(
                     *(*PYTHON, "dask", "worker", address, "--host", host.address),
@@ -160,9 +162,9 @@ class DaskCluster:
         return graph(self, *args)
 
 
-def _sixes(hosts):
-    """Dozens of nodes that start at once would starve each other."""
-    return [hosts[start : start + 6] for start in range(0, len(hosts), 6)]
+def _groups(hosts, size):
+    """Many nodes that start at once would starve each other."""
+    return [hosts[start : start + size] for start in range(0, len(hosts), size)]
 
 
 CLUSTERS = {"hive": HiveCluster, "ray": RayCluster, "dask": DaskCluster}

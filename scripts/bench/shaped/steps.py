@@ -74,7 +74,7 @@ def pick(parts, index):
 
 def merge(*parts):
     merged = np.concatenate(parts)
-    merged.sort()
+    merged.sort(kind="stable")  # which makes use of the sorted runs
     return merged
 
 
