@@ -7,7 +7,7 @@ import glob
 import os
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
@@ -17,13 +17,17 @@ from hive.command.placeholders import literal
 from hive.command.shell import ShellWord
 from hive.command.template import CommandTemplate
 from hive.errors import InputError
+from hive.limits import GIB
 from hive.runner.command.errors import CommandError
 from hive.runner.command.plan import Placeholder, Word, fill_word
 from tasksupport._values import BlobFolder, ItemWithFiles, TooLarge
 
 MAX_ITEM_FILES = 10_000
 """Each adds a blob's name to the messages that carry the task."""
+MAX_FOLDER_BYTES = 2 * GIB
+"""A word may match a large folder by chance, as `--split {}` may match `train`."""
 _REMEMBERED_FILES = 4096
+_REMEMBERED_FOLDERS = 64
 _SEPARATORS = re.compile(r"""\A-[A-Za-z](?=[^A-Za-z]|\Z)|[\s=,:@'"()]""")
 """Around a path inside a word, as in --in=PATH, -iPATH and open('PATH')."""
 _LEFT_OUT = frozenset({"__pycache__", ".git", ".env", "hive-out"})
@@ -77,10 +81,14 @@ class NamedFiles:
                 return bool(numbers)
         return False
 
-    def send_with(self, shipped: Collection[Path], store: BlobFolder) -> None:
+    def send_with(
+        self, shipped: Collection[Path], store: BlobFolder, notify: Callable[[str], None]
+    ) -> None:
         """Call this before `attach`. `shipped` are the files of the bundle."""
         self._shipped, self._store = shipped, store
         self._digest = lru_cache(_REMEMBERED_FILES)(store.add)
+        self._notify = notify
+        self._contents = lru_cache(_REMEMBERED_FOLDERS)(self._list_contents)
 
     def attach(self, item: object, number: int) -> object:
         """The item, together with what it names if that is anything."""
@@ -94,9 +102,10 @@ class NamedFiles:
                 if self._can_travel(path) and not word.written:
                     files.add(path)
                 elif folder := _existing_folder(path):
-                    folders.add(folder)
-                    if folder == path and self._is_read(word, path):
-                        self._add_contents(path, files, folders)
+                    is_read = folder == path and self._is_read(word, path)
+                    inner_files, inner_folders = self._contents(path) if is_read else ((), [folder])
+                    files.update(inner_files)
+                    folders.update(inner_folders)
         if not (files or folders):
             return item
         sent = (path for path in sorted(files) if path == own_file or not self._is_shipped(path))
@@ -123,18 +132,25 @@ class NamedFiles:
         holds_all = set(folder.split(os.sep)) == {".."} or self._items_in_folder[folder] > 1
         return not holds_all and not word.written
 
-    def _add_contents(self, top: str, files: set[str], folders: set[str]) -> None:
+    def _list_contents(self, top: str) -> tuple[list[str], list[str]]:
+        """Its files and folders. Of one that is too large none, so that it is plainly missing."""
+        files: list[str] = []
+        folders, size = [], 0
         for folder, inner, names in os.walk(top):
             inner[:] = (n for n in set(inner) - _LEFT_OUT if not is_environment(f"{folder}/{n}"))
-            folders.add(folder)
-            files.update(
-                filter(self._can_travel, (f"{folder}/{n}" for n in set(names) - _LEFT_OUT))
-            )
-            if len(files) > MAX_ITEM_FILES:
-                raise InputError(
-                    f"The command names {top}, which holds over {MAX_ITEM_FILES:,} files: too many "
-                    "to send with one item. Pack them, or keep them on the drones and use --cwd."
-                )
+            folders.append(folder)
+            for path in (f"{folder}/{name}" for name in set(names) - _LEFT_OUT):
+                if self._can_travel(path) and not self._is_shipped(path):
+                    files.append(path)
+                    size += os.path.getsize(path)
+                if len(files) > MAX_ITEM_FILES or size > MAX_FOLDER_BYTES:
+                    self._notify(
+                        f"the folder {top} stays here, as it has over {MAX_ITEM_FILES:,} files or "
+                        f"{MAX_FOLDER_BYTES // GIB} GiB. If the command reads it, name the files "
+                        "that it needs, or keep it on the drones and use --cwd"
+                    )
+                    return [], []
+        return files, folders
 
     def _stored(self, path: str) -> tuple[str, str, bool]:
         try:

@@ -8,7 +8,12 @@ from hive.runner.command.plan import ITEM, MODIFIERS, NUMBER, Placeholder, Word
 
 _BRACES = re.compile(r"\{\{([^{}]*)\}\}|\{([^{}]*)\}")
 _NAME = re.compile(r"[^\W\d]\w*(?:[-.]\w+)*|%")
-_AWK_STATEMENTS = frozenset({"print", "printf", "next", "nextfile", "exit", "getline"})
+_OWN_BRACES = {
+    r"": r"printf?|next|nextfile|exit|getline",
+    r"\bg?sed\b": r"[dDgGhHlnNpPqQxz]",
+}
+"""By the program that a command has: what looks like a name, but is code. The first is awk's."""
+_JQ = re.compile(r"\b[jy]q\b")
 _BEFORE_OTHER_BRACES = re.compile(r"(?:[$%@]|\\[A-Za-z]+)\Z")
 """As in ${HOME}, curl's %{url}, git's @{upstream}, and \\p{L} in a regular expression."""
 _BEFORE_A_NUMBERED_NAME = re.compile(r"""(?:\A|[\s=/'"])\Z""")
@@ -21,8 +26,16 @@ Names = Callable[[], Sequence[str]]
 """Gives the names that the items have. For a pipe that means waiting for the first item."""
 
 
-def parse_word(text: str, names: Names) -> Word:
+def parse_words(texts: Sequence[str], names: Names) -> list[Word]:
     """Raises InputError for a name that the items do not have."""
+    line = " ".join(texts)
+    code = "|".join(inside for program, inside in _OWN_BRACES.items() if re.search(program, line))
+    if _JQ.search(line) and not names():
+        code += r"|\w+"  # as in jq '{name}'
+    return [_parse_word(text, names, code) for text in texts]
+
+
+def _parse_word(text: str, names: Names, code: str) -> Word:
     parts: list[str | Placeholder] = []
     done = 0
     for found in _BRACES.finditer(text):
@@ -35,7 +48,7 @@ def parse_word(text: str, names: Names) -> Word:
             part = f"{{{inside}}}"
         elif placeholder and not _is_shell_variable(placeholder, text[: found.start()]):
             part = placeholder
-        elif not placeholder and _is_meant_as_a_name(found, inside):
+        elif not (placeholder or re.fullmatch(code, inside)) and _is_meant_as_a_name(found, inside):
             raise InputError(_unknown(inside, names()))
         else:
             continue
@@ -91,7 +104,7 @@ def _looks_like_a_name(inside: str) -> bool:
 
 def _is_meant_as_a_name(found: re.Match[str], inside: str) -> bool:
     before = found.string[: found.start()]
-    if not _looks_like_a_name(inside) or inside in _AWK_STATEMENTS:
+    if not _looks_like_a_name(inside):
         return False
     if _without_modifier(inside).isdecimal():
         return bool(_BEFORE_A_NUMBERED_NAME.search(before))
@@ -100,7 +113,7 @@ def _is_meant_as_a_name(found: re.Match[str], inside: str) -> bool:
 
 
 def _unknown(inside: str, names: Sequence[str]) -> str:
-    known = f"The items have {shown(names)}." if names else "The items have no names: {} is each."
+    known = f"The items have {shown(names)}." if names else "The items have no names: write {}."
     return (
         f"The command has {{{inside}}}, which is not a placeholder. {known} "
         f"To pass the braces on as they are, double them: {{{{{inside}}}}}."

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from hive.command.forms import as_drones_run_it, is_python
-from hive.command.placeholders import Names, literal, parse_word, shown
+from hive.command.placeholders import Names, literal, parse_words, shown
 from hive.command.shell import RUNS_CODE_FLAG, SHELLS, ShellCode, ShellWord
 from hive.errors import InputError
 from hive.runner.command.plan import (
@@ -50,7 +50,7 @@ class CommandTemplate(NamedTuple):
 def read_command(typed: Sequence[str], shell: bool, names: Names | None) -> CommandTemplate:
     """`names` is None when there are no items, and so no placeholders. Raises InputError."""
     texts = [_shell_here(), "-c", " ".join(typed).rstrip()] if shell else as_drones_run_it(typed)
-    words: list[Word] = [parse_word(text, names) if names else (text,) for text in texts]
+    words: list[Word] = parse_words(texts, names) if names else [(text,) for text in texts]
     used = frozenset(part for word in words for part in word if isinstance(part, Placeholder))
     appended = names is not None and not used
     if names and appended:

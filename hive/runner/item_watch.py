@@ -4,7 +4,6 @@ Only a job's first task is watched: a script that does not look cannot know whic
 """
 
 import os
-import shlex
 import sys
 import threading
 from typing import Self
@@ -62,6 +61,8 @@ class ItemWatch:
             _sys.pop("__getattr__", None)
 
     def _notice(self) -> str:
+        import shlex
+
         item, *typed = self._task.args
         script = os.path.relpath(self._task.path, self._parts.code.workspace(0).folder)
         placeholders = "{}"
@@ -79,5 +80,7 @@ class ItemWatch:
 
 def _quoted(word: str) -> str:
     """Braces need no quotes."""
+    import shlex
+
     inside = word.strip("{}")
     return word if shlex.quote(inside) == inside and "," not in word else shlex.quote(word)

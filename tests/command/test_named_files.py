@@ -5,7 +5,6 @@ import pytest
 from hive.command import named_files
 from hive.command.named_files import NamedFiles
 from hive.command.template import read_command
-from hive.errors import InputError
 from tasksupport._values import BlobFolder, dump, load
 
 FILES = "data/a.txt data/b.txt data/7.txt data/a_R1.fq data/a_R2.fq runs/a/in/x runs/a/.env out/a"
@@ -30,9 +29,9 @@ def named(command, own_files=(), travel=True):
     return NamedFiles(template, own_files, travel)
 
 
-def sent(files, item, shipped=()):
+def sent(files, item, shipped=(), notify=pytest.fail):
     store = Recorder("../blobs")
-    files.send_with({Path(name).absolute() for name in shipped}, store)
+    files.send_with({Path(name).absolute() for name in shipped}, store, notify)
     data, _ = dump(files.attach(item, 1), store)
     assert load(data, BlobFolder("nowhere")) == (str(item) if isinstance(item, Path) else item)
     loaded = load(data, store)
@@ -80,7 +79,9 @@ def test_fixed_files_and_folders():
     assert files.fixed_folders() == ("data", "out", "runs/a")
 
 
-def test_a_folder_of_too_many_files_is_refused(monkeypatch):
-    monkeypatch.setattr(named_files, "MAX_ITEM_FILES", 2)
-    with pytest.raises(InputError, match="too many"):
-        sent(named(["ls"]), "data")
+@pytest.mark.parametrize("limit", ["MAX_ITEM_FILES", "MAX_FOLDER_BYTES"])
+def test_a_folder_that_is_too_large_stays_with_a_notice(monkeypatch, limit):
+    monkeypatch.setattr(named_files, limit, 2)
+    notices = []
+    assert sent(named(["ls"]), "data", notify=notices.append) == (set(), set())
+    assert len(notices) == 1 and "the folder data stays here" in notices[0]

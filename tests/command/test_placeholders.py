@@ -72,6 +72,13 @@ def test_an_unknown_name_is_refused_and_the_advice_works(word):
     assert filled(["echo", doubled], "x") == ["echo", word.removeprefix("--x="), "x"]
 
 
+@pytest.mark.parametrize(("program", "code"), [("sed", "/a/{p}"), ("jq", "{name}")])
+def test_what_looks_like_a_name_stays_for_a_program_that_takes_it_as_code(program, code):
+    assert filled([program, code], "file") == [program, code, "file"]
+    with pytest.raises(InputError):
+        filled(["echo", code], "file")
+
+
 def test_doubled_braces_are_single_ones():
     assert filled(["find", "{}", "{{}}", "{{#}}"], "x") == ["find", "x", "{}", "{#}"]
 

@@ -76,6 +76,13 @@ def test_a_module_runs_warm_with_tasksupport_and_its_own_modules_afresh(shared):
     assert len({result[3] for result in results}) <= 2
 
 
+def test_a_project_may_have_modules_named_like_pythons_own(shared):
+    own = {f"{name}.py": "OWN = True" for name in ("signal", "json", "shlex")}
+    write(shared, {**own, "task.py": "import signal, json; print(signal.OWN, json.OWN)"})
+    done = shared.run("run", "python", "task.py", env={"PYTHONSAFEPATH": "1"})
+    assert output(done) == "True True\n"
+
+
 @pytest.mark.parametrize(
     ("words", "code", "said"),
     [
@@ -191,8 +198,9 @@ def test_ignored_files_that_only_an_item_names_travel_with_it(shared, tmp_path):
 def test_python_in_the_shell_is_the_jobs_and_finds_the_projects_code(shared):
     source = "import sys, tasksupport; print(sys.prefix)"
     write(shared, {"src/lab/__init__.py": "", "src/lab/show.py": source, "pyproject.toml": ""})
-    warm = output(shared.run("run", "-m", "lab.show"))
-    assert output(shared.run("run", "--shell", "cd src/lab; python -m lab.show | cat")) == warm
+    flags = "--packages", "drone", "--env", "PATH=/usr/bin:/bin", "--shell"
+    done = shared.run("run", *flags, "cd src/lab; python -m lab.show | cat")
+    assert output(done) == f"{sys.prefix}\n"
 
 
 @pytest.mark.parametrize(

@@ -89,7 +89,7 @@ class CommandForm:
             shutil.move(self._staging.locate(plan.stdin), values.locate(plan.stdin))
             blobs += (plan.stdin,)
         if source:
-            self._files.send_with(bundle.files, values)
+            self._files.send_with(bundle.files, values, self._terminal.error)
             if not isinstance(source.items, range) or self._files.may_name_any(source.items):
                 source.attach, source.files_of = self._files.attach, self._files.files_of
         words = _for_display(self._words)

@@ -1,5 +1,6 @@
 """The commands that start a job."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -30,8 +31,9 @@ class JobCommand(Command):
         take_a_value = {name for option in options for name in option.opts}
         at = 0
         while at < len(args) and args[at].startswith("-") and args[at] not in ("-", "--"):
-            if args[at].startswith("-m"):
-                return super().parse_args(ctx, [*args[:at], "python", *args[at:]])
+            if found := re.fullmatch(r"-([qv]*)(m.*)", args[at]):
+                own = [*args[:at], *(f"-{letter}" for letter in found[1])]
+                return super().parse_args(ctx, [*own, "python", f"-{found[2]}", *args[at + 1 :]])
             at += 2 if args[at] in take_a_value else 1
         return super().parse_args(ctx, args)
 
