@@ -44,11 +44,12 @@ def read_pyproject(file: Path) -> Declared:
     table = _read_toml(file)
     project, tool = table.get("project", {}), table.get("tool", {})
     declared = Declared(file, settings=sources.read_settings(tool, file))
-    listed = project.get("dependencies", []) if isinstance(project, dict) else None
-    if not isinstance(listed, list) or not all(isinstance(each, str) for each in listed):
-        raise InputError(f'{file}: dependencies must be a list of strings, such as ["numpy>=2"].')
+    for key in ("dependencies", "dynamic"):
+        value = project.get(key, []) if isinstance(project, dict) else None
+        if not isinstance(value, list) or not all(isinstance(each, str) for each in value):
+            raise InputError(f"{file}: {key} in [project] must be a list of strings.")
     try:
-        declared.packages = [Requirement(each) for each in listed]
+        declared.packages = [Requirement(each) for each in project.get("dependencies", ())]
         declared.python = str(SpecifierSet(str(project.get("requires-python", ""))))
     except ValueError as error:
         raise InputError(f"{file}: {error}") from None
@@ -63,17 +64,17 @@ def read_pyproject(file: Path) -> Declared:
 
 def read_lock(file: Path) -> Declared:
     """The versions that `uv sync --no-dev` would install, each from where it was locked."""
-    lock, beside = _read_toml(file), file.with_name("pyproject.toml")
+    beside = file.with_name("pyproject.toml")
     if not beside.is_file():
         raise InputError(f"{file} needs its pyproject.toml beside it.")
     declared = Declared(file, python=read_pyproject(beside).python)
+    lines = _export(file)  # first, so that uv has checked the file's shape
     locked = {
-        (canonical(str(each.get("name"))), each.get("version")): each.get("source", {})
-        for each in lock.get("package", ())
-        if isinstance(each, dict)
+        (canonical(each["name"]), each.get("version")): each["source"]
+        for each in _read_toml(file).get("package", ())
     }
     indexes: dict[str, str] = {}
-    for line in _export(file):
+    for line in lines:
         try:
             package = Requirement(line)
         except ValueError:

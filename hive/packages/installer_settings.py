@@ -28,12 +28,13 @@ def uv_environment(job: Mapping[str, Any] | None = None) -> dict[str, str]:
             env.setdefault(name, value)
     if not {"UV_NATIVE_TLS", "UV_SYSTEM_CERTS"} & env.keys():
         env["UV_NATIVE_TLS"] = env["UV_SYSTEM_CERTS"] = "true"  # the older name, and the newer
-    job, outranked = job or {}, list[str]()
+    job = job or {}
+    outranked = ["UV_NO_SOURCES"] if "sources" in job else []
     if sources.further_indexes(dict(job)):
         outranked += [*_FURTHER_VARIABLES, "UV_INDEX_STRATEGY"]
     if "index-url" in job or any(index.get("default") for index in job.get("index", ())):
         outranked += _INDEX_VARIABLES
-    if "index" in job or "index-url" in job or "extra-index-url" in job:
+    if job.keys() & {"index", "index-url", "extra-index-url"}:
         outranked.append("UV_NO_INDEX")
     return {name: value for name, value in env.items() if name not in outranked}
 

@@ -116,6 +116,11 @@ class PackagePlan(Structure, frozen=True):
     def by_name(self) -> dict[str, Package]:
         return {package.name: package for package in self.installed}
 
+    def decisive(self) -> object:
+        """What decides the job's results. Installing an unrelated package does not change it."""
+        used = self.with_requirements(self.wanted)
+        return self.mode, self.requirements, [(p.name, p.version, p.fingerprint) for p in used]
+
     def with_requirements(
         self, names: Iterable[str], present: Collection[str] = ()
     ) -> list[Package]:

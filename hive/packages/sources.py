@@ -27,7 +27,7 @@ _KEPT = (
     "override-dependencies",
     "constraint-dependencies",
 )
-_LISTS = ("index", "extra-index-url", "find-links")
+_TEXT_LISTS = ("extra-index-url", "find-links", "override-dependencies", "constraint-dependencies")
 _REMOTE_SOURCES = {"git", "url", "index"}
 
 Settings = dict[str, Any]
@@ -39,9 +39,12 @@ def read_settings(tool: object, file: Path) -> Settings:
     table = _table(_table(tool, "[tool]", file).get("uv", {}), "[tool.uv]", file)
     table = _table(table.get("pip", {}), "[tool.uv.pip]", file) | table
     settings = {key: table[key] for key in _KEPT if key in table}
-    for key in _LISTS:
-        if not isinstance(settings.get(key, []), list):
-            raise InputError(f"{file}: {key} in [tool.uv] must be a list.")
+    for key in _TEXT_LISTS:
+        value = settings.get(key, [])
+        if not isinstance(value, list) or not all(isinstance(each, str) for each in value):
+            raise InputError(f"{file}: {key} in [tool.uv] must be a list of strings.")
+    if not isinstance(settings.get("index", []), list):
+        raise InputError(f"{file}: write [[tool.uv.index]] with two pairs of brackets.")
     for key in settings.keys() & {"extra-index-url", "find-links"}:
         settings[key] = [as_url(place, file) for place in settings[key]]
     if "index-url" in settings:
@@ -64,7 +67,7 @@ def read_settings(tool: object, file: Path) -> Settings:
 def for_packages(settings: Settings, names: Iterable[str], file: Path) -> Settings:
     """Keeps the sources of these packages only. Refuses one that no drone could use."""
     sources, kept = settings.get("sources", {}), {}
-    indexes = {index.get("name") for index in settings.get("index", ())}
+    indexes = [index.get("name") for index in settings.get("index", ())]
     for name in sorted(sources.keys() & set(names)):
         for source in sources[name]:
             if not _REMOTE_SOURCES & source.keys():

@@ -1,12 +1,13 @@
-import base64
-import hashlib
+import json
 import os
 import platform
 import socket
 import subprocess
 import sys
+import threading
 import zipfile
 from contextlib import closing
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import psutil
@@ -15,10 +16,12 @@ import trio
 
 from hive.drone.environments import cache
 from hive.drone.environments.cache import Environments
+from hive.drone.environments.recipe import Recipe
 from hive.errors import InputError, JobSetupError, NoRoomForJob
 from hive.packages.installer_settings import index_options, uv_environment
 from tests.blobs.filling import overwrite
 from tests.journal.small_disk import small_disk
+from tests.packages.made_up import publish, record_hash
 
 OWN = platform.python_version()
 STALLING_BACKEND = """
@@ -29,10 +32,6 @@ def build_wheel(*args, **settings):
     (here / "draft").rename(here / "started")
     time.sleep(60)
 """
-
-
-def record_hash(content):
-    return base64.urlsafe_b64encode(hashlib.sha256(content).digest()).decode().rstrip("=")
 
 
 @pytest.fixture(autouse=True)
@@ -281,3 +280,35 @@ async def test_pips_extra_index_does_not_hide_the_main_one(drone, tmp_path, whee
     python = await drone.python_for(OWN, ("tiny>2",))
     found = await trio.run_process([python, "-c", "import tiny; exit(tiny.VERSION)"], check=False)
     assert found.returncode == 3
+
+
+@pytest.mark.parametrize("setting", ["UV_INDEX", "PIP_EXTRA_INDEX_URL", "UV_FIND_LINKS"])
+@pytest.mark.parametrize("explicit", [False, True])
+async def test_a_jobs_index_outranks_the_drones(drone, tmp_path, monkeypatch, setting, explicit):
+    theirs = publish(tmp_path / "public", "ours", "a stranger", "9")
+    monkeypatch.setenv(setting, f"{theirs}/ours" if setting == "UV_FIND_LINKS" else theirs)
+    url = publish(tmp_path / "our lab", "ours", "ours")
+    settings = {"index": [{"name": "lab", "url": url, "explicit": explicit}]}
+    settings |= {"sources": {"ours": [{"index": "lab"}]}} if explicit else {}
+    python = await drone.build(OWN, ("ours",), Recipe(settings=json.dumps(settings)))
+    assert ask(python, "__import__('ours').WHO") == "ours"
+
+
+async def test_uv_installs_through_pips_proxy(drone, wheels, monkeypatch):
+    class Proxy(SimpleHTTPRequestHandler):
+        def translate_path(self, path):
+            return str(wheels / path.rpartition("/")[2])
+
+    for name in list(os.environ):
+        if name.upper().endswith("_PROXY") or name.startswith("UV_"):
+            monkeypatch.delenv(name)
+    with ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy, socket.socket() as not_listening:
+        threading.Thread(target=proxy.serve_forever, daemon=True).start()
+        not_listening.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("PIP_PROXY", f"127.0.0.1:{proxy.server_port}")
+        monkeypatch.setenv("PIP_INDEX_URL", f"http://127.0.0.1:{not_listening.getsockname()[1]}")
+        try:
+            python = await drone.python_for(OWN, ("tiny",))
+        finally:
+            proxy.shutdown()
+    assert ask(python, "__import__('tiny').VERSION") == "3"

@@ -5,6 +5,9 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
 import pytest
@@ -41,6 +44,8 @@ def nodes(tmp_path_factory):
     own |= {"PYTHONPATH": python_path(site), "UV_DEFAULT_INDEX": index.as_uri()}
     with pytest.MonkeyPatch.context() as patch, Cluster(folder) as cluster:
         without_indexes(patch)
+        patch.delenv("UV_OFFLINE")
+        patch.setenv("NO_PROXY", "127.0.0.1")
         overlord = cluster.overlord("--slots", 1, env=env | own)
         drone = overlord.wait_for_log(r"working as (\S+)")[1]
         patch.undo()
@@ -64,6 +69,16 @@ def user(cluster, nodes, site, monkeypatch):
     for name, value in nodes.env.items():
         monkeypatch.setenv(name, value)
     return cluster
+
+
+@pytest.fixture
+def web(tmp_path):
+    """The URL of the test's folder."""
+    handler = partial(SimpleHTTPRequestHandler, directory=tmp_path)
+    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
 
 
 def says(done):
@@ -280,11 +295,11 @@ def test_the_drones_own_python_is_tried_when_the_projects_packages_cannot_be_had
     assert says(done) == "fallback" and "Cannot install on-no-index" in done.stderr
 
 
-def test_a_headers_sources_are_honoured_or_refused(user, site, nodes, tmp_path):
+def test_a_headers_sources_are_honoured_or_refused(user, site, nodes, tmp_path, web):
     publish(nodes.index, "ours", "a stranger", "9")
     publish(nodes.index, "public", "public")
     url = publish(tmp_path / ".index", "ours", "from our index")
-    file = wheel(tmp_path / ".wheels", "ours").as_uri()
+    file = f"{web}/{wheel(tmp_path / '.wheels', 'ours').relative_to(tmp_path)}"
 
     def run(*lines, flags=()):
         header = ["/// script", 'dependencies = ["ours", "public"]', *lines, "///"]

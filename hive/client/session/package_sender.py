@@ -3,8 +3,8 @@
 import os
 import shutil
 import threading
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hive import limits, settings
@@ -13,7 +13,7 @@ from hive.bundle.folder_cache import FolderCache
 from hive.client.session.session import Session
 from hive.errors import HiveError
 from hive.packages import archive
-from hive.packages.files import fingerprint, installed_files
+from hive.packages.files import InstalledFile, fingerprint, installed_files
 from hive.packages.plan import Package, PackagePlan, megabytes, some_of
 from hive.wire.records import Notice, PackagePiece
 
@@ -21,6 +21,10 @@ MAX_PACKED = 500
 MAX_PACKED_BYTES = 10 * limits.GIB
 """Packages stay packed on the client's disk, for the next job."""
 PROGRESS_SECONDS = 2.0
+
+
+class _PackageChanged(Exception):
+    """A package was edited, replaced or removed after the job's plan had described it."""
 
 
 class PackageSender:
@@ -43,8 +47,10 @@ class PackageSender:
         )
         self._state = threading.Condition()
         self._asked: set[str] = set()
-        self._unpacked: list[Package] = []
-        """The first is being packed."""
+        self._batches: list[list[Package]] = []
+        """Those that have yet to be queued. The first is being packed."""
+        self._unpacked: dict[str, int] = {}
+        """The size of each package of that batch, until it is queued."""
         self._sizes: dict[str, int] = {}
         """Of the pieces since the last time that all had been stored."""
         self._in_use: set[str] = set()
@@ -58,80 +64,84 @@ class PackageSender:
             if not new or self._closed:
                 return
             self._asked.update(package.name for package in new)
-            if not self._unpacked:
+            if not self._batches:
                 threading.Thread(target=self._work, name="hive-packages", daemon=True).start()
-            self._unpacked += new
+            self._batches.append(new)
             if not self._reporting:
                 self._reporting = True
                 self._session.call(self._report_later)
-        if measured := [package for package in new if package.size]:
-            largest = sorted(measured, key=lambda package: -package.size)
-            size = megabytes(sum(package.size for package in measured))
-            self._tell(f"sending {some_of(largest)} ({size}) for drones that lack them")
 
     def wait_until_queued(self) -> None:
         with self._state:
-            self._state.wait_for(lambda: not self._unpacked)
+            self._state.wait_for(lambda: not self._batches)
 
     def close(self) -> None:
         self._closed = True
         self._cache.close()
 
     def _work(self) -> None:
-        while True:
-            with self._state:
-                package = self._unpacked[0]
+        more = True
+        while more:
             try:
                 with suppress(HiveError):  # the job has ended, and its reader is told why
-                    for piece in () if self._closed else self._pieces(package):
-                        self._write(piece)
+                    self._send_batch(self._batches[0])
             finally:
                 with self._state:
-                    del self._unpacked[0]
-                    done = not self._unpacked
+                    del self._batches[0]
+                    more = bool(self._batches)
+                    self._unpacked.clear()
                     self._state.notify_all()
-            if done:
-                return
 
-    def _pieces(self, package: Package) -> list[PackagePiece]:
-        try:
-            packed = archive.pieces_in(self._packed(package))
-            self._session.blobs.pin(self, [digest for digest, _ in packed])
-            sizes = {digest: file.stat().st_size for digest, file in packed}
-            for digest, file in packed:
-                with suppress(FileExistsError):
-                    os.symlink(file, self._session.values.locate(digest))
-        except (OSError, HiveError) as error:
-            self._session.notify(Notice("warning", f"cannot send {package}: {error}"))
-            return [PackagePiece(package.name, 0, 1, None, problem=str(error))]
+    def _send_batch(self, packages: list[Package]) -> None:
+        found: dict[Package, tuple[str, list[InstalledFile]]] = {}
+        for package in packages:
+            with self._reporting_failure(package):
+                found[package] = _files_now(package, package.fingerprint)
+        sizes = {p: sum(file.status.st_size for file in files) for p, (_, files) in found.items()}
         with self._state:
-            self._sizes |= sizes
-        return [
-            PackagePiece(package.name, number, len(packed), digest, sizes[digest])
-            for number, (digest, _) in enumerate(packed)
-        ]
+            self._unpacked = {package.name: size for package, size in sizes.items()}
+        # What was packed before is likely to be on the hive still, and then takes no time.
+        if not all((self._cache.folder / name).exists() for name, _ in found.values()):
+            largest = some_of(sorted(sizes, key=sizes.__getitem__, reverse=True))
+            self._tell(f"sending {largest} to the hive ({megabytes(sum(sizes.values()))})")
+        for package, (name, files) in found.items():
+            if self._closed:
+                return
+            with self._reporting_failure(package):
+                self._queue(package, self._packed(package, name, files))
 
-    def _packed(self, package: Package) -> Path:
+    @contextmanager
+    def _reporting_failure(self, package: Package) -> Iterator[None]:
+        """Drones are told too, or they would wait for the package."""
+        try:
+            yield
+        except (OSError, _PackageChanged) as error:
+            self._session.notify(Notice("warning", f"cannot send {package}: {error}"))
+            self._write(PackagePiece(package.name, 0, 1, None, problem=str(error)))
+
+    def _queue(self, package: Package, folder: Path) -> None:
+        pieces = [(digest, file, file.stat().st_size) for digest, file in archive.pieces_in(folder)]
+        self._session.blobs.pin(self, [digest for digest, _, _ in pieces])
+        for digest, file, _ in pieces:
+            with suppress(FileExistsError):
+                os.symlink(file, self._session.values.locate(digest))
+        for number, (digest, _, size) in enumerate(pieces):
+            self._write(PackagePiece(package.name, number, len(pieces), digest, size))
+        with self._state:
+            self._sizes |= {digest: size for digest, _, size in pieces}
+            del self._unpacked[package.name]
+
+    def _packed(self, package: Package, name: str, files: list[InstalledFile]) -> Path:
         """The folder with its pieces, which is made if this machine has none yet."""
-        metadata = Path(package.metadata)
-        files = installed_files(metadata)
-        name = fingerprint(files)
-        changed = HiveError("it has changed since the job began. Start the job again")
-        if not metadata.exists() or name != (package.fingerprint or name):
-            raise changed
         self._in_use.add(name)
         with self._cache.using(name) as entry:
             if seal.is_intact(entry):
                 return entry / seal.FILES
-            if not package.size:  # a task is waiting in its import
-                size = megabytes(sum(file.status.st_size for file in files))
-                self._tell(f"sending {package} ({size}) for drones that lack it")
             draft = self._cache.draft(name)
             try:
                 (draft / seal.FILES).mkdir(parents=True)
                 archive.pack(files, draft / seal.FILES)
-                if fingerprint(installed_files(metadata)) != name:
-                    raise changed
+                _files_now(package, name)
                 self._cache.publish(name, draft)
             finally:
                 shutil.rmtree(draft, ignore_errors=True)
@@ -151,11 +161,20 @@ class PackageSender:
         with self._state:
             left = sum(size for digest, size in self._sizes.items() if digest in unstored)
             done = sum(self._sizes.values()) - left
-            left += sum(package.size for package in self._unpacked[1:])
-            self._reporting = bool(left or self._unpacked) and not self._closed
+            left += sum(self._unpacked.values())
+            self._reporting = bool(left or self._batches) and not self._closed
             if not self._reporting:
                 self._sizes.clear()
                 return
-            total = done + left + sum(package.size for package in self._unpacked[:1])
-        self._tell(f"sending packages: {megabytes(done)} of {megabytes(total)}")
+        if left:
+            self._tell(f"sending packages: {megabytes(done)} of {megabytes(done + left)}")
         self._report_later()
+
+
+def _files_now(package: Package, expected: str) -> tuple[str, list[InstalledFile]]:
+    """Their fingerprint too, which has to be the `expected` one, if there is one."""
+    files = installed_files(Path(package.metadata))
+    found = fingerprint(files)
+    if not os.path.exists(package.metadata) or found != (expected or found):
+        raise _PackageChanged("it has changed since the job began. Start the job again")
+    return found, files

@@ -9,7 +9,6 @@ from hive.drone.core.reporter import NOTICES
 from hive.ring.fetching import Fetcher
 from hive.runner.protocol import Setup
 from hive.wire.messages import AskPackages, PackagesStored, Preparing, StoredPackage
-from hive.wire.records import Notice
 from hive.wire.world import AfterTransfer
 
 
@@ -19,7 +18,7 @@ class PackageRequests:
     def __init__(self, context: DroneContext) -> None:
         self._context = context
         self._fetcher = Fetcher(context.world, context.uplink, context.blobs, FETCH_TRIES)
-        self._notices: dict[Setup, list[Notice]] = {}
+        self._notices: dict[Setup, list[str]] = {}
 
     def ask(self, setup: Setup, names: Collection[str]) -> list[StoredPackage]:
         """Returns the answers that have come, once each, and asks again about the other names."""
@@ -40,20 +39,33 @@ class PackageRequests:
         for job in self._jobs(setup):
             self._context.uplink.send(Preparing(job.id, self._context.uplink.name, text))
 
-    def notify(self, setup: Setup, notice: Notice) -> None:
+    def reserve(self, setup: Setup) -> None:
+        """Keeps these runners from later jobs, whose clients may answer differently."""
+        for runner in self._context.runners.busy.values():
+            if runner.job and runner.setup == setup:
+                runner.only_for = runner.only_for or runner.job.id
+
+    def warn(self, setup: Setup, text: str) -> None:
+        """Tells of a package that the job has to do without. `text` follows the drone's name."""
+        self.reserve(setup)
+        for job in self._jobs(setup):
+            job.reporter.notice(f"drone {self._context.uplink.name} {text}", "warning")
+            job.reporter.flush()
+
+    def inform(self, setup: Setup, text: str) -> None:
         """Tells the user of each job that runs with this setup, now or on a warm runner later."""
         in_use = {runner.setup for runner in self._context.runners.all.values()}
         self._notices = {each: said for each, said in self._notices.items() if each in in_use}
         said = self._notices.setdefault(setup, [])
-        if notice not in said and len(said) < NOTICES:
-            said.append(notice)
+        if text not in said and len(said) < NOTICES:
+            said.append(text)
         for job in self._jobs(setup):
             self.repeat_notices(job, setup)
             job.reporter.flush()
 
     def repeat_notices(self, job: LocalJob, setup: Setup) -> None:
-        for notice in self._notices.get(setup, ()):
-            job.reporter.notice(f"drone {self._context.uplink.name} {notice.text}", notice.kind)
+        for text in self._notices.get(setup, ()):
+            job.reporter.notice(f"drone {self._context.uplink.name} {text}")
 
     def forget_notices(self, setup: Setup) -> None:
         """Call before choosing the packages afresh, since the drone's own may have changed."""

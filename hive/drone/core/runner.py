@@ -44,6 +44,8 @@ class Runner:
         self.inline: dict[int, LocalTask] = {}
         """By serial: the subtasks that run on the stack of the task it is in."""
         self.job: LocalJob | None = None
+        self.only_for: str | None = None
+        """The one job that it may serve, once it has asked that job's client for a package."""
         self.demand = Demand()
         self.target: bytes | None = None
         """While it waits: the one subtask that would end the wait, if there is one."""

@@ -62,7 +62,8 @@ class RunnerTable:
         return [device for device in range(gpus) if device not in taken]
 
     def occupy(self, setup: Setup, job: LocalJob, demand: Demand) -> Runner:
-        runner = next((each for each in reversed(self._idle) if each.setup == setup), None)
+        alike = (each for each in reversed(self._idle) if each.setup == setup)
+        runner = next((each for each in alike if each.only_for in (None, job.id)), None)
         if runner:
             self._idle.remove(runner)
         else:

@@ -14,6 +14,7 @@ from hive.drone.environments.wheel_records import match_their_records
 from hive.errors import JobSetupError
 from hive.packages.installed import metadata_folders
 from hive.packages.plan import Package, canonical
+from hive.packages.sources import Settings
 from hive.runner import client_packages
 
 _FINDER = "_hive_client_packages"
@@ -62,25 +63,44 @@ async def _install(
 ) -> None:
     wanted = [*requirements, *(f"{each.name}=={each.version}" for each in recipe.fetched)]
     settings = json.loads(recipe.settings or "{}")
-    if recipe.never_fetched:
-        # A requirement with a marker that is never true is uv's way to leave a package out.
-        left_out = [f"{name}; sys_platform == 'none'" for name in recipe.never_fetched]
-        others = settings.get("override-dependencies", [])
-        settings["override-dependencies"] = [*others, *left_out]
     # Building from source would run the code of a package that has not been recognised yet.
     wheels_only = [each.name for each in recipe.fetched] if requirements else [":all:"]
-    options = [option for name in wheels_only for option in ("--only-binary", name)]
-    if not (settings or recipe.constraints):
-        await installer.install(python, wanted, uv_cache, options)
-        return
+    options = [f"--only-binary={name}" for name in wheels_only] + _as_options(settings)
+    # A requirement with a marker that is never true is uv's way to leave a package out.
+    left_out = [f"{name}; sys_platform == 'none'" for name in recipe.never_fetched]
+    files = {
+        "--constraint": [*recipe.constraints, *settings.get("constraint-dependencies", ())],
+        "--override": [*left_out, *settings.get("override-dependencies", ())],
+    }
     with TemporaryDirectory() as folder:
-        project = {"name": "hive-job", "version": "0", "dependencies": wanted}
-        text = f"project = {_toml(project)}\ntool = {_toml({'uv': settings})}\n"
-        Path(folder, "pyproject.toml").write_text(text, "utf-8")
-        Path(folder, "constraints.txt").write_text("\n".join(recipe.constraints), "utf-8")
-        options += ["--directory", folder, "-r", "pyproject.toml"]
-        options += ["-c", "constraints.txt"] * bool(recipe.constraints)
-        await installer.install(python, [], uv_cache, options, settings)
+        for option, lines in files.items():
+            if lines:
+                (file := Path(folder, f"{option[2:]}s.txt")).write_text("\n".join(lines), "utf-8")
+                options += [option, file.as_uri()]
+        if "sources" in settings:  # uv takes these only from a project
+            project = {"name": "hive-job", "version": "0", "dependencies": wanted}
+            tables = {key: settings[key] for key in ("sources", "index") if key in settings}
+            text = f"project = {_toml(project)}\ntool = {_toml({'uv': tables})}\n"
+            (file := Path(folder, "pyproject.toml")).write_text(text, "utf-8")
+            options, wanted = [*options, "--requirement", str(file)], []
+        await installer.install(python, wanted, uv_cache, options, settings)
+
+
+def _as_options(settings: Settings) -> list[str]:
+    """Options outrank the drone's own settings, and uv refuses one that it cannot follow."""
+    options = ["--no-index"] * bool(settings.get("no-index"))
+    for index in settings.get("index", ()):
+        if index.get("explicit"):
+            continue
+        if index.get("format") == "flat":
+            options.append(f"--find-links={index['url']}")
+        else:
+            name = f"{index['name']}=" if "name" in index else ""
+            options.append(f"--{'default-' * bool(index.get('default'))}index={name}{index['url']}")
+    for key in ("extra-index-url", "find-links"):
+        options += [f"--{key}={place}" for place in settings.get(key, ())]
+    single = ("index-url", "index-strategy", "exclude-newer", "prerelease", "resolution")
+    return options + [f"--{key}={settings[key]}" for key in single if key in settings]
 
 
 def _toml(value: object) -> str:

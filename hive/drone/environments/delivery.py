@@ -12,7 +12,6 @@ from hive.errors import JobSetupError, NoRoomForJob, sole_cause
 from hive.packages.plan import Package, megabytes, some_of
 from hive.runner.protocol import Setup
 from hive.wire.messages import CLIENT_GONE, StoredPackage
-from hive.wire.records import Notice, NoticeKind
 from hive.wire.world import TransferFailure
 
 PROGRESS_SECONDS = 2.0
@@ -37,9 +36,12 @@ class Delivery:
         self._setup = setup
         self._stored: dict[str, StoredPackage] = {}
 
-    def notify(self, text: str, kind: NoticeKind = "info") -> None:
+    def inform(self, text: str) -> None:
         """`text` follows the drone's name."""
-        self._requests.notify(self._setup, Notice(kind, text))
+        self._requests.inform(self._setup, text)
+
+    def warn(self, text: str) -> None:
+        self._requests.warn(self._setup, text)
 
     def forget_notices(self) -> None:
         self._requests.forget_notices(self._setup)
@@ -61,7 +63,8 @@ class Delivery:
             raise sole_cause(group) from None
 
     async def locate(self, packages: Sequence[Package]) -> list[StoredPackage]:
-        """Waits until the hive has them all."""
+        """Waits until the hive has them all, as the job's client has them at this moment."""
+        self._requests.reserve(self._setup)
         waiting = [package.name for package in packages]
         return [await self._next_stored(waiting) for _ in packages]
 

@@ -94,7 +94,7 @@ class PlannedInterpreter(Interpreter):
             elif for_library and self._differs:
                 # The client's package was chosen to suit the client's versions, not the drone's.
                 text = f"lacks {name}, which one of its packages looked for; {_USE_MINE}"
-                self._delivery.notify(text, "warning")
+                self._delivery.warn(text)
             elif trio.current_time() > self._failed_at.get(name, float("-inf")) + RETRY_SECONDS:
                 await self._add(package)
             return self._added.get(name, "")
@@ -116,16 +116,14 @@ class PlannedInterpreter(Interpreter):
         plan, own = self._plan, self._own
         known, lacking = plan.by_name(), self._lacks_what_the_client_lacks()
         if lacking and plan.problem:
-            self._delivery.notify(
-                f"cannot install the project's packages: {plan.problem}", "warning"
-            )
+            self._delivery.warn(f"cannot install the project's packages: {plan.problem}")
         lacking = lacking and bool(plan.requirements.packages)
         if not (lacking or plan.local_python or any(not own.has(known[n]) for n in plan.wanted)):
             return False
         try:
             await self._use_clients(lacking)
         except JobSetupError as error:
-            self._delivery.notify(f"runs the job on its own Python instead: {error}", "warning")
+            self._delivery.warn(f"runs the job on its own Python instead: {error}")
             self._version = self._setup.python or OWN_PYTHON
             self._own = own
             return False
@@ -143,12 +141,17 @@ class PlannedInterpreter(Interpreter):
         return not all(map(own.has_module, plan.unknown_modules))
 
     async def _use_own(self) -> None:
-        plan, recipe = self._plan, Recipe()
+        plan = self._plan
+        self.python = await self._build((), Recipe())
         if plan.runs_programs and plan.mode == "auto" and not plan.local_python:
+            # Only in an environment of Hive's making can a program's Python ask for packages.
             scripts = self._scripts(p for p in plan.installed if not self._own.has(p))
             recipe = Recipe(scripts=scripts, folders=self._own.folders, asks_for_more=True)
-            self.path = (os.path.dirname(sys.executable),)
-        self.python = await self._build((), recipe)
+            try:
+                self.python = await self._build((), recipe)
+                self.path = (os.path.dirname(sys.executable),)
+            except JobSetupError as error:
+                self._delivery.warn(f"runs the job's programs without your packages: {error}")
         found = self._own.differences(plan.with_requirements(plan.wanted))
         self._tell_differences(found)
         self._differs = bool(found)
@@ -239,7 +242,7 @@ class PlannedInterpreter(Interpreter):
             if not isinstance(error, ClientGone):
                 self._failed_at[package.name] = trio.current_time()
             text = f"runs a task without your {package}, which it tried to import: {error}"
-            self._delivery.notify(text, "warning")
+            self._delivery.warn(text)
             return
         self._added |= folders
         required = plan.with_requirements([package.name])
@@ -288,7 +291,9 @@ class PlannedInterpreter(Interpreter):
         return python
 
     def _scripts(self, packages: Iterable[Package]) -> tuple[tuple[str, str], ...]:
-        return tuple(sorted(dict(each for p in packages for each in p.scripts).items()))
+        """Those of an editable install ship in the bundle."""
+        scripts = dict(each for p in packages if not p.editable for each in p.scripts)
+        return tuple(sorted(scripts.items()))
 
     def _own_packages(self, visible: bool) -> OwnPackages:
         usable = visible and self._version == OWN_PYTHON
@@ -296,4 +301,4 @@ class PlannedInterpreter(Interpreter):
 
     def _tell_differences(self, found: Sequence[str], advice: str = f"; {_USE_MINE}") -> None:
         if found:
-            self._delivery.notify(f"runs the job with {', '.join(found)}{advice}")
+            self._delivery.inform(f"runs the job with {', '.join(found)}{advice}")

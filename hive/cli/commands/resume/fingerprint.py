@@ -12,8 +12,9 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from hive.cli.commands.resume.written import WrittenFiles
+from hive.packages.plan import PackagePlan
 from hive.runner.command.plan import NUMBER, CommandPlan
-from hive.wire.codec import pack
+from hive.wire.codec import pack, unpack
 from hive.wire.tasks import Spec, TaskOptions
 from tasksupport._values import BlobFolder, load
 
@@ -45,8 +46,12 @@ def _settings_key(spec: Spec, values: BlobFolder) -> str:
         speculate=False,
         keep=None,
         format="",
+        package_plan=None,
     )
-    return short_hash(pack(decisive))
+    if spec.package_plan is None:
+        return short_hash(pack(decisive))
+    packages: PackagePlan = unpack(Path(values.locate(spec.package_plan)).read_bytes(), PackagePlan)
+    return short_hash(pack((decisive, packages.decisive())))
 
 
 def is_numbered(spec: Spec, values: BlobFolder) -> bool:
