@@ -37,6 +37,11 @@ class FolderWatch:
             self._poller.register(self._fd, select.POLLIN)
             self._working = True
 
+    def __del__(self) -> None:
+        with suppress(Exception):  # At the interpreter's end, `os` may be gone already.
+            if self._working:
+                os.close(self._fd)
+
     def watch(self, folder: str) -> None:
         """Covers the folder's own entries, and not those of the folders in it."""
         if self._working:

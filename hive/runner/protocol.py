@@ -59,6 +59,8 @@ class Run(NamedTuple):
     """The tasks run a command, and `trailing` is its plan."""
     mapped: bool = False
     """Each task's own argument is an item of `hive map`."""
+    timed: bool = False
+    """The tasks have a timeout."""
 
 
 class Resolved(NamedTuple):

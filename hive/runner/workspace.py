@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from .folder_watch import FolderWatch
 
-_BYTECODE = "__pycache__"
+BYTECODE = "__pycache__"
 _CLOCK_TICK_NS = 20_000_000
 """Two writes that are closer than this may leave a file with the same time."""
 
@@ -240,7 +240,7 @@ class Workspace:
 
     def _scan(self, top: str) -> Iterator[tuple[str, os.stat_result]]:
         """Everything at or under `top`. It has each folder watched before it lists it."""
-        paths = [] if top.endswith(f"/{_BYTECODE}") else [top]
+        paths = [] if top.endswith(f"/{BYTECODE}") else [top]
         while paths:
             path = paths.pop()
             with suppress(OSError):
@@ -250,7 +250,7 @@ class Workspace:
                     if ~status.st_mode & (stat.S_IRUSR | stat.S_IXUSR):
                         os.chmod(path, status.st_mode | stat.S_IRUSR | stat.S_IXUSR)
                     self._watch.watch(path)
-                    paths += (f"{path}/{name}" for name in os.listdir(path) if name != _BYTECODE)
+                    paths += (f"{path}/{name}" for name in os.listdir(path) if name != BYTECODE)
 
 
 def _outermost(paths: set[str]) -> set[str]:

@@ -176,3 +176,14 @@ def test_a_map_from_python_has_a_folder_per_item(shared):
 def test_options_that_cannot_work_are_refused(cluster, flags, words):
     done = cluster.run("run", *flags, "true")
     assert (done.returncode, words in done.stderr) == (2, True), done.stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "ending"), [(["--timeout", 3], "time.sleep(60)"), ([], "os._exit(3)")]
+)
+def test_the_files_of_a_task_that_is_killed_come_back(shared, project, flags, ending):
+    shared.script("in.txt", "input")
+    code = f"import os, time; open('out', 'w').write('x' * 50_000); {ending}"
+    words = "--files", "in.txt", "--out-dir", "got", "python", "-c", code, "{}"
+    assert shared.run("map", *flags, *words).returncode == 1
+    assert files_in(project / "got") == {"1/out": "x" * 50_000}

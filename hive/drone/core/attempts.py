@@ -99,6 +99,8 @@ class Attempts:
         runner = self._runners.all.get(number)
         if runner is None:
             return
+        if (late := runner.timed_out) and late is runner.bottom() and not late.gone:
+            self._on_timeout(late)
         began_nothing = not runner.has_finished_a_task and len(unstarted) == len(runner.batch) > 0
         if began_nothing and not runner.stopping:
             self.on_start_failed(number, False, f"it ended before its first task ({cause})")
@@ -141,11 +143,7 @@ class Attempts:
             timeout = local.options.timeout
             if timeout is not None and now - runner.since >= timeout and not local.gone:
                 self._runners.kill(runner)
-                text = f"the task ran for longer than its limit of {timeout:g} s"
-                failure = Failure("timeout", "TimeoutError", text, code=124)
-                self._lifecycle.fail(local, failure)
-                self._verdicts.on_failure(local.job, failure)
-                self._context.wake()
+                runner.timed_out = local  # It fails once its files have been collected.
             elif len(runner.batch) > 1 and now - runner.batch_given_at > STALE_BATCH_SECONDS:
                 self._runners.revoke(runner)
 
@@ -234,6 +232,12 @@ class Attempts:
         self._lifecycle.subtasks.queue_deferred(local)
         if len(runner.batch) > 1:
             self._runners.revoke(runner)
+
+    def _on_timeout(self, local: LocalTask) -> None:
+        text = f"the task ran for longer than its limit of {local.options.timeout:g} s"
+        failure = Failure("timeout", "TimeoutError", text, code=124)
+        self._lifecycle.fail(local, failure)
+        self._verdicts.on_failure(local.job, failure)
 
     def _on_crash(self, local: LocalTask, cause: str, code: int) -> None:
         local.task = replace(local.task, crashes=local.task.crashes + 1)

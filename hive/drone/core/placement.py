@@ -224,6 +224,7 @@ class Placer:
             job.spec.output,
             command=script is None and bool(job.spec.command),
             mapped=script is None and job.spec.kind == "map",
+            timed=local.options.timeout is not None,
         )
         where = "on its parent's stack in" if inline else "in"
         ids = (assignment[1] for assignment in assignments)

@@ -54,6 +54,8 @@ class Runner:
         self.batch_given_at = now
         self.takes_more = False
         """More tasks may be added to its batch."""
+        self.timed_out: LocalTask | None = None
+        """The task that it is being killed for."""
         self.revoking = False
         """Its unstarted tasks are being taken back, and the answer has yet to come."""
 

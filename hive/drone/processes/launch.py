@@ -11,12 +11,13 @@ from hive.descriptors import allow_descriptors
 from hive.drone.capacity import visible_gpus
 from hive.drone.interpreter import Interpreter
 from hive.drone.processes import posix
+from hive.drone.processes.leftover_files import collect_leftovers
 from hive.errors import InputError, JobSetupError, NoRoomForJob, is_disk_full
 from hive.private_folder import PrivateFolder, remove_abandoned
 from hive.runner import workspace
 from hive.runner.client_packages import FOLDER_VARIABLE
 from hive.runner.frames import RunnerDescriptors
-from hive.runner.protocol import Setup
+from hive.runner.protocol import Setup, WrittenFile
 
 _BOOT = Path(workspace.__file__).with_name("boot.py")
 _MANIFEST = ".hive-bundle.json"
@@ -109,6 +110,19 @@ class RunnerFolders:
         cwd = "" if setup.cwd is None else os.path.abspath(setup.cwd)
         folders = [str(self._blobs), str(folder), str(bundle.resolve()), cwd]
         return [setup.pool, *folders, manifest["cwd"], *manifest["path"]]
+
+    def leftovers(
+        self, runner: int, bundle: Path, patterns: tuple[str, ...] | None
+    ) -> list[WrittenFile]:
+        """The files that a task had written when its runner ended."""
+        try:
+            cwd = json.loads((bundle / _MANIFEST).read_bytes())["cwd"]
+        except (
+            OSError,
+            ValueError,
+        ):  # Somebody has cleared the cache, so nothing tells them apart.
+            return []
+        return collect_leftovers(self.folder_of(runner), bundle, cwd, self._blobs, patterns)
 
     def _link_packages(self) -> None:
         """Any interpreter can import these from here, and sees nothing else of the drone's."""

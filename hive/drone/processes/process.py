@@ -18,7 +18,7 @@ from hive.drone.processes.package_requests import answer_requests, open_requests
 from hive.drone.processes.pipes import RunnerPipes, Stream, read
 from hive.errors import InputError, JobSetupError
 from hive.runner.frames import RunnerReady
-from hive.runner.protocol import Done, Event, Order, Run, Setup
+from hive.runner.protocol import Done, Event, FilesWritten, Order, Run, Setup
 
 Prepare = Callable[[Setup], Awaitable[tuple[Path, Interpreter]]]
 """Gives the unpacked bundle and the interpreter. Raises JobSetupError if only this job is hit."""
@@ -72,6 +72,10 @@ class RunnerProcess:
         self._early_orders: list[Order] = []
         """Orders from before there was a process."""
         self._unfinished: set[int] = set()
+        self._last_run: Run | None = None
+        self._unstarted: list[int] = []
+        """Tasks that were taken back after the process had ended."""
+        self._bundle: Path | None = None
         self._inline: set[int] = set()
         self._unticketed: list[int] = []
         self._batch_sent = trio.Event()
@@ -92,6 +96,7 @@ class RunnerProcess:
             self._inline.add(order.tasks[0][0])
             self._batch_sent.set()
         elif isinstance(order, Run):
+            self._last_run = order
             self._unfinished.update([task[0] for task in order.tasks])
             if not sent:
                 self._unticketed += [task[0] for task in order.tasks]
@@ -134,6 +139,7 @@ class RunnerProcess:
 
     async def _launch_and_supervise(self, setup: Setup, prepare: Prepare) -> Exception | None:
         """Returns what kept the process from starting, if anything did."""
+        drone_goes_on = False
         try:
             with self._scope:
                 try:
@@ -141,9 +147,10 @@ class RunnerProcess:
                 except Exception as error:
                     return error
                 await self._supervise()
+            drone_goes_on = True
         finally:
             with trio.CancelScope(shield=True):
-                await self._clean_up()
+                await self._clean_up(collect=drone_goes_on and not setup.pool)
         return None
 
     async def _fill_folder(self, setup: Setup, prepare: Prepare) -> tuple[Interpreter, list[str]]:
@@ -153,6 +160,7 @@ class RunnerProcess:
             self._folders.open()
             populate = partial(self._folders.populate, self._number, setup, bundle)
             if arguments := await trio.to_thread.run_sync(populate):
+                self._bundle = bundle
                 return python, arguments
         raise JobSetupError(f"The files in {bundle} keep changing. Check that disk.")
 
@@ -278,7 +286,7 @@ class RunnerProcess:
             self._unfinished.difference_update(serials)
         return serials
 
-    async def _clean_up(self) -> None:
+    async def _clean_up(self, collect: bool) -> None:
         if self._requests:
             self._requests[0].close()
         if self._process is not None:
@@ -287,7 +295,19 @@ class RunnerProcess:
                 posix.kill_marked, mark, self._process.pid, self._older_pids
             )
             await self._process.wait()
+            if collect:
+                await self._collect_leftovers()
         await trio.to_thread.run_sync(self._folders.remove, self._number)
+
+    async def _collect_leftovers(self) -> None:
+        """After a crash, or a kill that may be for a timeout. A cancelled task's are not wanted."""
+        self._collect()
+        self._unstarted = self._take_back()
+        serial, run = min(self._unfinished, default=0), self._last_run
+        if serial and run and self._bundle and run.output != () and (run.timed or not self._killed):
+            collect = partial(self._folders.leftovers, self._number, self._bundle, run.output)
+            if files := await trio.to_thread.run_sync(collect):
+                self._listener.on_events(self._number, [FilesWritten(serial, [*files])])
 
     def _report_end(self, setup: Setup, failure: Exception | None) -> None:
         if self._pipes is not None:
@@ -297,7 +317,7 @@ class RunnerProcess:
         cause = self._cause or ("stopped" if code is None else posix.describe_exit(code))
         if self._ready or self._killed:
             status = 128 - code if code and code < 0 else code or 0
-            self._listener.on_exit(self._number, self._take_back(), cause, status)
+            self._listener.on_exit(self._number, self._unstarted + self._take_back(), cause, status)
         elif failure is not None:
             reason = str(failure) or type(failure).__name__
             at_fault = isinstance(failure, InputError | JobSetupError)
