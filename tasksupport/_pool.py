@@ -27,7 +27,8 @@ PackedFunction = tuple[list[GlobalEntry], bytes, bool]
 """The globals that it needs; its pickle; and whether that refers to objects in those globals."""
 PackedCall = tuple[bytes, bytes, list[GlobalEntry], bytes]
 """The pool's settings; a pickled `PackedFunction`; the globals that the arguments need; and the
-positional and keyword arguments. The settings are a dict, which `CallPacker` makes."""
+positional and keyword arguments. The settings are a dict, which `CallPacker` makes. If the
+call names files, they follow as a fifth item."""
 
 
 def definition(qualname: str) -> Any:
@@ -51,7 +52,7 @@ def shown_call(call: tuple[Any, ...], store: BlobFolder) -> tuple[Any, ...]:
     """The pickled function, the arguments and the keywords, which is all that Hive 0.1.0 stored."""
     if len(call) == 3:
         return call
-    _, function, _, arguments = call
+    _, function, _, arguments, *_ = call
     return function, *load(arguments, store)
 
 
@@ -59,9 +60,16 @@ class WorkerGlobals:
     """Keeps `__main__` up to date with the entries that calls bring."""
 
     def __init__(
-        self, store: BlobFolder, from_module: Callable[[str, str, Any], Any] | None = None
+        self,
+        store: BlobFolder,
+        from_module: Callable[[str, str, Any], Any] | None = None,
+        redirect: Callable[[Any], Any] | None = None,
     ) -> None:
-        """`from_module(module, name, copy)` gives the value of a global that was imported."""
+        """`from_module(module, name, copy)` gives the value of a global that was imported.
+
+        `redirect` changes the paths in a value to those that this machine has the files at.
+        """
+        self._redirect = redirect
         self.in_use: list[GlobalEntry] = []
         """The entries that the current call has brought."""
         self._versions: dict[str, bytes] = {}
@@ -81,6 +89,7 @@ class WorkerGlobals:
         namespace = vars(sys.modules["__main__"])
         if data:
             copy, objects = self.load(data, name)
+            copy = self._redirect(copy) if self._redirect else copy
             value = self._from_module(module, name, copy) if module and self._from_module else copy
             if value is not copy:
                 objects = [value if each is copy else each for each in objects]

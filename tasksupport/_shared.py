@@ -76,6 +76,24 @@ class ItemWithFiles(Reference):
         return _item_with_files, self._fields
 
 
+NamedFile = tuple[str, str, bool]
+"""A path from the task's folder, its blob or nothing for a folder, and whether it is executable."""
+
+
+class WithFiles(Reference):
+    """A value that names files. In a runner, loading it puts them into the task's folder."""
+
+    __slots__ = ("_files", "_value")
+
+    def __init__(self, value: object, files: tuple[NamedFile, ...]) -> None:
+        self._value = value
+        self._files = files
+
+    def _reduce(self, pickler: Pickler) -> tuple[Any, ...]:
+        pickler.refer(tuple(digest for _, digest, _ in self._files if digest))
+        return _with_files, (self._value, self._files)
+
+
 class _BufferWriter(BlobWriter):
     """Also accepts the buffers that a pickler writes for large arrays."""
 
@@ -127,6 +145,11 @@ def _file(name: str, digest: str) -> str:
 
 def _item_with_files(item: object, *attachments: object) -> object:
     return loading.get().attach(item, *attachments)
+
+
+def _with_files(value: object, files: tuple[NamedFile, ...]) -> object:
+    loading.get().lay_out(files)
+    return value
 
 
 def _shared(digest: str, warm: bool) -> Any:

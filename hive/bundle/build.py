@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import CodeType
@@ -16,13 +16,14 @@ from hive.bundle.header import ScriptHeader, combined
 from hive.bundle.loaded import NEVER_IMPORTED, LocalModules
 from hive.bundle.main_script import as_unicode, main_script
 from hive.bundle.pack import pack
-from hive.bundle.project import checked_project, find_project
+from hive.bundle.project import checked_project, find_project, holds_everything
 from hive.bundle.scope import HERE
 from hive.bundle.search_path import is_users_own, place_module
 from hive.bundle.selection import Selection
 from hive.bundle.snapshot import FileSnapshot
 from hive.errors import InputError
 from tasksupport._options import Options
+from tasksupport._paths import change_paths
 
 
 class Bundle(NamedTuple):
@@ -45,6 +46,8 @@ class Bundle(NamedTuple):
     client_python: ClientPython
     top: Path
     """The folder of this machine that the bundle's own top stands for."""
+    working: Path
+    """The one that the tasks' folder stands for."""
     notices: tuple[str, ...]
     """For the user: what is large, and what is named but stays behind."""
     headers: Sequence[ScriptHeader]
@@ -67,11 +70,12 @@ class CallNeeds(NamedTuple):
 
     functions: Collection[CodeType] = ()
     """The code that travels by value."""
-    modules: Collection[str] = ()
-    """Those that the pickles name."""
     paths: Collection[str] = ()
-    shares_disk: bool = False
-    """The workers are on this machine, so they read absolute paths where they are."""
+    origins: Sequence[str] = ()
+    """From `origin_folders`. Empty if the workers are on this machine, and so see its files."""
+    top: str = ""
+    """A folder that the bundle must have room for."""
+    are_all_known: Callable[[], bool] = lambda: True
 
 
 def build(
@@ -81,24 +85,27 @@ def build(
     *,
     args: Sequence[object] = (),
     leave_out: Collection[Path] = (),
+    top: str = "",
     from_command_line: bool = False,
 ) -> Bundle:
-    """For the script form. `leave_out` has the files that travel with their items."""
+    """For the script form. `leave_out` has the files that travel with their items.
+
+    `top` is a folder that the bundle must have room for, as items name files under it.
+    """
     with _unreadable_as_input_error():
         project = _project(options)
         client = python_for_command(project) if from_command_line else running_python()
         main, whole = main_script(Path(script)), _asks_for_project(options, project)
         # As released, tasks work in the script's folder unless something needs the current one.
-        for work_here in (whole, True):
+        for work_here in (whole or top not in ("", os.getcwd()), True):
             contents = BundleContents(FileSnapshot(), blob_folder)
             beside = Path(main.place).parent
             chosen = Selection(contents, options, client, project, beside, work_here, leave_out)
             if whole:
                 chosen.add_project()
+            chosen.room.update([top] if work_here and top else [])
             _add_main(chosen, script, main)
-            for argument in args:
-                if isinstance(argument, str | Path):
-                    chosen.add_argument(str(argument))
+            change_paths(tuple(args), chosen.add_argument)
             chosen.complete()
             if not chosen.named.used_working or chosen.working.place == os.getcwd():
                 break
@@ -148,15 +155,16 @@ def build_for_functions(
 ) -> Bundle:
     """Ships each module as this process imported it, even if its file has been edited since."""
     needs, loaded = needs or CallNeeds(), LocalModules()
-    contents = BundleContents(FileSnapshot(also=loaded.are_all_known), blob_folder)
+    snapshot = FileSnapshot(also=lambda: needs.are_all_known() and loaded.are_all_known())
+    contents = BundleContents(snapshot, blob_folder)
     with _unreadable_as_input_error():
         for file in loaded.files.values():
             contents.snapshot.watch(str(file))
         loaded.find_edited()
         project = _project(options)
         chosen = Selection(contents, options, running_python(), project, None, True)
-        if not needs.shares_disk:
-            chosen.origins = dict.fromkeys(origin_folders(options))
+        chosen.origins = dict.fromkeys(needs.origins)
+        chosen.room.update(filter(None, [needs.top]))
         chosen.skips_appended = True
         if _asks_for_project(options, project):
             chosen.add_project()
@@ -170,8 +178,10 @@ def origin_folders(options: Options) -> list[str]:
     """The folders under which an absolute path in the running program means a shipped file."""
     main = getattr(sys.modules["__main__"], "__file__", None)
     beside = os.path.dirname(os.path.abspath(main)) if isinstance(main, str) else os.getcwd()
+    home = os.path.expanduser("~")
     folders = [str(find_project(Path(beside)) or beside), str(_project(options) or os.getcwd())]
-    return [f for f in dict.fromkeys(folders) if is_users_own(f + os.sep) and f != os.sep]
+    own = (f for f in dict.fromkeys(folders) if is_users_own(os.path.join(f, "")))
+    return [f for f in own if os.path.isdir(f) and (f == home or not holds_everything(f))]
 
 
 def _add_main(chosen: Selection, script: Path, main: PlacedPath) -> None:
@@ -207,17 +217,15 @@ def _add_program(chosen: Selection, main: Path | None, needs: CallNeeds) -> None
         own = os.path.abspath(code.co_filename)
         in_file = os.path.isfile(own) and own in chosen.contents.files
         found = scanning.in_function(code)
-        if needs.shares_disk and not in_file:
+        if not (needs.origins or in_file):
             paths = {use: [t for t in texts if t[0] != HERE] for use, texts in found.paths.items()}
             found = found._replace(paths=paths)
         walker.add_references(found, PlacedPath.at(own).parent if in_file else folder)
-    for name in needs.modules:
-        walker.add_import(name)
-    for path in needs.paths:
+    for path in map(os.path.normpath, needs.paths):
         if not os.path.isabs(path):
-            chosen.named.add_argument(path)
-        elif origin := next((each for each in chosen.origins if is_within(path, each)), None):
-            chosen.add_absolute(path, origin)
+            chosen.named.add_value(path)
+        elif origin := next((each for each in needs.origins if is_within(path, each)), None):
+            chosen.named.add_value(name_under(origin, path), PlacedPath.at(origin))
 
 
 def _project(options: Options) -> Path | None:
@@ -257,6 +265,7 @@ def _store(chosen: Selection, main: PlacedPath | None, blob_folder: Path) -> Bun
         files={Path(file.source): packed.hashes[file.name] for file in files},
         client_python=chosen.client,
         top=Path(top),
+        working=Path(chosen.working.place),
         notices=tuple(chosen.named.notices),
         headers=chosen.walker.headers,
     )

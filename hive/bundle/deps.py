@@ -15,12 +15,11 @@ MODULE_SUFFIXES = (".py", ".pyc", ".so", ".pyd")
 def place_deps(deps: Sequence[Path], beside: Path, work_here: bool) -> tuple[list[PlacedPath], str]:
     """Each dependency's place, and that of the working folder: the current one, or `beside`."""
     here = Path.cwd()
-    kept = {_checked(dep): _own_place(dep, (here, beside)) for dep in deps}
-    under_here = any(place and place.is_relative_to(here) for place in kept.values())
+    kept = [(_checked(dep), _own_place(dep, (here, beside))) for dep in deps]
+    under_here = any(place and place.is_relative_to(here) for _, place in kept)
     working = here if under_here or work_here else beside
     return [
-        PlacedPath(str(source), str(place or working / source.name))
-        for source, place in kept.items()
+        PlacedPath(str(source), str(place or working / source.name)) for source, place in kept
     ], str(working)
 
 

@@ -55,7 +55,7 @@ class IgnoreRules:
         names: Sequence[str],
         project: str | None,
         snapshot: FileSnapshot,
-        memo: BuildMemo,
+        memo: BuildMemo | None,
         hidden_files: bool = False,
     ) -> None:
         """`hidden_files` lets those ship, as a folder of data may need them, but not folders."""
@@ -69,17 +69,17 @@ class IgnoreRules:
     def keep(self, folder: str, names: list[str]) -> list[str]:
         """A filter for `BundleContents.walk`."""
         files = self._files_for(folder)
-        if not files:
-            kept = [name for name in names if not self._stays_by_default(name)]
-        else:
+
+        def find_ignored() -> list[str]:
+            return [name for name in names if self._is_ignored(files, folder, name)]
+
+        if files and self._memo:
+            key = f"{self._names} {self._hidden_files} {folder}"
             stamp = sha256(ascii((files, names)).encode()).hexdigest()[:32]
-            ignored = self._memo.get(
-                f"{self._names} {self._hidden_files} {folder}",
-                stamp,
-                lambda: [name for name in names if self._is_ignored(files, folder, name)],
-            )
-            kept = sorted(set(names).difference(ignored)) if ignored else names
-        return [name for name in kept if not _leads_home(folder, name)]
+            ignored = set(self._memo.get(key, stamp, find_ignored))
+        else:
+            ignored = set(find_ignored())
+        return [name for name in names if name not in ignored and not _leads_home(folder, name)]
 
     def excludes(self, path: str) -> bool:
         """Whether an ignore file matches the file or folder, or a folder above it."""
@@ -149,9 +149,11 @@ def _leads_home(folder: str, name: str) -> bool:
 
 
 def _first_verdict(files: list[_IgnoreFile], folder: str, name: str) -> bool | None:
-    path = os.path.join(folder, name)
-    verdicts = (_verdict(file.text, name_under(file.folder, path)) for file in files)
-    return next((verdict for verdict in verdicts if verdict is not None), None)
+    for file in files:
+        path = name_under(file.folder, os.path.join(folder, name))
+        if (verdict := _verdict(file.text, path)) is not None:
+            return verdict
+    return None
 
 
 def _verdict(text: str, path: str) -> bool | None:

@@ -86,6 +86,11 @@ class NamedFiles:
         self.used_working |= len(self._contents.files) > before or exists
         return exists
 
+    def add_value(self, text: str, folder: PlacedPath | None = None) -> None:
+        """A path that the running program holds. It counts as one in its code would."""
+        if start := folder or self._working:
+            self._add(start, text, Use.MENTION, False)
+
     def add_references(self, paths: PathReferences, folder: PlacedPath) -> None:
         """`folder` is that of the file whose code names them."""
         for name, texts in paths.items():

@@ -1,6 +1,7 @@
 """Gathers all that one job ships: code, data, the project, and the metadata of its packages."""
 
 import os
+import sys
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -53,6 +54,8 @@ class Selection:
         """Leave out files that code appends to, since they would keep changing."""
         self._memo = memo = BuildMemo(os.getcwd())
         self._leave_out = {os.path.abspath(path) for path in leave_out}
+        self.room = {os.path.dirname(file) for file in self._leave_out}
+        """Folders that must be inside the bundle, since files will be put there for a task."""
         placed_deps, working = place_deps(options.get("deps", []), beside or Path.cwd(), work_here)
         self.working = PlacedPath(os.getcwd(), working)
         added = [add_dep(contents, dep) for dep in placed_deps]
@@ -78,6 +81,10 @@ class Selection:
         self._project_modules: list[PlacedPath] = []
         self._runs_a_tool = False
         self._followed: set[PlacedPath] = set()
+        for dep, placed, found in zip(options.get("deps", []), placed_deps, added, strict=True):
+            # It has its base name, and this adds the path that works here.
+            if ".." in dep.parts and not (dep.is_absolute() or found.modules or found.importable):
+                add_dep(contents, placed._replace(place=self.working.child(str(dep)).place))
         for module in (module for dep in added for module in dep.modules):
             if module in placed_deps and module.source.endswith(".py"):
                 self.walker.add_script(module)
@@ -104,14 +111,16 @@ class Selection:
         """Even if something names this program, what it names in turn does not ship."""
         self._followed.add(file)
 
-    def add_argument(self, word: str) -> None:
+    def add_argument(self, word: str) -> str:
+        """Returns the word, so that `change_paths` can be given this method."""
         for text in paths_in_word(word):
             if not os.path.isabs(text):
                 self.named.add_argument(text)
             elif self.project and is_within(path := os.path.normpath(text), self.project):
-                self.add_absolute(path, self.project)
+                self._add_absolute(path, self.project)
+        return word
 
-    def add_absolute(self, path: str, origin: str) -> None:
+    def _add_absolute(self, path: str, origin: str) -> None:
         self.origins[origin] = None
         if path != origin and not any(map(is_environment, Path(path).parents)):
             self.named.add_argument(name_under(origin, path), PlacedPath.at(origin))
@@ -169,13 +178,15 @@ class Selection:
         ordered = [*search.early, *self._roots, extras, *search.late, *self.walker.used_roots]
         roots = (root for root in ordered if root in used or root == extras)
         path = list(dict.fromkeys(root.place for root in roots if root.place in filled))
-        inputs = {os.path.dirname(file) for file in self._leave_out}  # tasks get them in place
-        top = self.contents.top(self.working.place, *path, *self.origins, *inputs)
+        top = self.contents.top(self.working.place, *path, *self.origins, *self.room)
         fields: dict[str, Any] = {
             "path": [name_under(top, place) for place in path],
             "cwd": name_under(top, self.working.place),
         }
-        own = {root.place for root in self._beside} - set(map(str, self.client.path))
+        # A new process finds what the environment gave this one, but not a script's siblings.
+        inherited = set(map(str, self.client.path)) - {os.path.abspath(p) for p in sys.path[:1]}
+        inherited.update(filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep)))
+        own = {root.place for root in (*self._roots, *search.early)} - inherited
         extra = {
             "exported": [name_under(top, place) for place in path if place not in own],
             "programs": self._programs,

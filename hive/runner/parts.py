@@ -27,6 +27,7 @@ class RunnerParts:
         self.pipes = pipes
         self.code = code
         self.store = store
+        store.workspace = code.workspace(0)
         self.cwd = cwd
         """The folder of `--cwd`, or empty."""
         self.running: list[RunnerTask] = []

@@ -49,7 +49,9 @@ class PoolWorker:
         self._workspace = parts.code.workspace(0)
         modules = ModuleGlobals(parts.code.root)
         modules.install()
-        self._globals = WorkerGlobals(parts.store, modules.merge)
+        self._paths = parts.code.client_paths or None
+        redirect = self._paths.to_drone if self._paths else None
+        self._globals = WorkerGlobals(parts.store, modules.merge, redirect)
         self._result_pickler = Pickler
         self._started = False
         self._calls_left = float("inf")
@@ -99,7 +101,9 @@ class PoolWorker:
 
     def _call(self, task: RunnerTask, packed: bytes) -> None:
         store = self._parts.store
-        settings, function_data, entries, arguments = load(packed, store)
+        settings, function_data, entries, arguments, *files = load(packed, store)
+        if files:
+            store.lay_out(*files)
         if not self._started:
             self._start(load(settings, store))
         task.result_pickler = self._result_pickler
@@ -112,11 +116,13 @@ class PoolWorker:
         if entries:
             self._globals.update(entries)
         args, kwargs = load(arguments, store)
+        if self._paths:
+            function, args, kwargs = self._paths.to_drone((function, args, kwargs))
         task._args = data, args, kwargs
         self._set_logging_levels()
         result = function(*args, **kwargs)
         if task.result is None:
-            task.finalize(result)
+            task.finalize(self._paths.to_client(result) if self._paths else result)
         for notice in task.subtasks.finish() if task.subtasks else ():
             self._notify(notice)
 
@@ -138,6 +144,8 @@ class PoolWorker:
         try:
             self._globals.update(entries)
             initializer, initargs = load(data, self._parts.store)
+            if self._paths:
+                initializer, initargs = self._paths.to_drone((initializer, initargs))
             self._set_logging_levels()
             initializer(*initargs)
         except BaseException as error:

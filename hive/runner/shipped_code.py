@@ -6,11 +6,16 @@ import sys
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from types import ModuleType
+from typing import Any
 
+from . import own_packages
 from .changes import apply_change
+from .client_paths import ClientPaths
 from .internals import namespace_folders
 from .workspace import Workspace, copy, remove
 
+MANIFEST_EXTRAS = "extras.json"
+"""In the runner's folder, the manifest's fields that few bundles have, if it has any."""
 _REMEMBERED_LOOKUPS = 1024
 """Far more scripts than a job names. It only bounds the cache."""
 
@@ -31,6 +36,13 @@ class ShippedCode:
         self._found: dict[tuple[str, str], str] = {}
         self._folder: str | None = None
         self._modules_of_folder: dict[str, dict[str, ModuleType]] = {}
+        extras = _read_extras(os.path.join(runner_folder, MANIFEST_EXTRAS))
+        self.client_paths = ClientPaths(self.root, extras.get("origins", ()))
+        own_packages.hide_editable_copies(self.shipped_path)
+        if exported := extras.get("exported"):
+            own_packages.export([os.path.normpath(f"{self.root}/{entry}") for entry in exported])
+        if programs := extras.get("programs"):
+            own_packages.write_programs(programs, os.path.join(runner_folder, "programs"))
 
     def script(self, name: str) -> tuple[str, str, list[str]]:
         """The script's path, which is empty for function calls, its folder and its `sys.path`."""
@@ -129,6 +141,15 @@ class ShippedCode:
             if self.is_shipped(module) and not is_main and chosen(_source(module)):
                 unloaded[name] = sys.modules.pop(name)
         return unloaded
+
+
+def _read_extras(path: str) -> dict[str, Any]:
+    if not os.path.exists(path):
+        return {}
+    import json
+
+    with open(path, "rb") as file:
+        return dict(json.load(file))
 
 
 def _source(module: ModuleType) -> str:

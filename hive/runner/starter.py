@@ -3,12 +3,12 @@
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from tasksupport._pickling import load
+from tasksupport._pickling import NotYetDefined, load
 from tasksupport._script import run_script
 
 from .parts import RunnerParts
@@ -32,7 +32,14 @@ class TaskStarter:
             self._commands.start(task, main)
         elif not task.path:
             _call(task)
-        elif task.id == _FIRST_ROOT_TASK and task.run.mapped:
+        else:
+            self._start_script(task, main)
+
+    def _start_script(self, task: RunnerTask, main: ModuleType) -> None:
+        if paths := self._parts.code.client_paths:
+            with suppress(NotYetDefined):
+                task.args = paths.to_drone(task.args)
+        if task.id == _FIRST_ROOT_TASK and task.run.mapped:
             from .item_watch import ItemWatch
 
             with ItemWatch(task, self._parts) as watch:

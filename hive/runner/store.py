@@ -34,6 +34,9 @@ class RunnerStore(BlobFolder):
         self.input_folders: list[str] = []
         self._inputs: dict[str, tuple[Workspace, str]] = {}
         """For each of those folders, its record and the folder that the user has the file in."""
+        self.workspace: Workspace | None = None
+        """Where the files that arguments name go."""
+        self._laid_out: dict[str, str] = {}
         self._runner_folder = runner_folder
         self._pipes = pipes
         self._last_hashed: tuple[Signature, bool] | None = None
@@ -78,6 +81,21 @@ class RunnerStore(BlobFolder):
 
     def attach(self, item: object, *attachments: Any) -> LoadedAttachments:
         return LoadedAttachments(item, *attachments)
+
+    def lay_out(self, files: tuple[tuple[str, str, bool], ...]) -> None:
+        """A pool's worker is never cleaned, so this also removes those of the call before."""
+        assert self.workspace is not None
+        before, self._laid_out = self._laid_out, {name: digest for name, digest, _ in files}
+        for name in before.keys() - self._laid_out.keys():
+            self.workspace.unplace(name)
+        try:
+            for name, digest, executable in files:
+                self.workspace.place_folder(os.path.dirname(name) if digest else name)
+                if digest and not (before.get(name) == digest and self.workspace.has_placed(name)):
+                    self.workspace.place(name, self.to_read(digest), executable)
+        except OSError as error:
+            self.failure, self._laid_out = error, {}
+            raise
 
     def remove_copies(self, keep: int) -> None:
         while len(self.input_folders) > keep:

@@ -110,6 +110,17 @@ class Workspace:
         self._placed[path] = _summary(os.lstat(path)), source
         return path
 
+    def has_placed(self, relative_path: str) -> bool:
+        return os.path.normpath(os.path.join(self.folder, relative_path)) in self._placed
+
+    def unplace(self, relative_path: str) -> None:
+        """Removes a file that was placed, unless it has been changed or hides a shipped one."""
+        path = os.path.normpath(os.path.join(self.folder, relative_path))
+        with suppress(KeyError, OSError):
+            if self._placed[path][0] == _summary(os.lstat(path)) and path not in self._contents:
+                os.unlink(path)
+                del self._placed[path]
+
     def place_folder(self, relative_path: str) -> None:
         """Makes a folder that the user has too. `clean` removes it, and it is no change."""
         path = os.path.normpath(os.path.join(self.folder, relative_path))

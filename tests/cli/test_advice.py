@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hive.cli.output.advice import advise
+from hive.cli.output.advice import MissedFileAdvice
 from hive.wire.tasks import Failure
 
 
@@ -9,7 +9,7 @@ def advice_after(read, path):
     with pytest.raises(FileNotFoundError) as caught:
         read(path)
     failure = Failure("error", "FileNotFoundError", str(caught.value))
-    return lambda: advise(failure, mapped=False)
+    return lambda: MissedFileAdvice().after(failure)
 
 
 @pytest.mark.parametrize("read", [open, np.loadtxt])
@@ -19,13 +19,13 @@ def test_a_missing_file_gets_advice_only_if_it_is_here(read, tmp_path, monkeypat
     absolute = advice_after(read, str(tmp_path / "my data.txt"))
     assert relative() == absolute() == ""
     (tmp_path / "my data.txt").touch()
-    assert relative().endswith("`--dep 'my data.txt'` before the script's name")
+    assert relative().endswith("`--dep 'my data.txt'` before the script or command")
     assert absolute().endswith("by a relative path")
 
 
 def test_following_the_advice_makes_the_script_work(shared, tmp_path):
     (tmp_path / "data.txt").write_text("seen")
-    shared.script("read.py", "print(open('data.txt').read())")
+    shared.script("read.py", "print(open('DATA.TXT'.lower()).read())")
     done = shared.run("run", "read.py")
     assert done.returncode == 1
     assert "--dep data.txt" in done.stderr.splitlines()[-1]

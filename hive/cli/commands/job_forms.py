@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
+from hive.bundle.argument_files import ArgumentFiles
 from hive.bundle.build import Bundle, build
 from hive.cli.output.terminal import Terminal
 from hive.client.session.spec import make_spec
@@ -56,6 +57,9 @@ class ScriptForm:
     ) -> None:
         self._script, self._args = Path(words[0]), list(words[1:])
         self._source, self._options = source, options
+        self._files = None
+        if source and source.kind not in ("range", "files") and "cwd" not in options:
+            self._files = ArgumentFiles(BlobFolder(""), terminal.error, relative=True)
         braced = {name for arg in self._args for name in re.findall(r"\{([^{}]+)\}", arg)}
         if source and braced and (names := braced.intersection(source.names)):
             terminal.error(
@@ -64,16 +68,25 @@ class ScriptForm:
             )
 
     def build(self, blob_folder: Path, withheld: set[Path]) -> Bundle:
+        source, files = self._source, self._files
+        if source and files:
+            files.settle(next(iter(source.items)) if source.count else ())
+        top = files.top if files else ""
         return build(
             self._script,
             self._options,
             blob_folder,
             args=self._args,
             leave_out=withheld,
+            top=top,
             from_command_line=True,
         )
 
     def spec(self, bundle: Bundle, values: BlobFolder) -> Spec:
+        if self._source and (files := self._files):
+            files.store = values
+            files.use_with(bundle)
+            self._source.attach = lambda item, number: files.attach(item)
         trailing = dump(tuple(self._args), values) if self._args else (b"", ())
         title = shlex.join([self._script.name, *self._args])
         return make_spec("map" if self._source else "run", title, bundle, self._options, trailing)

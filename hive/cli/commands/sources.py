@@ -28,7 +28,7 @@ class ItemSource:
     count: int | None
     notices: list[str] = field(default_factory=list)
     attach: Callable[[Any, int], object] | None = None
-    """For a command: adds to an item, given its number from 1, the files that must go with it."""
+    """Adds to an item, given its number from 1, the files that must go with it."""
     files_of: Callable[[Any, int], Iterable[str]] | None = None
     """With `attach`: the files that the command names for an item, shipped with the job or not."""
     given: object = None

@@ -1,19 +1,18 @@
 """What to do about errors that a script meets as a task, but not under plain Python."""
 
 import os
-import re
 import shlex
+from collections.abc import Iterable
 
+from hive.bundle.missed_files import missed_path
+from hive.wire.records import Output
 from hive.wire.tasks import Failure
 
-# The wording of open(), and that of NumPy's readers.
-_MISSING_FILE = re.compile(r"""\[Errno 2\] [^:]*: ['"](.+)['"]|(.+) not found\.""")
+_KEPT_BYTES = 8192
 
 
 def advise(failure: Failure, mapped: bool) -> str:
     """A sentence for the user, or an empty string."""
-    if failure.type == "FileNotFoundError":
-        return _for_a_file(failure.message)
     if failure.type == "ModuleNotFoundError":
         return (
             "a drone lacks that module: install its package on this machine, and it follows the "
@@ -39,13 +38,24 @@ def advise_on_stderr(printed: bytes) -> str:
     )
 
 
-def _for_a_file(message: str) -> str:
-    found = _MISSING_FILE.fullmatch(message)
-    path = found and (found[1] or found[2])
-    if not (path and os.path.exists(path)):
-        return ""
-    how = ", and open it by a relative path" if os.path.isabs(path) else ""
-    return (
-        f"{path} is here, but a task has only the files that were shipped: "
-        f"put `--dep {shlex.quote(path)}` before the script's name{how}"
-    )
+class MissedFileAdvice:
+    """Looks at the end of what tasks have printed to stderr, since a program says it only there."""
+
+    def __init__(self) -> None:
+        self._printed = b""
+
+    def note(self, outputs: Iterable[Output]) -> None:
+        for output in outputs:
+            if output.stream == 2:
+                self._printed = (self._printed + output.data[-_KEPT_BYTES:])[-_KEPT_BYTES:]
+
+    def after(self, failure: Failure) -> str:
+        """A sentence for the user, or an empty string."""
+        printed, self._printed = self._printed, b""
+        if not (path := missed_path(f"{os.fsdecode(printed)}\n{failure.message}")):
+            return ""
+        how = ", and open it by a relative path" if os.path.isabs(path) else ""
+        return (
+            f"{path} is here, but a task has only the files that were shipped: "
+            f"put `--dep {shlex.quote(path)}` before the script or command{how}"
+        )

@@ -5,12 +5,14 @@ import os
 import threading
 from collections.abc import Generator, Iterable
 from concurrent.futures import Future
+from functools import partial
 from pathlib import Path
 from typing import Any, Self, Unpack
 from weakref import WeakSet
 
+from hive.bundle.argument_files import ArgumentFiles
 from hive.bundle.build import Bundle, build
-from hive.client.api.calls import CallJobs
+from hive.client.api.calls import OPEN_JOBS, CallJobs
 from hive.client.api.connect import open_session
 from hive.client.api.future import stop
 from hive.client.api.script_map import ScriptMap
@@ -18,9 +20,10 @@ from hive.client.options import JobOptions, StrPath, check_job_options
 from hive.client.session.packages import with_packages
 from hive.client.session.session import Session
 from hive.client.session.spec import make_spec
-from hive.wire.records import Item
+from hive.wire.records import Item, Notice
 from hive.wire.tasks import Spec
 from tasksupport._options import Options
+from tasksupport._pickling import are_few_numbers
 from tasksupport._values import dump
 
 
@@ -31,6 +34,8 @@ class Client:
     _calls: CallJobs
     _maps: "WeakSet[ScriptMap]"
     _maps_lock: threading.Lock
+    _files: dict[object, ArgumentFiles]
+    """By script and options."""
 
     def __init__(self) -> None:
         raise TypeError("a Client comes from hive.connect() or hive.local()")
@@ -41,6 +46,7 @@ class Client:
         client._session = open_session(address, local, slots)
         client._calls = CallJobs(client._session)
         client._maps, client._maps_lock = WeakSet(), threading.Lock()
+        client._files = {}
         atexit.register(client.close)
         return client
 
@@ -61,10 +67,16 @@ class Client:
         """Starts the script, and returns a future for its result."""
         self._session.check()
         _refuse_function(script)
-        item = Item(*dump(args, self._session.values))
         chosen = check_job_options(options) if options else {}
         key = os.getcwd(), os.fspath(script), repr(chosen) if chosen else ""
-        return self._calls.submit(key, lambda: self._describe(script, chosen), chosen, item)
+        if (files := self._files.get(key)) is None:
+            if len(self._files) > OPEN_JOBS:
+                self._files.clear()
+            files = self._files[key] = self._argument_files(chosen)
+        named = args if are_few_numbers(args) else files.attach(args)
+        item = Item(*dump(named, self._session.values))
+        describe = partial(self._describe, script, chosen, files)
+        return self._calls.submit((key, files.version), describe, chosen, item)
 
     def map(
         self,
@@ -114,17 +126,33 @@ class Client:
         self._session.check()
         _refuse_function(script)
         chosen = check_job_options(options)
-        _, spec = self._describe(script, chosen, args)
-        script_map = ScriptMap(self._session, spec, items, chosen)
+        files = self._argument_files(chosen)
+        files.settle(items[:1] if isinstance(items, list | tuple) else ())
+        _, spec = self._describe(script, chosen, files, args)
+        script_map = ScriptMap(self._session, spec, items, chosen, files)
         with self._maps_lock:
             self._maps.add(script_map)
         return script_map
 
+    def _argument_files(self, options: Options) -> ArgumentFiles:
+        return ArgumentFiles(self._session.values, self._warn, "cwd" not in options)
+
+    def _warn(self, text: str) -> None:
+        self._session.notify(Notice("warning", text))
+
     def _describe(
-        self, script: StrPath, options: Options, trailing: tuple[object, ...] = ()
+        self,
+        script: StrPath,
+        options: Options,
+        files: ArgumentFiles,
+        trailing: tuple[object, ...] = (),
     ) -> tuple[Bundle, Spec]:
         values = self._session.values
-        bundle = build(Path(script), options, Path(values.path))
+        named = (*trailing, *files.for_bundle.copy())
+        bundle = build(Path(script), options, Path(values.path), args=named, top=files.top)
+        files.use_with(bundle)
+        for notice in bundle.notices:
+            self._warn(notice)
         dumped = dump(trailing, values) if trailing else (b"", ())
         spec = make_spec("calls", Path(script).name, bundle, options, dumped)
         return bundle, with_packages(spec, bundle, options, self._session)

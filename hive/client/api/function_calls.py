@@ -8,13 +8,13 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future
 from itertools import islice
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from hive.bundle.build import Bundle, build_for_functions
+from hive.bundle.build import Bundle
 from hive.client.api.call_job import CallLimit
+from hive.client.api.call_needs import PoolNeeds
 from hive.client.api.calls import CallJobs
 from hive.client.api.chunks import run_chunk
 from hive.client.api.dask_shuffle import refuse_disk_shuffle
@@ -47,9 +47,9 @@ class FunctionCalls:
         self.options = options
         self.workers = workers
         self._session = session = jobs.session
-        self._packer = CallPacker(
-            session.values, workers.initializer, workers.initargs, workers.max_tasks_per_child
-        )
+        self._needs = PoolNeeds(options, session.values, bool(session.embedded), session.notify)
+        self._needs_version = self._needs.version
+        self._packer = CallPacker(session.values, *workers[1:], self._needs)
         session.blobs.pin(self._packer, self._packer.blobs)
         self._limit: CallLimit | None = None
         # An embedded hive never grows, so its slots may keep to the limit at no cost.
@@ -88,6 +88,8 @@ class FunctionCalls:
                 refuse_disk_shuffle(item)
         except (CannotTravel, TooLarge) as error:
             return failed_future(error)
+        if self._needs_version != (version := self._needs.version):
+            self._needs_version, at_once = version, False
         future = self.jobs.submit(
             (self._packer.pool, python),
             lambda: self._describe(fn if named is None else named, python),
@@ -128,7 +130,7 @@ class FunctionCalls:
             yield self.submit(pickled, args, {}, fn)
 
     def _describe(self, fn: object, python: str) -> tuple[Bundle, Spec]:
-        bundle = build_for_functions(self.options, Path(self._session.values.path))
+        bundle = self._needs.build()
         name = getattr(fn, "__qualname__", type(fn).__name__)
         spec = make_spec("calls", f"Executor: {name}, …", bundle, self.options)
         spec = replace(spec, python=python, pool=self._packer.pool)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from types import FunctionType
 from typing import Any
 
+from hive.client.api.call_needs import PoolNeeds
 from hive.client.api.program_globals import PackedGlobals, ProgramGlobals
 from hive.client.api.program_logging import describe_logging
 from hive.client.api.program_pickling import CallPickler, PoolShared, Program, share_with_pool
@@ -30,6 +31,7 @@ from tasksupport._pickling import (
     store_as_blob,
 )
 from tasksupport._pool import GlobalEntry
+from tasksupport._shared import NamedFile
 
 _THIS_PYTHON = "=={}.{}.*".format(*sys.version_info)
 _INLINE_SETTINGS_BYTES = 512
@@ -43,6 +45,8 @@ class PickledFunction:
     data: bytes
     blobs: tuple[str, ...]
     needs_this_python: bool
+    files: tuple[NamedFile, ...] = ()
+    """Those that it names by what it holds, as a `partial` or a batch of joblib's does."""
 
 
 class CallPacker:
@@ -57,7 +61,9 @@ class CallPacker:
         initializer: Callable[..., object] | None = None,
         initargs: tuple[Any, ...] = (),
         max_tasks_per_child: int | None = None,
+        needs: PoolNeeds | None = None,
     ) -> None:
+        self._needs = needs
         self.pool = os.urandom(8).hex()
         """For the `pool` of its jobs' specs, which gives these calls runners of their own."""
         self.blobs: list[str] = []
@@ -66,7 +72,7 @@ class CallPacker:
         self._initializer = initializer
         self._initargs = tuple(initargs)
         self._max_tasks = max_tasks_per_child
-        self._program = Program(has_initializer=initializer is not None)
+        self._program = Program(initializer is not None, needs)
         self._globals = ProgramGlobals(self._program, values)
         self._settings: PickledFunction | None = None
         self._settings_lock = threading.Lock()
@@ -85,6 +91,9 @@ class CallPacker:
         pickled = PickledFunction(data, (*packed.blobs, *blobs), _needs_this_python(packed))
         if not pickled.needs_this_python and is_importable(fn):
             self._last_imported = fn, pickled
+        elif self._needs and (type(fn) is not FunctionType or fn.__closure__ or fn.__defaults__):
+            pickled.files = self._needs.arguments.files_for(fn)
+            pickled.blobs += tuple(digest for _, digest, _ in pickled.files if digest)
         return pickled
 
     def pack(
@@ -96,6 +105,7 @@ class CallPacker:
         blobs = {*settings.blobs, *function.blobs}
         pinned = settings.needs_this_python or function.needs_this_python
         entries: list[GlobalEntry] = []
+        files = function.files
         if not kwargs and are_few_numbers(args):
             arguments = pickle.dumps((args, {}), PROTOCOL)
         else:
@@ -103,7 +113,13 @@ class CallPacker:
             entries = packed.entries
             blobs |= packed.blobs
             pinned |= _needs_this_python(packed)
-        call, spilled = self._dump_plain((settings.data, function.data, entries, arguments))
+            if self._needs and (
+                named := self._needs.arguments.files_for((*args, *kwargs.values()))
+            ):
+                files += named
+                blobs.update(digest for _, digest, _ in named if digest)
+        fields = settings.data, function.data, entries, arguments
+        call, spilled = self._dump_plain((*fields, files) if files else fields)
         return Item(call, (*blobs, *spilled)), _THIS_PYTHON if pinned else ""
 
     def take_modules(self) -> set[str]:
@@ -154,6 +170,8 @@ class CallPacker:
             except CannotTravel as error:
                 raise CannotTravel(f"The pool's initializer cannot be sent. {error}") from None
             settings["initializer"] = packed.entries, data
+            if self._needs:
+                self._needs.add_value((self._initializer, *self._initargs))
         dumped = dump(settings, self._values)
         if len(dumped[0]) > _INLINE_SETTINGS_BYTES:
             dumped = store_as_blob(dumped, self._values)

@@ -209,6 +209,8 @@ class ProgramGlobals:
         module = old.module if old and old.value is value else self._module_with(name, value)
         new = _PickledGlobal(value, old.rebindings if old else 0, module)
         data = b"" if value is _GONE else self._write(name, new)
+        if self._program.needs and name != "__file__" and not (old and old.entry[4] == data):
+            self._program.needs.add_value(value)
         versions = [self._current[other].entry[1] for other in new.referred]
         version = blake2b(
             b"".join([data, *versions, b"%d" % new.rebindings]), digest_size=12

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import lru_cache
 from pickle import PickleBuffer
 from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType, WrapperDescriptorType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from tasksupport import _functions, _pool, _standard_objects
 from tasksupport._blobs import BlobFolder
@@ -28,6 +28,9 @@ from tasksupport._pickling import (
 )
 from tasksupport._shared import Shared, share
 
+if TYPE_CHECKING:
+    from hive.client.api.call_needs import PoolNeeds
+
 Address = tuple[str, int]
 """The global that an object travels in, and its position among that global's mutable objects."""
 
@@ -41,7 +44,8 @@ _FINDS_DEFINITIONS = frozenset({"globals", "__subclasses__"})
 class Program:
     """The namespace of the user's script or notebook."""
 
-    def __init__(self, has_initializer: bool) -> None:
+    def __init__(self, has_initializer: bool, needs: "PoolNeeds | None" = None) -> None:
+        self.needs = needs
         self.namespace: dict[str, Any] = vars(sys.modules["__main__"])
         self.has_initializer = has_initializer
         self.modules: set[str] | None = set()
@@ -206,6 +210,8 @@ class _ProgramReducer(Reducer):
     def _note_globals(self, code: CodeType) -> None:
         pickler, names = self._pickler, _functions.global_names(code)
         pickler.names.update(dict.fromkeys(names))
+        if pickler.program.needs:
+            pickler.program.needs.add_function(code)
         if not _EVALUATES_TEXT.isdisjoint(names):
             pickler.names.update(dict.fromkeys(_functions.words_in_strings(code)))
         if not _FINDS_DEFINITIONS.isdisjoint(_functions.mentioned_names(code)):

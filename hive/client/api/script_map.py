@@ -8,6 +8,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from hive import limits
+from hive.bundle.argument_files import ArgumentFiles
 from hive.client.api.calls import KEEP_SECONDS
 from hive.client.api.output import ProgramOutput
 from hive.client.api.program_saver import ProgramSaver
@@ -46,7 +47,9 @@ class ScriptMap:
         spec: Spec,
         items: Iterable[object],
         options: Options,
+        files: ArgumentFiles,
     ) -> None:
+        self._files = files
         self._session = session
         self._spec = replace(spec, keep=KEEP_SECONDS)
         self._items: range | Iterator[object] | None = iter(items)
@@ -139,7 +142,7 @@ class ScriptMap:
         values, most = self._session.values, job.size + WINDOW_BYTES // 16
         for _ in range(room):
             try:
-                item = Item(*dump((next(items),), values))
+                item = Item(*dump((self._files.attach(next(items)),), values))
             except Exception as error:
                 # As with the built-in map, the results before it come first.
                 self._items_error = None if isinstance(error, StopIteration) else error

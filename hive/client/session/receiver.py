@@ -1,11 +1,13 @@
 """What every reader of a job does with its events, before any of it is shown or returned."""
 
 import logging
+import os
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from hive import limits
+from hive.bundle.missed_files import missed_path
 from hive.client.core.channel import Rewound
 from hive.client.core.outcomes import OutcomeTracker, Update
 from hive.client.session.decisions import log, task_name
@@ -153,4 +155,9 @@ def value_of(session: Session, outcome: Outcome) -> Any:
 
 def error_of(session: Session, outcome: Outcome) -> TaskError:
     assert outcome.failure
-    return rebuild_error(outcome.failure.fault(), outcome.value, session.values)
+    error = rebuild_error(outcome.failure.fault(), outcome.value, session.values)
+    if path := missed_path(outcome.failure.message):
+        how = ", and open it by a relative path" if os.path.isabs(path) else ""
+        for each in filter(None, (error, error.__cause__)):
+            each.add_note(f"{path} is here, but was not shipped. Give deps=[{path!r}]{how}.")
+    return error

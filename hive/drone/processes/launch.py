@@ -18,9 +18,11 @@ from hive.runner import workspace
 from hive.runner.client_packages import FOLDER_VARIABLE
 from hive.runner.frames import RunnerDescriptors
 from hive.runner.protocol import Setup, WrittenFile
+from hive.runner.shipped_code import MANIFEST_EXTRAS
 
 _BOOT = Path(workspace.__file__).with_name("boot.py")
 _MANIFEST = ".hive-bundle.json"
+_EXTRA_FIELDS = ("exported", "programs", "origins")
 _LINKED_PACKAGES = ("tasksupport", "cloudpickle")
 _THREAD_LIMITS = (
     "OMP_NUM_THREADS",
@@ -107,6 +109,8 @@ class RunnerFolders:
             return None
         manifest = json.loads((folder / "bundle" / _MANIFEST).read_bytes())
         (folder / "bundle" / _MANIFEST).unlink()
+        if extras := {name: manifest[name] for name in _EXTRA_FIELDS if name in manifest}:
+            (folder / MANIFEST_EXTRAS).write_text(json.dumps(extras))
         cwd = "" if setup.cwd is None else os.path.abspath(setup.cwd)
         folders = [str(self._blobs), str(folder), str(bundle.resolve()), cwd]
         return [setup.pool, *folders, manifest["cwd"], *manifest["path"]]

@@ -52,6 +52,8 @@ class CommandStarter:
             environment = self._environment
             item = self._lay_out(plan, *load(own, self._parts.store))
         words, variables = plan.fill(item, int.from_bytes(task.id[:8]) + 1)
+        if paths := self._parts.code.client_paths:
+            words = [word if word == plan.script else paths.to_drone(word) for word in words]
         line = None
         if words[0] in PYTHON_NAMES:
             words[0], line = sys.executable, read_python_line(words)
