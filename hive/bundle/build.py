@@ -84,11 +84,11 @@ def build(
     blob_folder: Path,
     *,
     args: Sequence[object] = (),
-    leave_out: Collection[Path] = (),
+    withheld: Collection[Path] = (),
     top: str = "",
     from_command_line: bool = False,
 ) -> Bundle:
-    """For the script form. `leave_out` has the files that travel with their items.
+    """For the script form. The `withheld` files ship only if they are imported, or are deps.
 
     `top` is a folder that the bundle must have room for, as items name files under it.
     """
@@ -100,7 +100,7 @@ def build(
         for work_here in (whole or top not in ("", os.getcwd()), True):
             contents = BundleContents(FileSnapshot(), blob_folder)
             beside = Path(main.place).parent
-            chosen = Selection(contents, options, client, project, beside, work_here, leave_out)
+            chosen = Selection(contents, options, client, project, beside, work_here, withheld)
             if whole:
                 chosen.add_project()
             chosen.room.update([top] if work_here and top else [])
@@ -122,18 +122,21 @@ def build_for_command(
     script: Path | None = None,
     module: str = "",
     leave_out: Collection[Path] = (),
+    withheld: Collection[Path] = (),
 ) -> Bundle:
     """For the command form. `script` or `module` is what the command gives to `python`, if any.
 
     `commands` has the words of further commands, such as those in a shell's code. `leave_out` has
-    the files that travel with their items. Tasks start in the bundle's copy of the current folder.
+    the files that travel with their items, and `withheld` is as for `build`. Tasks start in the
+    bundle's copy of the current folder.
     """
     with _unreadable_as_input_error():
         project, main = _project(options), main_script(script) if script else None
         contents = BundleContents(FileSnapshot(), blob_folder)
         beside = Path(main.place).parent if main else Path.cwd()
         client = python_for_command(project)
-        chosen = Selection(contents, options, client, project, beside, True, leave_out)
+        chosen = Selection(contents, options, client, project, beside, True, withheld)
+        chosen.leave_to_items(leave_out)
         # With --cwd, tasks would not be in the project's copy.
         by_default = project and not {"project", "cwd"} & options.keys()
         if by_default or _asks_for_project(options, project):

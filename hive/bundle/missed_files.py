@@ -48,4 +48,4 @@ def _copied_from(name: str) -> Iterator[str]:
     above = (os.path.join(folder, name) for folder in (here, *here.parents))
     yield from map(os.path.relpath, filter(os.path.exists, above))
     for levels in ("*/", "*/*/"):
-        yield from glob.iglob(levels + glob.escape(name))
+        yield from map(os.path.normpath, glob.iglob(levels + glob.escape(name)))

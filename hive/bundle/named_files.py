@@ -6,6 +6,7 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from fnmatch import fnmatchcase
+from pathlib import Path
 from typing import NamedTuple
 
 from hive.bundle.client_python import is_environment
@@ -48,7 +49,7 @@ class NamedFiles:
         working: PlacedPath | None,
         project: str | None,
         rules: ShippingRules,
-        leave_out: Collection[str],
+        withheld: Collection[Path],
     ) -> None:
         """`working` is None when tasks run in a folder of the drone's."""
         self.notices: dict[str, None] = {}
@@ -62,7 +63,9 @@ class NamedFiles:
         self._working = working
         self._project = project
         self._rules = rules
-        self._leave_out = leave_out
+        self._withheld = {os.path.abspath(file) for file in withheld}
+        self.left_out = set(self._withheld)
+        """No folder or pattern brings these files in."""
         self._bytes_left, self._files_left, self._watches_left = MAX_BYTES, MAX_FILES, _MAX_WATCHED
         self._listings: dict[str, frozenset[str]] = {}
         self._done: set[tuple[object, ...]] = set()
@@ -100,8 +103,8 @@ class NamedFiles:
                     self._add(folder, f".{text[1:]}", use, True)
                 elif text.startswith(f"{UNKNOWN}/"):
                     self._add_tail(text[2:], use, folder)
-                else:
-                    if self._working and self._add(self._working, text, use, False):
+                elif self._working:
+                    if self._add(self._working, text, use, False):
                         self.used_working = True
                     if use in (Use.MENTION, Use.READ) and UNKNOWN not in text:
                         self._tails.add(text)
@@ -254,7 +257,7 @@ class NamedFiles:
         for path, is_folder in matches:
             if path.place in self._contents.files or not self._is_excluded(path.source):
                 yield path, is_folder
-            elif tell and not is_folder and path.source not in self._leave_out:
+            elif tell and not is_folder and path.source not in self.left_out:
                 tell, shown = False, _shown(os.path.dirname(path.source))
                 self.notices[
                     f"The code lists files such as {_shown(path.source)}, which are ignored and "
@@ -270,8 +273,8 @@ class NamedFiles:
             if path.place in self._contents.files:
                 continue
             if not is_folder:
-                travels_alone = not one_file and path.source in self._leave_out
-                if travels_alone or not (status := status_of(path.source)):
+                stays = path.source in (self._withheld if one_file else self.left_out)
+                if stays or not (status := status_of(path.source)):
                     continue
                 size += status.st_size
             new.append((path, is_folder))

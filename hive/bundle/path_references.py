@@ -90,11 +90,11 @@ class _PathFinder:
 
     def _may_be_read(self, name: str, seen: set[str]) -> bool:
         seen.add(name)
-        uses = self._uses[name] - {None}
+        uses = self._uses[name] - {None, Use.FOLDER}
         return not uses or any(
             (use[0] not in seen and len(seen) < 100 and self._may_be_read(use[0], seen))
             if isinstance(use, tuple)
-            else use not in (Use.WRITE, Use.APPEND, Use.FOLDER)
+            else use not in (Use.WRITE, Use.APPEND)
             for use in uses
         )
 

@@ -42,7 +42,7 @@ class Selection:
         project: Path | None,
         beside: Path | None,
         work_here: bool,
-        leave_out: Collection[Path] = (),
+        withheld: Collection[Path] = (),
     ) -> None:
         """`beside` goes first on sys.path. Tasks work there, but for `work_here` or a dep."""
         self.contents = contents
@@ -53,8 +53,7 @@ class Selection:
         self.skips_appended = False
         """Leave out files that code appends to, since they would keep changing."""
         self._memo = memo = BuildMemo(os.getcwd())
-        self._leave_out = {os.path.abspath(path) for path in leave_out}
-        self.room = {os.path.dirname(file) for file in self._leave_out}
+        self.room: set[str] = set()
         """Folders that must be inside the bundle, since files will be put there for a task."""
         placed_deps, working = place_deps(options.get("deps", []), beside or Path.cwd(), work_here)
         self.working = PlacedPath(os.getcwd(), working)
@@ -74,7 +73,7 @@ class Selection:
             IgnoreRules((HIVE,), self.project, contents.snapshot, memo, hidden_files=True),
         )
         relative_to = None if "cwd" in options else self.working
-        self.named = NamedFiles(contents, relative_to, self.project, self._rules, self._leave_out)
+        self.named = NamedFiles(contents, relative_to, self.project, self._rules, withheld)
         self._installs = editables.editable_installs(client)
         self._metadata: set[str] = set()
         self._programs: dict[str, str] = {}
@@ -91,12 +90,18 @@ class Selection:
             else:
                 self.walker.add_module(module)
 
+    def leave_to_items(self, files: Collection[Path]) -> None:
+        """They travel with their items, and so ship only if they are named one by one."""
+        paths = {os.path.abspath(file) for file in files}
+        self.named.left_out |= paths
+        self.room.update(map(os.path.dirname, paths))
+
     def add_project(self) -> None:
         assert self.project is not None
         contents, before = self.contents, self.contents.bytes
         contents.advice, self.named.shipped_project = _PROJECT_ADVICE, self.project
         entries = contents.walk(PlacedPath.at(self.project), self._rules.project.keep)
-        files = contents.add_entries(e for e in entries if e[0].source not in self._leave_out)
+        files = contents.add_entries(e for e in entries if e[0].source not in self.named.left_out)
         self._project_modules = [file for file in files if file.source.endswith(".py")]
         if (size := contents.bytes - before) > LARGE_PROJECT_BYTES:
             self.named.notices[

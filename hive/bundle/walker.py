@@ -1,6 +1,7 @@
 """Follows imports and subtask scripts from file to file, adding the user's own to a bundle."""
 
 import fnmatch
+import glob
 import os
 import sys
 from collections import deque
@@ -197,7 +198,9 @@ class DependencyWalker:
             ]
             if sure and not any(found) and UNKNOWN not in module:
                 self.unresolved.add(module)
-        foreign = search.has_installed_part(name) or (sure and not portions)
+        # A folder of logs may well have the name of the package that wrote them.
+        is_local = any(_holds_modules(f"{root.source}/{name}") for root in portions)
+        foreign = search.has_installed_part(name) or (sure and not (is_local or name in self.own))
         if foreign and name.isidentifier() and name not in sys.stdlib_module_names:
             self.imports.add(name)
 
@@ -265,6 +268,11 @@ def _has_regular(root: str, name: str) -> bool:
         with suppress(zipfile.BadZipFile), zipfile.ZipFile(root) as archive:
             return any(each.startswith((f"{name}/", f"{name}.py")) for each in archive.namelist())
     return bool(package_file(f"{root}/{name}") or module_file(f"{root}/{name}"))
+
+
+def _holds_modules(folder: str) -> bool:
+    near = (glob.iglob(f"{glob.escape(folder)}/{inner}") for inner in ("*.py", "*/__init__.py"))
+    return any(map(any, near))
 
 
 def _may_hold_modules(folder: str, names: list[str]) -> Iterable[str]:

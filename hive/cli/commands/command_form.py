@@ -73,8 +73,8 @@ class CommandForm:
             commands=commands,
             script=Path(script) if script else None,
             module=next((line.target for line in lines if line.kind == "module"), ""),
-            leave_out=(own_files | above | withheld)
-            - {Path(os.path.abspath(file)) for file in named},
+            leave_out=own_files | above,
+            withheld=withheld,
         )
         self._plan = self._plan._replace(script=script, folders=self._files.fixed_folders())
         if source is None:

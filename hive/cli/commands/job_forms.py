@@ -77,7 +77,7 @@ class ScriptForm:
             self._options,
             blob_folder,
             args=self._args,
-            leave_out=withheld,
+            withheld=withheld,
             top=top,
             from_command_line=True,
         )
