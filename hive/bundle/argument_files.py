@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 from hive.bundle.client_python import is_environment
 from hive.bundle.contents import is_within, size_text
+from hive.bundle.data_files import MAX_BYTES
 from hive.bundle.ignore_rules import HIVE, IgnoreRules, is_secret
-from hive.bundle.named_files import MAX_BYTES
 from hive.bundle.project import holds_everything
 from hive.bundle.snapshot import FileSnapshot
 from hive.errors import InputError

@@ -11,10 +11,10 @@ from hive.bundle.archive import EXTRAS
 from hive.bundle.client_python import ClientPython, is_environment
 from hive.bundle.command_words import CommandNames, paths_in_word, read_shell
 from hive.bundle.contents import BundleContents, PlacedPath, is_within, name_under, size_text
+from hive.bundle.data_files import DataFiles, ShippingRules
 from hive.bundle.deps import add_dep, place_deps
 from hive.bundle.ignore_rules import GIT, HIVE, IgnoreRules
 from hive.bundle.memo import BuildMemo
-from hive.bundle.named_files import NamedFiles, ShippingRules
 from hive.bundle.path_references import Use
 from hive.bundle.scope import HERE, UNKNOWN
 from hive.bundle.search_path import SearchPath, is_users_own, place_module
@@ -73,7 +73,7 @@ class Selection:
             IgnoreRules((HIVE,), self.project, contents.snapshot, memo, hidden_files=True),
         )
         relative_to = None if "cwd" in options else self.working
-        self.named = NamedFiles(contents, relative_to, self.project, self._rules, withheld)
+        self.named = DataFiles(contents, relative_to, self.project, self._rules, withheld)
         self._installs = editables.editable_installs(client)
         self._metadata: set[str] = set()
         self._programs: dict[str, str] = {}

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from hive.bundle import named_files
+from hive.bundle import data_files
 from hive.bundle.build import build
 
 IMPORTS = "import glob, json, os, sys\nfrom pathlib import Path\n"
@@ -154,7 +154,7 @@ def test_a_home_folder_is_never_swept_up(desk, monkeypatch, code):
 
 
 def test_a_large_folder_stays_with_a_notice_but_the_files_named_in_it_ship(desk, monkeypatch):
-    monkeypatch.setattr(named_files, "MAX_GUESSED_BYTES", 2**20)
+    monkeypatch.setattr(data_files, "MAX_GUESSED_BYTES", 2**20)
     desk.write({**DATA, "data/big": bytes(2**21), "main.py": "load('data', 'a.csv')"})
     bundle = desk.build()
     assert sources(desk, bundle) == {"main.py", "data/a.csv"}

@@ -40,7 +40,7 @@ class ShippingRules(NamedTuple):
     named: IgnoreRules
 
 
-class NamedFiles:
+class DataFiles:
     """Resolves names against the user's disk. What is too large is left out, with a notice."""
 
     def __init__(
