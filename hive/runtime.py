@@ -40,6 +40,7 @@ class NodeRuntime:
             else:
                 await self.loop.accept(channel, on_accept)
 
+        self.transfers.on_listening(sock.getsockname()[1])
         self.nursery.start_soon(tls.serve, sock, self.credentials, handle)
 
     def why_alone(self, failures: dict[Address, Loss], brief: bool = False) -> str:

@@ -1,27 +1,26 @@
-"""The blob protocol's requests and replies, and the moving of content, which threads do."""
+"""The blob protocol's requests and replies. docs/protocol-transport.md describes them."""
 
 import struct
-import threading
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from enum import Enum
-from functools import partial
 from io import FileIO
 from typing import NamedTuple
 
 import trio
 
-from hive import limits
+from hive import limits, settings
+from hive.blobs import content
+from hive.blobs.arrival import Arrival
 from hive.blobs.meters import Meter
-from hive.blobs.store import DamagedBlob, Draft, NoRoom
+from hive.blobs.store import NoRoom
 from hive.errors import HiveError, ProtocolError
 from hive.net.channel import BlockingChannel, Channel, ChannelError
+from hive.wire.tasks import Address
 from hive.wire.world import Loss
 
-CHUNK_BYTES = limits.MIB
-"""Large enough that handing each chunk to a thread costs little."""
-_REQUEST = struct.Struct("!c32sQI")
-_REPLY = struct.Struct("!cQ")
+_REQUEST = struct.Struct("!c32sQIHH")
+_REPLY = struct.Struct("!cQH")
 _TEXT_BYTES = 4096
 """Room for an error that quotes a few paths."""
 _SHORTEST_TIMEOUT = 0.1
@@ -32,7 +31,11 @@ class Verb(Enum):
     """What a request asks for."""
 
     GET = b"G"
+    FIND = b"F"
+    READ = b"R"
+    REPORT = b"T"
     OBTAIN = b"O"
+    BEGIN = b"B"
     PUT = b"P"
     CHECK = b"C"
 
@@ -49,26 +52,34 @@ class Status(Enum):
     ERROR = b"E"
     NO_ROOM = b"N"
     ELSEWHERE = b"L"
-
-
-_WITH_TEXT = (Status.ERROR, Status.NO_ROOM, Status.ELSEWHERE)
+    CHAIN = b"K"
+    ARRIVING = b"A"
 
 
 class Reply(NamedTuple):
-    """One reply. `size` is that of the content that follows, if any does."""
+    """One reply. `size` is that of the whole blob, where it matters."""
 
     status: Status
     size: int
-    text: str = ""
+    text: str
+
+    def expect(self, status: Status) -> None:
+        if self.status is not status:
+            raise ProtocolError(f"it replied {self.status.name} where {status.name} was due")
 
 
 class Request(NamedTuple):
-    """One request. `timeout` is the silence after which its asker gives up."""
+    """One request."""
 
     verb: Verb
     digest: str
-    size: int
+    number: int
+    """The blob's size or an offset in it, according to the verb."""
     timeout: float
+    """The silence after which the asker gives up."""
+    port: int
+    """Where the asker listens, or zero."""
+    text: str
 
 
 class BlobConnection:
@@ -78,42 +89,49 @@ class BlobConnection:
         self.channel = channel
         self._timeout = timeout
 
-    async def ask(self, verb: Verb, digest: str, size: int = 0) -> Reply:
+    async def ask(
+        self, verb: Verb, digest: str, number: int = 0, port: int = 0, text: str = ""
+    ) -> Reply:
         milliseconds = min(int(self._timeout * 1000), 2**32 - 1)
-        await self._send(_REQUEST.pack(verb.value, bytes.fromhex(digest), size, milliseconds))
+        name, data = bytes.fromhex(digest), _encode(text)
+        await self._send(
+            _REQUEST.pack(verb.value, name, number, milliseconds, port, len(data)) + data
+        )
         return await self.next_reply()
 
     async def next_reply(self) -> Reply:
         """Raises HiveError or NoRoom, with the other side's words, for an error."""
         while True:
-            code, size = _REPLY.unpack(await self._receive(_REPLY.size, self._timeout))
+            code, size, length = _REPLY.unpack(await self._receive(_REPLY.size, self._timeout))
             try:
                 status = Status(code)
             except ValueError:
                 raise ProtocolError(f"unknown reply {code!r} about a blob") from None
-            if size > (_TEXT_BYTES if status in _WITH_TEXT else limits.BLOB_BYTES):
+            if size > limits.BLOB_BYTES:
                 raise ProtocolError(f"a reply of {size:,} bytes is over the limit")
-            if status in _WITH_TEXT:
-                text = (await self._receive(size, self._timeout)).decode(errors="replace")
-                if status is Status.ELSEWHERE:
-                    return Reply(status, 0, text)
+            text = await self._receive_text(length)
+            if status in (Status.ERROR, Status.NO_ROOM):
                 raise NoRoom(text) if status is Status.NO_ROOM else HiveError(text)
             if status is not Status.WAIT:
-                return Reply(status, size)
+                return Reply(status, size, text)
 
     async def next_request(self, within: float) -> Request:
-        code, digest, size, timeout = _REQUEST.unpack(await self._receive(_REQUEST.size, within))
+        head = await self._receive(_REQUEST.size, within)
+        code, digest, number, milliseconds, port, length = _REQUEST.unpack(head)
         try:
-            return Request(Verb(code), digest.hex(), size, max(timeout / 1000, _SHORTEST_TIMEOUT))
+            verb = Verb(code)
         except ValueError:
             raise ProtocolError(f"unknown request {code!r} about a blob") from None
+        timeout = max(milliseconds / 1000, _SHORTEST_TIMEOUT)
+        return Request(verb, digest.hex(), number, timeout, port, await self._receive_text(length))
 
-    async def reply(self, status: Status, size: int = 0) -> None:
-        await self._send(_REPLY.pack(status.value, size))
+    async def reply(self, status: Status, size: int = 0, text: str = "") -> None:
+        data = _encode(text)
+        await self._send(_REPLY.pack(status.value, size, len(data)) + data)
 
-    async def reply_with_text(self, status: Status, text: str) -> None:
-        data = text.encode(errors="replace")[:_TEXT_BYTES]
-        await self._send(_REPLY.pack(status.value, len(data)) + data)
+    def address_in(self, reply: Reply) -> Address | None:
+        """The node that a reply names, if any, as it must be dialled from here."""
+        return settings.parse_address(reply.text).told_by(self.channel.host) if reply.text else None
 
     def broken(self, reason: str) -> ChannelError:
         """The error that ends a connection on which the two sides are no longer in step."""
@@ -131,15 +149,25 @@ class BlobConnection:
         except ExceptionGroup as group:
             raise group.exceptions[0] from None
 
-    async def send_content(self, file: FileIO, meter: Meter) -> None:
-        """Raises DamagedBlob if the file cannot be read, which leaves the connection useless."""
-        await self.channel.in_thread(
-            lambda blocking: _send_file(blocking, file, meter), self._timeout
-        )
+    async def send_content(
+        self, file: FileIO, meter: Meter, arrival: Arrival | None = None
+    ) -> None:
+        """Sends from `meter.done` on. With an `arrival`, the file is that one's.
 
-    async def receive_content(self, draft: Draft, meter: Meter) -> None:
+        Raises DamagedBlob if the file cannot be read, which leaves the connection useless.
+        """
+
+        def send(channel: BlockingChannel) -> None:
+            if arrival:
+                content.send_arriving(channel, file, meter, arrival, self._timeout)
+            else:
+                content.send_file(channel, file, meter)
+
+        await self.channel.in_thread(send, self._timeout)
+
+    async def receive_content(self, arrival: Arrival, to_the_end: bool = False) -> None:
         await self.channel.in_thread(
-            lambda blocking: _fill_draft(blocking, draft, meter), self._timeout
+            lambda channel: content.receive(channel, arrival, to_the_end), self._timeout
         )
 
     async def _say_wait(self, interval: float, done: trio.Event) -> None:
@@ -159,57 +187,16 @@ class BlobConnection:
             return await self.channel.receive_exactly(size)
         raise self._silent()
 
+    async def _receive_text(self, length: int) -> str:
+        if length > _TEXT_BYTES:
+            raise ProtocolError(f"a text of {length:,} bytes is over the limit")
+        return (
+            (await self._receive(length, self._timeout)).decode(errors="replace") if length else ""
+        )
+
     def _silent(self) -> ChannelError:
         return ChannelError(Loss.SILENT, f"{self.channel.host} fell silent")
 
 
-def _send_file(channel: BlockingChannel, file: FileIO, meter: Meter) -> None:
-    size = meter.size
-    buffer = memoryview(bytearray(min(size, CHUNK_BYTES)))
-    while size:
-        try:
-            count = file.readinto(buffer[:size])
-        except OSError:
-            count = 0
-        if not count:
-            raise DamagedBlob(f"cannot read {file.name} to its end")
-        channel.send(buffer[:count])
-        size -= count
-        meter.done += count
-
-
-def _fill_draft(channel: BlockingChannel, draft: Draft, meter: Meter) -> None:
-    """A second thread hashes and writes each chunk while this one reads the next.
-
-    It reads on after a failed write, so that the sender gets to hear what went wrong.
-    """
-    size = meter.size
-    buffers = [memoryview(bytearray(min(size, CHUNK_BYTES))) for _ in range(2)]
-    failures: list[Exception] = []
-    writing = threading.Lock()
-
-    def write(chunk: memoryview) -> None:
-        try:
-            if not failures:
-                draft.write(chunk)
-                meter.done += len(chunk)
-        except Exception as error:
-            failures.append(error)
-
-    try:
-        while size:
-            buffers.reverse()
-            chunk = buffers[0][:size]
-            channel.fill(chunk)
-            size -= len(chunk)
-            writing.acquire()
-            try:
-                # Not concurrent.futures, which takes no work once the main thread has ended.
-                trio.lowlevel.start_thread_soon(partial(write, chunk), lambda _: writing.release())
-            except RuntimeError:  # out of threads
-                write(chunk)
-                writing.release()
-    finally:
-        writing.acquire()
-    if failures:
-        raise failures[0]
+def _encode(text: str) -> bytes:
+    return text.encode(errors="replace")[:_TEXT_BYTES]

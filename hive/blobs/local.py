@@ -10,12 +10,16 @@ from weakref import WeakValueDictionary
 
 import trio
 
+from hive import limits
+from hive.blobs.arrival import Arrival
 from hive.blobs.meters import Meters
-from hive.blobs.store import BlobStore, Condition, Draft, NoRoom
+from hive.blobs.store import BlobStore, Condition, NoRoom
 from hive.wire.world import Action
 
 log = logging.getLogger("hive")
 
+LARGE_BYTES = 256 * limits.KIB
+"""A smaller blob is simply sent: arranging anything better would take as long."""
 HASHING_THREADS = 4
 """Several, so that a huge blob does not hold up small ones. Few, as tasks need the CPUs."""
 REPEAT_SECONDS = 30.0
@@ -32,6 +36,8 @@ class LocalBlobs:
     ) -> None:
         self.store = store
         self.incoming, self.outgoing = Meters(), Meters()
+        self.arrivals: dict[str, Arrival] = {}
+        self._begun: WeakValueDictionary[str, trio.Event] = WeakValueDictionary()
         self._on_damage = on_damage
         self._on_no_room = on_no_room
         self._threads = trio.CapacityLimiter(HASHING_THREADS)
@@ -64,12 +70,30 @@ class LocalBlobs:
         """One transfer at a time brings a blob in. Those that waited then find it here."""
         return self._receiving.setdefault(digest, trio.Lock())
 
+    def large_arrival(self, digest: str) -> Arrival | None:
+        """The blob's arrival, if it is under way and worth serving before it ends."""
+        arrival = self.arrivals.get(digest)
+        return arrival if arrival and arrival.size >= LARGE_BYTES else None
+
+    async def wait_for_large_arrival(self, digest: str) -> Arrival:
+        while not (arrival := self.large_arrival(digest)):
+            await self._begun.setdefault(digest, trio.Event()).wait()
+        return arrival
+
     @asynccontextmanager
-    async def draft(self, size: int) -> AsyncIterator[Draft]:
+    async def arriving(self, digest: str, size: int) -> AsyncIterator[Arrival]:
+        """For the holder of the blob's `receiving` lock. The block must publish it, or raise."""
         try:
             draft = self.store.draft(size)
             try:
-                yield draft
+                with self.incoming.measuring(digest, size) as meter:
+                    arrival = self.arrivals[digest] = Arrival(digest, draft, meter)
+                    if (begun := self._begun.pop(digest, None)) is not None:
+                        begun.set()
+                    try:
+                        yield arrival
+                    finally:
+                        self.arrivals.pop(digest).end()
             except BaseException:
                 with trio.CancelScope(shield=True):  # deleting gigabytes takes a while
                     await trio.to_thread.run_sync(draft.discard)

@@ -1,6 +1,7 @@
 """Blob connections to other nodes, kept open for a moment so that a run of blobs shares one."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 from typing import NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
@@ -21,6 +22,10 @@ IDLE_CONNECTIONS = 16
 
 T = TypeVar("T")
 Work = Callable[[BlobConnection], Awaitable[T]]
+
+
+class NotConnected(ChannelError):
+    """No connection could be made."""
 
 
 class _Queue:
@@ -53,25 +58,30 @@ class ConnectionPool:
         self._queues: WeakValueDictionary[tuple[Address, Verb], _Queue] = WeakValueDictionary()
 
     async def run(self, address: Address, verb: Verb, work: Work[T]) -> T:
-        return await self.run_at(self.join_queue(address, verb), work)
+        async with self.turn(self.join_queue(address, verb)):
+            return await self.request(address, work)
 
     def join_queue(self, address: Address, verb: Verb) -> QueuePlace:
         queue = self._queues.setdefault((address, verb), _Queue())
         return QueuePlace(address, queue, queue.timeouts)
 
-    async def run_at(self, place: QueuePlace, work: Work[T]) -> T:
-        """`work` may run twice: the node at the end of an idle connection may have restarted."""
+    @asynccontextmanager
+    async def turn(self, place: QueuePlace) -> AsyncIterator[None]:
+        """Waits for one of the queue's slots, and holds it during the block."""
         address, queue, timeouts = place
         async with queue.slots:
             if queue.timeouts > timeouts:  # or a long queue would wait out one timeout each
                 raise ChannelError(Loss.SILENT, f"{address} does not answer")
             try:
-                return await self._run(address, work)
+                yield
             except ChannelError as error:
                 queue.timeouts += error.loss is Loss.SILENT
                 raise
 
-    async def _run(self, address: Address, work: Work[T]) -> T:
+    async def request(
+        self, address: Address, work: Work[T], connect_within: float | None = None
+    ) -> T:
+        """`work` may run twice: the node at the end of an idle connection may have restarted."""
         for connection, (node, _) in self._idle.items():
             if node == address:
                 del self._idle[connection]
@@ -81,13 +91,17 @@ class ConnectionPool:
                     if error.loss is not Loss.CLOSED:
                         raise
                 break
-        return await self._use(address, await self._open(address), work)
+        return await self._use(address, await self._open(address, connect_within), work)
 
-    async def _open(self, address: Address) -> BlobConnection:
-        with trio.move_on_after(self._network.dead_after):
-            channel = await connect(address, self._credentials, "blobs", self._network.bind)
-            return BlobConnection(channel, self._network.dead_after)
-        raise ChannelError(Loss.SILENT, f"{address} does not answer")
+    async def _open(self, address: Address, within: float | None) -> BlobConnection:
+        network = self._network
+        with trio.move_on_after(network.dead_after):
+            try:
+                channel = await connect(address, self._credentials, "blobs", network.bind, within)
+            except ChannelError as error:
+                raise NotConnected(error.loss, str(error)) from None
+            return BlobConnection(channel, network.dead_after)
+        raise NotConnected(Loss.SILENT, f"{address} does not answer")
 
     async def _use(self, address: Address, connection: BlobConnection, work: Work[T]) -> T:
         try:

@@ -265,6 +265,10 @@ class Draft:
             while data:
                 data = data[self._file.write(data) :]
 
+    def open_to_read(self) -> FileIO:
+        with _explained(self._folder):
+            return FileIO(self._path)
+
     def publish(self, digest: str) -> None:
         if self._hash.hexdigest() != digest:
             raise DamagedBlob(f"blob {digest:.12} arrived damaged")

@@ -1,8 +1,8 @@
 """Fetches blobs from other nodes, and pushes them to other nodes.
 
-Nothing here can wait in a circle. A blob's `receiving` lock is held only around GET and PUT, which
-the other side answers from its own disk. OBTAIN, which waits on a third node, holds no lock and has
-its own queue. And the server's slots are held only while bytes move.
+Nothing here can wait in a circle. A blob's `receiving` lock is held only while asking for what the
+other side has on its disk, or has begun to receive; and an arrival that stops growing fails. OBTAIN
+and BEGIN, which wait on a third node, hold no lock and have their own queues.
 """
 
 import os
@@ -13,13 +13,14 @@ import trio
 
 from hive import settings
 from hive.blobs.connection import BlobConnection, Status, Verb
+from hive.blobs.download import Downloads
 from hive.blobs.expected import ExpectedBlobs
 from hive.blobs.local import LocalBlobs
 from hive.blobs.pool import SLOTS_PER_NODE, ConnectionPool
 from hive.blobs.problems import Problems
 from hive.blobs.server import BlobServer
 from hive.blobs.store import BlobStore, DamagedBlob, NoRoom
-from hive.errors import HiveError, ProtocolError
+from hive.errors import HiveError
 from hive.net.tls import Channel, ChannelError, Credentials
 from hive.wire.tasks import Address
 from hive.wire.world import Action, AfterTransfer, Loss, TransferFailure
@@ -56,8 +57,9 @@ class Transfers:
         self._upstream = upstream
         self._local = LocalBlobs(store, on_damage, on_no_room)
         self._pool = ConnectionPool(nursery, credentials, network)
+        self._downloads = Downloads(nursery, self._local, self._pool)
         self._server = BlobServer(
-            self._local, self._obtain, self.expected.on_push, network.dead_after
+            nursery, self._local, self._obtain, self.expected.on_push, network.dead_after
         )
 
     def has(self, digests: Collection[str]) -> bool:
@@ -99,6 +101,10 @@ class Transfers:
 
         self._nursery.start_soon(run)
 
+    def on_listening(self, port: int) -> None:
+        """From now on, this node offers to pass on the large blobs that it fetches."""
+        self._downloads.port = port
+
     async def serve(self, channel: Channel) -> None:
         await self._server.serve(channel)
 
@@ -108,7 +114,7 @@ class Transfers:
         problems = Problems()
         missing = await self._check(digests, problems)
         # Every source is asked for its own copy before any is asked to obtain one.
-        for move in (self._get, self._get_from_upstream):
+        for move in (self._downloads.get, self._get_from_upstream):
             for source in sources:
                 await _move_all(problems.may_fit(missing), source, move, problems)
                 missing = [digest for digest in missing if not self._store.touch(digest)]
@@ -130,46 +136,25 @@ class Transfers:
             missing.append(digest)
         return missing
 
-    async def _get(self, digest: str, source: Address) -> bool:
-        place = self._pool.join_queue(source, Verb.GET)
-        async with self._local.receiving(digest):
-            if self._store.touch(digest):
-                return True
-            return await self._pool.run_at(place, partial(self._download, digest))
-
     async def _get_from_upstream(self, digest: str, source: Address) -> bool:
-        found = await self._pool.run(source, Verb.OBTAIN, partial(_ask_to_obtain, digest))
-        if not found:
-            return False
-        if not await self._get(digest, found if isinstance(found, Address) else source):
-            raise HiveError("it had a copy, which has just gone")
-        return True
-
-    async def _download(self, digest: str, connection: BlobConnection) -> bool:
-        reply = await connection.ask(Verb.GET, digest)
-        if reply.status is Status.MISSING:
-            return False
-        _expect(reply.status, Status.CONTENT)
-        try:
-            async with self._local.draft(reply.size) as draft:
-                with self._local.incoming.measuring(digest, reply.size) as meter:
-                    await connection.receive_content(draft, meter)
-                await trio.to_thread.run_sync(draft.publish, digest)
-        except DamagedBlob:
-            if (await connection.ask(Verb.CHECK, digest)).status is Status.MISSING:
+        # If the copy that has begun to arrive there comes to nothing, OBTAIN waits for another.
+        for verb in (Verb.BEGIN, Verb.OBTAIN):
+            found = await self._pool.run(source, verb, partial(_ask_to_obtain, verb, digest))
+            if not found:
                 return False
-            raise  # its copy is sound, so the damage happened on the way
-        return True
+            if await self._downloads.get(digest, found if isinstance(found, Address) else source):
+                return True
+        raise HiveError("it had a copy, which has just gone")
 
     async def _obtain(self, digest: str) -> bool | Address:
-        """Serves OBTAIN. It only sends GET, so a request goes one hop further and cannot loop."""
+        """Serves OBTAIN. It asks nobody else to obtain, so a request cannot loop."""
         problems = Problems()
         async with self._local.receiving(digest):  # it may be arriving at this moment
             if not await self._check([digest], problems):
                 return True
         for source in self._upstream():
             try:
-                if await self._get(digest, source):
+                if await self._downloads.get(digest, source):
                     return True
             except NoRoom:
                 return source
@@ -185,7 +170,8 @@ class Transfers:
         if await self._pool.run(target, Verb.PUT, partial(self._upload, digest)):
             return True
         # A node may pass on a value that it never had, which the target's upstream can supply.
-        found = await self._pool.run(target, Verb.OBTAIN, partial(_ask_to_obtain, digest))
+        obtain = partial(_ask_to_obtain, Verb.OBTAIN, digest)
+        found = await self._pool.run(target, Verb.OBTAIN, obtain)
         if isinstance(found, Address):
             raise NoRoom(f"its disk is full, so it cannot take blob {digest:.12} from {found}")
         return found
@@ -210,7 +196,7 @@ class Transfers:
             if await self._local.is_sound(digest, suspect=True):
                 raise DamagedBlob(f"blob {digest:.12} was damaged on the way")
             return False
-        _expect(reply.status, Status.HERE)
+        reply.expect(Status.HERE)
         return True
 
 
@@ -245,15 +231,12 @@ async def _move_all(
     return [digest for digest in digests if digest not in moved]
 
 
-async def _ask_to_obtain(digest: str, connection: BlobConnection) -> bool | Address:
-    reply = await connection.ask(Verb.OBTAIN, digest)
-    if reply.status is Status.ELSEWHERE:
-        return settings.parse_address(reply.text).told_by(connection.channel.host)
-    if reply.status is not Status.MISSING:
-        _expect(reply.status, Status.HERE)
-    return reply.status is Status.HERE
-
-
-def _expect(status: Status, expected: Status) -> None:
-    if status is not expected:
-        raise ProtocolError(f"it replied {status.name} where {expected.name} was due")
+async def _ask_to_obtain(verb: Verb, digest: str, connection: BlobConnection) -> bool | Address:
+    reply = await connection.ask(verb, digest)
+    if reply.status is Status.ELSEWHERE and (address := connection.address_in(reply)):
+        return address
+    if reply.status is Status.MISSING:
+        return False
+    if not (verb is Verb.BEGIN and reply.status is Status.ARRIVING):
+        reply.expect(Status.HERE)
+    return True

@@ -5,6 +5,7 @@ trio.SSLStream costs several checkpoints a message, and cannot write from synchr
 
 import socket
 import ssl
+import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import cache
@@ -225,6 +226,7 @@ class BlockingChannel:
     def __init__(self, sock: ssl.SSLSocket, explain: Callable[[OSError], ChannelError]) -> None:
         self._sock = sock
         self._explain = explain
+        self._failure: ChannelError | None = None
 
     def send(self, data: memoryview) -> None:
         try:
@@ -233,12 +235,23 @@ class BlockingChannel:
         except OSError as error:
             raise self._explain(error) from error
 
-    def fill(self, buffer: memoryview) -> None:
-        try:
-            while buffer:
-                count = self._sock.recv_into(buffer)
-                if not count:
+    def receive_into(self, buffer: memoryview, until: float) -> int:
+        """Reads until the buffer is full or the monotonic clock passes `until`. Returns the count.
+
+        The time is looked at only after each read. An error is raised by the next call if some
+        bytes came before it.
+        """
+        filled, read = 0, self._sock.recv_into
+        while filled < len(buffer) and not self._failure:
+            try:
+                if not (count := read(buffer[filled:])):
                     raise ssl.SSLEOFError
-                buffer = buffer[count:]
-        except OSError as error:
-            raise self._explain(error) from error
+            except OSError as error:
+                self._failure = self._explain(error)
+            else:
+                filled += count
+                if time.monotonic() > until:
+                    break
+        if self._failure and not filled:
+            raise self._failure
+        return filled

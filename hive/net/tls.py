@@ -7,6 +7,7 @@ import ssl
 import struct
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from math import inf
 from typing import Literal
 
 import trio
@@ -41,10 +42,21 @@ _PURPOSES = {code: purpose for purpose, code in _CODES.items()}
 
 
 async def connect(
-    address: Address, credentials: Credentials, purpose: Purpose, bind: str | None = None
+    address: Address,
+    credentials: Credentials,
+    purpose: Purpose,
+    bind: str | None = None,
+    reach_within: float | None = None,
 ) -> Channel:
-    """Waits for as long as the other side takes: the caller sets the timeout."""
-    sock = await _reach(address, bind)
+    """Waits for as long as the other side takes: the caller sets the timeout.
+
+    `reach_within` limits only the TCP connection, which even a busy process accepts at once.
+    """
+    try:
+        with trio.fail_after(reach_within or inf):
+            sock = await _reach(address, bind)
+    except trio.TooSlowError:
+        raise ChannelError(Loss.UNREACHABLE, f"{address} does not answer") from None
     try:
         channel = _secure(sock, credentials.client, server_side=False)
     except OSError:

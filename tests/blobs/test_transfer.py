@@ -7,7 +7,7 @@ import pytest
 import trio
 
 from hive import limits, settings
-from hive.blobs import connection, store
+from hive.blobs import content, store
 from hive.blobs.store import BlobStore
 from hive.blobs.transfer import Transfers
 from hive.net.key import Key
@@ -29,6 +29,7 @@ class Node:
             nursery, self.store, CREDENTIALS, network, lambda: self.upstream, self.damage.append
         )
         self.address = start(nursery, self.transfers.serve, port)
+        self.transfers.on_listening(self.address.port)
 
     async def fetch(self, digests, *sources):
         addresses = [getattr(source, "address", source) for source in sources]
@@ -75,20 +76,20 @@ def node(nursery, tmp_path):
 def sendings(monkeypatch):
     """The sizes of the contents that have crossed the network."""
     sizes = []
-    send_file = connection._send_file
+    send_file = content.send_file
 
     def counted(channel, file, meter):
         sizes.append(meter.size)
         send_file(channel, file, meter)
 
-    monkeypatch.setattr(connection, "_send_file", counted)
+    monkeypatch.setattr(content, "send_file", counted)
     return sizes
 
 
-def promising(size, content=b"", stalled=None):
+def promising(size, data=b"", stalled=None):
     async def handler(channel):
         await channel.receive()
-        await channel.send_all(struct.pack("!cQ", b"C", size) + content)
+        await channel.send_all(struct.pack("!cQH", b"C", size, 0) + data)
         if stalled is not None:
             stalled.set()
             await trio.sleep_forever()
@@ -99,7 +100,7 @@ def promising(size, content=b"", stalled=None):
 async def test_blobs_of_every_size_go_from_client_to_overlord_to_drone(node):
     client, overlord, drone = node("client"), node("overlord"), node("drone")
     contents = [os.urandom(size) for size in (0, 1, 2**14, 2**20 + 1, 9 * 2**20)]
-    digests = [put(client.store, content) for content in contents]
+    digests = [put(client.store, data) for data in contents]
     assert await client.push(digests, overlord) is None
     assert not drone.transfers.has(digests)
     assert await drone.fetch(digests, overlord) is None
@@ -277,9 +278,9 @@ async def test_a_full_disk_is_a_clear_failure_in_both_directions(node, tmp_path,
             assert (failure.kind, failure.digests) == ("no room", (digest,))
             assert "disk is full" in failure.text
 
-        send_file = connection._send_file
+        send_file = content.send_file
         monkeypatch.setattr(
-            connection, "_send_file", lambda *args: (fill(small.store.folder), send_file(*args))
+            content, "send_file", lambda *args: (fill(small.store.folder), send_file(*args))
         )
         assert (await large.push([put(large.store, bytes(3 * 2**19))], small)).kind == "no room"
         assert small.files() == {"filler", *fitting}
@@ -288,9 +289,9 @@ async def test_a_full_disk_is_a_clear_failure_in_both_directions(node, tmp_path,
 async def test_a_request_that_breaks_the_rules_harms_only_its_channel(node):
     overlord, drone = node("overlord"), node("drone")
     channel = await connect(overlord.address, CREDENTIALS, "blobs")
-    await channel.send_all(struct.pack("!c32sQI", b"P", bytes(32), 2**63, 10**6))
+    await channel.send_all(struct.pack("!c32sQIHH", b"P", bytes(32), 2**63, 10**6, 0, 0))
     assert b"larger than" in await channel.receive()
-    await channel.send_all(b"?" * 45)
+    await channel.send_all(b"?" * 49)
     assert await channel.receive() == b""
     channel.close()
     assert await drone.fetch([put(overlord.store, b"fine")], overlord) is None

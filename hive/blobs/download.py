@@ -1,0 +1,96 @@
+"""Brings one blob in from one node: directly, or through the chain that the node names."""
+
+from functools import partial
+
+import trio
+
+from hive.blobs.arrival import Arrival
+from hive.blobs.chains import UNREACHABLE_SECONDS, MarkedNodes
+from hive.blobs.connection import BlobConnection, Reply, Status, Verb
+from hive.blobs.local import LocalBlobs
+from hive.blobs.member import CONNECT_SECONDS, ChainMember, read_rest
+from hive.blobs.pool import ConnectionPool, NotConnected
+from hive.blobs.store import DamagedBlob, NoRoom
+from hive.errors import HiveError
+from hive.net.channel import ChannelError
+from hive.wire.tasks import Address
+
+
+class Downloads:
+    """Whatever goes wrong on a quicker route, the node that was asked has the last word."""
+
+    def __init__(self, nursery: trio.Nursery, local: LocalBlobs, pool: ConnectionPool) -> None:
+        self.port = 0
+        """Where this node listens. One that does not listen joins no chain."""
+        self._nursery = nursery
+        self._local = local
+        self._pool = pool
+        self._unreachable_keepers = MarkedNodes(UNREACHABLE_SECONDS)
+
+    async def get(self, digest: str, source: Address) -> bool:
+        """Returns False if `source` has no sound copy."""
+        place = self._pool.join_queue(source, Verb.GET)
+        async with self._local.receiving(digest):
+            if self._local.store.touch(digest):
+                return True
+            async with self._pool.turn(place):
+                return await self._get(digest, source)
+
+    async def _get(self, digest: str, source: Address) -> bool:
+        found = await self._pool.request(source, partial(self._ask, Verb.FIND, digest))
+        if isinstance(found, bool):
+            return found
+        reply, keeper = found
+        try:
+            async with self._local.arriving(digest, reply.size) as arrival:
+                await self._receive(arrival, source, keeper)
+                await arrival.publish()
+            return True
+        except DamagedBlob:
+            pass  # any member of the chain may have done the damage
+        except HiveError as error:
+            # A source that had the whole blob has nothing to add, if it cannot be heard.
+            gone = isinstance(error, ChannelError) and reply.status is Status.CHAIN
+            if gone or isinstance(error, NoRoom):
+                raise
+        return await self._pool.request(source, partial(self._ask, Verb.GET, digest)) is True
+
+    async def _receive(self, arrival: Arrival, source: Address, keeper: Address | None) -> None:
+        """`keeper` is that of the chain through which `source` is itself receiving the blob."""
+        if not self.port:
+            return await self._pool.request(source, partial(read_rest, arrival))
+        if keeper and not self._unreachable_keepers.has(keeper, trio.current_time()):
+            try:
+                return await self._join(arrival, keeper, CONNECT_SECONDS)
+            except NotConnected:
+                self._unreachable_keepers.add(keeper, trio.current_time())
+            except NoRoom:
+                raise
+            except HiveError:
+                pass
+        await self._join(arrival, source, None)
+
+    async def _join(self, arrival: Arrival, keeper: Address, connect_within: float | None) -> None:
+        arrival.keeper = keeper
+        member = ChainMember(self._pool, arrival, keeper, self.port)
+        await member.receive(self._nursery, connect_within)
+
+    async def _ask(
+        self, verb: Verb, digest: str, connection: BlobConnection
+    ) -> bool | tuple[Reply, Address | None]:
+        """Returns whether the blob is now here, or else the reply that says how to get it."""
+        reply = await connection.ask(verb, digest, port=self.port)
+        if reply.status is Status.MISSING:
+            return False
+        if verb is Verb.FIND and reply.status in (Status.CHAIN, Status.ARRIVING):
+            return reply, connection.address_in(reply)
+        reply.expect(Status.CONTENT)
+        try:
+            async with self._local.arriving(digest, reply.size) as arrival:
+                await connection.receive_content(arrival)
+                await arrival.publish()
+        except DamagedBlob:
+            if (await connection.ask(Verb.CHECK, digest)).status is Status.MISSING:
+                return False
+            raise  # its copy is sound, so the damage happened on the way
+        return True
