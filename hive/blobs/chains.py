@@ -8,6 +8,7 @@ from collections import OrderedDict
 from dataclasses import dataclass
 from enum import Enum, auto
 from math import inf
+from typing import NamedTuple
 
 from hive.wire.tasks import Address
 
@@ -21,6 +22,8 @@ SLOW_FACTOR = 3
 """Rates vary by less than this between equal links."""
 ROTATE_SECONDS = 1.0
 """With less than this to go, another head could gain little."""
+LONG_SECONDS = 10.0
+"""With more than this to go, another head is tried even if much must be sent again for it."""
 IDLE_SECONDS = 5.0
 """After this long without any report the keeper's link is free, and it forgets its chains."""
 SLOW_SECONDS = 60.0
@@ -31,18 +34,29 @@ FAILED_SOURCES = 3
 """After this many, a member reads from the keeper."""
 CHAINS = 1024
 """Beyond this, the chain that was heard of longest ago is forgotten. Its members join anew."""
-_CLOSE_SECONDS = 0.05
-"""A member that is no further behind its source than this is held back by it."""
+_STARTING_SECONDS = 1.5
+"""A member that has had nothing from its source may be dialling it for this long."""
+_SHORTEST_WINDOW = 0.05
+"""A rate over less time than this says more about buffers than about the link."""
 
 
-class Report(Enum):
-    """What a member tells the keeper, besides its offset."""
+class MemberState(Enum):
+    """How a member is getting on."""
 
     RECEIVING = auto()
     DONE = auto()
     GAVE_UP = auto()
     SOURCE_FAILED = auto()
     SOURCE_UNREACHABLE = auto()
+
+
+class Report(NamedTuple):
+    """What a member tells the keeper."""
+
+    state: MemberState
+    offset: int
+    received: int
+    """The bytes of all blobs that the node has ever received, since several may share its link."""
 
 
 class MarkedNodes:
@@ -53,7 +67,8 @@ class MarkedNodes:
         self._until: dict[Address, float] = {}
 
     def add(self, node: Address, now: float) -> None:
-        self._until = {other: end for other, end in self._until.items() if end > now}
+        if node not in self._until:
+            self._until = {other: end for other, end in self._until.items() if end > now}
         self._until[node] = now + self._seconds
 
     def has(self, node: Address, now: float) -> bool:
@@ -65,17 +80,21 @@ class _Member:
     """One receiver of one blob."""
 
     address: Address
-    offset: int
+    last: Report
     heard: float
-    window_start: tuple[float, int]
-    """The time and offset from which its rate is being measured."""
+    window_start: tuple[float, Report]
+    """The time and report from which its rate is being measured."""
     window: float = WINDOW_SECONDS
     source: Address | None = None
     """The source that it was last told. None is the keeper."""
-    done: bool = False
+    flowing: bool = False
+    """Whether anything has come from that source."""
     relays: bool = True
     failed_sources: int = 0
-    unreachable_sources: int = 0
+
+    @property
+    def done(self) -> bool:
+        return self.last.state is MemberState.DONE
 
 
 class _Chain:
@@ -84,7 +103,6 @@ class _Chain:
     def __init__(self, size: int) -> None:
         self.size = size
         self.members: list[_Member] = []
-        self.best_rate = 0.0
         self.rotated = False
 
     def find(self, address: Address | None) -> _Member | None:
@@ -99,52 +117,60 @@ class Chains:
         """Rises whenever a member's source may have changed."""
         self._chains: OrderedDict[str, _Chain] = OrderedDict()
         self._now = -inf
+        self._best_rate = 0.0
         self._slow = MarkedNodes(SLOW_SECONDS)
+        self._reached = MarkedNodes(UNREACHABLE_SECONDS)
         self._unreachable = MarkedNodes(UNREACHABLE_SECONDS)
-        self._confined = MarkedNodes(UNREACHABLE_SECONDS)
-        """Nodes that failed to connect to several others, so the fault is likely theirs."""
+        self._failed_once = MarkedNodes(UNREACHABLE_SECONDS)
+        """Nodes that could not connect to a source. They get only those that others reached."""
+        self._failed_twice = MarkedNodes(UNREACHABLE_SECONDS)
+        """The fault is likely their own, so they read from the keeper."""
 
-    def on_report(
-        self, digest: str, size: int, node: Address, offset: int, report: Report, now: float
-    ) -> bool:
+    def on_report(self, digest: str, size: int, node: Address, report: Report, now: float) -> bool:
         """A node joins by its first report. Returns whether this was a member's regular report."""
         if now - self._now > IDLE_SECONDS:
             self._chains.clear()
+            self._best_rate = 0.0
         self._now = now
-        chain = self._chain(digest, size)
+        chain, state = self._chain(digest, size), report.state
         member = chain.find(node)
-        if member and (member.done or offset < member.offset or report is Report.GAVE_UP):
+        if member and (
+            member.done or report.offset < member.last.offset or state is MemberState.GAVE_UP
+        ):
             self._remove(chain, member)  # it has ended, and may have begun again
             member = None
         if member:
-            member.offset, member.heard = offset, now
+            self._note(member, report)
         for other in [m for m in chain.members if not m.done and now - m.heard > SILENT_SECONDS]:
             self._remove(chain, other)
         if member is None:
-            if report not in (Report.DONE, Report.GAVE_UP):
-                self._append(chain, _Member(node, offset, now, (now, offset)))
-        elif report is Report.RECEIVING:
+            if state not in (MemberState.DONE, MemberState.GAVE_UP):
+                self._append(chain, _Member(node, report, now, (now, report)))
+        elif state is MemberState.RECEIVING:
             self._judge(chain, member)
             return True
-        elif report is Report.DONE:
-            self._on_done(chain, member)
+        elif state is MemberState.DONE:
+            self._end_window(member)
         else:
-            self._on_failed_source(chain, member, report is Report.SOURCE_UNREACHABLE)
+            self._on_failed_source(chain, member)
         return False
 
     def has_new_source(self, digest: str, node: Address) -> bool:
         chain = self._chains.get(digest)
         member = chain.find(node) if chain else None
-        return bool(chain and member and self._source_address(chain, member) != member.source)
+        return bool(chain and member and self._source_for(chain, member) != member.source)
 
     def assign_source(self, digest: str, node: Address) -> Address | None:
         """The source to tell a member, or None for the keeper."""
         chain = self._chains.get(digest)
         if chain is None or (member := chain.find(node)) is None:
             return None
-        if (source := self._source_address(chain, member)) != member.source:
-            member.source, member.window_start = source, (member.heard, member.offset)
+        if (source := self._source_for(chain, member)) != member.source:
+            member.source, member.flowing = source, False
+            member.window_start = member.heard, member.last
         return source
+
+    # Order and sources
 
     def _chain(self, digest: str, size: int) -> _Chain:
         chain = self._chains.setdefault(digest, _Chain(size))
@@ -153,17 +179,16 @@ class Chains:
             self._chains.popitem(last=False)
         return chain
 
-    def _source_address(self, chain: _Chain, member: _Member) -> Address | None:
-        if member.failed_sources >= FAILED_SOURCES or self._confined.has(member.address, self._now):
+    def _source_for(self, chain: _Chain, member: _Member) -> Address | None:
+        now = self._now
+        if member.failed_sources >= FAILED_SOURCES or self._failed_twice.has(member.address, now):
             return None
-        before = reversed(chain.members[: chain.members.index(member)])
-        return next((other.address for other in before if self._can_relay(other)), None)
-
-    def _can_relay(self, member: _Member) -> bool:
-        return member.relays and not self._unreachable.has(member.address, self._now)
-
-    def _is_slow(self, member: _Member) -> bool:
-        return self._slow.has(member.address, self._now)
+        wary = self._failed_once.has(member.address, now)
+        for other in reversed(chain.members[: chain.members.index(member)]):
+            usable = other.relays and not self._unreachable.has(other.address, now)
+            if usable and (not wary or self._reached.has(other.address, now)):
+                return other.address
+        return None
 
     def _append(self, chain: _Chain, member: _Member) -> None:
         """Puts it last, but ahead of the slow members unless it is one."""
@@ -177,55 +202,76 @@ class Chains:
         chain.members.remove(member)
         self.changes += 1
 
-    def _on_done(self, chain: _Chain, member: _Member) -> None:
-        member.done = True
-        since, start = member.window_start
-        if start == 0 and self._now > since:  # the blob took less than one window
-            chain.best_rate = max(chain.best_rate, chain.size / (self._now - since))
+    def _note(self, member: _Member, report: Report) -> None:
+        if report.offset > member.last.offset and not member.flowing:
+            # The first report after a change of source may count bytes from the one before.
+            member.flowing = member.last is not member.window_start[1] or not member.last.offset
+            if member.flowing and member.source:
+                self._reached.add(member.source, self._now)
+        member.last, member.heard = report, self._now
 
-    def _on_failed_source(self, chain: _Chain, member: _Member, unreachable: bool) -> None:
+    def _on_failed_source(self, chain: _Chain, member: _Member) -> None:
         member.failed_sources += 1
         if source := chain.find(member.source):
             source.relays = False
-        if unreachable and member.source:
+        if member.last.state is MemberState.SOURCE_UNREACHABLE and member.source:
             self._unreachable.add(member.source, self._now)
-            member.unreachable_sources += 1
-            if member.unreachable_sources > 1:
-                self._confined.add(member.address, self._now)
+            again = self._failed_once.has(member.address, self._now)
+            (self._failed_twice if again else self._failed_once).add(member.address, self._now)
         self.changes += 1
+
+    # Slow members
+
+    def _is_slow(self, member: _Member) -> bool:
+        return self._slow.has(member.address, self._now)
+
+    def _end_window(self, member: _Member) -> float:
+        """Returns the rate of the member's link during it."""
+        since, first = member.window_start
+        member.window_start = self._now, member.last
+        rate = (member.last.received - first.received) / max(self._now - since, _SHORTEST_WINDOW)
+        self._best_rate = max(self._best_rate, rate)
+        return rate
 
     def _judge(self, chain: _Chain, member: _Member) -> None:
         """At the end of each window, moves a member that holds up those behind it."""
-        since, start = member.window_start
-        if self._now - since < member.window:
+        since, first = member.window_start
+        seconds = self._now - since
+        if seconds < (member.window if member.flowing else max(member.window, _STARTING_SECONDS)):
             return
-        member.window_start = self._now, member.offset
-        received = member.offset - start
-        rate = received / (self._now - since)
-        chain.best_rate = max(chain.best_rate, rate)
+        rate, gained = self._end_window(member), member.last.offset - first.offset
         source = chain.find(member.source)
-        available = (source.offset if source else chain.size) - member.offset
-        if rate * SLOW_FACTOR < chain.best_rate and available > received:
+        starved = (source.last.offset if source else chain.size) - member.last.offset <= gained
+        fair = self._best_rate / SLOW_FACTOR
+        if not starved and rate < fair and rate < fair / self._readers_of(member.source):
             if source and source.done and member.window == WINDOW_SECONDS:
                 source.relays = False  # it may be the one that is slow, at sending
             self._slow.add(member.address, self._now)
             # If all have become slow, these two make the moves die down.
             member.window *= 2
-            chain.best_rate /= 2
-        elif source is None and self._may_be_a_slow_head(chain, member, rate):
+            self._best_rate /= 2
+        elif source is None and self._may_be_a_slow_head(chain, member, gained / seconds):
             chain.rotated = True
         else:
             return
         self._remove(chain, member)
         self._append(chain, member)
 
+    def _readers_of(self, source: Address | None) -> int:
+        """How many nodes share that source's link."""
+        members = (member for chain in self._chains.values() for member in chain.members)
+        return len({m.address for m in members if m.source == source and not m.done})
+
     def _may_be_a_slow_head(self, chain: _Chain, head: _Member, rate: float) -> bool:
-        """A slow head looks like a slow keeper, until another member has had its place."""
-        if chain.rotated or chain.size - head.offset < rate * ROTATE_SECONDS:
+        """A slow head looks like a slow keeper, until another member has had its place.
+
+        What the next member is behind by must be sent again, so that should be little.
+        """
+        left = chain.size - head.last.offset
+        if chain.rotated or left < rate * ROTATE_SECONDS:
             return False
-        return any(
-            member.source == head.address
-            and not self._is_slow(member)
-            and member.offset + rate * (self._now - member.heard + _CLOSE_SECONDS) >= head.offset
-            for member in chain.members
-        )
+        for member in chain.members:
+            if member.source == head.address and member.flowing and not self._is_slow(member):
+                behind = head.last.offset - member.last.offset - rate * (self._now - member.heard)
+                return behind < left / 10 or left > rate * LONG_SECONDS
+        return False

@@ -56,7 +56,7 @@ class Downloads:
         return await self._pool.request(source, partial(self._ask, Verb.GET, digest)) is True
 
     async def _receive(self, arrival: Arrival, source: Address, keeper: Address | None) -> None:
-        """`keeper` is that of the chain through which `source` is itself receiving the blob."""
+        """`keeper` is that of the chain through which `source` itself gets the blob."""
         if not self.port:
             return await self._pool.request(source, partial(read_rest, arrival))
         if keeper and not self._unreachable_keepers.has(keeper, trio.current_time()):
@@ -72,7 +72,7 @@ class Downloads:
 
     async def _join(self, arrival: Arrival, keeper: Address, connect_within: float | None) -> None:
         arrival.keeper = keeper
-        member = ChainMember(self._pool, arrival, keeper, self.port)
+        member = ChainMember(self._pool, self._local.incoming, arrival, keeper, self.port)
         await member.receive(self._nursery, connect_within)
 
     async def _ask(
@@ -83,7 +83,8 @@ class Downloads:
         if reply.status is Status.MISSING:
             return False
         if verb is Verb.FIND and reply.status in (Status.CHAIN, Status.ARRIVING):
-            return reply, connection.address_in(reply)
+            keeper, own = connection.address_in(reply), (connection.channel.own_host, self.port)
+            return reply, keeper if keeper and (keeper.host, keeper.port) != own else None
         reply.expect(Status.CONTENT)
         try:
             async with self._local.arriving(digest, reply.size) as arrival:

@@ -2,7 +2,7 @@
 
 import trio
 
-from hive.blobs.chains import REPORT_SECONDS, Chains, Report
+from hive.blobs.chains import REPORT_SECONDS, Chains, MemberState, Report
 from hive.blobs.connection import BlobConnection, Request, Status
 from hive.blobs.local import LocalBlobs
 from hive.errors import ProtocolError
@@ -18,15 +18,12 @@ class ChainKeeper:
         self._changed = trio.Event()
 
     async def answer(self, connection: BlobConnection, request: Request) -> None:
-        chains, digest = self._chains, request.digest
-        report = Report.__members__.get(request.text)
-        if report is None or not request.port:
-            raise ProtocolError("a report needs a known kind and a port")
+        chains, digest, report = self._chains, request.digest, _report_in(request)
         arrival = self._local.arrivals.get(digest)
         if not (size := arrival.size if arrival else self._local.store.size([digest])):
             return await connection.reply(Status.MISSING)
         node, changes = Address(connection.channel.host, request.port), chains.changes
-        regular = chains.on_report(digest, size, node, request.number, report, trio.current_time())
+        regular = chains.on_report(digest, size, node, report, trio.current_time())
         if chains.changes != changes:
             self._changed.set()
             self._changed = trio.Event()
@@ -34,3 +31,10 @@ class ChainKeeper:
             while regular and not chains.has_new_source(digest, node):
                 await self._changed.wait()
         await connection.reply(Status.ELSEWHERE, text=str(chains.assign_source(digest, node) or ""))
+
+
+def _report_in(request: Request) -> Report:
+    state, _, received = request.text.partition(" ")
+    if not (request.port and state in MemberState.__members__ and received.isdecimal()):
+        raise ProtocolError("a report needs a port, a known state and a count of bytes")
+    return Report(MemberState[state], request.number, int(received))

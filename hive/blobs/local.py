@@ -12,8 +12,10 @@ import trio
 
 from hive import limits
 from hive.blobs.arrival import Arrival
+from hive.blobs.chains import CHAINS, IDLE_SECONDS
 from hive.blobs.meters import Meters
 from hive.blobs.store import BlobStore, Condition, NoRoom
+from hive.wire.tasks import Address
 from hive.wire.world import Action
 
 log = logging.getLogger("hive")
@@ -38,6 +40,7 @@ class LocalBlobs:
         self.incoming, self.outgoing = Meters(), Meters()
         self.arrivals: dict[str, Arrival] = {}
         self._begun: WeakValueDictionary[str, trio.Event] = WeakValueDictionary()
+        self._keepers: OrderedDict[str, tuple[Address, float]] = OrderedDict()
         self._on_damage = on_damage
         self._on_no_room = on_no_room
         self._threads = trio.CapacityLimiter(HASHING_THREADS)
@@ -75,6 +78,11 @@ class LocalBlobs:
         arrival = self.arrivals.get(digest)
         return arrival if arrival and arrival.size >= LARGE_BYTES else None
 
+    def recent_keeper(self, digest: str) -> Address | None:
+        """The keeper of a chain that has just brought the blob here, and so may still be busy."""
+        keeper, since = self._keepers.get(digest, (None, -inf))
+        return keeper if trio.current_time() - since < IDLE_SECONDS else None
+
     async def wait_for_large_arrival(self, digest: str) -> Arrival:
         while not (arrival := self.large_arrival(digest)):
             await self._begun.setdefault(digest, trio.Event()).wait()
@@ -94,6 +102,10 @@ class LocalBlobs:
                         yield arrival
                     finally:
                         self.arrivals.pop(digest).end()
+                if arrival.keeper:
+                    self._keepers[digest] = arrival.keeper, trio.current_time()
+                    if len(self._keepers) > CHAINS:
+                        self._keepers.popitem(last=False)
             except BaseException:
                 with trio.CancelScope(shield=True):  # deleting gigabytes takes a while
                     await trio.to_thread.run_sync(draft.discard)

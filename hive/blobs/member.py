@@ -6,8 +6,9 @@ from functools import partial
 import trio
 
 from hive.blobs.arrival import Arrival
-from hive.blobs.chains import REPORT_SECONDS, Report
+from hive.blobs.chains import REPORT_SECONDS, MemberState
 from hive.blobs.connection import BlobConnection, Status, Verb
+from hive.blobs.meters import Meters
 from hive.blobs.pool import ConnectionPool, NotConnected
 from hive.blobs.store import NoRoom
 from hive.errors import HiveError
@@ -20,22 +21,25 @@ CONNECT_SECONDS = 1.2
 class ChainMember:
     """Receives one blob through one keeper's chain. A change of source loses no bytes."""
 
-    def __init__(self, pool: ConnectionPool, arrival: Arrival, keeper: Address, port: int) -> None:
+    def __init__(
+        self, pool: ConnectionPool, incoming: Meters, arrival: Arrival, keeper: Address, port: int
+    ) -> None:
         """`port` is where this node listens."""
         self._pool = pool
+        self._incoming = incoming
         self._arrival = arrival
         self._keeper = keeper
         self._port = port
         self._source = keeper
         self._reading = trio.CancelScope()
         """Cancelled to make the reader start again, from the current source."""
-        self._next = Report.RECEIVING
+        self._state = MemberState.RECEIVING
         self._has_news = trio.Event()
         self._keeper_error: HiveError | None = None
 
     async def receive(self, nursery: trio.Nursery, connect_within: float | None) -> None:
         """Raises HiveError if the keeper fails. The last report is sent later, in `nursery`."""
-        self._source = await self._report(Report.RECEIVING, connect_within)
+        self._source = await self._report(MemberState.RECEIVING, connect_within)
         nursery.start_soon(self._keep_reporting)
         try:
             while self._arrival.offset < self._arrival.size:
@@ -45,7 +49,7 @@ class ChainMember:
                     await self._read()
         finally:
             whole = self._arrival.offset == self._arrival.size
-            self._tell(Report.DONE if whole else Report.GAVE_UP)
+            self._tell(MemberState.DONE if whole else MemberState.GAVE_UP)
 
     async def _read(self) -> None:
         source = self._source
@@ -57,38 +61,44 @@ class ChainMember:
                 raise
             if source == self._source and not self._keeper_error:
                 unreachable = isinstance(error, NotConnected)
-                self._tell(Report.SOURCE_UNREACHABLE if unreachable else Report.SOURCE_FAILED)
+                self._tell(
+                    MemberState.SOURCE_UNREACHABLE if unreachable else MemberState.SOURCE_FAILED
+                )
                 await trio.sleep_forever()
 
-    def _tell(self, report: Report) -> None:
-        self._next = report
+    def _tell(self, state: MemberState) -> None:
+        self._state = state
         self._has_news.set()
 
     async def _keep_reporting(self) -> None:
         """The keeper sets the pace, by holding back its answer until it has news or time is up."""
         with trio.move_on_after(REPORT_SECONDS):
             await self._has_news.wait()
-        while (report := self._next) not in (Report.DONE, Report.GAVE_UP):
+        while (state := self._state) not in (MemberState.DONE, MemberState.GAVE_UP):
             try:
-                source = await self._report(report)
+                source = await self._report(state)
             except HiveError as error:
                 self._keeper_error = error
-                if self._next is not Report.RECEIVING:  # or else the source may still deliver
+                if self._state is not MemberState.RECEIVING:  # or else the source may still deliver
                     self._reading.cancel()
                 return
-            if self._next in (Report.DONE, Report.GAVE_UP):
+            if self._state in (MemberState.DONE, MemberState.GAVE_UP):
                 continue
-            if source != self._source or report is not Report.RECEIVING:
-                self._source, self._next = source, Report.RECEIVING
+            if source != self._source or state is not MemberState.RECEIVING:
+                self._source, self._state = source, MemberState.RECEIVING
                 self._reading.cancel()
         with suppress(HiveError):
-            await self._report(report)
+            await self._report(state)
 
-    async def _report(self, report: Report, connect_within: float | None = None) -> Address:
+    async def _report(self, state: MemberState, connect_within: float | None = None) -> Address:
         async def ask(connection: BlobConnection) -> Address:
             arrival = self._arrival
             reply = await connection.ask(
-                Verb.REPORT, arrival.digest, arrival.offset, self._port, report.name
+                Verb.REPORT,
+                arrival.digest,
+                arrival.offset,
+                self._port,
+                f"{state.name} {self._incoming.total()}",
             )
             if reply.status is Status.MISSING:
                 raise HiveError("it had a copy, which has just gone")

@@ -18,6 +18,7 @@ class Meters:
 
     def __init__(self) -> None:
         self._running: dict[Meter, str] = {}
+        self._ended_bytes = 0
 
     @contextmanager
     def measuring(self, digest: str, size: int) -> Iterator[Meter]:
@@ -27,6 +28,11 @@ class Meters:
             yield meter
         finally:
             del self._running[meter]
+            self._ended_bytes += meter.done
+
+    def total(self) -> int:
+        """All the bytes that have ever moved this way."""
+        return self._ended_bytes + sum(meter.done for meter in self._running)
 
     def of(self, digests: Collection[str]) -> list[Meter]:
         return [meter for meter, digest in self._running.items() if digest in digests]

@@ -13,11 +13,11 @@ from hive.net.tls import ChannelError, Credentials, connect
 from hive.wire.tasks import Address
 from hive.wire.world import Loss
 
-SLOTS_PER_NODE = 4
+SLOTS_PER_NODE = 8
 """For requests of one verb to one node, so that a silent node holds up no other."""
 IDLE_SECONDS = 2.0
 """Long enough to span the gap between the blobs of a running job."""
-IDLE_CONNECTIONS = 16
+IDLE_CONNECTIONS = 32
 """Bounds the descriptors that idle connections hold."""
 
 T = TypeVar("T")

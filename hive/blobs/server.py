@@ -122,7 +122,8 @@ class BlobServer:
         if arrival := self._local.large_arrival(request.digest):
             await connection.reply(Status.ARRIVING, arrival.size, str(arrival.keeper or ""))
         elif request.port and (size := self._local.store.size([request.digest])) >= LARGE_BYTES:
-            await connection.reply(Status.CHAIN, size)
+            keeper = self._local.recent_keeper(request.digest)
+            await connection.reply(Status.CHAIN, size, str(keeper or ""))
         else:
             await self._give_whole(connection, request)
 

@@ -27,6 +27,8 @@ from hive.wire.world import Action, AfterTransfer, Loss, TransferFailure
 
 _BLOBS_PER_CONNECTION = 8
 """A second connection costs a handshake, which fewer blobs than this would not repay."""
+_SLOW_BLOB_SECONDS = 0.05
+"""Unless they take longer than this."""
 
 Upstream = Callable[[], Sequence[Address]]
 """Gives the nodes to ask for a blob that another node wants and this one lacks."""
@@ -205,10 +207,11 @@ async def _move_all(
 ) -> list[str]:
     """Returns those that did not move. One blob's failure does not stop the others.
 
-    A long list is spread over several connections, so that the waits for the disk overlap.
+    The list is spread over several connections, so that waits for the disk or a chain overlap.
     """
     rest = iter(digests)
     moved = set()
+    all_begun = trio.Event()
 
     async def work() -> None:
         for digest in rest:
@@ -223,11 +226,20 @@ async def _move_all(
                 # A connection may close because of one blob, but other losses are the node's.
                 if isinstance(failure, ChannelError) and failure.loss is not Loss.CLOSED:
                     problems.down[node] = failure
+        all_begun.set()
 
-    if digests:
+    async def help_if_slow() -> None:
+        with trio.move_on_after(_SLOW_BLOB_SECONDS):
+            await all_begun.wait()
+        await work()
+
+    if len(digests) == 1:
+        await work()
+    elif digests:
         async with trio.open_nursery() as nursery:
-            for _ in range(min(SLOTS_PER_NODE, 1 + len(digests) // _BLOBS_PER_CONNECTION)):
-                nursery.start_soon(work)
+            for number in range(min(SLOTS_PER_NODE, len(digests))):
+                at_once = number <= len(digests) // _BLOBS_PER_CONNECTION
+                nursery.start_soon(work if at_once else help_if_slow)
     return [digest for digest in digests if digest not in moved]
 
 

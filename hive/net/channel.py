@@ -63,6 +63,7 @@ class Channel:
         self._closed = False
         self._failure: OSError | None = None
         self.host: str = sock.getpeername()[0]
+        self.own_host: str = sock.getsockname()[0]
 
     def send_nowait(self, data: bytes | bytearray | memoryview) -> int:
         """Returns how many bytes it took.
