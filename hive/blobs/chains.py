@@ -24,6 +24,8 @@ ROTATE_SECONDS = 1.0
 """With less than this to go, another head could gain little."""
 LONG_SECONDS = 10.0
 """With more than this to go, another head is tried even if much must be sent again for it."""
+LONG_ROTATIONS = 3
+"""How many other heads are tried in that case. Otherwise, one is."""
 IDLE_SECONDS = 5.0
 """After this long without any report the keeper's link is free, and it forgets its chains."""
 SLOW_SECONDS = 60.0
@@ -103,7 +105,7 @@ class _Chain:
     def __init__(self, size: int) -> None:
         self.size = size
         self.members: list[_Member] = []
-        self.rotated = False
+        self.rotations = 0
 
     def find(self, address: Address | None) -> _Member | None:
         return next((member for member in self.members if member.address == address), None)
@@ -244,14 +246,14 @@ class Chains:
         starved = (source.last.offset if source else chain.size) - member.last.offset <= gained
         fair = self._best_rate / SLOW_FACTOR
         if not starved and rate < fair and rate < fair / self._readers_of(member.source):
-            if source and source.done and member.window == WINDOW_SECONDS:
-                source.relays = False  # it may be the one that is slow, at sending
+            if source and source.done and not member.failed_sources:
+                self._on_failed_source(chain, member)  # that may be the slow one, at sending
             self._slow.add(member.address, self._now)
             # If all have become slow, these two make the moves die down.
             member.window *= 2
             self._best_rate /= 2
         elif source is None and self._may_be_a_slow_head(chain, member, gained / seconds):
-            chain.rotated = True
+            chain.rotations += 1
         else:
             return
         self._remove(chain, member)
@@ -268,10 +270,11 @@ class Chains:
         What the next member is behind by must be sent again, so that should be little.
         """
         left = chain.size - head.last.offset
-        if chain.rotated or left < rate * ROTATE_SECONDS:
+        long = left > rate * LONG_SECONDS
+        if chain.rotations >= (LONG_ROTATIONS if long else 1) or left < rate * ROTATE_SECONDS:
             return False
         for member in chain.members:
             if member.source == head.address and member.flowing and not self._is_slow(member):
                 behind = head.last.offset - member.last.offset - rate * (self._now - member.heard)
-                return behind < left / 10 or left > rate * LONG_SECONDS
+                return long or behind < left / 10
         return False

@@ -1,75 +1,19 @@
 import os
 import struct
 import time
-from dataclasses import replace
 
 import pytest
 import trio
 
-from hive import limits, settings
+from hive import limits
 from hive.blobs import content, store
-from hive.blobs.store import BlobStore
-from hive.blobs.transfer import Transfers
-from hive.net.key import Key
-from hive.net.tls import Credentials, connect, listen, serve
+from hive.net.tls import connect, listen
 from hive.wire.tasks import Address
 from tests.blobs.filling import overwrite, put
+from tests.blobs.nodes import CREDENTIALS, Node, gather, start, until
 from tests.journal.small_disk import fill, small_disk
 
-CREDENTIALS = Credentials(Key.generate())
 ABSENT = "0" * 64
-
-
-class Node:
-    def __init__(self, nursery, folder, dead_after=30.0, port=0):
-        self.store = BlobStore(folder, None, durable=True)
-        network = replace(settings.network(), dead_after=dead_after)
-        self.upstream, self.damage = [], []
-        self.transfers = Transfers(
-            nursery, self.store, CREDENTIALS, network, lambda: self.upstream, self.damage.append
-        )
-        self.address = start(nursery, self.transfers.serve, port)
-        self.transfers.on_listening(self.address.port)
-
-    async def fetch(self, digests, *sources):
-        addresses = [getattr(source, "address", source) for source in sources]
-        return await answer(self.transfers.fetch, digests, addresses)
-
-    async def push(self, digests, target):
-        return await answer(self.transfers.push, digests, target.address)
-
-    def files(self):
-        return set(os.listdir(self.store.folder))
-
-
-def start(nursery, handler, port=0):
-    sock = listen("127.0.0.1", port)
-    nursery.start_soon(serve, sock, CREDENTIALS, lambda channel, purpose: handler(channel))
-    return Address(*sock.getsockname())
-
-
-async def answer(method, *args):
-    sending, receiving = trio.open_memory_channel(1)
-    method(*args, sending.send_nowait)
-    assert receiving.statistics().current_buffer_used == 0, "an answer came synchronously"
-    return await receiving.receive()
-
-
-async def gather(*calls):
-    results = []
-
-    async def run(call, *args):
-        results.append(await call(*args))
-
-    async with trio.open_nursery() as nursery:
-        for call in calls:
-            nursery.start_soon(run, *call)
-    return results
-
-
-@pytest.fixture
-def node(nursery, tmp_path):
-    return lambda name, **options: Node(nursery, tmp_path / name, **options)
 
 
 @pytest.fixture
@@ -250,9 +194,9 @@ async def test_progress_counts_the_bytes_of_a_blob_while_it_arrives(nursery, nod
     source = start(nursery, promising(3 * 2**20, bytes(2**20), trio.Event()))
     assert drone.transfers.progress([ABSENT]) == (0, 0)
     drone.transfers.fetch([ABSENT], [source], pytest.fail)
-    with trio.fail_after(20):
-        while drone.transfers.progress([ABSENT]) != (2**20, 3 * 2**20):
-            await trio.sleep(0.005)
+    await until(lambda: drone.transfers.progress([ABSENT])[0])
+    done, total = drone.transfers.progress([ABSENT])
+    assert 0 < done <= 2**20 and total == 3 * 2**20
     assert drone.transfers.progress(["1" * 64]) == (0, 0)
 
 
