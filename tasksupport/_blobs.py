@@ -65,7 +65,7 @@ class BlobFolder:
         """What a command's item with files loads as. Only a runner wants more than the item."""
         return item
 
-    def lay_out(self, files: tuple[tuple[str, str, bool], ...]) -> None:
+    def lay_out(self, files: tuple[tuple[str, str, int], ...]) -> None:
         """Is given the files that a task's arguments name. Only a runner has a use for them."""
 
 

@@ -63,7 +63,7 @@ class ItemWithFiles(Reference):
     def __init__(
         self,
         item: object,
-        files: tuple[tuple[str, str, bool], ...],
+        files: tuple[tuple[str, str, int], ...],
         folders: tuple[str, ...],
         own_file: str,
     ) -> None:
@@ -76,8 +76,8 @@ class ItemWithFiles(Reference):
         return _item_with_files, self._fields
 
 
-NamedFile = tuple[str, str, bool]
-"""A path from the task's folder, its blob or nothing for a folder, and whether it is executable."""
+NamedFile = tuple[str, str, int]
+"""A path from the task's folder, its blob or nothing for a folder, and its permissions."""
 
 
 class WithFiles(Reference):

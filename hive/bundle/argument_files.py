@@ -105,7 +105,7 @@ class ArgumentFiles:
             if is_within(os.getcwd(), path) or holds_everything(path):
                 continue
             if self._rules.excludes(path):
-                files += [(os.path.relpath(path), "", False)] * os.path.isdir(path)
+                files += [(os.path.relpath(path), "", 0)] * os.path.isdir(path)
             elif text in self.for_bundle:
                 continue
             elif len(entries := self._entries(path)) > MAX_FOLDER_ENTRIES:
@@ -162,12 +162,12 @@ class ArgumentFiles:
                 "are sent. Unless the drones have them, use relative paths, or ship them",
             )
             return []
-        stored = [(os.path.relpath(folder), "", False) for folder in folders]
+        stored = [(os.path.relpath(folder), "", 0) for folder in folders]
         for path, status in files.items():
             key = path, snapshot.stamp(path) or object(), os.path.isabs(text) * status.st_size
             if not os.path.exists(self.store.locate(digest := self._digest(*key))):
                 digest = self._store_file(*key)  # it was deleted to make room
-            stored.append((os.path.relpath(path), digest, bool(status.st_mode & stat.S_IXUSR)))
+            stored.append((os.path.relpath(path), digest, stat.S_IMODE(status.st_mode)))
         return stored
 
     def _store_file(self, path: str, stamp: object, absolute_bytes: int) -> str:

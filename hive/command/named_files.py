@@ -6,6 +6,7 @@ They travel with that item, unless the job's bundle has them.
 import glob
 import os
 import re
+import stat
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
@@ -152,15 +153,15 @@ class NamedFiles:
                     return [], []
         return files, folders
 
-    def _stored(self, path: str) -> tuple[str, str, bool]:
+    def _stored(self, path: str) -> tuple[str, str, int]:
         try:
             digest = self._digest(path)
             if not os.path.exists(self._store.locate(digest)):  # it was deleted to make room
                 digest = self._store.add(path)
+            return path, digest, stat.S_IMODE(os.stat(path).st_mode)
         except (OSError, TooLarge) as error:
             reason = getattr(error, "strerror", None) or error
             raise InputError(f"cannot ship {path}: {reason}") from None
-        return path, digest, os.access(path, os.X_OK)
 
 
 def _paths_in(whole: ShellWord) -> Iterator[ShellWord]:

@@ -23,6 +23,7 @@ _BASH_ARITHMETIC = re.compile(
     r"\(\(|\$\[|\[\[|\w\[|\$\{\w+:[^-=?+]|\$\{!|\s-v\s|\b(?:let|declare|typeset|local|unset)\b"
 )
 _ALTERNATIVES = re.compile(r"\{[^{}]*(?:,|\.\.)[^{}]*\}")
+_VARIABLE = re.compile(r"\$\{?([A-Za-z_]\w*)")
 _BLANKS, _OPERATORS = " \t", ";&|()<>\n"
 _QUOTE_OR_END = re.compile(r"""\s*((?:'[^']*'|"[^"]*"|\\.|[^\s;&|()<>])+)""")
 _FIELD = "\0"
@@ -81,6 +82,8 @@ class ShellCode:
         self.commands: list[list[ShellWord]] = []
         """The words of each simple command, but for those that only the shell can work out."""
         self.variables = variables
+        self.expanded: set[str] = set()
+        """The names of the shell's own variables that the code uses."""
         self._source = "".join(part if isinstance(part, str) else _FIELD for part in code)
         self._placeholders = (part for part in code if not isinstance(part, str))
         self._is_bash = shell not in ("sh", "dash")
@@ -216,6 +219,8 @@ class ShellCode:
             word.add(self._copy(), quoted)
 
     def _expansion(self, quoted: bool) -> None:
+        if found := _VARIABLE.match(self._source, self._at):
+            self.expanded.add(found[1])
         if self._peek("$(("):
             self._copy(2)
             self._arithmetic()

@@ -1,6 +1,7 @@
 """Turns a command's words into the plan that runners fill in for each item."""
 
 import os
+import re
 import shutil
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -19,6 +20,8 @@ from hive.runner.command.plan import (
 )
 from hive.runner.command.python_line import PythonLine, read_python_line
 
+_SETS = re.compile(r"(?<![\w$-])(\w+)=|\b(?:for|read(?: -r)?) (\w+)")
+
 
 class CommandTemplate(NamedTuple):
     """A command that has been read, before any item is filled in."""
@@ -28,6 +31,8 @@ class CommandTemplate(NamedTuple):
     """Its words, and those of each command in its shell code."""
     placeholders: frozenset[Placeholder]
     """Those that the user wrote."""
+    environment: frozenset[str]
+    """The variables that its shell code reads without setting them."""
 
     def words(self) -> Iterator[ShellWord]:
         return (word for command in self.commands for word in command)
@@ -61,13 +66,15 @@ def read_command(typed: Sequence[str], shell: bool, names: Names | None) -> Comm
             words.append((Placeholder(ITEM),))
     commands = [[ShellWord(word) for word in words]]
     variables: list[ShellVariable] = []
+    read: set[str] = set()
     for at, name in [(2, texts[0])] if shell else _shell_code(words):
         code = ShellCode(words[at], name, variables)
         words[at], commands[0][at] = (code.text,), ShellWord(())
         commands += code.commands
-    return CommandTemplate(
-        CommandPlan(tuple(words), tuple(variables), appended, shell), commands, used
-    )
+        read |= code.expanded
+    read -= {name for text in texts for found in _SETS.findall(text) for name in found}
+    plan = CommandPlan(tuple(words), tuple(variables), appended, shell)
+    return CommandTemplate(plan, commands, used, frozenset(read))
 
 
 def _shell_here() -> str:

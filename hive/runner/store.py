@@ -19,8 +19,8 @@ class LoadedAttachments(NamedTuple):
     """A command's item, and what has travelled with it. Paths start at the task's folder."""
 
     item: object
-    files: tuple[tuple[str, str, bool], ...] = ()
-    """The path of each, its blob, and whether it is executable."""
+    files: tuple[tuple[str, str, int], ...] = ()
+    """The path of each, its blob, and its permissions."""
     folders: tuple[str, ...] = ()
     own_file: str = ""
     """For an item of `--files`, which of the files it is."""
@@ -82,17 +82,17 @@ class RunnerStore(BlobFolder):
     def attach(self, item: object, *attachments: Any) -> LoadedAttachments:
         return LoadedAttachments(item, *attachments)
 
-    def lay_out(self, files: tuple[tuple[str, str, bool], ...]) -> None:
+    def lay_out(self, files: tuple[tuple[str, str, int], ...]) -> None:
         """A pool's worker is never cleaned, so this also removes those of the call before."""
         assert self.workspace is not None
         before, self._laid_out = self._laid_out, {name: digest for name, digest, _ in files}
         for name in before.keys() - self._laid_out.keys():
             self.workspace.unplace(name)
         try:
-            for name, digest, executable in files:
+            for name, digest, mode in files:
                 self.workspace.place_folder(os.path.dirname(name) if digest else name)
                 if digest and not (before.get(name) == digest and self.workspace.has_placed(name)):
-                    self.workspace.place(name, self.to_read(digest), executable)
+                    self.workspace.place(name, self.to_read(digest), mode)
         except OSError as error:
             self.failure, self._laid_out = error, {}
             raise

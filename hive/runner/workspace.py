@@ -89,7 +89,7 @@ class Workspace:
         self.shipped = {path[start:]: kept[2:] for path, kept in self._contents.items() if kept[2:]}
         """Each file's size and time, which a copy keeps, by its path inside the bundle."""
 
-    def place(self, relative_path: str, source: str, executable: bool = False) -> str:
+    def place(self, relative_path: str, source: str, mode: int | None = None) -> str:
         """Copies an item's input file to that path from `folder`, and returns where it is.
 
         `clean` removes it. It counts as written only if the task changes it. Raises ValueError if
@@ -103,8 +103,8 @@ class Workspace:
         os.makedirs(os.path.dirname(path), exist_ok=True)
         remove(path)
         shutil.copyfile(source, path)
-        if executable:
-            os.chmod(path, 0o755)
+        if mode is not None:
+            os.chmod(path, mode & 0o777 | stat.S_IRUSR)
         # A time in the past, so that a write in this very tick of the clock still shows.
         os.utime(path, (int(time.time()) - 1,) * 2)
         self._placed[path] = _summary(os.lstat(path)), source

@@ -119,3 +119,8 @@ def test_a_placeholder_that_the_shell_would_ignore_is_refused(code, words):
 def test_broken_code_is_left_for_the_shell_to_refuse(pieces):
     code = "".join(pieces).rstrip()
     assert read_command([code], True, None).plan.fill(None, 1)[0][2] == code
+
+
+def test_the_variables_that_the_code_expects_are_known():
+    code = """A=1; for b in $C; do echo $A $b "${D:-x}" '$E' --F=$F $(echo $G); done"""
+    assert read_command([code], True, None).environment == set("CDFG")

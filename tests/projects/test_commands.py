@@ -104,6 +104,13 @@ def test_the_exit_code_is_the_commands(shared, words, code, said):
     assert "Traceback" not in done.stderr
 
 
+def test_a_variable_that_only_this_machine_has_is_told_and_the_advice_works(shared):
+    words, env = ("--shell", "echo $RATE$HOME >&2; echo $RATE"), {"RATE": "3"}
+    assert shared.run("run", "-q", *words, env=env).stderr.count("add --env") == 1
+    done = shared.run("run", "-q", "--env", "RATE=3", *words, env=env)
+    assert (output(done), "--env" in done.stderr) == ("3\n", False)
+
+
 def test_os_exit_ends_a_python_command_once_and_keeps_its_files(shared, tmp_path):
     code = "import os; open('f{}', 'w').close(); print('ran'); os._exit({})"
     done = shared.run("map", "--range", 2, "--in-place", "--format", "jsonl", "python", "-c", code)
@@ -134,7 +141,7 @@ def test_standard_input_is_passed_on_or_its_absence_is_told(shared, tmp_path):
     (tmp_path / "list").write_text("a\nb\n")
     assert output(shell('(sleep 2; echo late) | "$@" cat')) == "late\n"
     assert output(shell('{ read a; "$@" cat; cat; } < list')) == "b\nb\n"
-    assert "did not read it" in shell('cat list | "$@" true').stderr
+    assert "not to have read it" in shell('cat list | "$@" true').stderr
     idle = shared.start("run", "cat", stdin=subprocess.PIPE)
     assert idle.wait() == 1
     assert "cannot read this terminal or an idle pipe" in idle.stderr
@@ -182,6 +189,12 @@ def test_files_are_where_the_user_named_them(shared, tmp_path):
         assert output(shared.run("map", *words, cwd=tmp_path / "work")) == f"{name}\n"
         assert (tmp_path / "work/out" / copy).read_text() == (tmp_path / "work" / name).read_text()
         (tmp_path / "work/out" / copy).unlink()
+
+
+def test_a_private_files_product_is_private_too(shared, tmp_path):
+    shared.script("secret.txt", "text").chmod(0o600)
+    output(shared.run("map", "--files", "*.txt", "--in-place", "gzip", "-k"))
+    assert (tmp_path / "secret.txt.gz").stat().st_mode & 0o777 == 0o600
 
 
 def test_ignored_files_that_only_an_item_names_travel_with_it(shared, tmp_path):

@@ -1,6 +1,7 @@
 """Makes a job of a command: its bundle, its plan, and what travels with its items."""
 
 import os
+import re
 import shlex
 import shutil
 from collections.abc import Sequence
@@ -27,6 +28,10 @@ if TYPE_CHECKING:
 
 _SPEC_CHARACTERS = 16 * KIB
 """Of `Spec.command`, which travels with every message that describes the job."""
+_OF_THE_MACHINE = re.compile(
+    r"HOME|PATH|(OLD)?PWD|USER|LOGNAME|HOSTNAME|SHELL|SHLVL|TMPDIR|_|HIVE_.*|CUDA_.*|.*_THREADS"
+)
+"""Variables whose value on the drone is what a user would expect."""
 
 
 class CommandForm:
@@ -48,6 +53,7 @@ class CommandForm:
         self._files = NamedFiles(self._template, self._own_files, travel="cwd" not in options)
         if source:
             self._tell_of_unused_input(source)
+        self._tell_of_local_variables()
 
     def build(self, blob_folder: Path, withheld: set[Path]) -> Bundle:
         self._staging = BlobFolder(blob_folder)
@@ -103,6 +109,15 @@ class CommandForm:
             return path.endswith(".py") and os.path.isfile(path)
         is_whole_command = len(self._template.commands) == 1 and self._words[0].startswith("python")
         return is_whole_command and not os.path.isabs(path) and "cwd" not in self._options
+
+    def _tell_of_local_variables(self) -> None:
+        local = self._template.environment.intersection(os.environ)
+        for name in sorted(local.difference(dict(self._options.get("env", ())))):
+            if not _OF_THE_MACHINE.fullmatch(name):
+                self._terminal.error(
+                    f"${name} will have the drone's value, if any, and not the one that it has "
+                    f'here. To pass it on, add --env {name}="${name}"'
+                )
 
     def _tell_of_unused_input(self, source: "ItemSource") -> None:
         uses_any = any(each.modifier != "#" for each in self._template.placeholders)

@@ -21,7 +21,7 @@ command_not_found_handle() {{
 class CommandEnvironment:
     """Writes the few files that commands need into the runner's folder, and names them."""
 
-    def __init__(self, runner_folder: str, shipped_path: list[str]) -> None:
+    def __init__(self, runner_folder: str) -> None:
         self._folder = os.path.join(runner_folder, "command")
         self._missing = os.path.join(self._folder, "missing-programs")
         self.bash_setup = os.path.join(self._folder, "bash-setup")
@@ -31,10 +31,10 @@ class CommandEnvironment:
         # An interpreter that has no Hive finds tasksupport in a folder that the drone has made.
         support = os.path.dirname(os.path.dirname(tasksupport.__file__))
         linked = [support] if os.path.islink(os.path.join(support, "tasksupport")) else []
-        imports = [*shipped_path, *filter(None, [os.environ.get("PYTHONPATH")]), *linked]
+        imports = [*filter(None, [os.environ.get("PYTHONPATH")]), *linked]
         self.changes = {"PATH": os.pathsep.join([programs, os.environ.get("PATH", os.defpath)])}
         """The variables that differ from the runner's own."""
-        if imports:
+        if linked:
             self.changes["PYTHONPATH"] = os.pathsep.join(imports)
         self.variables = {**os.environ, **self.changes}
         # A link would not do: Python finds its environment by the path that it was started as.

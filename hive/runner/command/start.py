@@ -28,7 +28,7 @@ _LEFT_PROCESSES = (
     "it. To let them finish, end it with `wait`."
 )
 _UNREAD_INPUT = (
-    "Hive took all of its standard input for the command, which did not read it. "
+    "Hive took all of its standard input for the command, which seems not to have read it. "
     "To leave that input to others, as in a `while read` loop, add `< /dev/null`."
 )
 
@@ -54,6 +54,7 @@ class CommandStarter:
         words, variables = plan.fill(item, int.from_bytes(task.id[:8]) + 1)
         if paths := self._parts.code.client_paths:
             words = [word if word == plan.script else paths.to_drone(word) for word in words]
+            variables = paths.to_drone(variables)
         line = None
         if words[0] in PYTHON_NAMES:
             words[0], line = sys.executable, read_python_line(words)
@@ -66,13 +67,12 @@ class CommandStarter:
         else:
             variables = {**environment.variables, **variables, "PWD": os.getcwd()}
             self._run_program(task, plan, words, variables)
-        if plan.stdin and plan.stdin_was_piped and _is_unread(0):
+        if plan.stdin and plan.stdin_was_piped and _is_input_unread(words):
             self._parts.pipes.report(UserNotice(task.serial, _UNREAD_INPUT, "warning"))
 
     @cached_property
     def _environment(self) -> CommandEnvironment:
-        code = self._parts.code
-        return CommandEnvironment(os.path.dirname(code.root), code.shipped_path)
+        return CommandEnvironment(os.path.dirname(self._parts.code.root))
 
     @contextmanager
     def _disk_trouble_as_setup_failure(self) -> Iterator[None]:
@@ -88,9 +88,9 @@ class CommandStarter:
         loaded = item if isinstance(item, LoadedAttachments) else LoadedAttachments(item)
         for folder in (*plan.folders, *loaded.folders):
             workspace.place_folder(folder)
-        for name, digest, executable in loaded.files:
+        for name, digest, mode in loaded.files:
             try:
-                path = workspace.place(name, self._parts.store.to_read(digest), executable)
+                path = workspace.place(name, self._parts.store.to_read(digest), mode)
             except ValueError:
                 advice = "Start the job from a folder that holds it, or name it with --files"
                 raise CommandError("BadItem", f"{name} is outside the job. {advice}") from None
@@ -155,8 +155,9 @@ class CommandStarter:
         exec(code, vars(main))
 
 
-def _is_unread(descriptor: int) -> bool:
+def _is_input_unread(words: list[str]) -> bool:
+    """Opening /dev/stdin anew leaves no trace, so a command that names it counts as reading."""
     try:
-        return os.lseek(descriptor, 0, os.SEEK_CUR) == 0
+        return os.lseek(0, 0, os.SEEK_CUR) == 0 and "/dev/stdin" not in " ".join(words)
     except OSError:  # the task has closed it
         return False

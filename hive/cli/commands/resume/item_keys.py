@@ -37,8 +37,8 @@ class ItemKeys(BlobFolder):
     def attach(self, item: object, *attachments: Any) -> object:
         """Leaves out folders, and files that jobs made, which a command may name as its output."""
         files = [
-            (name, original, executable)
-            for name, digest, executable in attachments[0]
+            (name, original, mode)
+            for name, digest, mode in attachments[0]
             if (original := self._written.original(Path(name), digest))
         ]
         return (item, files) if files else item
