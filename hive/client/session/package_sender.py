@@ -64,9 +64,9 @@ class PackageSender:
             if not new or self._closed:
                 return
             self._asked.update(package.name for package in new)
-            if not self._batches:
+            self._batches.append(new)  # first, since the thread reads it without the lock
+            if len(self._batches) == 1:
                 threading.Thread(target=self._work, name="hive-packages", daemon=True).start()
-            self._batches.append(new)
             if not self._reporting:
                 self._reporting = True
                 self._session.call(self._report_later)
