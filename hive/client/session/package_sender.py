@@ -115,7 +115,9 @@ class PackageSender:
         """Drones are told too, or they would wait for the package."""
         try:
             yield
-        except (OSError, _PackageChanged) as error:
+        except HiveError:
+            raise
+        except Exception as error:
             self._session.notify(Notice("warning", f"cannot send {package}: {error}"))
             self._write(PackagePiece(package.name, 0, 1, None, problem=str(error)))
 
