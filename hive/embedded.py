@@ -36,7 +36,9 @@ class EmbeddedStore(BlobStore):
     def sweep(self, keep: Collection[str], min_age: float, make_room: bool = False) -> None:
         self.keep, self.min_age = keep, min_age
 
-    def delete(self, digests: Collection[str], unused_since: float) -> None:
+    def delete(
+        self, digests: Collection[str], unused_since: float, written_before: float = inf
+    ) -> None:
         """The client may still need them, and its own sweep frees them if not."""
 
 

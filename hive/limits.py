@@ -20,3 +20,7 @@ JOBS = 10_000
 """Jobs that one overlord holds. The oldest finished ones make room for new ones."""
 KILLS = 3
 """A task fails once it has taken down this many runners, or this many drones."""
+LARGE_VALUE_BYTES = 1 * MIB
+"""A blob of this size goes straight to its reader. For a smaller one that would save little."""
+LINK_BYTES_PER_SECOND = 25_000_000
+"""The speed of a slow LAN, for deciding whether to move a value, wait, or make it again."""

@@ -90,7 +90,8 @@ class Pickler(pickle.Pickler):
     """Collects the handles among a subtask's arguments. Elsewhere they are refused."""
     by_value = False
     """Writes a script's classes out in full, with no attempt to find them again by name."""
-    blobs: frozenset[str] | set[str] = frozenset()
+    blobs: tuple[()] | dict[str, None] = ()
+    """The digests that the value refers to, in order."""
     has_code = False
     """The pickle holds something that only this version of Python can load."""
     inside: tuple[Place, ...] = ()
@@ -105,9 +106,9 @@ class Pickler(pickle.Pickler):
         return Reducer(self)
 
     def refer(self, blobs: tuple[str, ...]) -> None:
-        if not isinstance(self.blobs, set):
-            self.blobs = set()
-        self.blobs.update(blobs)
+        if not isinstance(self.blobs, dict):
+            self.blobs = {}
+        self.blobs.update(dict.fromkeys(blobs))
 
     def reducer_override(self, obj: Any) -> Any:
         self._latest = obj
@@ -168,7 +169,7 @@ class SpillingFile:
         self.blob.write(data)
 
     def finish(self, pickler: Pickler) -> Dumped:
-        blobs = tuple(sorted(pickler.blobs)) if pickler.blobs else ()
+        blobs = tuple(pickler.blobs)
         if self.blob is None:
             return self.held, blobs
         digest = self.blob.commit()

@@ -123,6 +123,8 @@ class Subtasks:
         """Failures that the parent has not asked about."""
         self._depth = len(task.id) // STEP
         self._namer = SubtaskNamer(task.id)
+        self._deferred = 0
+        """How many handles wait for the results among their arguments."""
         self._lock = threading.RLock()
         self._outcomes_to_apply: deque[tuple[bytes, Dumped, Fault | RemoteFault | None]] = deque()
 
@@ -143,6 +145,7 @@ class Subtasks:
                     raise
                 return handle
             handle._deferred = dumped, options
+            self._deferred += 1
             handle._inputs = tuple(inputs.values())
             handle._inputs_missing = len(inputs)
             for input in inputs.values():
@@ -181,6 +184,7 @@ class Subtasks:
         if handle is None:
             return
         handle._fault, handle._outcome = fault, outcome
+        self._deferred -= handle._deferred is not None
         handle._deferred, handle._inputs = None, ()
         if fault not in (None, _CANCELLED) and len(self.unread_failures) < _UNREAD_FAILURES:
             self.unread_failures[id] = handle
@@ -201,6 +205,7 @@ class Subtasks:
             results = {each._subtask_id: each._outcome or NOTHING for each in handle._inputs}
             filled = dump(ArgumentsWithResults(args, results), self.task.host.store)
             handle._deferred, handle._inputs = None, ()
+            self._deferred -= 1
             self.task.host.start(self.task, handle._subtask_id, handle._script, filled, options)
 
     def cancel(self, handle: Handle) -> bool:
@@ -226,7 +231,10 @@ class Subtasks:
             elif step._outcome is not None:
                 path.pop()
             else:
-                host.wait(self.task, step._has_ended, step._subtask_id, None)
+                # While a subtask runs on this stack, no other that becomes ready can be started.
+                others_wait = self._deferred >= len(path)
+                target = None if others_wait else step._subtask_id
+                host.wait(self.task, step._has_ended, target, None)
 
     def as_completed(self, handles: Iterable[Handle]) -> Iterator[Handle]:
         ended: deque[Handle] = deque()

@@ -197,10 +197,12 @@ class BlobStore:
             if name not in keep and self._delete_unused(name, steady - min_age, now - min_age):
                 excess -= size
 
-    def delete(self, digests: Collection[str], unused_since: float) -> None:
+    def delete(
+        self, digests: Collection[str], unused_since: float, written_before: float = math.inf
+    ) -> None:
         """Deletes those that this process has not used since then, on the monotonic clock."""
         for digest in digests:
-            self._delete_unused(digest, unused_since, math.inf)
+            self._delete_unused(digest, unused_since, written_before)
 
     def _delete_unused(self, digest: str, steady: float, wall: float) -> bool:
         """Looks at the times afresh, as the blob may have been used since it was chosen."""

@@ -38,7 +38,16 @@ def blob_cache() -> BlobStore:
     """The drones of one machine share it. It takes a tenth of the disk at most."""
     folder = settings.folders().cache / "blobs"
     folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    return BlobStore(folder, min(BLOB_CACHE_BYTES, shutil.disk_usage(folder).total // 10), False)
+    return BlobStore(folder, _capacity(folder), False)
+
+
+def value_room(store: BlobStore) -> int:
+    """The bytes of values that may stay on a drone. No sweep can take them, so it is a part."""
+    return _capacity(store.folder) // 2
+
+
+def _capacity(folder: Path) -> int:
+    return min(BLOB_CACHE_BYTES, shutil.disk_usage(folder).total // 10)
 
 
 class DroneCaches:

@@ -11,13 +11,14 @@ from msgspec.structs import replace
 
 from hive import settings
 from hive.blobs.store import BlobStore
-from hive.drone.caches import DroneCaches
+from hive.drone.caches import DroneCaches, value_room
 from hive.drone.capacity import check_gpus
 from hive.drone.core.drone import Drone, DroneConfig
 from hive.drone.core.port import RunnerListener
 from hive.drone.environments.cache import Environments
 from hive.drone.interpreter import Interpreter
 from hive.drone.processes.pool import RunnerPool
+from hive.drone.unneeded import UnneededBlobs
 from hive.net import tls
 from hive.net.key import Key
 from hive.net.loop import Loop
@@ -67,6 +68,12 @@ async def open_drone(
             runtime.transfers.fetch([digest], [uplink.address], sending.send_nowait)
             return await receiving.receive()
 
+        async def fetch_for_runner(runner: int, digest: str) -> TransferFailure | None:
+            sending, receiving = trio.open_memory_channel[TransferFailure | None](1)
+            if drone.intake.fetch_for_parent(runner, digest, sending.send_nowait):
+                return await receiving.receive()
+            return await fetch(digest)
+
         async def prepare(setup: Setup) -> tuple[Path, Interpreter]:
             return await caches.prepare(setup, fetch, drone.packages)
 
@@ -80,18 +87,25 @@ async def open_drone(
         async with open_runtime(key, network, store, on_no_room=caches.on_no_room) as runtime:
             offer = Offer(slots=slots, has=has, pythons=environments.pythons())
             port = sock.getsockname()[1]
+            # A pinned drone's blobs are its overlord's too, so keeping values would save nothing.
+            room = 0 if pinned else value_room(store)
             config = DroneConfig(
-                host_label(), offer, port, network.connect, network.dead_after, pinned
+                host_label(), offer, port, network.connect, network.dead_after, pinned, room
             )
             listener = _SameTurnListener(runtime.loop, lambda: drone.attempts)
-            processes = RunnerPool(runtime.nursery, store, fetch, cache / "work", prepare, listener)
-            retired = trio.Event()
-            drone: Drone = Drone(config, runtime.loop, runtime.transfers, processes, retired.set)
+            processes = RunnerPool(
+                runtime.nursery, store, fetch_for_runner, cache / "work", prepare, listener
+            )
+            retired, unneeded = trio.Event(), UnneededBlobs(store, cache / "work")
+            drone: Drone = Drone(
+                config, runtime.loop, runtime.transfers, processes, retired.set, unneeded.add
+            )
             uplink = drone.uplink
             if not pinned:
                 await runtime.discover(lambda: uplink.address if uplink.overlord else None)
             runtime.serve(sock, drone.direct.on_accept)
             runtime.nursery.start_soon(sweep)
+            runtime.nursery.start_soon(unneeded.run, drone)
             drone.start()
             yield LiveDrone(drone, runtime, environments, retired)
 

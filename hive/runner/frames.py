@@ -32,7 +32,7 @@ class BlobWritten(NamedTuple):
 
 
 class BlobWanted(NamedTuple):
-    """The runner has found this blob damaged or missing. It repeats this until it is replaced."""
+    """The runner needs this blob, which is damaged or missing. It repeats this until it has it."""
 
     digest: str
 

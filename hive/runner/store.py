@@ -11,8 +11,10 @@ from .drone_pipes import DronePipes
 from .frames import BlobWanted, BlobWritten
 from .workspace import Change, Workspace, remove
 
-_POLL_SECONDS = 0.05
-"""How often a runner looks whether the drone has replaced a damaged file."""
+_FIRST_PAUSE_SECONDS = 0.002
+_LONGEST_PAUSE_SECONDS = 0.05
+_PAUSE_GROWTH = 1.1
+"""How a runner looks whether a blob has come. It is late by a tenth of the wait at most."""
 
 
 class LoadedAttachments(NamedTuple):
@@ -42,15 +44,17 @@ class RunnerStore(BlobFolder):
         self._last_hashed: tuple[Signature, bool] | None = None
 
     def to_read(self, digest: str) -> str:
-        """The drone checked the file when the task came, but it may have been harmed since.
+        """A subtask's result may still be on another drone, and any file may have been harmed.
 
-        Then this waits for the drone to fetch it again, or to end the runner if it cannot.
+        Then this waits for the drone to fetch it, or to end the runner if it cannot.
         """
+        pause = _FIRST_PAUSE_SECONDS
         while not self._is_sound(digest):
             if self._pipes.forked():
                 raise OSError(f"The file {self.locate(digest)} is damaged or missing.")
             self._pipes.report(BlobWanted(digest))
-            time.sleep(_POLL_SECONDS)
+            time.sleep(pause)
+            pause = min(pause * _PAUSE_GROWTH, _LONGEST_PAUSE_SECONDS)
         return self.locate(digest)
 
     def on_written(self, digest: str) -> None:

@@ -14,6 +14,7 @@ from hive.wire.tasks import (
     Count,
     Demand,
     Digest,
+    DroneValue,
     JobId,
     JobRound,
     Offer,
@@ -105,6 +106,8 @@ class Load(Tagged, frozen=True):
     """It is leaving or its disk is full, so it should be given nothing more to hold."""
     workers: tuple[tuple[str, Count], ...] = ()
     """Its drones that take new tasks: each one's name, and the index of its offer."""
+    addresses: tuple[tuple[str, Address], ...] = ()
+    """All its drones: each one's name, and where it serves blobs."""
 
 
 class ReplicaInfo(Structure, frozen=True):
@@ -222,6 +225,8 @@ class Register(Tagged, frozen=True):
     offer: Offer
     pinned: bool = False
     """It wants to stay with this overlord, even if others have fewer drones."""
+    port: Port = 0
+    """Where a drone serves blobs."""
 
 
 class Registered(Tagged, frozen=True):
@@ -490,6 +495,68 @@ class Preparing(Tagged, frozen=True):
     text: str
 
 
+# Large values
+
+
+class FindDrone(Tagged, frozen=True):
+    """From a spoke to its supervisor: where does this drone serve blobs?"""
+
+    name: str
+
+
+class DroneFound(Tagged, frozen=True):
+    """Answers FindDrone. There is no address if no overlord within reach has that drone."""
+
+    name: str
+    address: Address | None
+
+
+class AskCopies(Tagged, frozen=True):
+    """From a drone to the job's home: I cannot get these values from their drones."""
+
+    job: JobId
+    request: Count
+    values: tuple[DroneValue, ...]
+
+
+class CopyValues(Tagged, frozen=True):
+    """From a job's home to a drone: send the holders these blobs, in records."""
+
+    job: JobId
+    digests: tuple[Digest, ...]
+
+
+class CopiesReady(Tagged, frozen=True):
+    """Answers AskCopies: the home has each of the values, unless it is lost."""
+
+    job: JobId
+    request: Count
+
+
+class HasValues(Tagged, frozen=True):
+    """From a drone to the job's home: I keep values for these root tasks."""
+
+    job: JobId
+    roots: Spans
+
+
+class ValuesUnneeded(Tagged, frozen=True):
+    """Answers HasValues, with those of the root tasks that have ended."""
+
+    job: JobId
+    succeeded: Spans
+    stopped: Spans
+    """They have failed or been cancelled, so `hive retry` could still use their values."""
+
+
+class ResultsComing(Tagged, frozen=True):
+    """From a drone to the job's watchers: fetch these from me, while I send them to the holders."""
+
+    job: JobId
+    drone: str
+    digests: tuple[Digest, ...]
+
+
 # Reading a job
 
 
@@ -662,6 +729,14 @@ Message = (
     | AskPackages
     | PackagesStored
     | Preparing
+    | FindDrone
+    | DroneFound
+    | AskCopies
+    | CopyValues
+    | CopiesReady
+    | HasValues
+    | ValuesUnneeded
+    | ResultsComing
     | Watch
     | Watching
     | Credit

@@ -228,8 +228,8 @@ class Report(Structure, frozen=True):
     """A script's files are in the same record as its outcome. A pool's may come earlier."""
 
     def blobs(self) -> tuple[Digest, ...]:
-        """Those of its results and files, sorted."""
-        digests = {digest for outcome in self.outcomes for digest in outcome.blobs}
+        """Those of its results and files that the holders store, sorted."""
+        digests = {digest for o in self.outcomes if o.blobs for digest in o.stored_blobs}
         digests.update(file.blob for file in self.saved)
         digests.update(file.blob for file in self.collected if file.blob)
         return tuple(sorted(digests))

@@ -175,6 +175,26 @@ class JobRound(Structure, frozen=True):
     round: Count = 0
 
 
+class DroneValue(Structure, frozen=True):
+    """A large blob that has stayed on the drone that made it. The holders may have no copy."""
+
+    digest: Digest
+    size: Count
+    drone: str
+    seconds: float = 0.0
+    """What making it again would take, with the values that it was made from."""
+
+
+_VALUE_BYTES = limits.DIGEST_BYTES + 60
+
+
+def _not_on_drones(blobs: tuple[str, ...], on_drones: tuple[DroneValue, ...]) -> tuple[str, ...]:
+    if not on_drones:
+        return blobs
+    staying = {value.digest for value in on_drones}
+    return tuple([digest for digest in blobs if digest not in staying])
+
+
 class Task(Structure, frozen=True):
     """One run of a script or function that a job needs: a root task, or a subtask of one."""
 
@@ -205,6 +225,13 @@ class Task(Structure, frozen=True):
     """Attempts that ended with the death of their runner."""
     generation: Count = 0
     """That of its root task. It rises when a result is lost, and has to be made again."""
+    on_drones: tuple[DroneValue, ...] = ()
+    """Those of its `blobs` that are to be fetched from drones."""
+
+    @property
+    def stored_blobs(self) -> tuple[str, ...]:
+        """The others, which travel by way of the overlords."""
+        return _not_on_drones(self.blobs, self.on_drones)
 
     @property
     def is_root(self) -> bool:
@@ -216,7 +243,10 @@ class Task(Structure, frozen=True):
     @property
     def weight(self) -> int:
         """Roughly its size on the wire."""
-        return 60 + len(self.id) + len(self.args) + limits.DIGEST_BYTES * len(self.blobs)
+        size = 60 + len(self.id) + len(self.args)
+        if self.blobs:
+            size += limits.DIGEST_BYTES * len(self.blobs) + _VALUE_BYTES * len(self.on_drones)
+        return size
 
 
 class Failure(Structure, frozen=True):
@@ -247,10 +277,19 @@ class Outcome(Structure, frozen=True):
     failure: Failure | None = None
     attempt: Count = 1
     seconds: float = 0.0
+    on_drones: tuple[DroneValue, ...] = ()
+    """Those of a subtask's `blobs` that have stayed on its drone."""
+
+    @property
+    def stored_blobs(self) -> tuple[str, ...]:
+        """The others, which the holders store with the outcome."""
+        return _not_on_drones(self.blobs, self.on_drones)
 
     @property
     def weight(self) -> int:
-        size = 30 + len(self.id) + len(self.value) + limits.DIGEST_BYTES * len(self.blobs)
+        size = 30 + len(self.id) + len(self.value)
+        if self.blobs:
+            size += limits.DIGEST_BYTES * len(self.blobs) + _VALUE_BYTES * len(self.on_drones)
         if self.failure:
             size += len(self.failure.message) + len(self.failure.traceback)
         return size

@@ -40,7 +40,12 @@ class Rig:
         self.store = BlobFolder(folder / "blobs")
         self.blobs = BlobStore(folder / "blobs", None, durable=False)
         self.processes = RunnerPool(
-            nursery, self.blobs, lambda d: self.fetch(d), self.work, lambda s: self.prepare(s), self
+            nursery,
+            self.blobs,
+            lambda _, d: self.fetch(d),
+            self.work,
+            lambda s: self.prepare(s),
+            self,
         )
         self.attempts, self.stacks, self.spawned = {}, {}, {}
         self.events, self.ready = [], []

@@ -56,6 +56,9 @@ class SimBlobs:
     def __init__(self, host, disk):
         self.disk = disk
         self.upstream = tuple
+        self.firewalled = False
+        """No other node can connect to it for a blob."""
+        self.bytes_received = 0
         self.on_damage = lambda: None
         self._host = host
         self._moving = {}
@@ -103,7 +106,7 @@ class SimBlobs:
         network = self._host.network
         other = network.listener_at(address)
         if other and other.frozen is None and network.connects(self._host.machine, other.machine):
-            return other.blobs
+            return None if other.blobs.firewalled else other.blobs
         return None
 
     def _get(self, digest, sources, onward):
@@ -119,7 +122,7 @@ class SimBlobs:
                 other._get(digest, other.upstream() * onward, False) if other else "unreachable"
             )
             if theirs is None:
-                return None if self.disk.add(digest) else "no room"
+                return self._receive(digest)
             trouble = trouble if theirs == "lost" else "unreachable"
         return trouble
 
@@ -129,4 +132,8 @@ class SimBlobs:
             return "unreachable"
         if self._get(digest, (), False):
             return other._get(digest, other.upstream(), False)
-        return None if other.disk.add(digest) else "no room"
+        return other._receive(digest)
+
+    def _receive(self, digest):
+        self.bytes_received += 0 if digest in self.disk.sound else size_of(digest)
+        return None if self.disk.add(digest) else "no room"

@@ -10,6 +10,7 @@ from math import inf
 from hive import limits
 from hive.wire.codec import unpack
 from hive.wire.records import Cancel, Items, Open, Presence, Report, Results, Retry, Seal
+from hive.wire.tasks import is_data_lost
 
 PATIENCE = 400.0
 STORMS = ("storm", "long")
@@ -96,9 +97,23 @@ class Checker:
             return
         assert not calm, f"task {task.hex()} of {job} ran twice without a fault"
         if self._conditions == "drones":
-            stored = (r.head for disk in hive.disks.values() for r in disk.jobs.get(job, ()))
-            ended = any(isinstance(head, Results) and task in head.ids() for head in stored)
+            stored = (r for disk in hive.disks.values() for r in disk.jobs.get(job, ()))
+            reports = (
+                unpack(record.body, Report)
+                for record in stored
+                if isinstance(record.head, Results) and task in record.head.ids()
+            )
+            outcomes = (o for report in reports for o in report.outcomes if o.id == task)
+            ended = any(not self._went_with_a_drone(outcome) for outcome in outcomes)
             assert not ended, f"task {task.hex()} of {job} ran again after its outcome was stored"
+
+    def _went_with_a_drone(self, outcome):
+        """Its result was only on a drone that has died, or so was the value that it was to read."""
+        living = {node.core.uplink.name for node in self._hive.living(self._hive.drones)}
+        return is_data_lost(outcome.failure) or any(
+            value.drone not in living and not self._is_on_an_overlord(value.digest)
+            for value in outcome.on_drones
+        )
 
     def _on_drop(self, disk, job, records):
         """An overlord deletes its replica of its own accord, so the job must have ended."""
@@ -182,7 +197,8 @@ class Checker:
         hive = self._hive
         drones = [node.core.context for node in hive.living(hive.drones)]
         return not any(
-            each.jobs or each.runners.busy or each.runners.parents for each in drones
+            each.jobs or each.runners.busy or each.runners.parents or not each.values.is_empty
+            for each in drones
         ) and (not any(node.core.lender.queues for node in hive.living(hive.overlords)))
 
     def is_gone(self, job):
@@ -226,7 +242,7 @@ def _blobs_of(record):
     if not isinstance(record.head, Results):
         return record.blobs
     report = unpack(record.body, Report)
-    return [*(s.blob for s in report.saved), *(d for o in report.outcomes for d in o.blobs)]
+    return [*(s.blob for s in report.saved), *(d for o in report.outcomes for d in o.stored_blobs)]
 
 
 def _has_ended(records):

@@ -47,6 +47,10 @@ class Faults:
             node = self._random.choice(staying)
             node.host.do(node.core.leave)
 
+    def firewall_drones(self):
+        for node in self._hive.living(self._hive.drones):
+            node.host.blobs.firewalled |= self._random.random() < 0.7
+
     def jump_clock(self):
         if node := self._pick(self._hive.overlords):
             node.host.wall_offset += self._random.uniform(-1e8, 1e8)
@@ -177,13 +181,20 @@ class Faults:
         self._network.release()
 
 
-CALM = ("add_overlord", "add_drone", "drain_drone", "drain_overlord", "jump_clock")
-DRONES = ("kill_drone", "terminate_drone")
+CALM = (
+    "add_overlord",
+    "add_drone",
+    "drain_drone",
+    "drain_overlord",
+    "jump_clock",
+    "firewall_drones",
+)
+DRONES = ("kill_drone", "kill_drone", "terminate_drone", "terminate_drone", "firewall_drones")
 BROKEN = ("add_broken_drone", "add_drone")
 DAMAGE = ("damage_files", "lose_results")
 STORM = (
     *CALM,
-    *DRONES,
+    *("kill_drone", "terminate_drone"),
     *("kill_overlord", "freeze", "cut_link", "partition") * 2,
     "kill_everything",
     "lose_disk",

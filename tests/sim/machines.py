@@ -44,6 +44,7 @@ class SimHive:
         self.on_start = lambda job, task: None
         self.on_drop = lambda disk, job, records: None
         self.keep = 1e9
+        self.value_bytes = 10**9
         self._numbers = count(1)
 
     def run(self, seconds, until=None):
@@ -99,8 +100,20 @@ class SimHive:
         runners = SimRunners(host, self.programs, on_start, kill_drone)
         runners.broken = broken
         offer = Offer(slots, has, pythons)
-        config = drone_core.DroneConfig(machine, offer, 9000, self.seeds(), self.dead_after)
-        core = drone_core.Drone(config, host, SimBlobs(host, BlobDisk()), runners, host.end)
+        config = drone_core.DroneConfig(
+            machine, offer, 9000, self.seeds(), self.dead_after, value_bytes=self.value_bytes
+        )
+        disk = BlobDisk()
+
+        def on_unneeded(digests):
+            # A runner may have written the same blob again, and not have reported it yet.
+            if core.context.runners.busy:
+                host.later(self.network.slowness, on_unneeded, digests)
+            else:
+                disk.delete(set(digests) - core.blobs_in_use())
+
+        core = drone_core.Drone(config, host, SimBlobs(host, disk), runners, host.end, on_unneeded)
+        runners.fetch_for_parent = core.intake.fetch_for_parent
         host.check = partial(drone_invariants.check, core)
         runners.listener = core.attempts
         host.on_accept = core.direct.on_accept

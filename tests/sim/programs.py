@@ -18,6 +18,8 @@ class Program:
     """Waits for each subtask by name, which lets it run inline. Otherwise for whichever ends."""
     blobs: bool = False
     """About half of its arguments and results are blobs."""
+    passes_on: bool = False
+    """Spawns its subtasks in turn, each with the results before it, and reads only the last."""
     prints: bool = False
     saves: bool = False
     deterministic: bool = True
@@ -63,7 +65,7 @@ class Program:
         return self.answer(index)
 
     def run(self, task, args, starts):
-        """Yields ("work", seconds), ("spawn", id, args), ("wait", id) and the like."""
+        """Yields ("work", seconds), ("spawn", id, args, inputs), ("wait", id) and the like."""
         n, depth, last = (*pickle.loads(args), self.depth, True)[:3]
         root = int.from_bytes(task[:8])
         if depth == self.depth:
@@ -89,17 +91,19 @@ class Program:
             return "ValueError"
         if not depth and self.no_base_case:
             return "RecursionError"
-        pending = []
+        pending, ended, total = [], [], n
         children = self.children(n, depth)
         for child in children:
             pending.append(task + sha256(b"%d" % child).digest()[:8])
             is_last = last and child == children[-1]
-            yield "spawn", pending[-1], pickle.dumps((child, depth - 1, is_last))
-        total = n
-        while pending:
-            done, result = yield "wait", pending[0] if self.patient else None, pending
-            if isinstance(result, str):
-                return result
-            pending.remove(done)
-            total += result
+            yield "spawn", pending[-1], (child, depth - 1, is_last), ended[-2:]
+            while pending and (self.passes_on or child == children[-1]):
+                done, result = yield "wait", pending[0] if self.patient else None, pending
+                if isinstance(result, str):
+                    return result
+                if child == children[-1]:
+                    yield "read", done
+                pending.remove(done)
+                ended.append(done)
+                total += result
         return total

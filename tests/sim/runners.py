@@ -21,12 +21,14 @@ class Frame:
     task: bytes
     began: float
     results: dict = field(default_factory=dict)
+    blobs: dict = field(default_factory=dict)
+    """Those of each result."""
     waits: tuple | None = None
 
 
 class SimRunners:
     def __init__(self, host, programs, on_start, kill_drone):
-        self.listener = None
+        self.listener = self.fetch_for_parent = None
         self.host = host
         self.programs = programs
         self.on_start = on_start
@@ -82,7 +84,7 @@ class Runner:
             for frame in self._stack:
                 if frame.serial == order.parent:
                     for task, value, blobs, fault in order.outcomes:
-                        assert self._runners.was_fetched(blobs), "a result came without its blob"
+                        frame.blobs[task] = blobs
                         frame.results[task] = fault[1] if fault else pickle.loads(value)
             self._wake()
         elif not order.inline:
@@ -122,6 +124,8 @@ class Runner:
     def _begin(self, run, assignment):
         serial, task, _, args = assignment
         program = self._runners.programs[run.job]
+        for passed_on in pickle.loads(args)[3:]:
+            assert self._runners.was_fetched(passed_on), "a task began without its argument"
         failure = {"import": "ImportError", "raise": "PermissionError"}.get(self._runners.broken)
         steps = (
             _fail(failure)
@@ -152,13 +156,38 @@ class Runner:
                 if (blob := self._store(frame, f"file {details[0]}".encode())) is None:
                     return self._finish(frame, "OSError")
                 self._emit(FileSaved(frame.serial, details[0], blob))
+            elif verb == "read":
+                if not self._has_read(frame.blobs[details[0]]):
+                    return None
             elif verb == "spawn":
-                if (blobs := self._blobs(frame, details[1])) is None:
+                task, args, inputs = details
+                if (blobs := self._blobs(frame, pickle.dumps(args))) is None:
                     return self._finish(frame, "OSError")
-                self._emit(Spawn(frame.serial, details[0], CHILD, details[1], blobs, {}))
+                passed_on = tuple(digest for each in inputs for digest in frame.blobs[each])
+                args = pickle.dumps((*args, passed_on))
+                self._emit(Spawn(frame.serial, task, CHILD, args, blobs + passed_on, {}))
             elif (value := self._result(frame, details)) is None:
                 frame.waits = details
                 return self._emit(Waiting(frame.serial, details[0]))
+
+    def _has_read(self, blobs):
+        """If not, it goes on by itself once the blob has come. A result has one at most."""
+
+        def fetched(failure):
+            if failure:
+                self.exit("the loss of its data")
+            else:
+                self._step(None)
+
+        if self._host.blobs.has(blobs):
+            return True
+        self._flush()
+        if self._ended:
+            return False
+        if self._runners.fetch_for_parent(self._number, blobs[0], fetched):
+            return False
+        assert self._runners.was_fetched(blobs), "a result came without its blob"
+        return True
 
     def _result(self, frame, waits):
         target, pending = waits
@@ -186,6 +215,7 @@ class Runner:
             self._emit(Done(frame.serial, value, blobs, None, seconds))
             if self._stack:
                 self._stack[-1].results[frame.task] = result
+                self._stack[-1].blobs[frame.task] = blobs
         self._wake()
         self._host.later(0, self._take_next)
 

@@ -42,12 +42,16 @@ TIGHT = {
     "hive.overlord.core.scheduling.lender.MANY_JOBS": 0,
     "hive.ring.outbox.WINDOW": 2000,
     "hive.limits.BATCH_TASKS": 5,
+    "hive.limits.LARGE_VALUE_BYTES": 20_000,
+    "hive.limits.LINK_BYTES_PER_SECOND": 2_000_000,
     "hive.drone.core.placement.NESTING": 3,
 }
 """Bounds so small that the short jobs here run into them."""
 SLOW = {
     "hive.drone.core.drone.TICK_SECONDS": 10.0,
     "hive.drone.core.status.PROGRESS_SECONDS": 1e4,
+    "hive.drone.core.own_values.ASK_SECONDS": 120.0,
+    "hive.overlord.core.scheduling.value_copies.POLL_SECONDS": 15.0,
     "hive.ring.members.SEARCH_SECONDS": 60.0,
     "hive.ring.members.PROBE_SECONDS": 120.0,
     "hive.ring.uplink.LONGEST_PAUSE": 30.0,

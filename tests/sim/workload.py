@@ -69,6 +69,7 @@ class Workload:
             fanout=random.choice((2, 20 if total < 3 else 5)) if depth == 1 else 2,
             patient=random.random() < 0.7,
             blobs=random.random() < large,
+            passes_on=random.random() < 0.35,
             prints=random.random() < 0.3,
             saves=random.random() < large / 2,
             deterministic=random.random() < 0.5,

@@ -59,6 +59,10 @@ class JobChannel:
         self._cancel: Record | None = None
         self._uncredited = 0
 
+    @property
+    def wants_blobs(self) -> bool:
+        return self._watching is not None and self._watching.blobs
+
     def write(
         self, head: Head, body: bytes = b"", blobs: Sequence[str] = (), echo: bool = True
     ) -> None:

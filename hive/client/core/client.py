@@ -7,6 +7,7 @@ from itertools import count
 from msgspec.structs import replace
 
 from hive.client.core.channel import Event, JobChannel, JobNews
+from hive.ring.drone_fetching import DroneFetcher
 from hive.ring.fetching import Fetcher
 from hive.ring.heartbeat import HeartbeatMonitor
 from hive.ring.uplink import Uplink
@@ -50,6 +51,7 @@ class ClientCore:
         self.uplink = Uplink(world, heartbeats, config.seeds, me, self)
         self._blobs = blobs
         self._fetcher = Fetcher(world, self.uplink, blobs, FETCH_TRIES)
+        self._drones = DroneFetcher(world, self.uplink, blobs)
         self._on_connection = on_connection
         self._numbers = count(1)
         self._status_requests: dict[int, tuple[m.GetStatus, Callable[[m.HiveStatus], None]]] = {}
@@ -101,6 +103,7 @@ class ClientCore:
     def on_attached(self) -> None:
         for channel in self.channels.values():
             channel.resync()
+        self._drones.on_attached()
         for request, _ in self._status_requests.values():
             self.uplink.send(request)
         for job in self._forgetting:
@@ -114,6 +117,12 @@ class ClientCore:
         if isinstance(message, m.HiveStatus):
             if asked := self._status_requests.pop(message.request, None):
                 asked[1](self._in_order(message))
+        elif isinstance(message, m.DroneFound):
+            self._drones.on_found(message)
+        elif isinstance(message, m.ResultsComing):
+            if (channel := self.channels.get(message.job)) and channel.wants_blobs:
+                # Whatever this does not get is fetched from the holders when its record comes.
+                self._drones.fetch(message.drone, message.digests, lambda failure: None)
         elif isinstance(message, _AboutJob):
             if channel := self.channels.get(message.job):
                 channel.on_message(message)

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -32,6 +32,12 @@ from hive.wire.tasks import CANCELLED, Outcome, Spec, root_id, root_index
 
 UNSENT_BYTES = 16 * limits.MIB
 """Adding an item blocks while this much waits to be sent, its blobs included."""
+UNSTORED_BYTES = 256 * limits.MIB
+UNSTORED_RECORDS = 3
+"""Items are held back while both of these have been sent and are not yet stored. So one large item
+is uploaded while the one before it is being copied to the other holders."""
+RECORD_BLOB_BYTES = 4 * limits.MIB
+"""No item of a record starts before all its blobs have arrived, so it ends with this many bytes."""
 REMEMBERED_BLOBS = 4096
 """Bounds the digests kept for counting a blob once. Forgetting one only overstates the size."""
 BURST = 4
@@ -308,7 +314,11 @@ class RemoteJob:
 
     def _send(self) -> None:
         with self._state:
-            behind = self._channel.outbox.full or self._sent_size - self._safe_size > UNSENT_BYTES
+            outbox = self._channel.outbox
+            behind = outbox.full or (
+                self._sent_size - self._safe_size > UNSTORED_BYTES
+                and len(outbox.unacknowledged) >= UNSTORED_RECORDS
+            )
             if self._error:
                 return
             if behind and self._unsent and not self._cancelled:
@@ -348,7 +358,8 @@ class RemoteJob:
             log.debug("job %s: sending %r", self.id, head)
 
     def _write_items(self, items: Sequence[Item]) -> None:
-        for batch in batches(items):
+        size = self.session.blobs.store.size
+        for batch in (part for whole in batches(items) for part in _cut_by_blobs(whole, size)):
             blobs = sorted({digest for item in batch for digest in item.blobs})
             self._write(Items(self._sent_items, self._sent_items + len(batch)), pack(batch), blobs)
 
@@ -401,3 +412,18 @@ class RemoteJob:
             self._deliver(error)
         if self._released:
             self.session.call(self._leave_if_safe)
+
+
+def _cut_by_blobs(
+    items: tuple[Item, ...], size: Callable[[Collection[str]], int]
+) -> Iterator[tuple[Item, ...]]:
+    seen: set[str] = set()
+    start = total = 0
+    for stop, item in enumerate(items, 1):
+        if item.blobs and (new := set(item.blobs) - seen):
+            seen |= new
+            if (total := total + size(new)) >= RECORD_BLOB_BYTES:
+                yield items[start:stop]
+                start, total = stop, 0
+    if start < len(items):
+        yield items[start:]

@@ -179,6 +179,8 @@ class Attempts:
         if failure is None:
             job.health.on_success()
             self._context.finished += 1
+            if done.blobs:
+                outcome = self._context.values.add_result(job.id, task, outcome)
             self._lifecycle.end(local, outcome, urgent, delivered=inline)
             return local
         if done.setup:

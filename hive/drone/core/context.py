@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from hive.drone.core.direct_results import DirectResults
 from hive.drone.core.jobs import LocalJob
+from hive.drone.core.own_values import OwnValues
 from hive.drone.core.runner_table import RunnerTable
 from hive.ring.uplink import Uplink
 from hive.wire.world import Action, Blobs, World
@@ -21,6 +22,7 @@ class DroneContext:
     blobs: Blobs
     runners: RunnerTable
     direct: DirectResults
+    values: OwnValues
     port: int
     wake: Action
     """Has the drone look again at what to start and what to ask for."""

@@ -1,6 +1,7 @@
 """The drone: takes loans from its overlord, and tells it what it has and what it wants."""
 
 import logging
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from math import inf
 from typing import assert_never
@@ -13,6 +14,7 @@ from hive.drone.core.direct_results import DirectResults
 from hive.drone.core.intake import Intake
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
+from hive.drone.core.own_values import AboutValues, OwnValues, is_given_up
 from hive.drone.core.packages import PackageRequests
 from hive.drone.core.placement import Placer
 from hive.drone.core.port import RunnerPort
@@ -40,10 +42,6 @@ REPORT_SECONDS = 0.25
 """How long the outcomes of short tasks may gather while more of them are queued."""
 LINGER_SECONDS = 1.0
 """How long a job with no task here is kept, with what was measured of it, in case more come."""
-UNKNOWN_JOB_SECONDS = 3600.0
-"""How long work is kept for a job that no overlord holds. Its holders may be restarting."""
-UNKNOWN_WHILE_DRAINING_SECONDS = 10.0
-"""The same for a draining drone, whose user is waiting for it to exit."""
 
 _AboutJob = (
     m.Stored
@@ -69,27 +67,39 @@ class DroneConfig:
     seeds: tuple[Address, ...] = ()
     dead_after: float = 5.0
     pinned: bool = False
+    value_bytes: int = 0
+    """The room for large values that stay on this drone."""
 
 
 class Drone:
     """The whole of a drone's logic, driven by messages, timers and its runners' events."""
 
     def __init__(
-        self, config: DroneConfig, world: World, blobs: Blobs, port: RunnerPort, on_left: Action
+        self,
+        config: DroneConfig,
+        world: World,
+        blobs: Blobs,
+        port: RunnerPort,
+        on_left: Action,
+        on_unneeded: Callable[[Collection[str]], None],
     ) -> None:
+        """`on_unneeded` is told of blobs to delete, unless they are among `blobs_in_use`."""
         heartbeats = HeartbeatMonitor(world, config.dead_after)
-        me = m.Register("", config.label, config.offer, config.pinned)
+        me = m.Register("", config.label, config.offer, config.pinned, config.port)
         self.uplink = Uplink(world, heartbeats, config.seeds, me, self)
         self.direct = DirectResults(world, heartbeats, self.on_message)
         runners = RunnerTable(world, port)
+        values = OwnValues(
+            world, self.uplink, blobs, config.value_bytes, self._on_undelivered, on_unneeded
+        )
         self.context = DroneContext(
-            world, self.uplink, blobs, runners, self.direct, config.port, self._wake
+            world, self.uplink, blobs, runners, self.direct, values, config.port, self._wake
         )
         self._lifecycle = Lifecycle(self.context)
         self._verdicts = Verdicts(self.context, self._lifecycle)
         self.packages = PackageRequests(self.context)
         self._placer = Placer(self.context, self._lifecycle, self._verdicts, self.packages)
-        self._intake = Intake(self.context, self._lifecycle, self._verdicts)
+        self.intake = Intake(self.context, self._lifecycle, self._verdicts)
         self._status = StatusReporter(self.context)
         self.attempts = Attempts(self.context, self._lifecycle, self._verdicts)
         self.busy_at = world.now()
@@ -118,6 +128,7 @@ class Drone:
     def drain(self) -> None:
         """Finishes the running tasks, gives back the others, then calls `on_left`."""
         self.context.draining = True
+        self.context.values.drain()
         for runner in list(self.context.runners.busy.values()):
             self.context.runners.revoke(runner)
         self._wake()
@@ -125,13 +136,14 @@ class Drone:
     def leave(self) -> None:
         """Stops every task for others to run, delivers its results, then calls `on_left`."""
         self.context.draining = self._leaving = True
+        self.context.values.drain()
         for job in self.context.jobs.values():
             self._lifecycle.give_away(job, job.movable(), "leaving")
             self._lifecycle.drop_all(job)
         self._wake()
 
     def blobs_in_use(self) -> set[str]:
-        digests: set[str] = set()
+        digests = self.context.values.digests()
         for job in self.context.jobs.values():
             digests.update((job.spec.bundle, *job.spec.blobs), job.reporter.outbox.digests())
             for local in job.tasks.values():
@@ -146,6 +158,8 @@ class Drone:
         log.info("working as %s for overlord %s", self.uplink.name, self.uplink.overlord)
         self._seen, self._asked = 0, None
         self._status.start_over()
+        self.intake.drones.on_attached()
+        self.context.values.on_attached()
         for job in self.context.jobs.values():
             self._resync(job)
         self._wake()
@@ -159,13 +173,21 @@ class Drone:
             if self._leaving:
                 self.uplink.send(m.Return(message.job, message.tasks))
             else:
-                self._intake.accept(self._job(message.job, message.job_round), message.tasks)
+                self.intake.accept(self._job(message.job, message.job_round), message.tasks)
         elif isinstance(message, m.TaskResult):
-            self._intake.on_results(message)
+            self.intake.on_results(message)
         elif isinstance(message, m.Drain):
             log.info("draining: finishing the running tasks")
             self.drain()
+        elif isinstance(message, m.DroneFound):
+            self.intake.drones.on_found(message)
+        elif isinstance(message, m.CopiesReady):
+            self.intake.values.on_ready(message)
+        elif isinstance(message, m.CopyValues | m.ValuesUnneeded):
+            self.context.values.on_message(message)
         elif isinstance(message, _AboutJob):
+            if not self.context.values.is_empty and isinstance(message, AboutValues):
+                self.context.values.on_message(message)
             if isinstance(message, m.Recall):
                 self._asked = None  # the next request tells the overlord that we have answered
             if job := self.context.jobs.get(message.job):
@@ -233,13 +255,14 @@ class Drone:
             lambda trouble: self._on_undelivered(name, trouble),
             self._outbox_positions.pop(name, None),
         )
-        reporter = Reporter(outbox, self.context.blobs, self.uplink.name, job_round.round)
+        reporter = Reporter(name, outbox, self.context.blobs, self.uplink.name, job_round.round)
         job = self.context.jobs[name] = LocalJob(name, job_round, reporter, self._world.now())
         return job
 
     def _discard(self, job: LocalJob) -> None:
         self._lifecycle.drop_all(job)
         job.reporter.outbox.close()
+        self.intake.values.drop(job.id)
         del self.context.jobs[job.id]
         # Every origin is tracked for as long as the job lasts, so a pause must not cost a new one.
         self._outbox_positions[job.id] = job.reporter.outbox.position
@@ -255,6 +278,7 @@ class Drone:
         job.reporter.outbox.resync()
         self._lifecycle.subtasks.republish(job)
         self._verdicts.resync(job)
+        self.intake.values.resync(job.id)
         job.unknown_since = None
 
     # Each turn
@@ -313,7 +337,8 @@ class Drone:
                 self._discard(job)
                 self._wake()
         self._status.tell_state()
-        self._ticking = bool(context.jobs or context.runners.busy)
+        copying = context.draining and context.values.is_copying
+        self._ticking = bool(context.jobs or context.runners.busy or copying)
         if self._ticking:
             self._world.later(TICK_SECONDS, self._tick)
         elif context.draining:
@@ -322,8 +347,7 @@ class Drone:
 
     def _is_done_with(self, job: LocalJob, now: float) -> bool:
         draining = self.context.draining
-        patience = UNKNOWN_WHILE_DRAINING_SECONDS if draining else UNKNOWN_JOB_SECONDS
-        if job.unknown_since is not None and now - job.unknown_since > patience:
+        if is_given_up(job.unknown_since, now, draining):
             return True
         if job.tasks or not job.reporter.is_empty:
             return False

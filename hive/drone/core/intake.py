@@ -1,17 +1,20 @@
 """Lets loans and subtasks' results in, each once its blobs are on this drone's disk."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.tasks import LocalTask, TaskState
+from hive.drone.core.value_fetching import ValueFetcher
 from hive.drone.core.verdicts import Verdicts
+from hive.ring.drone_fetching import DroneFetcher
 from hive.ring.fetching import Fetcher
 from hive.wire import decisions
 from hive.wire.messages import TaskResult
 from hive.wire.tasks import Outcome, Task, data_lost, setup_error
-from hive.wire.world import TransferFailure
+from hive.wire.world import AfterTransfer, TransferFailure
 
 FETCH_TRIES = 3
 """Few, because another drone may have better luck."""
@@ -30,6 +33,8 @@ class Intake:
         self._lifecycle = lifecycle
         self._verdicts = verdicts
         self._fetcher = Fetcher(context.world, context.uplink, context.blobs, FETCH_TRIES)
+        self.drones = DroneFetcher(context.world, context.uplink, context.blobs)
+        self.values = ValueFetcher(context.uplink, context.blobs, self.drones)
 
     def accept(self, job: LocalJob, tasks: Sequence[Task]) -> None:
         new: list[LocalTask] = []
@@ -60,7 +65,38 @@ class Intake:
         decisions.note_tasks(job.id, (task.id for task in tasks), "received; checking the data")
         job.fetching += len(new)
         parents = dict.fromkeys(task.asker for task in tasks if task.asker and task.blobs)
-        self._fetcher.fetch(sorted(digests), admit, list(parents))
+        fetch = partial(self._fetcher.fetch, sorted(digests), admit, list(parents))
+        if readers := [task for task in tasks if task.on_drones]:
+            for task in readers:
+                self._context.values.add_fetched(job.id, task, task.on_drones)
+            self.values.fetch(job.id, [v for task in readers for v in task.on_drones], fetch)
+        else:
+            fetch()
+
+    def fetch_for_parent(self, number: int, digest: str, then: AfterTransfer) -> bool:
+        """Gets a subtask's result that a runner is about to read. False if it is no such blob.
+
+        If it cannot be had, the runner is ended instead, where that can help.
+        """
+        runner = self._context.runners.all.get(number)
+        parent = runner.top() if runner else None
+        value = parent.children.on_drones.get(digest) if parent and parent.children else None
+        if not (runner and parent and value):
+            return False
+
+        def fetched(failure: TransferFailure | None) -> None:
+            if failure is None or parent.gone or runner.stopping:
+                then(failure)
+            elif failure.kind == "no room":
+                parent.aborted = setup_error(failure.text)
+                self._context.runners.kill(runner)
+            elif not self._lifecycle.restart_for_lost(parent, [value]):
+                then(failure)
+            self._context.wake()
+
+        self._context.values.add_fetched(parent.job.id, parent.task, [value])
+        self.values.fetch(parent.job.id, [value], lambda: self._fetcher.fetch([digest], fetched))
+        return True
 
     def on_results(self, results: TaskResult) -> None:
         job = self._context.jobs.get(results.job)
@@ -72,11 +108,12 @@ class Intake:
             if self._context.jobs.get(job.id) is not job:
                 return
             lacking = set(failure.digests if failure else ())
-            self._lifecycle.on_results(job, [o for o in wanted if lacking.isdisjoint(o.blobs)])
+            missed = [outcome for outcome in wanted if lacking.intersection(outcome.stored_blobs)]
+            self._lifecycle.on_results(job, [o for o in wanted if o not in missed])
             if failure:
-                self._miss_results(job, [o for o in wanted if lacking & set(o.blobs)], failure)
+                self._miss_results(job, missed, failure)
 
-        self._fetcher.fetch([digest for outcome in wanted for digest in outcome.blobs], deliver)
+        self._fetcher.fetch([digest for o in wanted for digest in o.stored_blobs], deliver)
 
     def _do_without(self, local: LocalTask, failure: TransferFailure, missing: list[str]) -> None:
         if failure.kind == "no room":

@@ -13,7 +13,7 @@ from hive.drone.core.tasks import AwaitedSubtasks, LocalTask, TaskState
 from hive.wire import decisions
 from hive.wire.codec import batches
 from hive.wire.messages import Return, TaskResult
-from hive.wire.tasks import ID_PART_BYTES, Failure, Outcome, Task, is_data_lost
+from hive.wire.tasks import ID_PART_BYTES, DroneValue, Failure, Outcome, Task, is_data_lost
 
 PROMPT_SECONDS = 0.05
 """The outcome of a task that took this long is sent at once, not gathered with later ones."""
@@ -71,7 +71,7 @@ class Lifecycle:
             parent = job.parent_awaiting(task.id)
             if parent:
                 self._resolve(parent, outcome, delivered)
-            elif task.asker and not outcome.blobs and not job.reporter.ever_had_output:
+            elif task.asker and not outcome.stored_blobs and not job.reporter.ever_had_output:
                 self._context.direct.send(task.asker, TaskResult(job.id, (outcome,)))
             # What a root task has waited for is on its way to the home before that task goes on.
             last = (
@@ -131,18 +131,44 @@ class Lifecycle:
     def _resolve(self, parent: LocalTask, outcome: Outcome, delivered: bool = False) -> None:
         children = parent.children
         assert children
-        del children.pending[outcome.id]
+        task = children.pending.pop(outcome.id)
         children.published.discard(outcome.id)
+        if outcome.blobs:
+            for digest in outcome.stored_blobs:
+                children.on_drones.pop(digest, None)
+            children.on_drones.update((value.digest, value) for value in outcome.on_drones)
         if parent.state is TaskState.COPIED:
             children.copy_outcomes.append(outcome)
             if not children.pending:
                 self.end(parent, copies.compare(parent, children.copy_outcomes))
-        elif is_data_lost(outcome.failure) and parent.restarts < limits.KILLS:
-            parent.restarts += 1  # to make the subtask's arguments again
-            if place := self._context.runners.parents.get(parent):
-                self._context.runners.kill(place[0])
+        elif is_data_lost(outcome.failure) and self.restart_for_lost(parent, task.on_drones):
+            pass
         elif not delivered:
             self.subtasks.deliver(parent, outcome)
+
+    def restart_for_lost(self, parent: LocalTask, values: Sequence[DroneValue]) -> bool:
+        """Runs a parent again, so that it has lost data made again. False if that keeps failing.
+
+        It then gets the results of its finished subtasks from the home, and only a subtask whose
+        result is lost runs again. `values` may be among the lost ones.
+        """
+        children, drones = parent.children, {value.drone for value in values}
+        assert children
+        if drones <= children.lost_drones:
+            if parent.restarts >= limits.KILLS:
+                return False
+            parent.restarts += 1
+        children.lost_drones |= drones
+        decisions.note_tasks(parent.job.id, [parent.task.id], "starts again: a value is lost")
+        doomed = [
+            task.id
+            for task in children.pending.values()
+            if any(value.drone in drones for value in task.on_drones)
+        ]
+        self.cancel_subtasks(parent, doomed)
+        if place := self._context.runners.parents.get(parent):
+            self._context.runners.kill(place[0])
+        return True
 
     # Stopping and giving away
 

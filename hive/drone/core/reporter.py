@@ -3,6 +3,7 @@
 from hive import limits
 from hive.ring.outbox import Outbox
 from hive.wire.codec import pack
+from hive.wire.messages import ResultsComing
 from hive.wire.ranges import spans_of
 from hive.wire.records import Collected, Notice, NoticeKind, Numbers, Output, Report, Results, Saved
 from hive.wire.tasks import ID_PART_BYTES, Outcome, Task, root_index
@@ -21,7 +22,8 @@ BLOB_SHARE = 16
 class Reporter:
     """Collects output, files, notices and outcomes, and writes them as Results records."""
 
-    def __init__(self, outbox: Outbox, blobs: Blobs, drone: str, round_: int) -> None:
+    def __init__(self, job: str, outbox: Outbox, blobs: Blobs, drone: str, round_: int) -> None:
+        self._job = job
         self.outbox = outbox
         self.round = round_
         self.ever_had_output = False
@@ -107,7 +109,9 @@ class Reporter:
             tuple(self._notices),
             tuple(self._collected),
         )
-        blobs = report.blobs()
+        if blobs := report.blobs():
+            of_subtasks = (o.blobs for o in outcomes if len(o.id) > ID_PART_BYTES)
+            self._announce(set(blobs).difference(*of_subtasks))
         record = self.outbox.write(head, pack(report), blobs)
         size = sum([len(task.args) for task in self._ended])
         size += self._blobs.size(blobs) // BLOB_SHARE if blobs else 0
@@ -124,6 +128,12 @@ class Reporter:
     def unacknowledged_loans(self) -> list[Task]:
         """Tasks that have ended, but would be lent again unless we claim them."""
         return [task for tasks, _ in self._unacknowledged.values() for task in tasks]
+
+    def _announce(self, digests: set[str]) -> None:
+        """Lets a waiting client fetch large results and files while the holders do."""
+        large = [d for d in sorted(digests) if self._blobs.size([d]) >= limits.LARGE_VALUE_BYTES]
+        if large:
+            self.outbox.send(ResultsComing(self._job, self._drone, tuple(large)))
 
     def _note_generation(self, task: Task) -> None:
         """A record speaks of each root task in one generation only."""

@@ -8,9 +8,10 @@ A subtask takes one of three routes:
 2. Local. Otherwise it is queued here like any task, unknown to any overlord, and runs in another
    runner. Its outcome goes to the parent's runner in a Resolved order.
 3. Published. It is handed to the job's home in a Publish message if another drone is idle (a
-   Recall), if this drone cannot run it, or if its parent has run before, so that it may have ended
-   already. The home answers from its journal or lends it out. The outcome comes back in a
-   TaskResult, both straight from the drone that ran it and through the home.
+   Recall), if this drone cannot run it, if its data is on another drone, or if its parent has run
+   before, so that it may have ended already. The home answers from its journal or lends it out.
+   The outcome comes back in a TaskResult, both straight from the drone that ran it and
+   through the home.
 
 On every route the outcome is also written to a record, for a parent that has to run again.
 """
@@ -26,7 +27,7 @@ from hive.runner.protocol import Resolved, Spawn
 from hive.wire import decisions
 from hive.wire.codec import batches, id_batches
 from hive.wire.messages import Publish, Unpublish
-from hive.wire.tasks import Address, Outcome, Task
+from hive.wire.tasks import Address, DroneValue, Outcome, Task
 
 DEFER_SECONDS = 0.005
 """Long enough for a parent to get from its spawns to its wait."""
@@ -59,10 +60,12 @@ class SubtaskRouter:
             options=options,
             muted=parent.task.muted,
             generation=parent.task.generation,
+            on_drones=self._on_drones(parent, spawn.blobs) if spawn.blobs else (),
         )
         if task.id in job.tasks:
             return
-        if task.resumed or not self._context.uplink.offer.meets(options.demand):
+        here = not task.on_drones or self._context.blobs.has([v.digest for v in task.on_drones])
+        if task.resumed or not here or not self._context.uplink.offer.meets(options.demand):
             self.publish(parent, task)
             return
         if not children.deferred:
@@ -70,6 +73,12 @@ class SubtaskRouter:
                 self._context.world.later(DEFER_SECONDS, self._queue_overdue)
             self._deferring[parent] = self._context.world.now()
         children.deferred.append(job.add(task, TaskState.DEFERRED))
+
+    def _on_drones(self, parent: LocalTask, digests: Sequence[str]) -> tuple[DroneValue, ...]:
+        assert parent.children
+        results, own = parent.children.on_drones, self._context.values
+        found = (results.get(d) or own.add_argument(parent.job.id, parent.task, d) for d in digests)
+        return tuple(filter(None, found))
 
     def queue_deferred(self, parent: LocalTask) -> None:
         if parent.children and parent.children.deferred:
@@ -143,5 +152,5 @@ class SubtaskRouter:
             job.reporter.flush()  # the home answers from what it has been told
             decisions.note_tasks(job.id, (task.id for task in tasks), "handed to the job's home")
             for batch in batches(replace(task, asker=here) for task in tasks):
-                blobs = [digest for task in batch for digest in task.blobs]
+                blobs = [digest for task in batch for digest in task.stored_blobs]
                 job.reporter.outbox.send(Publish(job.id, batch), blobs)

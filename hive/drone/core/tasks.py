@@ -4,7 +4,7 @@ from enum import Enum, auto
 from typing import TYPE_CHECKING
 
 from hive.wire.records import Collected
-from hive.wire.tasks import Failure, Outcome, Task, TaskOptions
+from hive.wire.tasks import DroneValue, Failure, Outcome, Task, TaskOptions
 
 if TYPE_CHECKING:
     from hive.drone.core.jobs import LocalJob
@@ -89,6 +89,10 @@ class AwaitedSubtasks:
         self.pending: dict[bytes, Task] = {}
         self.published: set[bytes] = set()
         """Those that the job's home has been asked to have run."""
+        self.on_drones: dict[str, DroneValue] = {}
+        """By digest: the results so far that have stayed on drones."""
+        self.lost_drones: set[str] = set()
+        """Drones whose values the parent has been started again for."""
         self.deferred: list[LocalTask] = []
         self.copy_outcomes: list[Outcome] = []
         """When the subtasks are copies of the task itself: their outcomes, as they came."""

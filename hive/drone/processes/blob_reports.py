@@ -18,7 +18,7 @@ _ABOUT_BLOBS = (BlobWritten, BlobWanted)
 
 
 class BlobReports:
-    """Trusts the blobs that the runner has written, and replaces those that it finds damaged."""
+    """Trusts the blobs that the runner has written, and gets those that it finds it lacks."""
 
     def __init__(self, store: BlobStore, fetch: Fetch) -> None:
         self._store = store

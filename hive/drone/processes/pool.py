@@ -1,15 +1,18 @@
 """Carries out what a drone's core asks of its runners, with real processes."""
 
+from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
 
 import trio
 
 from hive.blobs.store import BlobStore
 from hive.drone.core.port import RunnerListener
-from hive.drone.processes.blob_reports import BlobReports, Fetch
+from hive.drone.processes.blob_reports import BlobReports
 from hive.drone.processes.launch import RunnerFolders
 from hive.drone.processes.process import Prepare, RunnerProcess
 from hive.runner.protocol import Order, Setup
+from hive.wire.world import TransferFailure
 
 
 class RunnerPool:
@@ -19,11 +22,12 @@ class RunnerPool:
         self,
         nursery: trio.Nursery,
         store: BlobStore,
-        fetch: Fetch,
+        fetch: Callable[[int, str], Awaitable[TransferFailure | None]],
         work_folder: Path,
         prepare: Prepare,
         listener: RunnerListener,
     ) -> None:
+        """`fetch` gets a blob for the runner of that number."""
         self._nursery = nursery
         self._store = store
         self._fetch = fetch
@@ -38,7 +42,7 @@ class RunnerPool:
 
     def start(self, runner: int, setup: Setup) -> None:
         if not self._closing.is_set():
-            blobs = BlobReports(self._store, self._fetch)
+            blobs = BlobReports(self._store, partial(self._fetch, runner))
             self._runners[runner] = RunnerProcess(runner, self._listener, self._folders, blobs)
             self._nursery.start_soon(self._run, runner, setup)
 

@@ -57,6 +57,8 @@ class OverlordContext:
     """By job: the overlords, this one included, that cannot store it for now."""
     workers: dict[str, Offer] = field(default_factory=dict)
     """The drones here that take new tasks."""
+    addresses: dict[str, Address] = field(default_factory=dict)
+    """Where each drone here serves blobs."""
     worker_lost_at: float = -inf
     """When a drone was last seen to go. It may be on its way to another overlord."""
 
@@ -84,6 +86,11 @@ class OverlordContext:
         """Whether we know all that the overlords within reach hold."""
         return self.searched and all(peer.load for peer in self.ring.peers.values())
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether, besides, none of them seems to have been lost just now."""
+        return self.knows_ring and not self.ring.suspects
+
     def gives_up(self, job: str) -> bool:
         """Whether it wants other overlords to take this job."""
         return self.retiring or not self.has_room_for(job)
@@ -103,6 +110,15 @@ class OverlordContext:
         yield from self.workers.items()
         for load in (peer.load for peer in self.ring.peers.values() if peer.load):
             yield from ((name, load.offers[n]) for name, n in load.workers if n < len(load.offers))
+
+    def find_drone(self, name: str) -> tuple[Route, Address] | None:
+        if address := self.addresses.get(name):
+            return Route(self.name, name), address
+        for peer in self.ring.peers.values():
+            for drone, address in peer.load.addresses if peer.load else ():
+                if drone == name:
+                    return Route(peer.name, name), address.told_by(peer.address.host)
+        return None
 
     def note_worker_lost(self) -> None:
         self.worker_lost_at = self.world.now()

@@ -141,6 +141,9 @@ class Overlord:
             self._router.on_spoke_message(link, name, message)
         elif isinstance(message, m.GetTask | m.DroneState) and drone:
             self._on_drone_news(drone, message)
+        elif isinstance(message, m.FindDrone):
+            found = self.context.find_drone(message.name)
+            link.send(m.DroneFound(message.name, found[1] if found else None))
         elif isinstance(message, m.GetStatus):
             self._status.on_client_request(link, message)
         elif isinstance(message, m.Forget):

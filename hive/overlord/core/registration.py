@@ -41,7 +41,8 @@ class Registration:
         context = self._context
         indexes = {offer: index for index, offer in enumerate(context.offers)}
         workers = tuple((name, indexes[offer]) for name, offer in context.workers.items())
-        return Load(len(self._lender.drones), context.offers, context.retiring, workers)
+        addresses = tuple(context.addresses.items())
+        return Load(len(self._lender.drones), context.offers, context.retiring, workers, addresses)
 
     def on_hello(self, link: Link) -> None:
         def answer(peer: Peer | None) -> None:
@@ -67,6 +68,7 @@ class Registration:
             context.spokes[name] = link
             if request.offer.slots:
                 self._lender.add_drone(RegisteredDrone(name, link, request.offer, request.pinned))
+                context.addresses[name] = Address(link.host, request.port)
                 verb = "came over" if request.name else "joined"
                 slots = request.offer.slots
                 log.info("drone %s %s, with %d slot%s", name, verb, slots, "s" * (slots > 1))
@@ -83,6 +85,7 @@ class Registration:
         del self._context.spokes[name]
         self._on_gone(name, loss)
         if drone := self._lender.remove_drone(name):
+            del self._context.addresses[name]
             grace = self._context.grace
             self._context.note_worker_lost()
             if drone.leaving:

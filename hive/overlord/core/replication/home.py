@@ -17,6 +17,7 @@ from hive.overlord.core.scheduling.home_role import ForRole, HomeRole
 from hive.overlord.core.scheduling.roles import JobRoles
 from hive.wire import decisions
 from hive.wire import messages as m
+from hive.wire.ranges import Ranges, spans_of
 from hive.wire.records import Open, RecordSet
 from hive.wire.tasks import Demand
 
@@ -30,6 +31,8 @@ ForHome = (
     | m.Complete
     | m.Watch
     | m.Credit
+    | m.HasValues
+    | m.ResultsComing
     | m.Progress
     | m.Preparing
     | m.AskPackages
@@ -89,7 +92,13 @@ class Home:
             case m.Progress() | m.Preparing() | m.Refusal():
                 for watcher in self.replica.watchers:
                     self._context.tell(watcher, message)
-            case m.Publish() | m.Unpublish() | m.Withdraw() | m.AskVerdict():
+            case m.ResultsComing():
+                for watcher, stream in self.replica.watchers.items():
+                    if stream.live:  # or else it is behind, and its disk should not fill meanwhile
+                        self._context.tell(watcher, message)
+            case m.HasValues():
+                self._tell_unneeded(route, Ranges(message.roots))
+            case m.Publish() | m.Unpublish() | m.Withdraw() | m.AskVerdict() | m.AskCopies():
                 self._tell_role(route, message)
             case _:
                 assert_never(message)
@@ -148,6 +157,16 @@ class Home:
             self._ask_again_soon(route)
         elif isinstance(message, m.AskVerdict):
             self._context.tell(route, m.StopJob(message.job))
+        elif isinstance(message, m.AskCopies):
+            self._context.tell(route, m.CopiesReady(message.job, message.request))
+
+    def _tell_unneeded(self, route: Route, roots: Ranges) -> None:
+        state = self.replica.state
+        is_over = state.opening is not None and state.status != "running"
+        ended = [index for index in roots if is_over or index in state.done]
+        succeeded = {index for index in ended if index in state.done and index not in state.failed}
+        stopped = spans_of(index for index in ended if index not in succeeded)
+        self._context.tell(route, m.ValuesUnneeded(self.replica.job, spans_of(succeeded), stopped))
 
     def _ask_again_soon(self, route: Route) -> None:
         context, resync = self._context, m.Resync(self.replica.job)

@@ -90,7 +90,7 @@ class Blame:
         self, route: Route, question: AskVerdict, failure: TransferFailure | None
     ) -> None:
         """No drone can do better if the data is lost. If it is not, the task must not fail."""
-        lost = failure is not None and failure.kind == "lost" and self._is_ring_steady()
+        lost = failure is not None and failure.kind == "lost" and self._context.is_steady
         self._answer(route, question, list(question.tasks), drone_at_fault=not lost)
 
     def _judge(self, route: Route, question: AskVerdict, cause: str, deferrals: int) -> None:
@@ -123,13 +123,10 @@ class Blame:
             self.waiting_for = f"a drone that can run its tasks, as {min(able)} could"
         return bool(able)
 
-    def _is_ring_steady(self) -> bool:
-        return self._context.knows_ring and not self._context.ring.suspects
-
     def _are_drones_steady(self) -> bool:
         context = self._context
         calm = context.world.now() - context.worker_lost_at > context.moving_grace
-        return calm and self._is_ring_steady() and not self._queue.paused
+        return calm and self._context.is_steady and not self._queue.paused
 
     def _answer(
         self, route: Route, question: AskVerdict, tasks: list[FailedTask], drone_at_fault: bool

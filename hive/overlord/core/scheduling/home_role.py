@@ -11,14 +11,17 @@ from hive.overlord.core.scheduling.job_queue import JobQueue, QueueEntry
 from hive.overlord.core.scheduling.lender import Lender
 from hive.overlord.core.scheduling.published import PublishedSubtasks
 from hive.overlord.core.scheduling.takers import Borrower, Taker
+from hive.overlord.core.scheduling.value_copies import ValueCopies
 from hive.overlord.core.scheduling.withdrawals import Withdrawals
 from hive.wire import decisions
 from hive.wire.messages import (
+    AskCopies,
     AskVerdict,
     Borrow,
     Claim,
     ClaimedElsewhere,
     Consume,
+    CopiesReady,
     Publish,
     Return,
     Stop,
@@ -31,7 +34,7 @@ from hive.wire.tasks import Task, root_id
 from hive.wire.world import Action
 
 FromBorrower = Borrow | Claim | Consume | Return
-ForRole = Publish | Unpublish | Withdraw | AskVerdict
+ForRole = Publish | Unpublish | Withdraw | AskVerdict | AskCopies
 
 
 class HomeRole:
@@ -50,7 +53,8 @@ class HomeRole:
         self.queue = queue
         self.blame = Blame(context, replica, queue)
         self.backlog = Backlog(context, state, queue, lender)
-        self.subtasks = PublishedSubtasks(context, lender, queue, state)
+        self._copies = ValueCopies(context, queue.job)
+        self.subtasks = PublishedSubtasks(context, lender, queue, state, self._copies)
         self._context = context
         self._lender = lender
         self._state = state
@@ -81,6 +85,7 @@ class HomeRole:
         self.backlog.close()
         self.subtasks.close()
         self.blame.close()
+        self._copies.close()
         self.queue.keep_only_drones_loans()
 
     def after_lending(self) -> None:
@@ -97,6 +102,9 @@ class HomeRole:
                 self._withdrawals.add(message.tasks)
             case AskVerdict():
                 self.blame.on_question(route, message)
+            case AskCopies():
+                ready = CopiesReady(message.job, message.request)
+                self._copies.request(message.values, lambda: self._context.tell(route, ready))
             case _:
                 assert_never(message)
         self._lender.wake(self.queue)
@@ -130,6 +138,8 @@ class HomeRole:
         reporters = (author.overlord, author.spoke) if author else ()
         self.subtasks.answer(self.queue.settle_results(head, reporters), record)
         self.blame.on_results(head)
+        if record.blobs:
+            self._copies.on_blobs(record.blobs)
         if self._state.generations:
             for index in Ranges(head.succeeded + head.failed):
                 if index in self._state.done:

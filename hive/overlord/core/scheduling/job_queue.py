@@ -1,7 +1,7 @@
 """The unfinished tasks of one job at one overlord: each is queued, or on loan to takers."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from hive import limits
 from hive.overlord.core.context import Route
 from hive.overlord.core.scheduling.takers import Borrower, Taker
+from hive.overlord.core.scheduling.value_places import ValuePlaces, nearest_drone
 from hive.wire import decisions
 from hive.wire.codec import id_batches
 from hive.wire.messages import Stop
@@ -50,6 +51,12 @@ class TaskKind(NamedTuple):
     demand: Demand
     failed_on: tuple[str, ...] = ()
     """Drones that these tasks should go to only if no other will take them."""
+    nearest: str = ""
+    """The drone that has most of their data."""
+
+    @property
+    def is_for_any(self) -> bool:
+        return not (self.failed_on or self.nearest)
 
 
 class JobQueue:
@@ -67,6 +74,7 @@ class JobQueue:
         """At the home: the drones that have finished one of the job's tasks."""
         self.doubted: set[str] = set()
         """At the home: those that have finished none, and failed several in a row."""
+        self.places = ValuePlaces()
         self.paused = False
         self.served = 0
         """Rises each time some of its tasks are lent."""
@@ -90,14 +98,27 @@ class JobQueue:
         """Lowest first: by priority, then the job that has least out, then longest unserved."""
         return -self.job_round.spec.priority, sum(map(len, self.loans.values())), self.served
 
+    @property
+    def mean_seconds(self) -> float:
+        return self.seconds / max(1, self.ended)
+
     def fits(self, offer: Offer, demand: Demand) -> bool:
         return offer.meets(demand) and self.job_round.spec.python_on(offer) is not None
 
-    def kinds(self, offers: Iterable[Offer], roots: bool = True) -> list[TaskKind]:
-        """The kinds of queued task that one of `offers` can run: subtasks first, then repeats."""
+    def kinds(
+        self, offers: Iterable[Offer], roots: bool = True, drones: Collection[str] = ()
+    ) -> list[TaskKind]:
+        """The kinds of queued task that one of `offers` can run.
+
+        Subtasks come first. Of those, repeats do, and then the ones whose data is on `drones`.
+        """
+
+        def order(kind: TaskKind) -> tuple[bool, ...]:
+            return kind.root, not kind.failed_on, kind.nearest not in drones, bool(kind.nearest)
+
         return [
             kind
-            for kind in sorted(self.lanes, key=lambda kind: (kind.root, not kind.failed_on))
+            for kind in (sorted(self.lanes, key=order) if len(self.lanes) > 1 else self.lanes)
             if self.lanes[kind]
             and (roots or not kind.root)
             and any(self.fits(offer, kind.demand) for offer in offers)
@@ -138,7 +159,9 @@ class JobQueue:
         for entry in reversed(entries):
             task = entry.task
             if entry.lane is None and not entry.takers and self.entries.get(task.id) is entry:
-                kind = TaskKind(len(task.id) == ID_PART_BYTES, self.demand(task), task.failed_on)
+                kind = TaskKind(
+                    task.is_root, self.demand(task), task.failed_on, nearest_drone(task)
+                )
                 lane = entry.lane = self.lanes.setdefault(kind, OrderedDict())
                 lane[task.id] = entry
                 lane.move_to_end(task.id, last=False)
@@ -183,6 +206,8 @@ class JobQueue:
                 loans[task] = entry
                 entry.takers += (taker,)
                 entry.since = now
+                if entry.task.on_drones:
+                    self.places.note_loan(taker.name, entry.task)
 
     def release(self, taker: Taker, ids: Iterable[bytes]) -> list[QueueEntry]:
         """Ends these loans, and returns the entries that nobody has now."""

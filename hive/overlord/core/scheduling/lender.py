@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from itertools import count, islice
+from math import inf
 from typing import Protocol
 
 from hive.overlord.core.context import OverlordContext
-from hive.overlord.core.scheduling import rebalancing, repeats
+from hive.overlord.core.scheduling import locality, rebalancing, repeats
 from hive.overlord.core.scheduling.job_queue import JobQueue, QueueEntry, TaskKind
 from hive.overlord.core.scheduling.ranking import Ranking
 from hive.overlord.core.scheduling.takers import Borrower, RegisteredDrone, Taker
@@ -18,6 +19,8 @@ MANY_JOBS = 32
 """With up to this many jobs, every turn looks at them all. With more, at those that changed."""
 SECONDS_PER_JOB = 2e-4
 """When many must all be looked at, that is put off in proportion, to bound its share of time."""
+TIMER_SECONDS = 0.005
+"""A queue that waits for a certain drone is looked at again no more exactly than this."""
 
 
 class LenderListener(Protocol):
@@ -45,7 +48,7 @@ class Lender:
         self._idle: list[tuple[str, Offer, bool]] = []  # when all jobs were last looked at
         self._serials = count(1)
         self._grants: dict[tuple[Taker, JobQueue], list[Task]] = {}
-        self._timers: set[JobQueue] = set()
+        self._timers: dict[JobQueue, float] = {}
         self._all_due = False
 
     def add_drone(self, drone: RegisteredDrone) -> None:
@@ -152,7 +155,7 @@ class Lender:
         for queue in (queue for queue in self._ranking if drone.takes(queue.job)):
             if (drone, queue) in self._grants and drone.takes_only_one(queue.job):
                 continue
-            for kind in queue.kinds([drone.free], drone.takes_roots(queue.job)):
+            for kind in queue.kinds([drone.free], drone.takes_roots(queue.job), [drone.name]):
                 if self._may_have([drone.name], queue, kind) and self._grant(drone, queue, kind, 1):
                     drone.free = drone.free.less(kind.demand)
                     return True
@@ -185,7 +188,8 @@ class Lender:
                 )
             ):
                 most, may_wait = 1, False
-            for kind in queue.kinds([drone.offer], drone.takes_roots(queue.job)) if most else ():
+            roots = drone.takes_roots(queue.job)
+            for kind in queue.kinds([drone.offer], roots, [drone.name]) if most else ():
                 if self._may_have([drone.name], queue, kind) and not self._is_kept_for_idle(
                     queue, kind
                 ):
@@ -196,10 +200,13 @@ class Lender:
         for borrower in queue.borrowers.values():
             if borrower.asking and (asked := borrower.request):
                 slots = sum(offer.slots for offer in (*asked.idle, *asked.crowded))
-                kinds = queue.kinds(asked.crowded, roots=False) + queue.kinds(asked.idle)
-                for kind in dict.fromkeys(kinds):
-                    if self._may_have(asked.idle_drones, queue, kind):
-                        slots -= self._grant(borrower, queue, kind, slots)
+                drones = asked.idle_drones
+                kinds = queue.kinds(asked.crowded, False, drones)
+                for kind in dict.fromkeys(kinds + queue.kinds(asked.idle, True, drones)):
+                    if self._may_have(drones, queue, kind, borrower):
+                        # Its other drones would take any more than the nearest one can.
+                        most = min(1, slots) if kind.nearest in drones else slots
+                        slots -= self._grant(borrower, queue, kind, most)
 
     def _lend_to_low_borrowers(self, queue: JobQueue) -> None:
         for borrower in queue.borrowers.values():
@@ -207,37 +214,46 @@ class Lender:
                 peer = self._context.ring.peers.get(borrower.name)
                 drones = [name for name, _ in peer.load.workers] if peer and peer.load else []
                 for kind in queue.kinds(self._offers_of(borrower)):
-                    if kind.failed_on and (
+                    if not kind.is_for_any and (
                         self._is_kept_for_idle(queue, kind)
                         or not set(drones).isdisjoint(kind.failed_on)
+                        or (kind.nearest and not self._may_have((), queue, kind, borrower))
                     ):
                         continue
                     half = queue.take_half(kind, borrower, self._context.world.now())
                     if not self._note_grant(borrower, queue, half):
                         self._grant(borrower, queue, kind, 1)  # copies go out one by one
 
-    def _may_have(self, drones: Sequence[str], queue: JobQueue, kind: TaskKind) -> bool:
+    def _may_have(
+        self, drones: Sequence[str], queue: JobQueue, kind: TaskKind, via: Borrower | None = None
+    ) -> bool:
         """Whether one of these drones may have such a task now."""
-        if not kind.failed_on:
+        if kind.is_for_any:
             return True
         workers = self._context.all_workers() if self._listener.is_home(queue.job) else ()
         now = self._context.world.now()
-        wait = repeats.seconds_to_wait(drones, queue, kind, self.drones.values(), workers, now)
+        if kind.failed_on:
+            wait = repeats.seconds_to_wait(drones, queue, kind, self.drones.values(), workers, now)
+        else:
+            asking = [*drones, via.name] if via else drones
+            wait = locality.seconds_to_wait(asking, queue, kind, self.drones, workers, now)
         if wait > 0:
             self._wake_later(queue, wait)
         return wait <= 0
 
     def _is_kept_for_idle(self, queue: JobQueue, kind: TaskKind) -> bool:
-        return bool(kind.failed_on) and repeats.idle_could_run(queue, kind, self.drones.values())
+        return not kind.is_for_any and repeats.idle_could_run(queue, kind, self.drones.values())
 
     def _wake_later(self, queue: JobQueue, seconds: float) -> None:
         def wake() -> None:
-            self._timers.discard(queue)
-            self.wake(queue)
+            if self._timers.get(queue) == due:
+                del self._timers[queue]
+                self.wake(queue)
 
-        if queue not in self._timers:
-            self._timers.add(queue)
-            self._context.world.later(seconds, wake)
+        due = self._context.world.now() + seconds
+        if due < self._timers.get(queue, inf) - TIMER_SECONDS:
+            self._timers[queue] = due
+            self._context.world.later(max(seconds, TIMER_SECONDS), wake)
 
     def _offers_of(self, borrower: Borrower) -> Sequence[Offer]:
         peer = self._context.ring.peers.get(borrower.name)

@@ -12,6 +12,7 @@ from hive.overlord.core.context import OverlordContext, Route
 from hive.overlord.core.replication.job_state import JobState
 from hive.overlord.core.scheduling.job_queue import JobQueue, QueueEntry
 from hive.overlord.core.scheduling.lender import Lender
+from hive.overlord.core.scheduling.value_copies import ValueCopies
 from hive.wire import decisions
 from hive.wire.codec import batches, unpack
 from hive.wire.messages import TaskResult
@@ -24,8 +25,14 @@ class PublishedSubtasks:
     """Queues each published subtask, unless the journal has its outcome or it is running."""
 
     def __init__(
-        self, context: OverlordContext, lender: Lender, queue: JobQueue, state: JobState
+        self,
+        context: OverlordContext,
+        lender: Lender,
+        queue: JobQueue,
+        state: JobState,
+        copies: ValueCopies,
     ) -> None:
+        self._copies = copies
         self._context = context
         self._lender = lender
         self._queue = queue
@@ -42,11 +49,12 @@ class PublishedSubtasks:
         entries = [queue.enter(task) for task in tasks]
         for entry, task in zip(entries, tasks, strict=True):
             if entry.task is not task:  # its parent has run again, perhaps on another drone
-                entry.task = replace(entry.task, asker=task.asker, args=task.args, blobs=task.blobs)
+                data = {"args": task.args, "blobs": task.blobs, "on_drones": task.on_drones}
+                entry.task = replace(entry.task, asker=task.asker, **data)
             entry.since = entry.since or context.world.now()
             if parent not in entry.parents:
                 entry.parents += (parent,)
-        if digests := sorted({digest for entry in entries for digest in entry.task.blobs}):
+        if digests := sorted({digest for entry in entries for digest in entry.task.stored_blobs}):
             # Only the parent's supervisor has them, and it does not know that they are needed.
             context.blobs.fetch(digests, context.ring.addresses(), lambda failure: None)
         if any(task.resumed for task in tasks):
@@ -88,11 +96,15 @@ class PublishedSubtasks:
             missing = set(failure.digests if failure and failure.kind != "no room" else ())
             self._answer_from_journal(entries, [o for o in outcomes if missing.isdisjoint(o.blobs)])
 
-        digests = [digest for outcome in outcomes for digest in outcome.blobs]
-        if not digests or context.blobs.has(digests):
-            checked(None)
-        else:
-            context.blobs.fetch(digests, context.ring.addresses(), checked)
+        def check() -> None:
+            digests = [digest for outcome in outcomes for digest in outcome.blobs]
+            if self._closed or not digests or context.blobs.has(digests):
+                checked(None)
+            else:
+                context.blobs.fetch(digests, context.ring.addresses(), checked)
+
+        if not self._closed:
+            self._copies.request((value for o in outcomes for value in o.on_drones), check)
 
     def _answer_from_journal(self, entries: list[QueueEntry], outcomes: list[Outcome]) -> None:
         if self._closed:

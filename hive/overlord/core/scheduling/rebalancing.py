@@ -62,7 +62,7 @@ def recall_for(idle: list[IdleTaker], drones: Collection[RegisteredDrone], queue
                 spare.setdefault(demand, []).append(borrower)
     wanted = len(idle) - sum(taker.recalled for taker in (*drones, *queue.borrowers.values()))
     for demand, takers in spare.items():
-        if any(kind.demand == demand and not kind.failed_on for kind in queue.lanes):
+        if any(kind.demand == demand and kind.is_for_any for kind in queue.lanes):
             continue  # such tasks are queued here, so the idle takers cannot use them
         for taker in takers:
             if wanted > 0 and any(t is not taker and queue.fits(o, demand) for t, o in idle):
@@ -74,7 +74,7 @@ def lend_stragglers(
     idle: list[IdleTaker], queue: JobQueue, now: float
 ) -> Iterator[tuple[Taker, Task]]:
     """Lends each task that lags to a second taker too, for `--speculate`."""
-    patience = max(STRAGGLER_SECONDS, STRAGGLER_FACTOR * queue.seconds / max(1, queue.ended))
+    patience = max(STRAGGLER_SECONDS, STRAGGLER_FACTOR * queue.mean_seconds)
     lent_once = (entry for entry in queue.entries.values() if len(entry.takers) == 1)
     for entry in islice(lent_once, STRAGGLERS_CHECKED):
         demand = queue.demand(entry.task)

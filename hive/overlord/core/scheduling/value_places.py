@@ -1,0 +1,50 @@
+"""Which drones have the large values of a job's tasks."""
+
+from collections import OrderedDict
+from collections.abc import Iterable
+
+from hive import limits
+from hive.wire.tasks import Task
+
+NEARLY_AS_MUCH = 0.9
+"""Of drones that have about the same share of a task's data, the one with its first value is
+chosen. So tasks over neighbouring values go to different drones."""
+REMEMBERED_VALUES = 4096
+"""Forgetting that a taker has a value costs only a short wait."""
+
+
+def nearest_drone(task: Task) -> str:
+    """Empty if any drone will do."""
+    if not task.on_drones or task.copy or task.failed_on:
+        return ""
+    sizes: dict[str, int] = {}
+    for value in task.on_drones:
+        sizes[value.drone] = sizes.get(value.drone, 0) + value.size
+    enough = NEARLY_AS_MUCH * max(sizes.values())
+    return next(drone for drone, size in sizes.items() if size >= enough)
+
+
+class ValuePlaces:
+    """Knows which takers have fetched which of a job's values, by the tasks they were lent."""
+
+    def __init__(self) -> None:
+        self._fetched: OrderedDict[tuple[str, str], None] = OrderedDict()
+
+    def note_loan(self, taker: str, task: Task) -> None:
+        for value in task.on_drones:
+            self._fetched[taker, value.digest] = None
+            self._fetched.move_to_end((taker, value.digest))
+        while len(self._fetched) > REMEMBERED_VALUES:
+            self._fetched.popitem(last=False)
+
+    def seconds_to_move(self, task: Task, takers: Iterable[str], nearest: str) -> float:
+        """How much longer its data would take to reach the best of `takers` than `nearest`."""
+        least = min(self._missing_bytes(task, taker) for taker in takers)
+        return (least - self._missing_bytes(task, nearest)) / limits.LINK_BYTES_PER_SECOND
+
+    def _missing_bytes(self, task: Task, taker: str) -> int:
+        return sum(
+            value.size
+            for value in task.on_drones
+            if value.drone != taker and (taker, value.digest) not in self._fetched
+        )
