@@ -5,12 +5,14 @@ import pickle
 from msgspec.structs import replace
 
 from hive.drone.core.lifecycle import Lifecycle
+from hive.drone.core.own_values import OwnValues
 from hive.drone.core.reporter import Reporter
 from hive.overlord.core.replication import retention as retention_module
 from hive.overlord.core.replication.audit import BlobAudit
+from hive.overlord.core.replication.home import Home
 from hive.overlord.core.replication.replica import Replica
 from hive.overlord.core.replication.retention import Retention
-from hive.wire.messages import Claim, Replicate, TaskResult
+from hive.wire.messages import Claim, Replicate, TaskResult, ValuesUnneeded
 from hive.wire.records import Open, Results
 from tests.sim.network import Network
 
@@ -83,6 +85,17 @@ def forget_markers_are_ignored(monkeypatch):
     monkeypatch.setattr(Retention, "on_forgotten", on_forgotten)
     monkeypatch.setattr(Retention, "recover", lambda *_: None)
     monkeypatch.setattr(retention_module, "FORGOTTEN_JOBS", 0)
+
+
+def values_are_deleted_while_needed(monkeypatch):
+    def tell_unneeded(home, route, roots):
+        home._context.tell(route, ValuesUnneeded(home.replica.job, roots.spans(), ()))
+
+    monkeypatch.setattr(Home, "_tell_unneeded", tell_unneeded)
+
+
+def drained_drones_take_their_values_along(monkeypatch):
+    monkeypatch.setattr(OwnValues, "drain", lambda values: None)
 
 
 def retries_are_ignored(monkeypatch):

@@ -43,6 +43,7 @@ TIGHT = {
     "hive.ring.outbox.WINDOW": 2000,
     "hive.limits.BATCH_TASKS": 5,
     "hive.limits.LARGE_VALUE_BYTES": 20_000,
+    "hive.drone.core.own_values.COPY_DELAY_SECONDS": 1.0,
     "hive.limits.LINK_BYTES_PER_SECOND": 2_000_000,
     "hive.drone.core.placement.NESTING": 3,
 }

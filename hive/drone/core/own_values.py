@@ -7,6 +7,7 @@ or if this drone is leaving. `hive.drone.core.value_fetching` is the reader's si
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from typing import NamedTuple, assert_never
 
@@ -27,6 +28,9 @@ ASK_SECONDS = 1.0
 """How often the home is asked which values are still needed."""
 HOLDERS = 2
 """A copy is reckoned to be sent this many times, as with the default number of replicas."""
+COPY_DELAY_SECONDS = 30.0
+"""The wait before copying a value that is only just worth it. A costlier one waits less. Most
+values are not needed for long, and their copies would slow the transfers that tasks wait for."""
 UNKNOWN_JOB_SECONDS = 3600.0
 """How long work is kept for a job that no overlord holds. Its holders may be restarting."""
 UNKNOWN_WHILE_DRAINING_SECONDS = 10.0
@@ -50,6 +54,8 @@ class _JobValues:
     outbox: Outbox
     """For copies. They have their own, so that no outcome waits behind one."""
     roots: dict[int, dict[str, _Value]] = field(default_factory=dict)
+    copies: dict[str, int] = field(default_factory=dict)
+    """The number of the record that has taken each blob, until none is under way."""
     unknown_since: float | None = None
 
 
@@ -101,10 +107,11 @@ class OwnValues:
         seconds = outcome.seconds + sum(value.seconds for value in task.on_drones)
         staying = []
         for digest, size in self._large(outcome.blobs):
-            costly = seconds > HOLDERS * size / limits.LINK_BYTES_PER_SECOND
-            self._add(job, task, digest, _Value(size, only_here=not costly))
-            if costly:
-                self._copy(job, [digest])
+            sending = HOLDERS * size / limits.LINK_BYTES_PER_SECOND
+            self._add(job, task, digest, _Value(size, only_here=True))
+            if costly := seconds > sending:
+                copy = partial(self._copy_if_needed, job, root_index(task.id), digest)
+                self._world.later(COPY_DELAY_SECONDS * sending / seconds, copy)
             staying.append(DroneValue(digest, size, self._uplink.name, 0.0 if costly else seconds))
         if staying:
             decisions.note_tasks(job, [task.id], "its result stays on this drone")
@@ -125,8 +132,9 @@ class OwnValues:
     def drain(self) -> None:
         self._draining = True
         for job, values in self._jobs.items():
-            found = (pair for root in values.roots.values() for pair in root.items())
-            self._copy(job, [digest for digest, value in found if value.only_here])
+            for index, root in values.roots.items():
+                for digest in root:
+                    self._copy_if_needed(job, index, digest)
 
     def on_attached(self) -> None:
         for values in self._jobs.values():
@@ -144,7 +152,8 @@ class OwnValues:
                 self._release(values, Ranges(message.succeeded), delete=True)
                 self._release(values, Ranges(message.stopped), delete=False)
             case m.Stored():
-                values.outbox.on_stored(message.numbers)
+                if values.outbox.on_stored(message.numbers) and not values.outbox.unacknowledged:
+                    values.copies.clear()
             case m.Resync():
                 values.unknown_since = None
                 values.outbox.resync()
@@ -175,13 +184,19 @@ class OwnValues:
         if released and delete:
             self._on_unneeded({digest for root in released for digest in root})
 
+    def _copy_if_needed(self, job: str, index: int, digest: str) -> None:
+        root = self._jobs[job].roots.get(index, {}) if job in self._jobs else {}
+        if digest in root and root[digest].only_here:
+            root[digest] = root[digest]._replace(only_here=False)
+            self._copy(job, [digest])
+
     def _copy(self, job: str, digests: Iterable[str]) -> None:
         """A record that reports nothing takes each blob to the holders."""
-        outbox = self._of(job).outbox
-        on_the_way = outbox.digests()
-        for digest in dict.fromkeys(digests):
-            if digest not in on_the_way:
-                outbox.write(Results(0, self._uplink.name), pack(Report()), (digest,))
+        values = self._of(job)
+        for digest in digests:
+            if values.copies.get(digest) not in values.outbox.unacknowledged:
+                head = Results(0, self._uplink.name)
+                values.copies[digest] = values.outbox.write(head, pack(Report()), (digest,)).number
 
     def _of(self, job: str) -> _JobValues:
         if job not in self._jobs:

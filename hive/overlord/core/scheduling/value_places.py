@@ -38,9 +38,13 @@ class ValuePlaces:
             self._fetched.popitem(last=False)
 
     def seconds_to_move(self, task: Task, takers: Iterable[str], nearest: str) -> float:
-        """How much longer its data would take to reach the best of `takers` than `nearest`."""
+        """How much longer its data would take to reach the best of `takers` than `nearest`.
+
+        A taker with as much of the data counts as a little worse, so that the choice holds.
+        """
         least = min(self._missing_bytes(task, taker) for taker in takers)
-        return (least - self._missing_bytes(task, nearest)) / limits.LINK_BYTES_PER_SECOND
+        more = max(least - self._missing_bytes(task, nearest), least * (1 - NEARLY_AS_MUCH))
+        return more / limits.LINK_BYTES_PER_SECOND
 
     def _missing_bytes(self, task: Task, taker: str) -> int:
         return sum(

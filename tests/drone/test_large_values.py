@@ -1,0 +1,141 @@
+"""Large values stay on the drones that made them, and tasks go to their data."""
+
+import pytest
+
+from tests.sim.checker import Checker
+from tests.sim.machines import SimHive
+from tests.sim.programs import Program
+
+CHAIN = Program(seconds=0.5, depth=1, fanout=12, blobs=True, passes_on=True, deterministic=False)
+FAN = Program(seconds=0.5, depth=1, fanout=12, blobs=True)
+
+
+@pytest.fixture(autouse=True)
+def every_blob_is_large(monkeypatch):
+    monkeypatch.setattr("hive.limits.LARGE_VALUE_BYTES", 1)
+    monkeypatch.setattr("hive.drone.core.own_values.HOLDERS", 10**6)  # so none is worth a copy
+
+
+def subtask_blobs(hive, caller, nodes):
+    """Those that have ever been on these nodes, apart from the job's input and result."""
+    results = {d for disk in hive.disks.values() for r in disk.jobs[caller.job] for d in r.blobs}
+    seen = set().union(*(node.host.blobs.disk.ever for node in nodes.values()))
+    return seen - results - caller.inputs
+
+
+def results_on(node):
+    jobs = node.core.context.values._jobs.values()
+    return {d for job in jobs for root in job.roots.values() for d in root if root[d].only_here}
+
+
+def parent_of(hive, caller):
+    jobs = {node: node.core.context.jobs.get(caller.job) for node in hive.living(hive.drones)}
+    return next(node for node, job in jobs.items() if job and bytes(8) in job.tasks)
+
+
+def another_with_results(hive, caller):
+    def found():
+        others = (n for n in hive.living(hive.drones) if results_on(n))
+        return next((node for node in others if node is not parent_of(hive, caller)), None)
+
+    assert hive.run(10, found)
+    return found()
+
+
+def finish(hive, caller, program):
+    assert hive.run(120, lambda: caller.finished)
+    assert caller.outcomes == {0: program.answer(0)}
+
+
+def copied_blobs(hive, caller):
+    records = (record for disk in hive.disks.values() for record in disk.jobs[caller.job])
+    return {
+        d for r in records if getattr(r.head, "drone", "") and not r.head.ids() for d in r.blobs
+    }
+
+
+@pytest.mark.parametrize("program", [CHAIN, FAN])
+def test_values_of_subtasks_reach_no_overlord_and_are_deleted_afterwards(program):
+    hive = SimHive(0).grow(2, 4)
+    caller = hive.submit(1, program)
+    finish(hive, caller, program)
+    made = subtask_blobs(hive, caller, hive.drones)
+    assert len(made) >= 6
+    assert subtask_blobs(hive, caller, hive.overlords) == copied_blobs(hive, caller) == set()
+    assert set(hive.starts.values()) == {1}
+    hive.run(3)
+    assert all(made.isdisjoint(node.host.blobs.disk.sound) for node in hive.drones.values())
+    assert Checker(hive, "calm").is_at_rest()
+
+
+def test_only_the_subtasks_whose_results_went_with_a_drone_run_again():
+    hive = SimHive(2).grow(2, 3)
+    caller = hive.submit(1, FAN)
+    hive.run(0.1)
+    victim = another_with_results(hive, caller)
+    lost = len(results_on(victim))
+    victim.host.end()
+    finish(hive, caller, FAN)
+    repeats = [task for (_, task), count in hive.starts.items() if count > 1]
+    assert bytes(8) in repeats
+    assert lost <= len(repeats) - 1 <= lost + 2  # it may have been running one, with one waiting
+    assert max(hive.starts.values()) == 2
+
+
+@pytest.mark.parametrize("how", ["drain", "leave"])
+def test_a_drone_that_leaves_in_good_order_hands_its_results_over(how):
+    hive = SimHive(2).grow(2, 3)
+    caller = hive.submit(1, FAN)
+    hive.run(0.1)
+    leaver = another_with_results(hive, caller)
+    results = results_on(leaver)
+    leaver.host.do(getattr(leaver.core, how))
+    finish(hive, caller, FAN)
+    assert not leaver.host.alive
+    assert results <= copied_blobs(hive, caller)
+    assert hive.starts[caller.job, bytes(8)] == 1
+
+
+def test_drones_behind_firewalls_exchange_values_through_the_overlords():
+    hive = SimHive(3).grow(2, 3)
+    for node in hive.drones.values():
+        node.host.blobs.firewalled = True
+    caller = hive.submit(1, FAN)
+    finish(hive, caller, FAN)
+    assert copied_blobs(hive, caller)
+    assert set(hive.starts.values()) == {1}
+
+
+def test_a_result_that_is_costly_to_make_is_copied_to_the_holders(monkeypatch):
+    monkeypatch.setattr("hive.drone.core.own_values.HOLDERS", 2)
+    hive = SimHive(4).grow(2, 1)
+    program = Program(seconds=5.0, depth=1, fanout=8, blobs=True, passes_on=True)
+    caller = hive.submit(1, program)
+    finish(hive, caller, program)
+    copied = copied_blobs(hive, caller)
+    assert copied and all(copied <= disk.blobs.sound for disk in hive.disks.values())
+
+
+def test_a_drone_with_no_room_for_values_sends_them_to_the_holders():
+    hive = SimHive(5)
+    hive.value_bytes = 0
+    hive.grow(1, 1)
+    caller = hive.submit(1, CHAIN)
+    finish(hive, caller, CHAIN)
+    [disk] = hive.disks.values()
+    assert any(record.blobs and record.head.subtasks for record in disk.jobs[caller.job][3:])
+
+
+def test_a_waiting_client_gets_a_large_result_before_the_home_has_it():
+    hive = SimHive(6).grow(2, 2)
+    caller = hive.submit(8, Program(seconds=1.0, blobs=True))
+    hive.run(0.5)
+    for disk in hive.disks.values():
+        disk.blobs.capacity = disk.blobs.used
+    hive.run(3)
+    assert (
+        caller.node.host.blobs.disk.sound
+        - caller.inputs
+        - subtask_blobs(hive, caller, hive.overlords)
+    )
+    assert len(caller.outcomes) < 8
