@@ -107,10 +107,8 @@ class SimHive:
 
         def on_unneeded(digests):
             # A runner may have written the same blob again, and not have reported it yet.
-            if core.context.runners.busy:
-                host.later(self.network.slowness, on_unneeded, digests)
-            else:
-                disk.delete(set(digests) - core.blobs_in_use())
+            written = (runner.written for runner in runners.alive.values())
+            disk.delete(set(digests).difference(core.blobs_in_use(), *written))
 
         core = drone_core.Drone(config, host, SimBlobs(host, disk), runners, host.end, on_unneeded)
         runners.fetch_for_parent = core.intake.fetch_for_parent

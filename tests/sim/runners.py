@@ -71,6 +71,8 @@ class SimRunners:
 class Runner:
     def __init__(self, runners, number):
         self.tickets = deque()
+        self.written = set()
+        """The blobs that it has stored since it last reported."""
         self._runners = runners
         self._host = runners.host
         self._number = number
@@ -229,6 +231,7 @@ class Runner:
     def _store(self, frame, data):
         salt = b"" if frame.program.deterministic else self._host.random.randbytes(4)
         blob = blob_name(frame.job.encode() + data + salt)
+        self.written.add(blob)
         return blob if self._host.blobs.disk.add(blob) else None
 
     def _print(self, data):
@@ -243,7 +246,7 @@ class Runner:
         self._events.append(event)
 
     def _flush(self):
-        events, self._events = self._events, []
+        events, self._events, self.written = self._events, [], set()
         if events and not self._ended:
             self._runners.listener.on_events(self._number, events)
 

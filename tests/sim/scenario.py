@@ -42,12 +42,16 @@ TIGHT = {
     "hive.overlord.core.scheduling.lender.MANY_JOBS": 0,
     "hive.ring.outbox.WINDOW": 2000,
     "hive.limits.BATCH_TASKS": 5,
-    "hive.limits.LARGE_VALUE_BYTES": 20_000,
-    "hive.drone.core.own_values.COPY_DELAY_SECONDS": 1.0,
-    "hive.limits.LINK_BYTES_PER_SECOND": 2_000_000,
     "hive.drone.core.placement.NESTING": 3,
 }
 """Bounds so small that the short jobs here run into them."""
+LARGE_VALUES = {
+    "hive.limits.LARGE_VALUE_BYTES": 20_000,
+    "hive.limits.LINK_BYTES_PER_SECOND": 2_000_000,
+    "hive.drone.core.own_values.COPY_DELAY_SECONDS": 1.0,
+    "hive.drone.core.own_values.ASK_SECONDS": 0.2,
+}
+"""For the runs in which every job has subtasks, and most of their values stay on drones."""
 SLOW = {
     "hive.drone.core.drone.TICK_SECONDS": 10.0,
     "hive.drone.core.status.PROGRESS_SECONDS": 1e4,
@@ -73,11 +77,13 @@ def simulate(seed, trace=None):
     """Raises AssertionError if a promise is broken. Returns a digest of every message sent."""
     random = Random(f"scenario {seed}")
     conditions = _pick_conditions(random)
-    settings = (TIGHT if random.random() < 0.5 else {}) | (SLOW if conditions == "long" else {})
+    large_values = random.random() < 0.25
+    settings = (TIGHT if random.random() < 0.5 else {}) | (LARGE_VALUES if large_values else {})
+    settings |= SLOW if conditions == "long" else {}
     with ExitStack() as stack:
         for name, value in settings.items():
             stack.enter_context(mock.patch(name, value))
-        scenario = Scenario(seed, random, conditions)
+        scenario = Scenario(seed, random, conditions, large_values)
         network = scenario.hive.network
         network.trace, network.checks_invariants = trace, True
         scenario.play()
@@ -93,7 +99,7 @@ def _pick_conditions(random):
 
 
 class Scenario:
-    def __init__(self, seed, random, conditions):
+    def __init__(self, seed, random, conditions, large_values=False):
         self.random = random
         self.conditions = conditions
         long = conditions == "long"
@@ -108,7 +114,7 @@ class Scenario:
             hive.keep, hive.network.slowness = random.choice((1500.0, 1e9)), 30
         self.checker = Checker(hive, conditions)
         self.faults = Faults(hive, self.checker, (2.0, 1800.0, 5400.0) if long else (0.3, 2.0, 9.0))
-        self.workload = Workload(hive, self.checker, random, conditions)
+        self.workload = Workload(hive, self.checker, random, conditions, large_values)
 
     def play(self):
         hive, random, network = self.hive, self.random, self.hive.network

@@ -26,7 +26,8 @@ class Submission:
 
 
 class Workload:
-    def __init__(self, hive, checker, random, conditions):
+    def __init__(self, hive, checker, random, conditions, large_values):
+        self._large_values = large_values
         self.submissions = []
         self._hive = hive
         self._checker = checker
@@ -35,7 +36,7 @@ class Workload:
 
     def submit(self, small=False):
         random, long = self._random, self._conditions == "long"
-        depth = 0 if small else random.choice((0, 0, 0, 1, 2, 3))
+        depth = 0 if small else random.choice((1, 2) if self._large_values else (0, 0, 0, 1, 2, 3))
         total = random.randint(1, 2 if small else (30, 6, 3, 2)[depth])
         program = self._program(depth, total)
         variation = random.choice(VARIATIONS) if random.random() < 0.7 else None
@@ -64,11 +65,11 @@ class Workload:
         large = 0.8 if self._conditions in ("damage", "small disk") else 0.3
         lengths = (0.03, 20.0, 60.0) if self._conditions == "long" else (0.001, 0.03, 0.15, 0.4)
         return Program(
-            seconds=random.choice(lengths),
+            seconds=random.choice(lengths[-2:] if self._large_values else lengths),
             depth=depth,
             fanout=random.choice((2, 20 if total < 3 else 5)) if depth == 1 else 2,
             patient=random.random() < 0.7,
-            blobs=random.random() < large,
+            blobs=self._large_values or random.random() < large,
             passes_on=random.random() < 0.35,
             prints=random.random() < 0.3,
             saves=random.random() < large / 2,
