@@ -2,6 +2,8 @@
 
 import pytest
 
+from hive.wire.messages import Preparing
+from tests.sim.blobs import size_of
 from tests.sim.checker import Checker
 from tests.sim.machines import SimHive
 from tests.sim.programs import Program
@@ -139,3 +141,17 @@ def test_a_waiting_client_gets_a_large_result_before_the_home_has_it():
         - subtask_blobs(hive, caller, hive.overlords)
     )
     assert len(caller.outcomes) < 8
+
+
+def test_the_user_hears_of_a_long_transfer_to_a_drone_until_it_ends():
+    hive = SimHive(7).grow(1, 0)
+    caller = hive.submit(1)
+    hive.run(1)
+    said, deliver = [], caller.channel._deliver
+    caller.channel._deliver = lambda e: said.append(e) if isinstance(e, Preparing) else deliver(e)
+    [bundle] = caller.inputs
+    hive.network.bandwidth = size_of(bundle) / 10
+    drone = hive.start_drone()
+    assert hive.run(15, lambda: caller.finished)
+    hive.run(10)
+    assert [each.drone for each in said] == [drone.core.uplink.name] * 3

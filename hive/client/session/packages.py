@@ -123,7 +123,7 @@ class JobPackages:
 
 
 class PreparingNotices:
-    """Passes on some of what drones say while they get a job's packages ready."""
+    """Passes on some of what drones say while they get a job's packages or data ready."""
 
     def __init__(self, notify: Callable[[Notice], None]) -> None:
         self._notify = notify

@@ -7,6 +7,7 @@ from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.tasks import LocalTask, TaskState
+from hive.drone.core.transfer_notices import TransferNotice
 from hive.drone.core.value_fetching import ValueFetcher
 from hive.drone.core.verdicts import Verdicts
 from hive.ring.drone_fetching import DroneFetcher
@@ -48,8 +49,10 @@ class Intake:
         now = self._context.world.now()
         shared = (job.spec.bundle, *job.spec.blobs) if now >= job.shared_check_due else ()
         digests = {digest for task in tasks for digest in task.blobs}.union(shared)
+        notice = TransferNotice(self._context, job, digests)
 
         def admit(failure: TransferFailure | None) -> None:
+            notice.end()
             job.fetching -= len(new)
             if shared and not failure:
                 job.shared_check_due = now + SHARED_CHECK_SECONDS
@@ -72,6 +75,7 @@ class Intake:
             self.values.fetch(job.id, [v for task in readers for v in task.on_drones], fetch)
         else:
             fetch()
+        notice.begin()
 
     def fetch_for_parent(self, number: int, digest: str, then: AfterTransfer) -> bool:
         """Gets a subtask's result that a runner is about to read. False if it is no such blob.
@@ -83,8 +87,10 @@ class Intake:
         value = parent.children.on_drones.get(digest) if parent and parent.children else None
         if not (runner and parent and value):
             return False
+        notice = TransferNotice(self._context, parent.job, [digest])
 
         def fetched(failure: TransferFailure | None) -> None:
+            notice.end()
             if failure is None or parent.gone or runner.stopping:
                 then(failure)
             elif failure.kind == "no room":
@@ -96,6 +102,7 @@ class Intake:
 
         self._context.values.add_fetched(parent.job.id, parent.task, [value])
         self.values.fetch(parent.job.id, [value], lambda: self._fetcher.fetch([digest], fetched))
+        notice.begin()
         return True
 
     def on_results(self, results: TaskResult) -> None:

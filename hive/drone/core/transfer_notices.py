@@ -1,0 +1,42 @@
+"""Tells a job's user when this drone has been receiving a task's data for a while."""
+
+from collections.abc import Collection
+
+from hive.drone.core.context import DroneContext
+from hive.drone.core.jobs import LocalJob
+from hive.wire.messages import Preparing
+
+NOTICE_SECONDS = 3.0
+"""How long a fetch lasts before the user is told, and then between two reports."""
+
+
+class TransferNotice:
+    """Reports on one fetch, from `begin` until `end`."""
+
+    def __init__(self, context: DroneContext, job: LocalJob, digests: Collection[str]) -> None:
+        self._context = context
+        self._job = job
+        self._digests = digests
+        self._ended = False
+
+    def begin(self) -> None:
+        """Call after starting the fetch, which usually ends at once and then needs no timer."""
+        if not self._ended:
+            self._context.world.later(NOTICE_SECONDS, self._tell)
+
+    def end(self) -> None:
+        self._ended = True
+
+    def _tell(self) -> None:
+        context, job = self._context, self._job
+        if self._ended or context.jobs.get(job.id) is not job:
+            return
+        done, total = context.blobs.progress(self._digests)
+        if total:
+            arrived = context.blobs.size(self._digests)
+            done, total = arrived + done, arrived + total
+            text = f"receiving data: {done / 1e6:,.0f} of {total / 1e6:,.0f} MB"
+        else:
+            text = "waiting for another node to send a task's data"
+        context.uplink.send(Preparing(job.id, context.uplink.name, text))
+        self.begin()
