@@ -96,9 +96,12 @@ class Cluster:
             assert not ours, f"a traceback of Hive's own:\n{process.stderr[-4000:]}"
 
     def start(self, *args, prefix=(), env=None, **popen):
-        stem = self._logs / f"{next(self._numbers)}-{args[0]}"
+        return self.start_program([*prefix, *HIVE, *args], args[0], env, **popen)
+
+    def start_program(self, command, name, env=None, **popen):
+        stem = self._logs / f"{next(self._numbers)}-{name}"
         popen.setdefault("cwd", self.folder)
-        command = [*prefix, *HIVE, *map(str, args)]
+        command = list(map(str, command))
         process = Process(command, stem, env={**os.environ, **(env or {})}, **popen)
         self.processes.append(process)
         return process

@@ -6,12 +6,14 @@ even a test that is killed.
 
 import json
 import subprocess
+import sys
 from itertools import count
+from pathlib import Path
 
 from hive.net.key import Key
 from tests.cluster import wait_for
 
-TOOLS = ("ip", "nft", "nsenter", "ss", "unshare")
+TOOLS = ("ip", "nft", "nsenter", "ss", "tc", "unshare")
 _KINDS = ("--net", "--mount", "--uts")
 
 
@@ -75,6 +77,23 @@ class Host(Namespace):
     def block(self, *hosts):
         self.firewall(*(f"ip saddr {host.address} drop" for host in hosts))
 
+    def limit(self, mbit):
+        """Limits the rate at which it sends."""
+        rule = f"root tbf rate {mbit}mbit burst 96kb latency 50ms"
+        self.call("tc", "qdisc", "replace", "dev", "eth0", *rule.split())
+
+    @property
+    def received(self):
+        return self._counters()[0]
+
+    @property
+    def sent(self):
+        return self._counters()[8]
+
+    def _counters(self):
+        table = Path(f"/proc/{self.pid}/net/dev").read_text()
+        return [int(word) for word in table.partition("eth0:")[2].splitlines()[0].split()]
+
     def connections_to(self, host):
         command = [*self.enter, "ss", "-Htn", "state", "established", "dst", host.address]
         return {tuple(line.split()[2:]) for line in subprocess.check_output(command).splitlines()}
@@ -87,6 +106,9 @@ class Host(Namespace):
 
     def run(self, *args):
         return self._cluster.run(*args, prefix=self.prefix)
+
+    def python(self, *args):
+        return self._cluster.start_program([*self.prefix, sys.executable, *args], "python")
 
     def watch(self, *args):
         """Call it once an overlord is listening."""
