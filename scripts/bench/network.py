@@ -2,9 +2,9 @@
 
 Every host is a network namespace with no route out, so this needs Linux, root, iproute2 and
 util-linux. Several copies can run at once. Hive is the one that Python imports, so PYTHONPATH
-chooses a checkout.
+chooses a checkout. Ray and Dask take minutes over broadcast24, so they run it only if it is named.
 
-  python scripts/bench/network.py                            everything
+  python scripts/bench/network.py                            the whole table
   python scripts/bench/network.py -s hive -r chains          one row, in seconds
   python scripts/bench/network.py -s hive -r sort --logs out --hive-flags=-v
 """
@@ -83,6 +83,8 @@ def measure(arguments):
     for workers in sorted({ROWS[name].workers for name in arguments.rows}):
         rows = [name for name in arguments.rows if ROWS[name].workers == workers]
         for system in arguments.systems:
+            if workers > 6 and system != "hive" and not arguments.rows_named:
+                continue
             for run in trial(system, workers, rows, arguments):
                 runs.setdefault((run["row"], system), []).append(run)
                 print(f"{system}, {run['row']}: {details(run)}", file=sys.stderr)
@@ -105,7 +107,10 @@ def table(runs, arguments):
     for name in arguments.rows:
         row, times, traffic = ROWS[name], [], []
         for system in arguments.systems:
-            ours = runs[name, system]
+            if not (ours := runs.get((name, system))):
+                times.append("")
+                traffic.append("")
+                continue
             times.append(f"{statistics.median(run['seconds'] for run in ours):.2f} s")
             total, busiest = (
                 statistics.median(combine(run["sent"].values()) for run in ours) / 1e6
@@ -127,13 +132,15 @@ def parse():
     )
     add = parser.add_argument
     add("-s", "--systems", nargs="+", choices=SYSTEMS, default=SYSTEMS)
-    add("-r", "--rows", nargs="+", choices=ROWS, default=list(ROWS), metavar="ROW")
+    add("-r", "--rows", nargs="+", choices=ROWS, metavar="ROW")
     add("-n", "--rounds", type=positive(int), default=1, help="runs of each row, for a median (1)")
     add("--mbit", type=positive(float), default=200, help="each link's rate, each way (200)")
     add("--scale", type=positive(float), default=1, help="multiplies the size of the data (1)")
     add("--logs", type=Path, metavar="FOLDER", help="keep each host's log here")
     add("--hive-flags", default="", metavar="FLAGS", help="for every overlord and drone")
     arguments = parser.parse_args()
+    arguments.rows_named = bool(arguments.rows)
+    arguments.rows = list(dict.fromkeys(arguments.rows or ROWS))
     if missing := [t for t in ("ip", "tc", "unshare", "nsenter", "setpriv") if not shutil.which(t)]:
         parser.error(f"this needs {', '.join(missing)}, from iproute2 and util-linux")
     if os.geteuid():

@@ -72,6 +72,8 @@ class RayCluster:
         _let_workers_import_steps()
         os.environ.update(RAY_USAGE_STATS_ENABLED="0", RAY_TMPDIR=str(lan.client.disk))
         os.environ["RAY_AUTH_TOKEN"] = secrets.token_hex(32)
+        # By default Ray asks again for a value that takes over 10 s, and then gets it twice.
+        os.environ["RAY_object_manager_pull_timeout_ms"] = "60000"  # noqa: SIM112
         import ray
 
         [head] = lan.heads
