@@ -1,6 +1,7 @@
 """Puts the commands together."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Annotated, Any
 
 import typer
@@ -57,3 +58,13 @@ _add(
 _add("Look after jobs", *jobs.COMMANDS)
 _add("Join a hive", *nodes.COMMANDS)
 _add("Look after the hive", *hive.COMMANDS)
+
+
+def app_for(words: list[str]) -> typer.Typer:
+    """Leaves out the other commands if the first word names one, as each takes long to prepare."""
+    named = [command for command in app.registered_commands if [command.name] == words[:1]]
+    if not named:
+        return app
+    short = copy(app)
+    short.registered_commands = named
+    return short

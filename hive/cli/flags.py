@@ -193,6 +193,10 @@ class JobFlags:
         self._turned_off = {"project": no_project, "output": no_output}
         self._typed = {name: value for name, value in typed.items() if value is not None}
 
+    @classmethod
+    def defaults(cls) -> "JobFlags":
+        return cls(**{name: each.default for name, each in cls.__signature__.parameters.items()})
+
     def resolve(self) -> Options:
         """Raises InputError for a value that cannot be used."""
         given = {name: _syntax(name).parse(value) for name, value in self._typed.items()}

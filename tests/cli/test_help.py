@@ -3,10 +3,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import typer
 from typer.testing import CliRunner
 
 import hive
+from hive.cli import _dispatch
 from hive.cli.app import app
 
 COMMANDS = typer.main.get_command(app).commands
@@ -59,3 +61,18 @@ def test_the_shell_is_offered_commands_and_options(cluster):
         "--cwd",
         "--connect",
     ]
+
+
+@pytest.mark.parametrize("words", [["a.py"], ["a.py", "--", "-q", "--help", ""], ["ls", "-m", "x"]])
+def test_run_with_no_option_skips_the_parser_and_does_what_the_parser_would(monkeypatch, words):
+    calls = []
+
+    def start(words, shell, source, job, embedded, network, detach, format_):
+        calls.append((words, shell, source, job.resolve(), job.resume, embedded, network, detach))
+        return 7 if format_ is None else 8
+
+    monkeypatch.setattr("hive.cli.commands.run.start", start)
+    for dispatch in (_dispatch, app):
+        with pytest.raises(SystemExit, match="7"):
+            dispatch(["run", *words])
+    assert calls[0] == calls[1]
