@@ -93,7 +93,7 @@ def build(
     `top` is a folder that the bundle must have room for, as items name files under it.
     """
     with _unreadable_as_input_error():
-        project = _project(options)
+        project = chosen_project(options)
         client = python_for_command(project) if from_command_line else running_python()
         main, whole = main_script(Path(script)), _asks_for_project(options, project)
         # As released, tasks work in the script's folder unless something needs the current one.
@@ -131,7 +131,7 @@ def build_for_command(
     bundle's copy of the current folder.
     """
     with _unreadable_as_input_error():
-        project, main = _project(options), main_script(script) if script else None
+        project, main = chosen_project(options), main_script(script) if script else None
         contents = BundleContents(FileSnapshot(), blob_folder)
         beside = Path(main.place).parent if main else Path.cwd()
         client = python_for_command(project)
@@ -164,7 +164,7 @@ def build_for_functions(
         for file in loaded.files.values():
             contents.snapshot.watch(str(file))
         loaded.find_edited()
-        project = _project(options)
+        project = chosen_project(options)
         chosen = Selection(contents, options, running_python(), project, None, True)
         chosen.origins = dict.fromkeys(needs.origins)
         chosen.room.update(filter(None, [needs.top]))
@@ -182,7 +182,10 @@ def origin_folders(options: Options) -> list[str]:
     main = getattr(sys.modules["__main__"], "__file__", None)
     beside = os.path.dirname(os.path.abspath(main)) if isinstance(main, str) else os.getcwd()
     home = os.path.expanduser("~")
-    folders = [str(find_project(Path(beside)) or beside), str(_project(options) or os.getcwd())]
+    folders = [
+        str(find_project(Path(beside)) or beside),
+        str(chosen_project(options) or os.getcwd()),
+    ]
     own = (f for f in dict.fromkeys(folders) if is_users_own(os.path.join(f, "")))
     return [f for f in own if os.path.isdir(f) and (f == home or not holds_everything(f))]
 
@@ -231,7 +234,7 @@ def _add_program(chosen: Selection, main: Path | None, needs: CallNeeds) -> None
             chosen.named.add_value(name_under(origin, path), PlacedPath.at(origin))
 
 
-def _project(options: Options) -> Path | None:
+def chosen_project(options: Options) -> Path | None:
     chosen = options.get("project")
     return checked_project(chosen) if isinstance(chosen, str) else find_project(Path.cwd())
 

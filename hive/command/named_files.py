@@ -37,13 +37,20 @@ _LEFT_OUT = frozenset({"__pycache__", ".git", ".env", "hive-out"})
 class NamedFiles:
     """The paths in one command. With `--cwd` they are the drone's own, and `travel` is False."""
 
-    def __init__(self, template: CommandTemplate, own_files: Collection[Path], travel: bool):
+    def __init__(
+        self,
+        template: CommandTemplate,
+        own_files: Collection[Path],
+        project: Path | None,
+        travel: bool,
+    ):
         """`own_files` are the items of `--files`."""
         words = dict.fromkeys(path for word in template.words() for path in _paths_in(word))
         self._fixed = [word for word in words if travel and literal(word.word)]
         self._varying = [word for word in words if travel and literal(word.word) is None]
         self._items_in_folder = Counter(os.path.dirname(os.path.relpath(f)) for f in own_files)
         self._here = os.getcwd()
+        self._project = os.path.join(project, "") if project else ""
         self.withheld: Collection[Path] = ()
         """Files that must not travel, by their absolute paths."""
         self._shipped: Collection[Path] = ()
@@ -78,7 +85,7 @@ class NamedFiles:
                 for part in word.pattern or _escaped(word.word)
             )
             start = re.match(r".*?\[-0-9\]\*[^/]*", "".join(parts), re.DOTALL)
-            if start and not os.path.isabs(start[0]) and next(glob.iglob(start[0]), None):
+            if start and _is_ours(start[0], self._project) and next(glob.iglob(start[0]), None):
                 return bool(numbers)
         return False
 
@@ -99,7 +106,7 @@ class NamedFiles:
         files = {own_file} if own_file else set()
         folders = set()
         for word in self._varying:
-            for path in _paths(word, own_file or item, number):
+            for path in _paths(word, own_file or item, number, self._project):
                 if self._can_travel(path) and not word.written:
                     files.add(path)
                 elif folder := _existing_folder(path):
@@ -118,7 +125,10 @@ class NamedFiles:
         item = os.fspath(item) if isinstance(item, Path) else item
         read = (word for word in self._varying if not word.written)
         return [
-            path for word in read for path in _paths(word, item, number) if os.path.isfile(path)
+            path
+            for word in read
+            for path in _paths(word, item, number, self._project)
+            if os.path.isfile(path)
         ]
 
     def _can_travel(self, path: str) -> bool:
@@ -178,8 +188,8 @@ def _paths_in(whole: ShellWord) -> Iterator[ShellWord]:
             piece = [text] if text else []
 
 
-def _paths(word: ShellWord, item: object, number: int) -> list[str]:
-    """The relative paths that the word may stand for."""
+def _paths(word: ShellWord, item: object, number: int, project: str = "") -> list[str]:
+    """The paths that the word may stand for, from here. An absolute one must be in `project`."""
     paths = []
     with suppress(CommandError):  # the item's task will fail, and say why
         paths.append(fill_word(word.word, item, number))
@@ -189,8 +199,15 @@ def _paths(word: ShellWord, item: object, number: int) -> list[str]:
                 for part in word.pattern
             )
             pattern = "".join(escaped)
-            paths += [] if os.path.isabs(pattern) else glob.glob(pattern)
-    return [os.path.normpath(path) for path in paths if path and not os.path.isabs(path)]
+            paths += glob.glob(pattern) if _is_ours(pattern, project) else []
+    ours = (path for path in paths if _is_ours(path, project))
+    return [os.path.relpath(path) if path[0] == "/" else os.path.normpath(path) for path in ours]
+
+
+def _is_ours(path: str, project: str) -> bool:
+    if os.path.isabs(path):
+        return bool(project) and os.path.normpath(path).startswith(project)
+    return bool(path)
 
 
 def _existing_folder(path: str) -> str:

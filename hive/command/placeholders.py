@@ -1,5 +1,6 @@
 """Tells placeholders from the other braces in a command's words."""
 
+import difflib
 import re
 from collections.abc import Callable, Sequence
 
@@ -43,12 +44,16 @@ def _parse_word(text: str, names: Names, code: str) -> Word:
         placeholder = _known(inside, names)
         part: str | Placeholder
         if doubled:
-            if not (placeholder or _looks_like_a_name(inside)):
+            if not (
+                placeholder or _looks_like_a_name(inside) or _is_nearly_a_name(inside, names())
+            ):
                 continue
             part = f"{{{inside}}}"
         elif placeholder and not _is_shell_variable(placeholder, text[: found.start()]):
             part = placeholder
-        elif not (placeholder or re.fullmatch(code, inside)) and _is_meant_as_a_name(found, inside):
+        elif placeholder or re.fullmatch(code, inside):
+            continue
+        elif _is_meant_as_a_name(found, inside) or _is_nearly_a_name(inside, names()):
             raise InputError(_unknown(inside, names()))
         else:
             continue
@@ -100,6 +105,12 @@ def _without_modifier(inside: str) -> str:
 def _looks_like_a_name(inside: str) -> bool:
     name = _without_modifier(inside)
     return name.isdecimal() or bool(_NAME.fullmatch(name))
+
+
+def _is_nearly_a_name(inside: str, names: Sequence[str]) -> bool:
+    """A column may be called `first name`, which only its likeness tells from code."""
+    unusual = [name for name in names if not _looks_like_a_name(name)]
+    return bool(unusual and difflib.get_close_matches(inside, unusual, cutoff=0.7))
 
 
 def _is_meant_as_a_name(found: re.Match[str], inside: str) -> bool:

@@ -26,7 +26,7 @@ def folder(tmp_path, monkeypatch):
 def named(command, own_files=(), travel=True):
     shell = isinstance(command, str)
     template = read_command([command] if shell else command, shell, list)
-    return NamedFiles(template, own_files, travel)
+    return NamedFiles(template, own_files, Path.cwd(), travel)
 
 
 def sent(files, item, shipped=(), notify=pytest.fail):
@@ -61,6 +61,12 @@ def test_what_the_filled_in_command_names_travels(command, files, folders):
 def test_a_file_of_the_bundle_or_of_the_drones_folder_does_not_travel():
     assert sent(named("cat data/{}.txt"), "a", shipped=["data/a.txt"])[0] == set()
     assert sent(named("cat data/{}.txt", travel=False), "a")[0] == set()
+
+
+def test_an_absolute_path_travels_only_from_inside_the_project(tmp_path):
+    (tmp_path / "outside").touch()
+    assert sent(named(["cat"]), str(tmp_path / "here/data/a.txt"))[0] == {"data/a.txt"}
+    assert sent(named(["cat"]), str(tmp_path / "here/../outside"))[0] == set()
 
 
 def test_the_folder_of_many_items_does_not_travel_with_each():

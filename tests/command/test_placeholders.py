@@ -79,6 +79,14 @@ def test_what_looks_like_a_name_stays_for_a_program_that_takes_it_as_code(progra
         filled(["echo", code], "file")
 
 
+def test_a_mistyped_name_with_a_space_is_refused():
+    item = {"first name": "a"}
+    with pytest.raises(InputError, match="first name"):
+        filled(["echo", "{frist name}"], item)
+    words = ["awk", "{print $1}", "{{last name}}", "{first name}"]
+    assert filled(words, item) == ["awk", "{print $1}", "{last name}", "a"]
+
+
 def test_doubled_braces_are_single_ones():
     assert filled(["find", "{}", "{{}}", "{{#}}"], "x") == ["find", "x", "{}", "{#}"]
 

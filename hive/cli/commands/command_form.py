@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
-from hive.bundle.build import Bundle, build_for_command
+from hive.bundle.build import Bundle, build_for_command, chosen_project
 from hive.cli.output.terminal import Terminal
 from hive.client.session.spec import make_spec
 from hive.command import stdin
@@ -50,7 +50,8 @@ class CommandForm:
         self._template = read_command(words, shell, names)
         self._plan = self._template.plan
         self._own_files = source.input_files if source else []
-        self._files = NamedFiles(self._template, self._own_files, travel="cwd" not in options)
+        self._project, travel = chosen_project(options), "cwd" not in options
+        self._files = NamedFiles(self._template, self._own_files, self._project, travel)
         if source:
             self._tell_of_unused_input(source)
         self._tell_of_local_variables()
@@ -72,8 +73,12 @@ class CommandForm:
         commands += (["python", "-c", line.target] for line in lines if line.kind == "code")
         # The bundle makes a guess at words that only the shell can work out, as in data/$name.csv.
         commands.append(["sh", "-c", " ".join(self._words)] if self._plan.shell else [*self._words])
+        if self._project and source and source.kind not in ("range", "files"):
+            named.append(
+                str(self._project)
+            )  # so that runners redirect an item that is a path in it
         bundle = build_for_command(
-            named,
+            ["true", *named],  # as arguments, since a first word is taken for a program
             self._options,
             blob_folder,
             commands=commands,

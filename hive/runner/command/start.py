@@ -10,6 +10,7 @@ from types import ModuleType
 
 from tasksupport._pickling import load
 
+from ..client_paths import ClientPaths
 from ..parts import RunnerParts
 from ..protocol import UserNotice
 from ..store import LoadedAttachments
@@ -22,6 +23,8 @@ from .plan import CommandPlan
 from .python_line import PythonLine, read_python_line
 
 _HANDLES_FAILURE = re.compile(r"\|\||\bif\s")
+_PLAIN_PATH = re.compile(r"(?<![\w./}-])/[\w./+@%-]+")
+"""One that a shell reads the same in any quotes."""
 _STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
 _LEFT_PROCESSES = (
     f"The command left processes running, which were ended {program.BACKGROUND_SECONDS} s after "
@@ -53,8 +56,7 @@ class CommandStarter:
             item = self._lay_out(plan, *load(own, self._parts.store))
         words, variables = plan.fill(item, int.from_bytes(task.id[:8]) + 1)
         if paths := self._parts.code.client_paths:
-            words = [word if word == plan.script else paths.to_drone(word) for word in words]
-            variables = paths.to_drone(variables)
+            words, variables = _redirected(words, plan, paths), paths.to_drone(variables)
         line = None
         if words[0] in PYTHON_NAMES:
             words[0], line = sys.executable, read_python_line(words)
@@ -153,6 +155,18 @@ class CommandStarter:
             self._exit_later()  # An installed tool, such as pytest, expects to run only once.
         task.begun = True
         exec(code, vars(main))
+
+
+def _redirected(words: list[str], plan: CommandPlan, paths: ClientPaths) -> list[str]:
+    """Absolute paths into the user's project become those of its copy."""
+
+    def in_code(found: re.Match[str]) -> str:
+        copy: str = paths.to_drone(found[0])
+        return copy if _PLAIN_PATH.fullmatch(copy) else found[0]
+
+    if plan.shell:
+        return [*words[:2], _PLAIN_PATH.sub(in_code, words[2])]
+    return [word if word == plan.script else paths.to_drone(word) for word in words]
 
 
 def _is_input_unread(words: list[str]) -> bool:
