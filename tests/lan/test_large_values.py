@@ -153,11 +153,14 @@ def test_a_value_is_made_again_when_the_only_drone_that_has_it_is_killed(cluster
 
 @pytest.mark.parametrize("closed_to", ["other drones", "everyone"])
 def test_values_pass_between_drones_behind_firewalls(site, closed_to):
+    """One firewall refuses connections, and the other leaves them unanswered."""
+    connecting = "tcp flags & (syn | ack) == syn"
     for host in site.workers.values():
         if closed_to == "everyone":
-            host.firewall("iif eth0 tcp flags & (syn | ack) == syn drop")
+            host.firewall(f"iif eth0 {connecting} drop")
         else:
-            host.block(*(other for other in site.workers.values() if other is not host))
+            others = ", ".join(o.address for o in site.workers.values() if o is not host)
+            host.firewall(f"ip saddr {{ {others} }} {connecting} reject with tcp reset")
     site.start()
     answer = site.answer("zlib.crc32(client.run('step.py', 'pass_round', needs='a=1'))")
     assert answer == zlib.crc32(value(1)[::-1])
