@@ -227,7 +227,7 @@ class Selection:
             if name in editables.entry_points(install.metadata)[0]:
                 self.walker.distributions.add(install.name)
                 return
-        script = self.client.executable.with_name(os.path.basename(name) or "-")
+        script = self.client.executable.parent / os.path.basename(name)
         if name == "make" and typed:
             self.named.add_argument(next(filter(os.path.isfile, _MAKEFILES), ""))
         elif typed and is_environment(script.parent.parent) and _starts_python(str(script)):

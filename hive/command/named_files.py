@@ -14,6 +14,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from hive.bundle.client_python import is_environment
+from hive.bundle.project import holds_everything
 from hive.command.placeholders import literal
 from hive.command.shell import ShellWord
 from hive.command.template import CommandTemplate
@@ -145,6 +146,9 @@ class NamedFiles:
 
     def _list_contents(self, top: str) -> tuple[list[str], list[str]]:
         """Its files and folders. Of one that is too large none, so that it is plainly missing."""
+        if holds_everything(Path(top)):
+            self._notify(f"the folder {top} stays here, as it holds far more than a job needs")
+            return [], []
         files: list[str] = []
         folders, size = [], 0
         for folder, inner, names in os.walk(top):

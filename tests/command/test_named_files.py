@@ -91,3 +91,10 @@ def test_a_folder_that_is_too_large_stays_with_a_notice(monkeypatch, limit):
     notices = []
     assert sent(named(["ls"]), "data", notify=notices.append) == (set(), set())
     assert len(notices) == 1 and "the folder data stays here" in notices[0]
+
+
+def test_a_home_folder_never_travels(monkeypatch):
+    monkeypatch.setenv("HOME", str(Path("runs/a").absolute()))
+    notices = []
+    assert sent(named(["du"]), "runs", notify=notices.append) == (set(), set())
+    assert "the folder runs stays here" in notices[0]

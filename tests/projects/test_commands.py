@@ -91,6 +91,7 @@ def test_a_project_may_have_modules_named_like_pythons_own(shared):
         (["no-such-program"], 127, "no-such-program: command not found"),
         (["--shell", "no-such-program | sort"], 127, "no-such-program: command not found"),
         (["--shell", "no-such-program || true"], 0, ""),
+        (["--shell", ". ./plain.sh >&2"], 0, "a b"),
         (["./windows.sh"], 127, "Windows line ends"),
         (["plain.sh"], 126, "chmod +x"),
         (["-m", "no_such_module"], 1, "No module named no_such_module"),
