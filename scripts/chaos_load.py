@@ -46,12 +46,18 @@ import tasksupport
 
 (number, data), shared = tasksupport.CurrentTask.args
 tasksupport.CurrentTask.save(f"{number}.bin", data[1:])
-backwards = tasksupport.spawn("backwards.py", data).result()
+chains = [tasksupport.spawn("backwards.py", data + bytes(padding)) for padding in (0, 2**20)]
+for _ in range(2):
+    chains = [tasksupport.spawn("backwards.py", handle) for handle in chains]
+backwards, padded = (handle.result() for handle in chains)
+assert padded == bytes(2**20) + backwards
 tasksupport.finalize((backwards, hashlib.sha256(shared).hexdigest()))
 """
 BACKWARDS = """
+import time
 import tasksupport
 
+time.sleep(0.1)
 tasksupport.finalize(tasksupport.CurrentTask.args[0][::-1])
 """
 
@@ -111,7 +117,10 @@ class SmallTasks:
 
 
 class LargeJobs:
-    """Runs one short job after another, whose arguments, results and saved files are all blobs."""
+    """Runs one short job after another, whose arguments, results and saved files are all blobs.
+
+    Their subtasks pass on values that stay on the drones.
+    """
 
     def __init__(self, client: hive.Client, folder: Path, dice: random.Random) -> None:
         self.started = self.ended = 0
