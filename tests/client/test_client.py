@@ -100,6 +100,8 @@ def test_threads_get_their_own_results_as_jobs_fill_up(client, monkeypatch):
 
 def test_callbacks_may_submit_while_the_caller_is_held_back(client, monkeypatch):
     monkeypatch.setattr(job, "UNSENT_BYTES", 1000)
+    monkeypatch.setattr(job, "UNSTORED_BYTES", 1000)
+    monkeypatch.setattr(job, "UNSTORED_RECORDS", 1)
     seconds = [Future() for _ in range(40)]
 
     def again(first):
@@ -249,3 +251,11 @@ def test_closing_the_client_wakes_a_thread_that_waits_on_a_map(client, tmp_path)
         client.close()
         assert isinstance(waiting.exception(), hive.HiveError)
     wait_until_gone(process)
+
+
+def test_large_items_go_in_records_of_their_own_and_a_shared_value_counts_once():
+    sizes = {"shared": 5_000_000, "a": 5_000_000, "b": 3_000_000, "c": 3_000_000}
+    blobs = [("shared",), ("shared",), (), ("a",), ("shared", "b"), ("c",), ()]
+    items = tuple(job.Item(b"", each) for each in blobs)
+    parts = list(job._cut_by_blobs(items, lambda digests: sum(map(sizes.get, digests))))
+    assert parts == [items[:1], items[1:4], items[4:6], items[6:]]

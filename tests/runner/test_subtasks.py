@@ -218,3 +218,19 @@ async def test_a_function_is_called(rig):
     function = dump(lambda a, b: a + b + offset, rig.store)[0]
     assert await rig.result("", function, (1,), {"b": 2}) == 13
     assert (await rig.run("", function, (1, "x"), {})).done.fault[1] == "TypeError"
+
+
+@pytest.mark.parametrize(("chains", "inline"), [(1, True), (2, False)])
+async def test_a_subtask_runs_inline_only_if_it_cannot_hold_up_another_chain(
+    rig, run, chains, inline
+):
+    attempt = await run(
+        """
+        firsts = [spawn("echo.py", n) for n in range(CurrentTask.args[0])]
+        seconds = [spawn("echo.py", first) for first in firsts]
+        finalize([second.result() for second in seconds])
+        """,
+        chains,
+    )
+    assert rig.value(attempt) == [((n,),) for n in range(chains)]
+    assert (rig.of_kind(Waiting)[0].target is not None) == inline
