@@ -144,6 +144,9 @@ def test_the_file_of_a_call_is_there_when_its_result_is(shared):
                 pool.submit(write, number).result()
                 assert open(f"{number}.txt").read() == str(number)
             list(pool.map(write, range(3, 40)))
+            for text in "ab":
+                pool.submit(lambda text: open("same", "w").write(text), text).result()
+                assert open("same").read() == text
         with hive.Pool() as pool:
             pool.map(write, ["pool"])
         with joblib.parallel_config("hive", out_dir="got"):
@@ -153,6 +156,7 @@ def test_the_file_of_a_call_is_there_when_its_result_is(shared):
     logs = list(shared.folder.glob("calls*.log"))
     assert len(logs) <= 2, "one for each worker"
     assert sorted(int(n) for log in logs for n in log.read_text().split()) == list(range(40))
+    assert [path.read_text() for path in shared.folder.glob("same~*")] == ["a"]
     where = re.search(r"are saved in (hive-out/\w+)", done.stderr)[1]
     assert files_in(shared.folder / where) == {"pool.txt": "pool", "calls.log": "pool\n"}
     assert (shared.folder / "got/joblib.txt").read_text() == "joblib"

@@ -8,6 +8,7 @@ from hive.wire.records import Collected, Notice
 class ProgramSaver(FileSaver):
     """Says where written files go when the first one comes, since a program's job has no end."""
 
+    _newest_keeps_name = True  # A program that has waited for a call may go on to read its file.
     _has_said_where = False
 
     def collect(self, file: Collected) -> None:

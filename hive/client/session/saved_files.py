@@ -27,6 +27,7 @@ class SavedFiles:
             """
             CREATE TABLE files (target PRIMARY KEY, task, path, digest) WITHOUT ROWID;
             CREATE TABLE places (task, path, target, PRIMARY KEY (task, path)) WITHOUT ROWID;
+            CREATE INDEX places_by_target ON places (target);
             """
         )
 
@@ -39,6 +40,11 @@ class SavedFiles:
     def put(self, target: Path, origin: FileOrigin, digest: str) -> None:
         row = bytes(target), *origin, digest
         self._db.execute("REPLACE INTO files VALUES (?, ?, ?, ?)", row)
+
+    def move(self, old: Path, new: Path) -> None:
+        for table in ("files", "places"):
+            query = f"UPDATE OR REPLACE {table} SET target = ? WHERE target = ?"
+            self._db.execute(query, (bytes(new), bytes(old)))
 
     def place_of(self, origin: FileOrigin) -> Path | None:
         query = "SELECT target FROM places WHERE task = ? AND path = ?"

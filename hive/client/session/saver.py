@@ -31,6 +31,9 @@ BeforeWriting = Callable[[Path, str | None, str], None]
 class FileSaver:
     """Saves the files of one job, and says what it has replaced, renamed or could not save."""
 
+    _newest_keeps_name = False
+    """Of different files of one name. Otherwise the first does."""
+
     def __init__(
         self,
         job: RemoteJob,
@@ -67,11 +70,13 @@ class FileSaver:
         try:
             target = safe_join(self.out_dir, saved.name)
             known, before = self._files.at(target), digest_of(target)
+            if known and known[0].path and before not in (None, content.digest):
+                self._move_aside(target, *known)  # A written file gives way to a saved one.
+                known = before = None
             if before != content.digest:
-                kept = self._move_aside(target, *known) if known and known[0].path else None
                 self._before_writing(target, before, content.digest)
                 content.write(target, None)
-                if before and not kept and not (known and known[0] == origin):
+                if before and not (known and known[0] == origin):
                     self._tell_saved_over(target, by_this_job=known is not None)
         except (OSError, InputError) as error:
             self._tell_unsaved(saved.name, error)
@@ -139,6 +144,10 @@ class FileSaver:
     def _put(self, file: Collected, wanted: Path, in_place: bool) -> Path:
         """Returns the path that it got."""
         content, origin = self._content(file), FileOrigin(file.first_task or file.task, file.path)
+        if self._newest_keeps_name and (older := self._files.at(wanted)):
+            is_rival = older[0].path and older[0] != origin and older[1] != content.digest
+            if is_rival and wanted.is_file():
+                self._move_aside(wanted, *older)
         target, known, before = self._choose(wanted, origin, content.digest)
         if before != content.digest:
             is_foreign = before is not None and known is None
@@ -200,16 +209,13 @@ class FileSaver:
         self._content(file).append(target, file.mode)
         self._files.put(target, origin, "")
 
-    def _move_aside(self, target: Path, origin: FileOrigin, digest: str) -> Path:
-        """Gives a written file another name, since a saved one has the right to this one."""
+    def _move_aside(self, target: Path, origin: FileOrigin, digest: str) -> None:
+        """Gives a written file of this job another name, so that a newer one can have this."""
         moved = self._free_name(target, origin.task)
         self._before_writing(moved, None, digest)
         target.rename(moved)
-        self._files.put(moved, origin, digest)
-        self._files.note_place(origin, moved)
-        self.in_out_dir += 1
+        self._files.move(target, moved)
         self._tell_renamed(target, moved)
-        return moved
 
     def _free_name(self, wanted: Path, task: bytes) -> Path:
         return next(path for path in _names_for(wanted, task) if not os.path.lexists(path))

@@ -3,7 +3,8 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
+from itertools import pairwise
 from pathlib import Path
 
 from msgspec import DecodeError, msgpack
@@ -34,8 +35,7 @@ class CommandHistory:
         _folder().mkdir(parents=True, exist_ok=True, mode=0o700)
         note = self._path(f"{self._items}.{job}")
         note.write_bytes(msgpack.encode(fingerprint))
-        with suppress(FileNotFoundError):
-            os.utime(self._path(_LOG))  # It must last as long as the note.
+        self.written.renew()
         _forget_oldest(spared={note.name, self._path(_LOG).name})
 
     def jobs(self) -> Iterator[tuple[str, Fingerprint]]:
@@ -49,12 +49,23 @@ class CommandHistory:
                     continue
                 yield job, note
 
+    def has_made(self, path: Path) -> bool:
+        """Whether the file is one that a job of this command brought back."""
+        in_default = any(a == "hive-out" and b in self._ids for a, b in pairwise(path.parts))
+        return in_default or self.written.was_made(path)
+
+    @cached_property
+    def _ids(self) -> set[str]:
+        names = (name for name, _ in _newest_first() if name.startswith(self._command))
+        return {name.rpartition(".")[2] for name in names}
+
     def _path(self, name: str) -> Path:
         return _folder() / f"{self._command}.{name}"
 
 
 def log_of_written(job: str, notify: Callable[[Notice], None]) -> BeforeWriting:
-    """Logs files in the history that has the job, if one has."""
+    """Logs files in the history that has the job, if one has. Those in hive-out/JOB need no log."""
+    default_folder = os.path.join("", "hive-out", job, "")
 
     @cache
     def history() -> CommandHistory | None:
@@ -67,7 +78,7 @@ def log_of_written(job: str, notify: Callable[[Notice], None]) -> BeforeWriting:
 
     def log(path: Path, before: str | None, after: str) -> None:
         try:
-            if found := history():
+            if default_folder not in str(path) and (found := history()):
                 found.written.add(path, before, after)
         except OSError as error:
             warn_once(error.strerror)

@@ -46,7 +46,7 @@ class Submission:
             return set()
         written, source, here = self._history.written, self._source, Path.cwd()
         if source and source.kind == "files":
-            items = [path for path in source.input_files if not written.was_made(path)]
+            items = [path for path in source.input_files if not self._history.has_made(path)]
             if made := len(source.input_files) - len(items):
                 source.items, source.count = items, len(items)
                 what = "1 matching file" if made == 1 else f"{made:,} matching files"

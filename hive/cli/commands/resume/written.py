@@ -9,8 +9,11 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
+from hive import limits
 from hive.client.session.file_content import digest_of
 
+LOG_BYTES = 256 * limits.MIB
+"""About a million files. Beyond it, the older half is forgotten."""
 _END = b"\0"
 _NOTHING = "-"
 
@@ -31,6 +34,13 @@ class WrittenFiles:
         fields = f"{self._items} {before or _NOTHING} {after} ".encode()
         with self._log.open("ab", buffering=0) as log:
             log.write(fields + os.path.realpath(bytes(path)) + _END)
+
+    def renew(self) -> None:
+        """Keeps the log within its bound, and from being deleted as old. Raises OSError."""
+        with suppress(FileNotFoundError):
+            os.utime(self._log)
+            if self._log.stat().st_size > LOG_BYTES:
+                self._log.write_bytes(self._log.read_bytes()[-LOG_BYTES // 2 :].partition(_END)[2])
 
     def original(self, path: Path, digest: str) -> str | None:
         """The content that the file had before any job wrote it. None if a job made it."""
