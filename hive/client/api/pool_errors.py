@@ -6,7 +6,7 @@ from tasksupport import CannotTravel, TaskError
 
 _MISSING_MODULE = (
     "A drone lacks that module. Use pip or uv to install its package in this program's "
-    "environment, and it follows the calls; with packages='drone', install it on the drones. "
+    "environment and open a new pool; with packages='drone', install it on the drones. "
     "To ship a module that is in no package, give its path in deps=[...]."
 )
 
