@@ -13,6 +13,7 @@ from hive.blobs.store import BlobStore
 from hive.bundle.cache import BundleCache
 from hive.bundle.unpack import parts_of
 from hive.drone.core.packages import PackageRequests
+from hive.drone.environments.builder import EnvironmentBuilder
 from hive.drone.environments.cache import Environments
 from hive.drone.environments.delivery import Delivery
 from hive.drone.environments.job_python import PlannedInterpreter
@@ -112,7 +113,8 @@ class DroneCaches:
         if setup.package_plan:
             file = await delivery.fetch(setup.package_plan, "the list of the job's packages")
             plan: PackagePlan = unpack(file.read_bytes(), PackagePlan)
-            planned = PlannedInterpreter(self.environments, delivery, plan, setup, used)
+            builder = EnvironmentBuilder(self.environments, delivery, used, self.on_no_room)
+            planned = PlannedInterpreter(builder, plan, setup)
             await planned.prepare()
             interpreter: Interpreter = planned
         else:

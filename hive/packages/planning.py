@@ -27,6 +27,8 @@ _PROVIDED = frozenset({"hive", "tasksupport", "cloudpickle"})
 """Every runner can import these."""
 _PYTHON = re.compile(r"python[0-9.]*")
 _STARTS_PYTHON = re.compile(r"python[0-9.]*|.+\.(py|sh)")
+_SHELL_WORDS = ("case", "cd", "eval", "exec", "export", "for", "if", "set", "source", "while")
+"""A line may start with these, and they are on no PATH."""
 _SHELL_SEPARATORS = re.compile(r"""[\s;|&()`'"<>]+""")
 
 
@@ -177,10 +179,14 @@ def _with_use(
         wanted=tuple(sorted(name for name in wanted if not known[name].editable)),
         spare=tuple(sorted(spare - wanted)),
         unknown_modules=tuple(sorted(modules - provided)),
-        unknown_program=first if runs_programs and first.replace("-", "_").isidentifier() else "",
+        unknown_program=first if runs_programs and _could_be_in_a_package(first) else "",
         needs_all_declared=needs_all,
         runs_programs=runs_programs,
     )
+
+
+def _could_be_in_a_package(program: str) -> bool:
+    return program.replace("-", "_").isidentifier() and program not in _SHELL_WORDS
 
 
 def _declared_and_installed(declared: "Declared | None", plan: PackagePlan) -> set[str]:

@@ -130,8 +130,9 @@ class PackageSender:
         for number, (digest, _, size) in enumerate(pieces):
             self._write(PackagePiece(package.name, number, len(pieces), digest, size))
         with self._state:
-            self._sizes |= {digest: size for digest, _, size in pieces}
-            del self._unpacked[package.name]
+            # Less the archive's own overhead, so that the total stays as it was announced.
+            share = self._unpacked.pop(package.name) / sum(size for _, _, size in pieces)
+            self._sizes |= {digest: int(size * share) for digest, _, size in pieces}
 
     def _packed(self, package: Package, name: str, files: list[InstalledFile]) -> Path:
         """The folder with its pieces, which is made if this machine has none yet."""

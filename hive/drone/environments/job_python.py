@@ -1,6 +1,5 @@
 """Chooses the packages that a job runs with on this drone. docs/packages.md has the rules."""
 
-import hashlib
 import os
 import shutil
 import sys
@@ -8,11 +7,11 @@ from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 import trio
-from msgspec.structs import replace
 
-from hive.drone.environments.cache import OWN_PYTHON, Environments, is_usable_python
+from hive.drone.environments.builder import EnvironmentBuilder
+from hive.drone.environments.cache import OWN_PYTHON, is_usable_python
 from hive.drone.environments.contents import site_folder
-from hive.drone.environments.delivery import ClientGone, Delivery
+from hive.drone.environments.delivery import ClientGone
 from hive.drone.environments.own_packages import OwnPackages, differences
 from hive.drone.environments.recipe import Recipe
 from hive.drone.interpreter import Interpreter, ModuleIndex
@@ -31,22 +30,13 @@ _HIVE_FOLDER = str(Path(__file__).parents[3])
 class PlannedInterpreter(Interpreter):
     """Follows a client's PackagePlan, before a runner starts and then as its tasks import."""
 
-    def __init__(
-        self,
-        environments: Environments,
-        delivery: Delivery,
-        plan: PackagePlan,
-        setup: Setup,
-        used: set[Path],
-    ) -> None:
-        """It adds to `used` the interpreter of each environment that the runner depends on."""
+    def __init__(self, builder: EnvironmentBuilder, plan: PackagePlan, setup: Setup) -> None:
         super().__init__(Path(sys.executable))
-        self._environments = environments
-        self._delivery = delivery
+        self._builder = builder
+        self._delivery = builder.delivery
         self._plan = plan
         self._setup = setup
-        self._used = used
-        self._version = setup.python or OWN_PYTHON
+        builder.version = setup.python or OWN_PYTHON
         self._own = self._own_packages(plan.mode in ("auto", "drone"))
         self._present: dict[str, str] = {}
         """The versions that the runner can import without asking, unless they are the drone's."""
@@ -55,6 +45,7 @@ class PlannedInterpreter(Interpreter):
         """It runs on the drone's packages, and those are not the client's versions."""
         self._added: dict[str, str] = {}
         self._failed_at: dict[str, float] = {}
+        self._causes_told: set[str] = set()
         self._lock = trio.Lock()
 
     async def prepare(self) -> None:
@@ -104,7 +95,7 @@ class PlannedInterpreter(Interpreter):
     async def _use_listed(self) -> None:
         listed = self._plan.requirements
         recipe = Recipe(listed.constraints, listed.settings, asks_for_more=bool(self._setup.pool))
-        self.python = await self._build(listed.packages, recipe, always=True)
+        self.python = await self._builder.build(listed.packages, recipe)
         self._present = installed_versions([site_folder(self.python.parents[1])])
         if self._setup.pool:  # values pass between the program's versions and these
             chosen = set(map(requirement_name, listed.packages))
@@ -118,13 +109,15 @@ class PlannedInterpreter(Interpreter):
         if lacking and plan.problem:
             self._delivery.warn(f"cannot install the project's packages: {plan.problem}")
         lacking = lacking and bool(plan.requirements.packages)
-        if not (lacking or plan.local_python or any(not own.has(known[n]) for n in plan.wanted)):
+        is_short = lacking or not all(own.has(known[name]) for name in plan.wanted)
+        if not (is_short or plan.local_python):
             return False
         try:
             await self._use_clients(lacking)
         except JobSetupError as error:
-            self._delivery.warn(f"runs the job on its own Python instead: {error}")
-            self._version = self._setup.python or OWN_PYTHON
+            if is_short:
+                self._warn("runs the job on its own Python instead", error)
+            self._builder.version = self._setup.python or OWN_PYTHON
             self._own = own
             return False
         return True
@@ -142,19 +135,17 @@ class PlannedInterpreter(Interpreter):
 
     async def _use_own(self) -> None:
         plan = self._plan
-        self.python = await self._build((), Recipe())
+        self.python = await self._builder.plain_python()
         if plan.runs_programs and plan.mode == "auto" and not plan.local_python:
             # Only in an environment of Hive's making can a program's Python ask for packages.
             scripts = self._scripts(p for p in plan.installed if not self._own.has(p))
             recipe = Recipe(scripts=scripts, folders=self._own.folders, asks_for_more=True)
             try:
-                self.python = await self._build((), recipe)
+                self.python = await self._builder.build((), recipe)
                 self.path = (os.path.dirname(sys.executable),)
             except JobSetupError as error:
-                self._delivery.warn(f"runs the job's programs without your packages: {error}")
-        found = self._own.differences(plan.with_requirements(plan.wanted))
-        self._tell_differences(found)
-        self._differs = bool(found)
+                self._warn("runs the job's programs without your packages", error)
+        self._tell_differences(self._own.differences(plan.with_requirements(plan.wanted)))
         self._present = {
             package.name: self._own.versions[package.name]
             for package in plan.with_requirements(plan.wanted)
@@ -171,8 +162,9 @@ class PlannedInterpreter(Interpreter):
             kept = self._kept() if keeps_own else ()
             packages = plan.with_requirements(plan.wanted, kept)
             if not keeps_own:
-                self._choose_version(packages)
-            recipe = await self._recipe_for(packages)
+                self._builder.choose_version(plan, packages)
+                self._own = self._own_packages(plan.mode == "auto")
+            recipe = await self._builder.recipe_for(plan, packages)
             offered = plan.installed if plan.runs_programs else packages
             scripts = self._scripts(p for p in offered if p in packages or not self._own.has(p))
             recipe = recipe._replace(scripts=scripts, folders=self._own.folders, asks_for_more=True)
@@ -184,7 +176,7 @@ class PlannedInterpreter(Interpreter):
                 settings=listed.settings,
                 never_fetched=tuple(sorted(others)),
             )
-        self.python = await self._build(listed.packages if lacking else (), recipe, always=True)
+        self.python = await self._builder.build(listed.packages if lacking else (), recipe)
         self._present = installed_versions([site_folder(self.python.parents[1])])
         self._prefers_client, self.inherits_python_path = not keeps_own, False
         self.path += (os.path.dirname(sys.executable),) * bool(self._own.folders)
@@ -202,7 +194,7 @@ class PlannedInterpreter(Interpreter):
         same = plan.python.split(".")[:2] == OWN_PYTHON.split(".")[:2]
         if keeps_own and not same:
             raise JobSetupError(f"Your environment lacks {some_of(plan.unknown_modules)}.")
-        self._version = plan.python
+        self._builder.version = plan.python
         own = self._own.folders if same else ()
         folders = (*own, *plan.local_folders) if keeps_own else (*plan.local_folders, *own)
         self.path = (os.path.dirname(plan.local_python),)
@@ -213,18 +205,6 @@ class PlannedInterpreter(Interpreter):
             base=plan.local_python,
         )
 
-    def _choose_version(self, packages: Sequence[Package]) -> None:
-        """Another of the drone's Pythons may suit the client's files where its own does not."""
-        from hive.drone.environments.fit import fits
-
-        plan = self._plan
-        for version in (self._version, *self._environments.pythons()):
-            allowed = version == self._version or matching_python(plan.allowed_pythons, (version,))
-            if allowed and all(fits(package, plan, version) for package in packages):
-                self._version = version
-                self._own = self._own_packages(plan.mode == "auto")
-                return
-
     # Adding a package while a task waits for its import
 
     async def _add(self, package: Package) -> None:
@@ -234,15 +214,14 @@ class PlannedInterpreter(Interpreter):
             if plan.local_python:
                 folders = {each.name: os.path.dirname(each.metadata) for each in packages}
             else:
-                recipe = await self._recipe_for(packages)
-                python = await self._build((), recipe, always=True)
+                recipe = await self._builder.recipe_for(plan, packages)
+                python = await self._builder.build((), recipe)
                 site = str(site_folder(python.parents[1]))
                 folders = dict.fromkeys((each.name for each in packages), site)
         except JobSetupError as error:
             if not isinstance(error, ClientGone):
                 self._failed_at[package.name] = trio.current_time()
-            text = f"runs a task without your {package}, which it tried to import: {error}"
-            self._delivery.warn(text)
+            self._warn(f"runs a task without your {package}, which it tried to import", error)
             return
         self._added |= folders
         required = plan.with_requirements([package.name])
@@ -258,47 +237,21 @@ class PlannedInterpreter(Interpreter):
             if not self._prefers_client or own[package.name] == package.version
         }
 
-    # Building
-
-    async def _recipe_for(self, packages: Sequence[Package]) -> Recipe:
-        from hive.drone.environments.fit import check_may_fetch, fits
-
-        plan = self._plan
-        fetched = [package for package in packages if not fits(package, plan, self._version)]
-        for package in fetched:
-            check_may_fetch(package, plan, self._version)
-        copied = {package.name: package for package in packages if package not in fetched}
-        if unknown := [package for package in copied.values() if not package.fingerprint]:
-            async with self._delivery.reporting(f"asking for {some_of(unknown)}"):
-                for stored in await self._delivery.locate(unknown):
-                    fingerprint = hashlib.sha256(" ".join(stored.blobs).encode()).hexdigest()
-                    copied[stored.name] = replace(copied[stored.name], fingerprint=fingerprint)
-        others = plan.by_name().keys() - {package.name for package in fetched} if fetched else ()
-        return Recipe(
-            copied=tuple(copied.values()),
-            fetched=tuple(fetched),
-            never_fetched=tuple(sorted(others)),
-        )
-
-    async def _build(self, packages: tuple[str, ...], recipe: Recipe, always: bool = False) -> Path:
-        if not (always or any(recipe) or self._version != OWN_PYTHON):
-            return Path(sys.executable)
-        names = some_of([*packages, *recipe.fetched, *recipe.copied]) or "an environment"
-        async with self._delivery.reporting(f"installing {names}"):
-            copy = self._delivery.copy
-            python = await self._environments.build(self._version, packages, recipe, copy)
-        self._used.add(python)
-        return python
-
     def _scripts(self, packages: Iterable[Package]) -> tuple[tuple[str, str], ...]:
         """Those of an editable install ship in the bundle."""
         scripts = dict(each for p in packages if not p.editable for each in p.scripts)
         return tuple(sorted(scripts.items()))
 
     def _own_packages(self, visible: bool) -> OwnPackages:
-        usable = visible and self._version == OWN_PYTHON
+        usable = visible and self._builder.version == OWN_PYTHON
         return OwnPackages(dict(self._setup.env), self._setup.cwd, usable)
+
+    def _warn(self, effect: str, cause: JobSetupError) -> None:
+        if str(cause) not in self._causes_told:
+            self._causes_told.add(str(cause))
+            self._delivery.warn(f"{effect}. {cause}")
 
     def _tell_differences(self, found: Sequence[str], advice: str = f"; {_USE_MINE}") -> None:
         if found:
+            self._differs = True
             self._delivery.inform(f"runs the job with {', '.join(found)}{advice}")
