@@ -58,7 +58,7 @@ class File(Reference):
 class ItemWithFiles(Reference):
     """A command's item, with the files and folders that the command names once it is filled in."""
 
-    __slots__ = ("_fields", "files")
+    __slots__ = ("_blobs", "_fields")
 
     def __init__(
         self,
@@ -66,13 +66,15 @@ class ItemWithFiles(Reference):
         files: tuple[tuple[str, str, int], ...],
         folders: tuple[str, ...],
         own_file: str,
+        own_content: bytes | None = None,
     ) -> None:
         """See `LoadedAttachments` in hive/runner/store.py."""
-        self.files = files
-        self._fields = item, files, folders, own_file
+        in_blobs = (file for file in files if own_content is None or file[0] != own_file)
+        self._blobs = tuple(digest for _, digest, _ in in_blobs)
+        self._fields = item, files, folders, own_file, own_content
 
     def _reduce(self, pickler: Pickler) -> tuple[Any, ...]:
-        pickler.refer(tuple(digest for _, digest, _ in self.files))
+        pickler.refer(self._blobs)
         return _item_with_files, self._fields
 
 

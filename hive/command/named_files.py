@@ -4,6 +4,7 @@ They travel with that item, unless the job's bundle has them.
 """
 
 import glob
+import hashlib
 import os
 import re
 import stat
@@ -19,7 +20,7 @@ from hive.command.placeholders import literal
 from hive.command.shell import ShellWord
 from hive.command.template import CommandTemplate
 from hive.errors import InputError
-from hive.limits import GIB
+from hive.limits import GIB, KIB, MIB
 from hive.runner.command.errors import CommandError
 from hive.runner.command.plan import Placeholder, Word, fill_word
 from tasksupport._values import BlobFolder, ItemWithFiles, TooLarge
@@ -28,6 +29,9 @@ MAX_ITEM_FILES = 10_000
 """Each adds a blob's name to the messages that carry the task."""
 MAX_FOLDER_BYTES = 2 * GIB
 """A word may match a large folder by chance, as `--split {}` may match `train`."""
+_SMALL_FILE_BYTES = 48 * KIB
+_ALL_SMALL_BYTES = 64 * MIB
+"""A small file of `--files` goes inside its item, since a blob costs more than most programs do."""
 _REMEMBERED_FILES = 4096
 _REMEMBERED_FOLDERS = 64
 _SEPARATORS = re.compile(r"""\A-[A-Za-z](?=[^A-Za-z]|\Z)|[\s=,:@'"()]""")
@@ -50,6 +54,7 @@ class NamedFiles:
         self._fixed = [word for word in words if travel and literal(word.word)]
         self._varying = [word for word in words if travel and literal(word.word) is None]
         self._items_in_folder = Counter(os.path.dirname(os.path.relpath(f)) for f in own_files)
+        self._small_bytes = min(_SMALL_FILE_BYTES, _ALL_SMALL_BYTES // max(1, len(own_files)))
         self._here = os.getcwd()
         self._project = os.path.join(project, "") if project else ""
         self.withheld: Collection[Path] = ()
@@ -119,7 +124,9 @@ class NamedFiles:
             return item
         sent = (path for path in sorted(files) if path == own_file or not self._is_shipped(path))
         folders -= set(map(os.path.dirname, files))
-        return ItemWithFiles(item, tuple(map(self._stored, sent)), tuple(sorted(folders)), own_file)
+        content = self._read_if_small(own_file) if own_file else None
+        stored = tuple(self._stored(path, content if path == own_file else None) for path in sent)
+        return ItemWithFiles(item, stored, tuple(sorted(folders)), own_file, content)
 
     def files_of(self, item: object, number: int) -> list[str]:
         """The existing files that the command names for this item, other than as its output."""
@@ -167,11 +174,18 @@ class NamedFiles:
                     return [], []
         return files, folders
 
-    def _stored(self, path: str) -> tuple[str, str, int]:
+    def _read_if_small(self, path: str) -> bytes | None:
+        with suppress(OSError), open(path, "rb") as file:  # `_stored` reports it
+            if len(content := file.read(self._small_bytes + 1)) <= self._small_bytes:
+                return content
+        return None
+
+    def _stored(self, path: str, content: bytes | None) -> tuple[str, str, int]:
+        """With `content`, it needs no blob."""
         try:
-            digest = self._digest(path)
-            if not os.path.exists(self._store.locate(digest)):  # it was deleted to make room
-                digest = self._store.add(path)
+            digest = self._digest(path) if content is None else hashlib.sha256(content).hexdigest()
+            if content is None and not os.path.exists(self._store.locate(digest)):
+                digest = self._store.add(path)  # it was deleted to make room
             return path, digest, stat.S_IMODE(os.stat(path).st_mode)
         except (OSError, TooLarge) as error:
             reason = getattr(error, "strerror", None) or error

@@ -26,6 +26,8 @@ class LoadedAttachments(NamedTuple):
     folders: tuple[str, ...] = ()
     own_file: str = ""
     """For an item of `--files`, which of the files it is."""
+    own_content: bytes | None = None
+    """That file's, if it is small enough to have come without a blob."""
 
 
 class RunnerStore(BlobFolder):

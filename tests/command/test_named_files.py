@@ -11,7 +11,7 @@ FILES = "data/a.txt data/b.txt data/7.txt data/a_R1.fq data/a_R2.fq runs/a/in/x 
 
 
 class Recorder(BlobFolder):
-    def attach(self, item, files, folders, own_file):
+    def attach(self, item, files, folders, own_file, own_content):
         return {name for name, _, _ in files}, set(folders)
 
 

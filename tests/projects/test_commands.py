@@ -180,7 +180,10 @@ def test_a_program_that_one_drone_lacks_runs_on_another(cluster, tmp_path):
 
 def test_files_are_where_the_user_named_them(shared, tmp_path):
     tool = '#!/bin/sh\ncat "$1" > "$2"; echo "$1"'
-    write(shared, {"work/tool": tool, "work/in/a b.txt": "1", "above/c.txt": "2", "work/out/x": ""})
+    write(
+        shared,
+        {"work/tool": tool, "work/in/a b.txt": "1", "above/c.txt": "2" * 99999, "work/out/x": ""},
+    )
     for pattern, name, copy in [
         ("in/*.txt", "in/a b.txt", "a b"),
         ("../above/*", "../above/c.txt", "c"),

@@ -46,6 +46,12 @@ class CommandEnvironment:
         setup = _BASH_SETUP.format(missing=shlex.quote(self._missing), own=restore)
         _write(self.bash_setup, setup, 0o644)
 
+    def keep_input(self, content: bytes) -> str:
+        """Returns the path of a file with that content, which lasts until the next call."""
+        with open(path := os.path.join(self._folder, "input"), "wb") as file:
+            file.write(content)
+        return path
+
     def take_missing_program(self) -> str:
         """The first program that bash could not find since the last call, if there was one."""
         try:

@@ -91,8 +91,12 @@ class CommandStarter:
         for folder in (*plan.folders, *loaded.folders):
             workspace.place_folder(folder)
         for name, digest, mode in loaded.files:
+            if name == loaded.own_file and loaded.own_content is not None:
+                source = self._environment.keep_input(loaded.own_content)
+            else:
+                source = self._parts.store.to_read(digest)
             try:
-                path = workspace.place(name, self._parts.store.to_read(digest), mode)
+                path = workspace.place(name, source, mode)
             except ValueError:
                 advice = "Start the job from a folder that holds it, or name it with --files"
                 raise CommandError("BadItem", f"{name} is outside the job. {advice}") from None
