@@ -272,6 +272,12 @@ def test_a_strangers_package_of_the_same_name_never_runs(
     assert (done.returncode, done.stdout) == (1, "") and cause in done.stderr
 
 
+def test_a_wheel_that_no_index_has_is_explained_once(user, site):
+    install(site, "no-wheel", tag=FOREIGN)
+    done = who(user, "no_wheel")
+    assert done.returncode == 1 and done.stderr.count(f"built for {FOREIGN}") == 1
+
+
 def test_what_the_client_lacks_too_comes_from_the_projects_lock(user, site, nodes, tmp_path):
     ours = publish(tmp_path / ".index", "locked", "ours 1", "1", requires=["have"])
     publish(tmp_path / ".index", "have", "not the client's")

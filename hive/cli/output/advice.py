@@ -15,10 +15,10 @@ def advise(failure: Failure, mapped: bool) -> str:
     """A sentence for the user, or an empty string."""
     if failure.type == "ModuleNotFoundError":
         return (
-            "a drone lacks that module: install its package on this machine, and it follows the "
-            "job. If the script has a `# /// script` header (PEP 723) or the job a --packages "
-            "file, name it there; with --packages drone, install it on the drones. Ship a module "
-            "of your own with --dep PATH"
+            "a drone lacks that module. Unless a notice above says why, install its package on "
+            "this machine, and it follows the job. With a `# /// script` header (PEP 723) or a "
+            "--packages file, name it there; with --packages drone, install it on the drones. "
+            "Ship a module of your own with --dep PATH"
         )
     if mapped and failure.type == "IndexError" and "argv[" in failure.traceback:
         return (

@@ -27,6 +27,8 @@ UNASKED_BYTES_PER_SECOND = 20e6
 seconds and as long again as they would take at this rate. By then, that adds little to its cost."""
 PREPARING_SECONDS = 4.0
 """The least time between two notices about what drones are installing, however many there are."""
+REPEAT_SECONDS = 30.0
+"""The same, for a notice that has nothing new to say."""
 
 
 def with_packages(
@@ -127,9 +129,11 @@ class PreparingNotices:
 
     def __init__(self, notify: Callable[[Notice], None]) -> None:
         self._notify = notify
+        self._told = ""
         self._told_at = float("-inf")
 
     def on_preparing(self, preparing: Preparing) -> None:
-        if (now := time.monotonic()) - self._told_at >= PREPARING_SECONDS:
-            self._told_at = now
+        pause = REPEAT_SECONDS if preparing.text == self._told else PREPARING_SECONDS
+        if (now := time.monotonic()) - self._told_at >= pause:
+            self._told_at, self._told = now, preparing.text
             self._notify(Notice("info", f"drone {preparing.drone} is {preparing.text}"))

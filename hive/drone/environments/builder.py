@@ -5,15 +5,19 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+import trio
 from msgspec.structs import replace
 
-from hive.drone.environments.cache import OWN_PYTHON, Environments
+from hive.drone.environments.cache import OWN_PYTHON, CannotInstall, Environments
 from hive.drone.environments.delivery import Delivery
 from hive.drone.environments.recipe import Recipe
-from hive.errors import NoRoomForJob
+from hive.errors import JobSetupError, NoRoomForJob
 from hive.packages.plan import Package, PackagePlan, some_of
 from hive.wire.tasks import matching_python
 from hive.wire.world import Action
+
+RETRY_SECONDS = 30.0
+"""A package that could not be had is not tried again sooner: a library may look for it often."""
 
 
 class EnvironmentBuilder:
@@ -29,6 +33,8 @@ class EnvironmentBuilder:
         self._environments = environments
         self._used = used
         self._on_no_room = on_no_room
+        self._failed_fetch: tuple[set[Package], JobSetupError | None, float] = set(), None, 0.0
+        """An index that is out of reach takes many seconds to give up on, each time."""
 
     def choose_version(self, plan: PackagePlan, packages: Sequence[Package]) -> None:
         """Another of the drone's Pythons may suit the client's files where this one does not."""
@@ -68,6 +74,13 @@ class EnvironmentBuilder:
     async def build(self, packages: tuple[str, ...], recipe: Recipe) -> Path:
         """Returns the environment's interpreter."""
         names = some_of([*packages, *recipe.fetched, *recipe.copied]) or "an environment"
+        unfit, error, failed_at = self._failed_fetch
+        if (
+            error
+            and unfit <= set(recipe.fetched)
+            and trio.current_time() < failed_at + RETRY_SECONDS
+        ):
+            raise error
         try:
             async with self.delivery.reporting(f"installing {names}"):
                 copy = self.delivery.copy
@@ -75,5 +88,14 @@ class EnvironmentBuilder:
         except NoRoomForJob:
             self._on_no_room()
             raise
+        except CannotInstall as cause:
+            if not recipe.fetched or packages:
+                raise
+            error = JobSetupError(
+                f"Your files of {some_of(recipe.fetched)} are built for {recipe.fetched[0].tags[0]}"
+                f", so the drone needs wheels for its system and Python {self.version}. {cause}"
+            )
+            self._failed_fetch = set(recipe.fetched), error, trio.current_time()
+            raise error from cause
         self._used.add(python)
         return python

@@ -46,6 +46,10 @@ _Create = Callable[[Path, Path | None], Awaitable[bool]]
 """Makes an environment in a draft, with a cache for uv. Returns whether it looks sound."""
 
 
+class CannotInstall(JobSetupError):
+    """uv could not get what it was asked for from an index."""
+
+
 class Environments:
     """Gives each job an interpreter, building a virtual environment once for each recipe."""
 
@@ -167,8 +171,8 @@ class Environments:
         if isinstance(error, OSError) or not packages:
             return JobSetupError(f"Cannot build an environment in {folder}: {error}")
         if error.is_network_error:
-            return JobSetupError(f"Cannot reach the package index to install {names}. {error}")
-        return JobSetupError(f"Cannot install {names}. {error}")
+            return CannotInstall(f"Cannot reach the package index to install {names}. {error}")
+        return CannotInstall(f"Cannot install {names}. {error}")
 
 
 async def _is_usable(entry: Path) -> bool:

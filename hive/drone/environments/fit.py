@@ -33,7 +33,7 @@ def check_may_fetch(package: Package, plan: PackagePlan, python: str) -> None:
     if not _allows(package, python):
         raise JobSetupError(
             f"Your {package} needs Python {package.python}, and the drone has {python}. "
-            f"Install Python {plan.python} on the drone and restart it."
+            f"Install Python {plan.python.rpartition('.')[0]} on the drone and restart it."
         )
     unfit = (
         f"Your {package} is built for {', '.join(package.tags)}, and does not work with the "

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import trio
 
-from hive.drone.environments.builder import EnvironmentBuilder
+from hive.drone.environments.builder import RETRY_SECONDS, EnvironmentBuilder
 from hive.drone.environments.cache import OWN_PYTHON, is_usable_python
 from hive.drone.environments.contents import site_folder
 from hive.drone.environments.delivery import ClientGone
@@ -21,8 +21,6 @@ from hive.packages.plan import Package, PackagePlan, requirement_name, some_of
 from hive.runner.protocol import Setup
 from hive.wire.tasks import matching_python
 
-RETRY_SECONDS = 30.0
-"""A package that could not be had is not tried again sooner: a library may look for it often."""
 _USE_MINE = "--packages mine (in Python, packages='mine') runs the job with yours"
 _HIVE_FOLDER = str(Path(__file__).parents[3])
 
