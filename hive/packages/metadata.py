@@ -6,7 +6,9 @@ import sysconfig
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from importlib.metadata import PathDistribution
+from functools import cached_property
+from importlib.metadata import PackageMetadata, PathDistribution
+from os import PathLike
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -20,7 +22,20 @@ _MODULE_SUFFIXES = (".py", ".pyc", ".so", ".pyd")
 _STRAY_FOLDERS = frozenset({"test", "tests", "doc", "docs", "example", "examples", "scripts"})
 """Unrelated packages install these by mistake, so having one in common means nothing."""
 _IDENTITY_FIELDS = ("Summary", "Author", "Author-email", "Maintainer-email", "Home-page")
+_METADATA_FILES = ("METADATA", "PKG-INFO")
 _INDEX_INSTALLERS = ("", "pip", "uv", "poetry", "pdm", "pipenv")
+
+
+class _Distribution(PathDistribution):
+    """Parses its metadata once, and without the README that follows the fields."""
+
+    @cached_property
+    def metadata(self) -> PackageMetadata:
+        return super().metadata
+
+    def read_text(self, filename: str | PathLike[str]) -> str | None:
+        text = super().read_text(filename)
+        return text.partition("\n\n")[0] if text and filename in _METADATA_FILES else text
 
 
 def describe_all(folders: Sequence[Path], python: str) -> tuple[Package, ...]:
@@ -48,7 +63,10 @@ def describe_all(folders: Sequence[Path], python: str) -> tuple[Package, ...]:
 
 def identity_of(folder: Path) -> str:
     """A stranger who takes a private package's name does not know its description."""
-    metadata = PathDistribution(folder).metadata
+    return _identity(_Distribution(folder).metadata)
+
+
+def _identity(metadata: PackageMetadata) -> str:
     fields = [metadata.get_all(field) or [] for field in _IDENTITY_FIELDS]
     words = " ".join(value for values in fields for value in values if value != "UNKNOWN").split()
     return hashlib.sha256(repr(words).encode()).hexdigest()[:16]
@@ -92,7 +110,7 @@ class _RequirementGraph:
 
 
 def _describe(folder: Path, python: str) -> tuple[Package, list[Requirement]]:
-    distribution = PathDistribution(folder)
+    distribution = _Distribution(folder)
     metadata = distribution.metadata
     fields = {key: (metadata.get_all(key) or [""])[0] for key in ("Name", "Version")}
     if not all(fields.values()):
@@ -118,7 +136,7 @@ def _describe(folder: Path, python: str) -> tuple[Package, list[Requirement]]:
         tags=_tags(distribution, files, python),
         python=(metadata.get_all("Requires-Python") or [""])[0],
         origin=_origin(distribution, source),
-        identity=identity_of(folder),
+        identity=_identity(metadata),
         editable=editable,
     )
     return package, _parsed(distribution.requires or ())
