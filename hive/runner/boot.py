@@ -32,8 +32,15 @@ def _boot() -> None:
     package = sys.modules[_PACKAGE] = ModuleType(_PACKAGE)
     package.__spec__ = ModuleSpec(_PACKAGE, None, is_package=True)
     package.__path__ = [os.path.dirname(__file__)]
-    import_module(f"{_PACKAGE}.client_packages").install()
+    client_packages = import_module(f"{_PACKAGE}.client_packages")
+    quick_exit = None
+    if arguments[0] == "--fork-server":
+        server = import_module(f"{_PACKAGE}.fork_server")
+        arguments, quick_exit = server.serve_forks(int(arguments[1]))
+    client_packages.install()
     import_module(f"{_PACKAGE}.serve").serve(arguments)
+    if quick_exit:
+        quick_exit.exit_if_safe()
 
 
 if __name__ == "__main__":

@@ -7,7 +7,8 @@ import time
 from _thread import RLock
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import NoReturn
+from functools import cache
+from typing import TYPE_CHECKING, NoReturn
 
 from .frames import (
     TICKET,
@@ -18,6 +19,9 @@ from .frames import (
     encode,
 )
 from .protocol import Order
+
+if TYPE_CHECKING:
+    import ctypes
 
 _FIRST_DESCRIPTOR = 200
 """Above those that scripts pick by hand, and below macOS's default limit of 256."""
@@ -40,8 +44,16 @@ def move_descriptor(fd: int) -> int:
     return moved
 
 
+@cache
+def c_library() -> "ctypes.CDLL":
+    with _low_descriptors_taken():
+        import ctypes
+
+    return ctypes.CDLL(None)
+
+
 @contextmanager
-def low_descriptors_taken() -> Iterator[None]:
+def _low_descriptors_taken() -> Iterator[None]:
     """For loading a library that keeps a descriptor open, as some builds of libffi do."""
     taken: list[int] = []
     try:

@@ -5,7 +5,7 @@ import select
 import struct
 from contextlib import suppress
 
-from .drone_pipes import low_descriptors_taken, move_descriptor
+from .drone_pipes import c_library, move_descriptor
 
 # inotify: modify, attrib, close after writing, moves, create, delete, and the folder's own end.
 _ANY_CHANGE = 0x2 | 0x4 | 0x8 | 0xC0 | 0x100 | 0x200 | 0xC00
@@ -25,10 +25,7 @@ class FolderWatch:
         if not wanted:
             return
         with suppress(ImportError, AttributeError, OSError):
-            with low_descriptors_taken():
-                import ctypes
-
-            self._libc = ctypes.CDLL(None)
+            self._libc = c_library()
             fd = self._libc.inotify_init1(os.O_NONBLOCK)
             if fd < 0:  # A user may have only 128 instances by default.
                 return

@@ -6,6 +6,7 @@ each task gets a process of its own, which is slower and needs none of them.
 """
 
 import _thread
+import atexit
 import importlib
 import os
 import sys
@@ -14,6 +15,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
@@ -143,6 +145,17 @@ def _depth_is_counted() -> bool:
         _set_recursion_limit(limit)
 
 
+def watch_exit_calls() -> Callable[[], bool]:
+    """Returns a test of whether `atexit` may have anything to call. In doubt, it says yes."""
+    count = getattr(atexit, "_ncallbacks", lambda: -1)
+    before = count()
+    counted = atexit.register(lambda: None)
+    is_reliable = (before, count()) == (0, 1)
+    atexit.unregister(counted)
+    after = count()  # Some Pythons go on counting a call that was unregistered.
+    return lambda: not is_reliable or count() != after
+
+
 # Threads
 
 other_threads: Callable[[], int] = getattr(_thread, "_count", lambda: -1)
@@ -198,6 +211,7 @@ _PROBES = {
 }
 
 
+@cache
 def broken_hook() -> str | None:
     """The name of a detail that does not work on this Python as a runner needs it to."""
     for name, works in _PROBES.items():

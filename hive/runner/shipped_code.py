@@ -1,6 +1,7 @@
 """The bundle as a runner's tasks see it: its files, its import path and its warm modules."""
 
 import importlib
+import marshal
 import os
 import sys
 from collections.abc import Callable, Iterable
@@ -14,7 +15,7 @@ from .client_paths import ClientPaths
 from .internals import namespace_folders
 from .workspace import Workspace, copy, remove
 
-MANIFEST_EXTRAS = "extras.json"
+MANIFEST_EXTRAS = "extras.marshal"
 """In the runner's folder, the manifest's fields that few bundles have, if it has any."""
 _REMEMBERED_LOOKUPS = 1024
 """Far more scripts than a job names. It only bounds the cache."""
@@ -146,10 +147,8 @@ class ShippedCode:
 def _read_extras(path: str) -> dict[str, Any]:
     if not os.path.exists(path):
         return {}
-    import json
-
     with open(path, "rb") as file:
-        return dict(json.load(file))
+        return dict(marshal.load(file))
 
 
 def _source(module: ModuleType) -> str:

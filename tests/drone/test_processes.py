@@ -171,7 +171,7 @@ async def test_a_killed_drone_leaves_nothing_behind(tmp_path, watchdog_too):
         pids = [int(pid) for pid in drone.stdout.readline().split()]
         children = [child.pid for child in psutil.Process(drone.pid).children()]
         if watchdog_too:
-            [watchdog] = set(children) - set(pids)
+            [watchdog] = [p for p in children if "hive-watchdog" in psutil.Process(p).cmdline()]
             psutil.Process(watchdog).kill()
         drone.kill()
     assert len(pids) == 3

@@ -1,6 +1,7 @@
 """What a runner starts with: its folder, its command line and its environment."""
 
 import json
+import marshal
 import os
 import sys
 from importlib.util import find_spec
@@ -16,7 +17,6 @@ from hive.errors import InputError, JobSetupError, NoRoomForJob, is_disk_full
 from hive.private_folder import PrivateFolder, remove_abandoned
 from hive.runner import workspace
 from hive.runner.client_packages import FOLDER_VARIABLE
-from hive.runner.frames import RunnerDescriptors
 from hive.runner.protocol import Setup, WrittenFile
 from hive.runner.shipped_code import MANIFEST_EXTRAS
 
@@ -51,7 +51,7 @@ class RunnerFolders:
             self._private = PrivateFolder(self._parent)
         if self._watchdog is None:
             allow_descriptors(8192)  # each runner takes eight
-            self._watchdog = posix.Watchdog(_mark_of(self._folder), str(self._folder))
+            self._watchdog = posix.Watchdog(_mark_of(self.path), str(self.path))
 
     def close(self) -> None:
         if self._private is not None:
@@ -66,10 +66,11 @@ class RunnerFolders:
         remove_abandoned(self._parent, lambda folder: posix.kill_marked(_mark_of(folder)))
 
     def mark(self, runner: int) -> str:
-        return f"{_mark_of(self._folder)}{runner}."
+        """All are of one length, since a forked runner writes its own over its server's."""
+        return f"{_mark_of(self.path)}{runner:012}."
 
     def folder_of(self, runner: int) -> Path:
-        return self._folder / str(runner)
+        return self.path / str(runner)
 
     def requests_of(self, runner: int) -> Path:
         """The folder through which the runner asks for the client's packages."""
@@ -80,13 +81,13 @@ class RunnerFolders:
             workspace.remove(str(self.folder_of(runner)))
 
     @property
-    def _folder(self) -> Path:
+    def path(self) -> Path:
         assert self._private is not None
         return self._private.path
 
     @property
     def _packages(self) -> Path:
-        return self._folder / "packages"
+        return self.path / "packages"
 
     def populate(self, runner: int, setup: Setup, bundle: Path) -> list[str] | None:
         """Gives the runner its copy of the bundle. Returns the arguments that describe it.
@@ -110,7 +111,7 @@ class RunnerFolders:
         manifest = json.loads((folder / "bundle" / _MANIFEST).read_bytes())
         (folder / "bundle" / _MANIFEST).unlink()
         if extras := {name: manifest[name] for name in _EXTRA_FIELDS if name in manifest}:
-            (folder / MANIFEST_EXTRAS).write_text(json.dumps(extras))
+            (folder / MANIFEST_EXTRAS).write_bytes(marshal.dumps(extras, 4))
         cwd = "" if setup.cwd is None else os.path.abspath(setup.cwd)
         folders = [str(self._blobs), str(folder), str(bundle.resolve()), cwd]
         return [setup.pool, *folders, manifest["cwd"], *manifest["path"]]
@@ -130,6 +131,8 @@ class RunnerFolders:
 
     def _link_packages(self) -> None:
         """Any interpreter can import these from here, and sees nothing else of the drone's."""
+        if all(os.path.lexists(f"{self._packages}/{name}") for name in _LINKED_PACKAGES):
+            return
         self._packages.mkdir(parents=True, exist_ok=True)
         for name in _LINKED_PACKAGES:
             spec = find_spec(name)
@@ -139,17 +142,10 @@ class RunnerFolders:
             except FileExistsError:
                 continue
 
-    def command(self, python: Path, ends: RunnerDescriptors, arguments: list[str]) -> list[str]:
+    def command(self, python: Path) -> list[str]:
+        """How the command line of a runner or a fork server starts."""
         # -u stops C's stdio from holding one task's output back until another's turn.
-        descriptors = ",".join(map(str, ends))
-        return [
-            str(python.absolute()),
-            "-u",
-            str(_BOOT),
-            str(self._packages),
-            descriptors,
-            *arguments,
-        ]
+        return [str(python.absolute()), "-u", str(_BOOT), str(self._packages)]
 
     def environment(self, runner: int, setup: Setup, interpreter: Interpreter) -> dict[str, str]:
         if any(not name or "=" in name or "\0" in name + value for name, value in setup.env):

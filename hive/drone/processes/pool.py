@@ -11,6 +11,7 @@ from hive.drone.core.port import RunnerListener
 from hive.drone.processes.blob_reports import BlobReports
 from hive.drone.processes.launch import RunnerFolders
 from hive.drone.processes.process import Prepare, RunnerProcess
+from hive.drone.processes.starter import ProcessStarter
 from hive.runner.protocol import Order, Setup
 from hive.wire.world import TransferFailure
 
@@ -34,6 +35,7 @@ class RunnerPool:
         self._prepare = prepare
         self._listener = listener
         self._folders = RunnerFolders(store.folder, work_folder)
+        self._starter = ProcessStarter(nursery, self._folders)
         self._runners: dict[int, RunnerProcess] = {}
         self._one_ended = trio.Event()
         self._closing = trio.Event()
@@ -43,7 +45,9 @@ class RunnerPool:
     def start(self, runner: int, setup: Setup) -> None:
         if not self._closing.is_set():
             blobs = BlobReports(self._store, partial(self._fetch, runner))
-            self._runners[runner] = RunnerProcess(runner, self._listener, self._folders, blobs)
+            self._runners[runner] = RunnerProcess(
+                runner, self._listener, self._folders, self._starter, blobs
+            )
             self._nursery.start_soon(self._run, runner, setup)
 
     def send(self, runner: int, order: Order) -> None:
@@ -93,5 +97,6 @@ class RunnerPool:
                 while self._runners:
                     self._one_ended = trio.Event()
                     await self._one_ended.wait()
+                await self._starter.aclose()
                 await trio.to_thread.run_sync(self._folders.close)
             self._closed.set()

@@ -45,7 +45,9 @@ def unread_bytes(pipe: int) -> int:
     return count
 
 
-def describe_exit(code: int) -> str:
+def describe_exit(code: int | None) -> str:
+    if code is None:
+        return "an unknown cause"
     if code >= 0:
         return f"exit code {code}"
     with suppress(ValueError):
@@ -59,7 +61,23 @@ def freeze(leader: int) -> None:
         os.killpg(leader, signal.SIGSTOP)
 
 
+def kill_group(leader: int) -> None:
+    with suppress(ProcessLookupError, PermissionError):
+        os.killpg(leader, signal.SIGKILL)
+
+
+def is_running(pid: int) -> bool:
+    import psutil
+
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
 def all_processes() -> frozenset[int]:
+    if sys.platform == "linux":  # psutil takes longer to import than a runner does to fork
+        return frozenset(map(int, filter(str.isdigit, os.listdir("/proc"))))
     import psutil
 
     return frozenset(psutil.pids())
@@ -83,20 +101,17 @@ def kill_marked(mark: str, leader: int | None = None, older: Set[int] = frozense
             killed |= found
     finally:
         if leader is not None:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(leader, signal.SIGKILL)
+            kill_group(leader)
 
 
 def _processes_of(mark: str, sessions: set[int], candidates: Set[int]) -> set[int]:
     """Takes whole sessions: a runner starts its own, so they hold only its descendants."""
-    import psutil
-
     others: dict[int, tuple[int, int]] = {}
     for pid in candidates:
-        with suppress(psutil.Error, OSError):
-            process = psutil.Process(pid)
-            others[pid] = process.ppid(), os.getsid(pid)
-            if process.environ().get(MARK, "").startswith(mark):
+        with suppress(OSError):
+            parent, is_marked = _parent_and_marking(pid, mark)
+            others[pid] = parent, os.getsid(pid)
+            if is_marked:
                 sessions.add(others[pid][1])
     found: set[int] = set()
     while related := [
@@ -105,6 +120,25 @@ def _processes_of(mark: str, sessions: set[int], candidates: Set[int]) -> set[in
         found.update(related)
         sessions.update(others.pop(pid)[1] for pid in related)
     return found
+
+
+def _parent_and_marking(pid: int, mark: str) -> tuple[int, bool]:
+    """Raises OSError if the process has gone. One whose variables are hidden is not marked."""
+    is_marked = False
+    if sys.platform == "linux":  # psutil would be a good part of what an isolated task costs
+        with suppress(OSError), open(f"/proc/{pid}/environ", "rb", buffering=0) as file:
+            is_marked = f"\0{MARK}={mark}".encode() in b"\0" + file.read()
+        with open(f"/proc/{pid}/stat", "rb", buffering=0) as file:
+            return int(file.read().rpartition(b")")[2].split()[1]), is_marked
+    import psutil
+
+    try:
+        process = psutil.Process(pid)
+        with suppress(psutil.AccessDenied):
+            is_marked = process.environ().get(MARK, "").startswith(mark)
+        return process.ppid(), is_marked
+    except psutil.Error as error:
+        raise ProcessLookupError from error
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """One runner process, from the preparing of its bundle to the removal of its folder."""
 
-import subprocess
 import sys
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -13,9 +12,11 @@ from hive.drone.core.port import RunnerListener
 from hive.drone.interpreter import Interpreter
 from hive.drone.processes import posix
 from hive.drone.processes.blob_reports import BlobReports
+from hive.drone.processes.forks import ForkedProcess
 from hive.drone.processes.launch import RunnerFolders
 from hive.drone.processes.package_requests import answer_requests, open_requests
 from hive.drone.processes.pipes import RunnerPipes, Stream, read
+from hive.drone.processes.starter import ProcessStarter
 from hive.errors import InputError, JobSetupError
 from hive.runner.frames import RunnerReady
 from hive.runner.protocol import Done, Event, FilesWritten, Order, Run, Setup
@@ -57,15 +58,21 @@ class RunnerProcess:
     """Starts one runner, passes messages to and from it, and cleans up when it ends."""
 
     def __init__(
-        self, number: int, listener: RunnerListener, folders: RunnerFolders, blobs: BlobReports
+        self,
+        number: int,
+        listener: RunnerListener,
+        folders: RunnerFolders,
+        starter: ProcessStarter,
+        blobs: BlobReports,
     ) -> None:
         self._number = number
         self._listener = listener
         self._folders = folders
+        self._starter = starter
         self._blobs = blobs
         self.output_pause = OutputPause()
         self._scope = trio.CancelScope()
-        self._process: trio.Process | None = None
+        self._process: trio.Process | ForkedProcess | None = None
         self._pipes: RunnerPipes | None = None
         self._requests: tuple[trio.lowlevel.FdStream, Path, Interpreter] | None = None
         self._older_pids: frozenset[int] = frozenset()
@@ -173,23 +180,16 @@ class RunnerProcess:
             self._requests = open_requests(folder, python.index), folder, python
         self._older_pids = posix.all_processes()
         pipes = RunnerPipes()
+        self._scope.deadline = trio.current_time() + _START_SECONDS
         try:
-            self._process = await trio.lowlevel.open_process(
-                self._folders.command(python.python, pipes.runner_ends, arguments),
-                stdin=subprocess.DEVNULL,
-                stdout=pipes.runner_stdout,
-                stderr=pipes.runner_stderr,
-                pass_fds=pipes.runner_ends,
-                env=env,
-                cwd=self._folders.folder_of(self._number),
-                start_new_session=True,
+            self._process = await self._starter.start(
+                self._number, python.python, env, arguments, pipes
             )
         except BaseException:
             pipes.close()
             raise
         pipes.close_runner_ends()
         self._pipes = pipes
-        self._scope.deadline = trio.current_time() + _START_SECONDS
         early, self._early_orders = self._early_orders, []
         for order in early:
             self.send(order)
@@ -314,7 +314,7 @@ class RunnerProcess:
             for stream in self._pipes.output:
                 self._pass_output(self._pipes, stream)
         code = self._process.returncode if self._process else None
-        cause = self._cause or ("stopped" if code is None else posix.describe_exit(code))
+        cause = self._cause or (posix.describe_exit(code) if self._process else "stopped")
         if self._ready or self._killed:
             status = 128 - code if code and code < 0 else code or 0
             self._listener.on_exit(self._number, self._unstarted + self._take_back(), cause, status)

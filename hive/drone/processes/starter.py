@@ -1,0 +1,89 @@
+"""Starts a runner's process: as a fork where that is safe, and otherwise as a new Python."""
+
+import subprocess
+import sys
+from collections import deque
+from pathlib import Path
+
+import trio
+
+from hive.drone.processes import posix
+from hive.drone.processes.forks import ForkedProcess, ForkServer
+from hive.drone.processes.launch import RunnerFolders
+from hive.drone.processes.pipes import RunnerPipes
+from hive.runner.client_packages import FOLDER_VARIABLE
+
+_OWN_VARIABLES = (posix.MARK, FOLDER_VARIABLE)
+"""They differ from runner to runner, and Python does not need them to start."""
+_NO_RUNNER = 0
+_REFUSALS_KEPT = 32
+
+_Kind = tuple[Path, frozenset[tuple[str, str]]]
+"""An interpreter and its variables. Runners of one kind can be forks of one server."""
+
+
+class ProcessStarter:
+    """Keeps a fork server for each kind of runner that is being started."""
+
+    def __init__(self, nursery: trio.Nursery, folders: RunnerFolders) -> None:
+        self._nursery = nursery
+        self._folders = folders
+        self._newest: dict[_Kind, ForkServer] = {}
+        self._servers: set[ForkServer] = set()
+        self._refused: deque[_Kind] = deque(maxlen=_REFUSALS_KEPT)
+
+    async def start(
+        self,
+        runner: int,
+        python: Path,
+        env: dict[str, str],
+        arguments: list[str],
+        pipes: RunnerPipes,
+    ) -> trio.Process | ForkedProcess:
+        folder, ends = self._folders.folder_of(runner), pipes.runner_ends
+        own = {name: env[name] for name in _OWN_VARIABLES if name in env}
+        kind = python, frozenset(env.items() - own.items())
+        if _may_fork(env) and kind not in self._refused:
+            fds = [pipes.runner_stdout, pipes.runner_stderr, *ends]
+            if forked := await self._server(kind).fork(str(folder), own, arguments, fds):
+                return forked
+        return await trio.lowlevel.open_process(
+            [*self._folders.command(python), ",".join(map(str, ends)), *arguments],
+            stdin=subprocess.DEVNULL,
+            stdout=pipes.runner_stdout,
+            stderr=pipes.runner_stderr,
+            pass_fds=ends,
+            env=env,
+            cwd=folder,
+            start_new_session=True,
+        )
+
+    async def aclose(self) -> None:
+        """Call when every runner has ended."""
+        for server in list(self._servers):
+            await server.aclose()
+
+    def _server(self, kind: _Kind) -> ForkServer:
+        server = self._newest.get(kind)
+        if server is None or not server.reserve():
+            server = self._newest[kind] = ForkServer()
+            self._servers.add(server)
+            self._nursery.start_soon(self._run, server, kind)
+        return server
+
+    async def _run(self, server: ForkServer, kind: _Kind) -> None:
+        python, variables = kind
+        env = dict(variables) | {posix.MARK: self._folders.mark(_NO_RUNNER)}
+        try:
+            await server.run(self._folders.command(python), env, self._folders.path)
+        finally:
+            self._servers.remove(server)
+            if self._newest.get(kind) is server:
+                del self._newest[kind]
+        if server.refused:
+            self._refused.append(kind)
+
+
+def _may_fork(env: dict[str, str]) -> bool:
+    """Forks have their server's hash seed, so a job that asks for random ones gets no forks."""
+    return sys.platform == "linux" and env.get("PYTHONHASHSEED") != "random"
