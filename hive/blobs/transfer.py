@@ -16,7 +16,7 @@ from hive.blobs.connection import BlobConnection, Status, Verb
 from hive.blobs.download import Downloads
 from hive.blobs.expected import ExpectedBlobs
 from hive.blobs.local import LocalBlobs
-from hive.blobs.pool import SLOTS_PER_NODE, ConnectionPool
+from hive.blobs.pool import ConnectionPool
 from hive.blobs.problems import Problems
 from hive.blobs.server import BlobServer
 from hive.blobs.store import BlobStore, DamagedBlob, NoRoom
@@ -25,6 +25,8 @@ from hive.net.tls import Channel, ChannelError, Credentials
 from hive.wire.tasks import Address
 from hive.wire.world import Action, AfterTransfer, Loss, TransferFailure
 
+_CONNECTIONS_PER_LIST = 4
+"""More would only lengthen the queue on the link."""
 _BLOBS_PER_CONNECTION = 8
 """A second connection costs a handshake, which fewer blobs than this would not repay."""
 _SLOW_BLOB_SECONDS = 0.05
@@ -237,7 +239,7 @@ async def _move_all(
         await work()
     elif digests:
         async with trio.open_nursery() as nursery:
-            for number in range(min(SLOTS_PER_NODE, len(digests))):
+            for number in range(min(_CONNECTIONS_PER_LIST, len(digests))):
                 at_once = number <= len(digests) // _BLOBS_PER_CONNECTION
                 nursery.start_soon(work if at_once else help_if_slow)
     return [digest for digest in digests if digest not in moved]

@@ -15,6 +15,7 @@ import trio
 
 from hive.errors import HiveError
 from hive.limits import KIB, MIB
+from hive.net.window import ReceiveWindow
 from hive.wire.world import Loss
 
 _RECORD_BYTES = 16 * KIB
@@ -64,6 +65,11 @@ class Channel:
         self._failure: OSError | None = None
         self.host: str = sock.getpeername()[0]
         self.own_host: str = sock.getsockname()[0]
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the other end is on this machine, and in the same network namespace."""
+        return self.host == self.own_host
 
     def send_nowait(self, data: bytes | bytearray | memoryview) -> int:
         """Returns how many bytes it took.
@@ -142,7 +148,7 @@ class Channel:
         """Lends the connection to a thread, for bulk work. Cancelling cuts the connection."""
         self._check_open()
         self._sock.settimeout(timeout)
-        blocking = BlockingChannel(self._sock, self._explain)
+        blocking = BlockingChannel(self._sock, self._explain, self.is_local)
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._cut_when_cancelled, done := trio.Event())
@@ -224,8 +230,11 @@ class Channel:
 class BlockingChannel:
     """A channel with blocking calls, for the thread that `Channel.in_thread` runs."""
 
-    def __init__(self, sock: ssl.SSLSocket, explain: Callable[[OSError], ChannelError]) -> None:
+    def __init__(
+        self, sock: ssl.SSLSocket, explain: Callable[[OSError], ChannelError], is_local: bool
+    ) -> None:
         self._sock = sock
+        self._window = None if is_local else ReceiveWindow(sock)
         self._explain = explain
         self._failure: ChannelError | None = None
 
@@ -255,4 +264,6 @@ class BlockingChannel:
                     break
         if self._failure and not filled:
             raise self._failure
+        if self._window:
+            self._window.on_received(filled)
         return filled

@@ -1,0 +1,45 @@
+"""Keeps a bulk transfer from filling the network's queues, where heartbeats would wait behind it.
+
+TCP sends more and more until a queue overflows, and some queues hold seconds' worth. So the
+receiver allows only as many bytes on their way as it takes in during a round trip and a little
+more. Only Linux has the means; elsewhere this does nothing.
+"""
+
+import socket
+import struct
+import time
+from contextlib import suppress
+
+from hive.limits import GIB, KIB
+
+QUEUE_SECONDS = 0.03
+"""The delay that transfers may add to a link."""
+_LONGEST_ROUND_TRIP = 0.15
+"""A longer one is taken to be the work of a queue."""
+_SMALLEST_BYTES = 36 * KIB
+"""Four of the largest Ethernet frames."""
+_CLAMP: int | None = getattr(socket, "TCP_WINDOW_CLAMP", None)
+_MIN_RTT = struct.Struct("=148xI")
+"""The field `tcpi_min_rtt` of Linux's `tcp_info`, in microseconds."""
+
+
+class ReceiveWindow:
+    """Fits one socket's TCP window to the rate at which its bytes arrive."""
+
+    def __init__(self, sock: socket.socket) -> None:
+        self._sock = sock
+        self._since = time.monotonic()
+        self._count = 0
+
+    def on_received(self, count: int) -> None:
+        self._count += count
+        now = time.monotonic()
+        if _CLAMP is None or now - self._since < QUEUE_SECONDS:
+            return
+        rate = self._count / (now - self._since)
+        self._since, self._count = now, 0
+        with suppress(OSError, struct.error):
+            info = self._sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _MIN_RTT.size)
+            round_trip = min(_MIN_RTT.unpack(info)[0] / 1e6, _LONGEST_ROUND_TRIP)
+            size = int(rate * (1.5 * round_trip + QUEUE_SECONDS))
+            self._sock.setsockopt(socket.IPPROTO_TCP, _CLAMP, min(max(size, _SMALLEST_BYTES), GIB))
