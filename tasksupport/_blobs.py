@@ -4,10 +4,16 @@ import os
 import time
 from contextlib import suppress
 from io import BufferedReader
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from threading import Thread
 
 BLOB_BYTES = 4 * 1024**3
 """The largest value or file. Each node that handles it may need room for all of it."""
 _CHUNK_BYTES = 1024 * 1024
+_THREAD_BYTES = 4 * _CHUNK_BYTES
+"""A piece of this size is worth hashing in one thread while another writes it."""
 
 StrPath = str | os.PathLike[str]
 Bytes = bytes | bytearray | memoryview
@@ -24,6 +30,8 @@ class BlobFolder:
 
     failure: OSError | None = None
     """The last error that this folder's disk gave, which is not the fault of any task."""
+    may_use_threads = False
+    """Not in a runner, whose task has been given only so many CPUs."""
 
     def __init__(self, path: StrPath) -> None:
         self.path = os.fspath(path)
@@ -89,12 +97,26 @@ class BlobWriter:
     def write(self, data: Bytes) -> None:
         self.size += memoryview(data).nbytes
         check_size(self.size)
-        self._hash.update(data)
+        hashing = self._start_hashing(data)
         try:
             self._file.write(data)
         except OSError as error:
             self._store.failure = error
             raise
+        finally:
+            if hashing:
+                hashing.join()
+
+    def _start_hashing(self, data: Bytes) -> "Thread | None":
+        if self._store.may_use_threads and memoryview(data).nbytes >= _THREAD_BYTES:
+            from threading import Thread
+
+            thread = Thread(target=self._hash.update, args=(data,), name="hive-hashing")
+            with suppress(RuntimeError):  # out of threads, or Python is exiting
+                thread.start()
+                return thread
+        self._hash.update(data)
+        return None
 
     def commit(self) -> str:
         digest = self._hash.hexdigest()

@@ -6,10 +6,13 @@ from io import FileIO
 
 import trio
 
+from hive import limits
 from hive.blobs.meters import Meter
 from hive.blobs.store import Draft
 from hive.errors import HiveError
 from hive.wire.tasks import Address
+
+_COPY_BYTES = 8 * limits.MIB
 
 
 class Arrival:
@@ -42,9 +45,15 @@ class Arrival:
         except Exception as error:
             self.failure = error
             return
-        with self._grown:
-            self._meter.done += len(data)
-            self._grown.notify_all()
+        self._grow(len(data))
+
+    def copy(self, file: FileIO) -> None:
+        """Takes all the content from a file, unhashed. It stops early if that cannot be read."""
+        while left := self.size - self.offset:
+            trio.from_thread.check_cancelled()
+            if not (count := self._draft.copy(file, self.offset, min(left, _COPY_BYTES))):
+                return
+            self._grow(count)
 
     def open(self) -> FileIO:
         """The file stays readable whatever becomes of the arrival. Read it with `os.pread`."""
@@ -67,4 +76,9 @@ class Arrival:
         self._file.close()
         self.ended.set()
         with self._grown:
+            self._grown.notify_all()
+
+    def _grow(self, count: int) -> None:
+        with self._grown:
+            self._meter.done += count
             self._grown.notify_all()

@@ -41,11 +41,11 @@ class CheckedBlobs:
             ):
                 self._checks.popitem(last=False)
 
-    def trusts(self, digest: str, seen: Signature) -> bool:
+    def trusts(self, digest: str, seen: Signature, within: float | None = None) -> bool:
         check = self._checks.get(digest)
         if check is None or check.signature != seen:
             return False
-        return time.monotonic() - check.at <= TRUST_SECONDS
+        return time.monotonic() - check.at <= (within or TRUST_SECONDS)
 
     def note_use(self, digest: str) -> None:
         with self.lock:

@@ -52,6 +52,7 @@ class Status(Enum):
     ERROR = b"E"
     NO_ROOM = b"N"
     ELSEWHERE = b"L"
+    FILE = b"F"
     CHAIN = b"K"
     ARRIVING = b"A"
 

@@ -1,6 +1,7 @@
-"""Brings one blob in from one node: directly, or through the chain that the node names."""
+"""Brings one blob in from one node: directly, through a chain, or as a copy of its file."""
 
 from functools import partial
+from typing import NamedTuple
 
 import trio
 
@@ -14,6 +15,16 @@ from hive.blobs.store import DamagedBlob, NoRoom
 from hive.errors import HiveError
 from hive.net.channel import ChannelError
 from hive.wire.tasks import Address
+
+
+class _Route(NamedTuple):
+    """A source's answer about a large blob, and what follows from it."""
+
+    reply: Reply
+    joins: bool = False
+    """Whether to join a chain."""
+    keeper: Address | None = None
+    """That of the chain through which the source itself gets the blob."""
 
 
 class Downloads:
@@ -40,25 +51,32 @@ class Downloads:
         found = await self._pool.request(source, partial(self._ask, Verb.FIND, digest))
         if isinstance(found, bool):
             return found
-        reply, keeper = found
-        try:
-            async with self._local.arriving(digest, reply.size) as arrival:
-                await self._receive(arrival, source, keeper)
-                await arrival.publish()
+        if found.reply.status is Status.FILE:
+            if await self._local.copy_in(digest, found.reply.text):
+                return True
+        elif await self._read(digest, source, found):
             return True
-        except DamagedBlob:
-            pass  # any member of the chain may have done the damage
-        except HiveError as error:
-            # A source that had the whole blob has nothing to add, if it cannot be heard.
-            gone = isinstance(error, ChannelError) and reply.status is Status.CHAIN
-            if gone or isinstance(error, NoRoom):
-                raise
         return await self._pool.request(source, partial(self._ask, Verb.GET, digest)) is True
 
+    async def _read(self, digest: str, source: Address, route: _Route) -> bool:
+        """Returns False if it is worth asking `source` for its own copy instead."""
+        try:
+            async with self._local.arriving(digest, route.reply.size) as arrival:
+                if route.joins:
+                    await self._receive(arrival, source, route.keeper)
+                else:
+                    await self._pool.request(source, partial(read_rest, arrival))
+                await arrival.publish()
+        except NoRoom:
+            raise
+        except HiveError as error:  # damage too, which any member of the chain may have done
+            # A source that had the whole blob has nothing to add, if it cannot be heard.
+            if isinstance(error, ChannelError) and route.reply.status is Status.CHAIN:
+                raise
+            return False
+        return True
+
     async def _receive(self, arrival: Arrival, source: Address, keeper: Address | None) -> None:
-        """`keeper` is that of the chain through which `source` itself gets the blob."""
-        if not self.port:
-            return await self._pool.request(source, partial(read_rest, arrival))
         if keeper and not self._unreachable_keepers.has(keeper, trio.current_time()):
             try:
                 return await self._join(arrival, keeper, CONNECT_SECONDS)
@@ -75,16 +93,18 @@ class Downloads:
         member = ChainMember(self._pool, self._local.incoming, arrival, keeper, self.port)
         await member.receive(self._nursery, connect_within)
 
-    async def _ask(
-        self, verb: Verb, digest: str, connection: BlobConnection
-    ) -> bool | tuple[Reply, Address | None]:
-        """Returns whether the blob is now here, or else the reply that says how to get it."""
-        reply = await connection.ask(verb, digest, port=self.port)
+    async def _ask(self, verb: Verb, digest: str, connection: BlobConnection) -> bool | _Route:
+        """Returns whether the blob is now here, or else how to get it."""
+        reply, channel = await connection.ask(verb, digest, port=self.port), connection.channel
         if reply.status is Status.MISSING:
             return False
+        if verb is Verb.FIND and reply.status is Status.FILE and channel.is_local:
+            return _Route(reply)
         if verb is Verb.FIND and reply.status in (Status.CHAIN, Status.ARRIVING):
-            keeper, own = connection.address_in(reply), (connection.channel.own_host, self.port)
-            return reply, keeper if keeper and (keeper.host, keeper.port) != own else None
+            keeper = connection.address_in(reply)
+            if keeper and (keeper.host, keeper.port) == (channel.own_host, self.port):
+                keeper = None
+            return _Route(reply, bool(self.port) and not channel.is_local, keeper)
         reply.expect(Status.CONTENT)
         try:
             async with self._local.arriving(digest, reply.size) as arrival:

@@ -4,7 +4,7 @@ import logging
 import os
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from math import inf
 from weakref import WeakValueDictionary
 
@@ -14,7 +14,8 @@ from hive import limits
 from hive.blobs.arrival import Arrival
 from hive.blobs.chains import CHAINS, IDLE_SECONDS
 from hive.blobs.meters import Meters
-from hive.blobs.store import BlobStore, Condition, NoRoom
+from hive.blobs.store import BlobStore, Condition, DamagedBlob, NoRoom
+from hive.blobs.voucher import Voucher
 from hive.wire.tasks import Address
 from hive.wire.world import Action
 
@@ -37,7 +38,7 @@ class LocalBlobs:
         self, store: BlobStore, on_damage: Callable[[str], None], on_no_room: Action
     ) -> None:
         self.store = store
-        self.incoming, self.outgoing = Meters(), Meters()
+        self.incoming = Meters()
         self.arrivals: dict[str, Arrival] = {}
         self._begun: WeakValueDictionary[str, trio.Event] = WeakValueDictionary()
         self._keepers: OrderedDict[str, tuple[Address, float]] = OrderedDict()
@@ -72,6 +73,27 @@ class LocalBlobs:
     def receiving(self, digest: str) -> trio.Lock:
         """One transfer at a time brings a blob in. Those that waited then find it here."""
         return self._receiving.setdefault(digest, trio.Lock())
+
+    async def vouch_for(self, digest: str) -> Voucher | None:
+        """Hashes the blob if need be. None if there is no sound copy."""
+        self.store.touch(digest)
+        if not Voucher.of(self.store, digest):
+            await self.is_sound(digest, suspect=True)
+        return Voucher.of(self.store, digest)
+
+    async def copy_in(self, digest: str, voucher_text: str) -> bool:
+        """For the holder of the blob's `receiving` lock. False if it must be sent after all."""
+        voucher = Voucher.parse(voucher_text)
+        if voucher is None or (file := voucher.open(digest)) is None:
+            return False
+        with file, suppress(DamagedBlob):
+            async with self.arriving(digest, os.fstat(file.fileno()).st_size) as arrival:
+                await trio.to_thread.run_sync(arrival.copy, file)
+                if arrival.offset < arrival.size or not voucher.holds_for(file):
+                    raise DamagedBlob(f"{voucher.path} changed while it was being copied")
+                await arrival.publish()
+            return True
+        return False
 
     def large_arrival(self, digest: str) -> Arrival | None:
         """The blob's arrival, if it is under way and worth serving before it ends."""

@@ -119,13 +119,20 @@ class BlobServer:
         return results[0]
 
     async def _find(self, connection: BlobConnection, request: Request) -> None:
-        if arrival := self._local.large_arrival(request.digest):
-            await connection.reply(Status.ARRIVING, arrival.size, str(arrival.keeper or ""))
-        elif request.port and (size := self._local.store.size([request.digest])) >= LARGE_BYTES:
-            keeper = self._local.recent_keeper(request.digest)
-            await connection.reply(Status.CHAIN, size, str(keeper or ""))
-        else:
-            await self._give_whole(connection, request)
+        """Tells how best to get a large blob. A small one is simply sent."""
+        local, digest = self._local, request.digest
+        if arrival := local.large_arrival(digest):
+            return await connection.reply(Status.ARRIVING, arrival.size, str(arrival.keeper or ""))
+        size = local.store.size([digest])
+        if size >= LARGE_BYTES and connection.channel.is_local:
+            async with connection.keeping_alive(request):
+                voucher = await local.vouch_for(digest)
+            if voucher:
+                return await connection.reply(Status.FILE, size, voucher.text())
+        elif size >= LARGE_BYTES and request.port:
+            keeper = local.recent_keeper(digest)
+            return await connection.reply(Status.CHAIN, size, str(keeper or ""))
+        await self._give_whole(connection, request)
 
     async def _give_whole(self, connection: BlobConnection, request: Request) -> None:
         if arrival := self._local.arrivals.get(request.digest):
@@ -182,6 +189,8 @@ class BlobServer:
                     if await local.is_sound(digest):
                         return
                 await held.enter_async_context(self._slots)
+                if connection.channel.is_local and await local.copy_in(digest, request.text):
+                    return
                 arrival = await held.enter_async_context(local.arriving(digest, request.number))
             await connection.reply(Status.SEND)
             await connection.receive_content(arrival, to_the_end=True)

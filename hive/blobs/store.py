@@ -30,6 +30,7 @@ TOUCH_SECONDS = 240.0
 """A use updates a file's time this often at most, as other processes must then hash it again."""
 JOURNAL_ROOM_BYTES = 4 * limits.MIB
 """On an overlord, a blob must leave this much free for the journal, or its own size if less."""
+_FLUSH_BYTES = 8 * limits.MIB
 _DIGEST = re.compile(r"[0-9a-f]{64}")
 
 
@@ -251,6 +252,8 @@ class Draft:
         self._checked = checked
         self._path = folder / f".{os.urandom(12).hex()}"
         self._hash = hashlib.sha256()
+        self._copied = False
+        self._length = self._flushed = 0
         with _explained(folder):
             self._file = FileIO(self._path, "x")
 
@@ -262,17 +265,43 @@ class Draft:
 
     def write(self, data: memoryview) -> None:
         self._hash.update(data)
-        self.unwritten -= len(data)
+        count = len(data)
         with _explained(self._folder):
             while data:
                 data = data[self._file.write(data) :]
+        self._on_appended(count)
+
+    def copy(self, file: FileIO, offset: int, most: int) -> int:
+        """Appends some of a file that is known to be the blob, unhashed. Returns how much."""
+        self._copied = True
+        source, target = file.fileno(), self._file.fileno()
+        try:
+            count = os.copy_file_range(source, target, most, offset)
+        except (OSError, AttributeError):  # as between two disks, or on another system than Linux
+            try:
+                data = os.pread(source, most, offset)
+            except OSError:
+                return 0
+            with _explained(self._folder):
+                count = self._file.write(data)
+        self._on_appended(count)
+        return count
+
+    def _on_appended(self, count: int) -> None:
+        self.unwritten -= count
+        self._length += count
+        if self._durable and (fresh := self._length - self._flushed) >= _FLUSH_BYTES:
+            # On Linux this starts the writing to disk, so that little is left for the sync.
+            with suppress(OSError, AttributeError):
+                os.posix_fadvise(self._file.fileno(), self._flushed, fresh, os.POSIX_FADV_DONTNEED)
+            self._flushed = self._length
 
     def open_to_read(self) -> FileIO:
         with _explained(self._folder):
             return FileIO(self._path)
 
     def publish(self, digest: str) -> None:
-        if self._hash.hexdigest() != digest:
+        if not self._copied and self._hash.hexdigest() != digest:
             raise DamagedBlob(f"blob {digest:.12} arrived damaged")
         path = self._folder / digest
         with _explained(self._folder):

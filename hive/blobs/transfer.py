@@ -15,7 +15,8 @@ from hive import settings
 from hive.blobs.connection import BlobConnection, Status, Verb
 from hive.blobs.download import Downloads
 from hive.blobs.expected import ExpectedBlobs
-from hive.blobs.local import LocalBlobs
+from hive.blobs.local import LARGE_BYTES, LocalBlobs
+from hive.blobs.meters import Meters
 from hive.blobs.pool import ConnectionPool
 from hive.blobs.problems import Problems
 from hive.blobs.server import BlobServer
@@ -60,6 +61,7 @@ class Transfers:
         self._store = store
         self._upstream = upstream
         self._local = LocalBlobs(store, on_damage, on_no_room)
+        self.incoming, self.outgoing = self._local.incoming, Meters()
         self._pool = ConnectionPool(nursery, credentials, network)
         self._downloads = Downloads(nursery, self._local, self._pool)
         self._server = BlobServer(
@@ -75,7 +77,7 @@ class Transfers:
         return self._store.size(digests)
 
     def progress(self, digests: Collection[str]) -> tuple[int, int]:
-        meters = self._local.incoming.of(digests) + self._local.outgoing.of(digests)
+        meters = self.incoming.of(digests) + self.outgoing.of(digests)
         return sum(meter.done for meter in meters), sum(meter.size for meter in meters)
 
     def fetch(
@@ -185,13 +187,16 @@ class Transfers:
         self._store.touch(digest)
         if (file := self._store.open(digest)) is None:
             return False
-        with file:
-            size = os.fstat(file.fileno()).st_size
-            reply = await connection.ask(Verb.PUT, digest, size)
+        size = os.fstat(file.fileno()).st_size
+        with file, self.outgoing.measuring(digest, size) as meter:
+            text = ""
+            if size >= LARGE_BYTES and connection.channel.is_local:
+                voucher = await self._local.vouch_for(digest)
+                text = voucher.text() if voucher else ""
+            reply = await connection.ask(Verb.PUT, digest, size, text=text)
             if reply.status is Status.SEND:
                 try:
-                    with self._local.outgoing.measuring(digest, size) as meter:
-                        await connection.send_content(file, meter)
+                    await connection.send_content(file, meter)
                 except DamagedBlob as error:
                     await self._local.is_sound(digest, suspect=True)
                     raise connection.broken(str(error)) from None

@@ -16,11 +16,12 @@ QUEUE_SECONDS = 0.03
 """The delay that transfers may add to a link."""
 _LONGEST_ROUND_TRIP = 0.15
 """A longer one is taken to be the work of a queue."""
-_SMALLEST_BYTES = 36 * KIB
-"""Four of the largest Ethernet frames."""
+_SMALLEST_BYTES = 32 * KIB
+_FEWEST_SEGMENTS = 4
+"""TCP stalls if the window does not hold a few whole segments, which may be 64 KiB each."""
 _CLAMP: int | None = getattr(socket, "TCP_WINDOW_CLAMP", None)
-_MIN_RTT = struct.Struct("=148xI")
-"""The field `tcpi_min_rtt` of Linux's `tcp_info`, in microseconds."""
+_INFO = struct.Struct("=84xI60xI")
+"""Of Linux's `tcp_info`: the largest segment, and the shortest round trip in microseconds."""
 
 
 class ReceiveWindow:
@@ -39,7 +40,8 @@ class ReceiveWindow:
         rate = self._count / (now - self._since)
         self._since, self._count = now, 0
         with suppress(OSError, struct.error):
-            info = self._sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _MIN_RTT.size)
-            round_trip = min(_MIN_RTT.unpack(info)[0] / 1e6, _LONGEST_ROUND_TRIP)
-            size = int(rate * (1.5 * round_trip + QUEUE_SECONDS))
-            self._sock.setsockopt(socket.IPPROTO_TCP, _CLAMP, min(max(size, _SMALLEST_BYTES), GIB))
+            info = self._sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _INFO.size)
+            segment, microseconds = _INFO.unpack(info)
+            seconds = 1.5 * min(microseconds / 1e6, _LONGEST_ROUND_TRIP) + QUEUE_SECONDS
+            size = max(int(rate * seconds), _SMALLEST_BYTES, _FEWEST_SEGMENTS * segment)
+            self._sock.setsockopt(socket.IPPROTO_TCP, _CLAMP, min(size, GIB))

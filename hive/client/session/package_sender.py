@@ -170,7 +170,7 @@ class PackageSender:
                 self._sizes.clear()
                 return
         if left:
-            self._tell(f"sending packages: {megabytes(done)} of {megabytes(done + left)}")
+            self._session.uploads.tell("sending packages", done, done + left)
         self._report_later()
 
 

@@ -23,6 +23,8 @@ class _PinnedShared(Shared):
 class _Values(BlobFolder):
     """Writes values into the store's folder, and tells the store that they are sound."""
 
+    may_use_threads = True
+
     def __init__(self, store: BlobStore) -> None:
         super().__init__(store.folder)
         self._store = store

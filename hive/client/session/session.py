@@ -19,6 +19,7 @@ from hive.client.session.idle_threads import end_idle_threads, keep_idle_threads
 from hive.client.session.outages import OutageNotices
 from hive.client.session.pinned_blobs import PinnedBlobs
 from hive.client.session.scratch import scratch_folder
+from hive.client.session.transfer_notices import TransferNotices
 from hive.errors import NO_KEY, HiveError, InputError, sole_cause
 from hive.net.key import Key, load_key
 from hive.private_folder import PrivateFolder
@@ -76,6 +77,7 @@ class Session:
         self.core: ClientCore
         self.blobs: PinnedBlobs
         self.values: BlobFolder
+        self.uploads: TransferNotices
         self._jobs: set[SessionJob] = set()
         self._waiting: set[Callable[[HiveError], None]] = set()
         """How to wake each thread that is in `ask`, should the session end."""
@@ -274,6 +276,9 @@ class Session:
             await runtime.discover()
             self._runtime = runtime
             self._outages = OutageNotices(runtime.loop, self.notify)
+            loop, transfers = runtime.loop, runtime.transfers
+            self.uploads = TransferNotices(loop, transfers.outgoing, "sending data", self.notify)
+            TransferNotices(loop, transfers.incoming, "receiving data", self.notify)
             self._connected = trio.Event()
             config = ClientConfig(host_label(), network.connect, network.dead_after)
             self.core = ClientCore(config, runtime.loop, runtime.transfers, self._on_connection)

@@ -1,0 +1,64 @@
+from hive.blobs.meters import Meters
+from hive.client.session.transfer_notices import TransferNotices
+
+
+class Clock:
+    def __init__(self):
+        self.time, self.timers = 0.0, []
+
+    def now(self):
+        return self.time
+
+    def later(self, seconds, action):
+        self.timers.append((self.time + seconds, action))
+
+    def advance(self, seconds):
+        end = self.time + seconds
+        while self.timers and self.timers[0][0] <= end:
+            self.time, action = self.timers.pop(0)
+            action()
+        self.time = end
+
+
+def watched():
+    clock, meters, texts = Clock(), Meters(), []
+    notices = TransferNotices(clock, meters, "sending data", lambda n: texts.append(n.text))
+    return clock, meters, notices, texts
+
+
+def move(clock, meters, megabytes, seconds):
+    with meters.measuring("digest", megabytes * 10**6) as meter:
+        for _ in range(seconds):
+            meter.done += meter.size // seconds
+            clock.advance(1)
+
+
+def test_short_transfers_go_unmentioned_and_leave_no_timer():
+    clock, meters, _, texts = watched()
+    for _ in range(5):
+        move(clock, meters, 20, 2)
+        clock.advance(1)
+    assert texts == clock.timers == []
+
+
+def test_a_long_transfer_is_reported_less_and_less_often():
+    clock, meters, _, texts = watched()
+    move(clock, meters, 20, 1)
+    clock.advance(1)
+    move(clock, meters, 300, 30)
+    assert texts == [f"sending data: {done} MB of at least 300 MB" for done in (30, 90, 210)]
+
+
+def test_blobs_that_follow_each_other_count_as_one_transfer():
+    clock, meters, _, texts = watched()
+    for _ in range(2):
+        move(clock, meters, 20, 2)
+    assert texts == ["sending data: 30 MB of at least 40 MB"]
+
+
+def test_a_transfer_that_another_reports_is_not_reported_twice():
+    clock, meters, notices, texts = watched()
+    for _ in range(3):
+        move(clock, meters, 20, 2)
+        notices.tell("sending packages", 20 * 10**6, 60 * 10**6)
+    assert texts == ["sending packages: 20 MB of 60 MB"] * 3
