@@ -15,7 +15,7 @@ from hive.wire.tasks import Address
 _COPY_BYTES = 8 * limits.MIB
 
 
-class Arrival:
+class ArrivingBlob:
     """One thread at a time writes it, and any number wait for more of it."""
 
     def __init__(self, digest: str, draft: Draft, meter: Meter) -> None:

@@ -52,7 +52,7 @@ class MemberState(Enum):
     SOURCE_UNREACHABLE = auto()
 
 
-class Report(NamedTuple):
+class MemberReport(NamedTuple):
     """What a member tells the keeper."""
 
     state: MemberState
@@ -78,13 +78,13 @@ class MarkedNodes:
 
 
 @dataclass(eq=False)
-class _Member:
+class _MemberRecord:
     """One receiver of one blob."""
 
     address: Address
-    last: Report
+    last: MemberReport
     heard: float
-    window_start: tuple[float, Report]
+    window_start: tuple[float, MemberReport]
     """The time and report from which its rate is being measured."""
     window: float = WINDOW_SECONDS
     source: Address | None = None
@@ -104,10 +104,10 @@ class _Chain:
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self.members: list[_Member] = []
+        self.members: list[_MemberRecord] = []
         self.rotations = 0
 
-    def find(self, address: Address | None) -> _Member | None:
+    def find(self, address: Address | None) -> _MemberRecord | None:
         return next((member for member in self.members if member.address == address), None)
 
 
@@ -128,7 +128,9 @@ class Chains:
         self._failed_twice = MarkedNodes(UNREACHABLE_SECONDS)
         """The fault is likely their own, so they read from the keeper."""
 
-    def on_report(self, digest: str, size: int, node: Address, report: Report, now: float) -> bool:
+    def on_report(
+        self, digest: str, size: int, node: Address, report: MemberReport, now: float
+    ) -> bool:
         """A node joins by its first report. Returns whether this was a member's regular report."""
         if now - self._now > IDLE_SECONDS:
             self._chains.clear()
@@ -147,7 +149,7 @@ class Chains:
             self._remove(chain, other)
         if member is None:
             if state not in (MemberState.DONE, MemberState.GAVE_UP):
-                self._append(chain, _Member(node, report, now, (now, report)))
+                self._append(chain, _MemberRecord(node, report, now, (now, report)))
         elif state is MemberState.RECEIVING:
             self._judge(chain, member)
             return True
@@ -181,7 +183,7 @@ class Chains:
             self._chains.popitem(last=False)
         return chain
 
-    def _source_for(self, chain: _Chain, member: _Member) -> Address | None:
+    def _source_for(self, chain: _Chain, member: _MemberRecord) -> Address | None:
         now = self._now
         if member.failed_sources >= FAILED_SOURCES or self._failed_twice.has(member.address, now):
             return None
@@ -192,7 +194,7 @@ class Chains:
                 return other.address
         return None
 
-    def _append(self, chain: _Chain, member: _Member) -> None:
+    def _append(self, chain: _Chain, member: _MemberRecord) -> None:
         """Puts it last, but ahead of the slow members unless it is one."""
         place = len(chain.members)
         while place and not self._is_slow(member) and self._is_slow(chain.members[place - 1]):
@@ -200,11 +202,11 @@ class Chains:
         chain.members.insert(place, member)
         self.changes += place < len(chain.members) - 1
 
-    def _remove(self, chain: _Chain, member: _Member) -> None:
+    def _remove(self, chain: _Chain, member: _MemberRecord) -> None:
         chain.members.remove(member)
         self.changes += 1
 
-    def _note(self, member: _Member, report: Report) -> None:
+    def _note(self, member: _MemberRecord, report: MemberReport) -> None:
         if report.offset > member.last.offset and not member.flowing:
             # The first report after a change of source may count bytes from the one before.
             member.flowing = member.last is not member.window_start[1] or not member.last.offset
@@ -212,7 +214,7 @@ class Chains:
                 self._reached.add(member.source, self._now)
         member.last, member.heard = report, self._now
 
-    def _on_failed_source(self, chain: _Chain, member: _Member) -> None:
+    def _on_failed_source(self, chain: _Chain, member: _MemberRecord) -> None:
         member.failed_sources += 1
         if source := chain.find(member.source):
             source.relays = False
@@ -224,10 +226,10 @@ class Chains:
 
     # Slow members
 
-    def _is_slow(self, member: _Member) -> bool:
+    def _is_slow(self, member: _MemberRecord) -> bool:
         return self._slow.has(member.address, self._now)
 
-    def _end_window(self, member: _Member) -> float:
+    def _end_window(self, member: _MemberRecord) -> float:
         """Returns the rate of the member's link during it."""
         since, first = member.window_start
         member.window_start = self._now, member.last
@@ -235,7 +237,7 @@ class Chains:
         self._best_rate = max(self._best_rate, rate)
         return rate
 
-    def _judge(self, chain: _Chain, member: _Member) -> None:
+    def _judge(self, chain: _Chain, member: _MemberRecord) -> None:
         """At the end of each window, moves a member that holds up those behind it."""
         since, first = member.window_start
         seconds = self._now - since
@@ -264,7 +266,7 @@ class Chains:
         members = (member for chain in self._chains.values() for member in chain.members)
         return len({m.address for m in members if m.source == source and not m.done})
 
-    def _may_be_a_slow_head(self, chain: _Chain, head: _Member, rate: float) -> bool:
+    def _may_be_a_slow_head(self, chain: _Chain, head: _MemberRecord, rate: float) -> bool:
         """A slow head looks like a slow keeper, until another member has had its place.
 
         What the next member is behind by must be sent again, so that should be little.

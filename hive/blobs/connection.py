@@ -11,7 +11,7 @@ import trio
 
 from hive import limits, settings
 from hive.blobs import content
-from hive.blobs.arrival import Arrival
+from hive.blobs.arrival import ArrivingBlob
 from hive.blobs.meters import Meter
 from hive.blobs.store import NoRoom
 from hive.errors import HiveError, ProtocolError
@@ -69,7 +69,7 @@ class Reply(NamedTuple):
             raise ProtocolError(f"it replied {self.status.name} where {status.name} was due")
 
 
-class Request(NamedTuple):
+class BlobRequest(NamedTuple):
     """One request."""
 
     verb: Verb
@@ -116,7 +116,7 @@ class BlobConnection:
             if status is not Status.WAIT:
                 return Reply(status, size, text)
 
-    async def next_request(self, within: float) -> Request:
+    async def next_request(self, within: float) -> BlobRequest:
         head = await self._receive(_REQUEST.size, within)
         code, digest, number, milliseconds, port, length = _REQUEST.unpack(head)
         try:
@@ -124,7 +124,9 @@ class BlobConnection:
         except ValueError:
             raise ProtocolError(f"unknown request {code!r} about a blob") from None
         timeout = max(milliseconds / 1000, _SHORTEST_TIMEOUT)
-        return Request(verb, digest.hex(), number, timeout, port, await self._receive_text(length))
+        return BlobRequest(
+            verb, digest.hex(), number, timeout, port, await self._receive_text(length)
+        )
 
     async def reply(self, status: Status, size: int = 0, text: str = "") -> None:
         data = _encode(text)
@@ -139,7 +141,7 @@ class BlobConnection:
         return ChannelError(Loss.CLOSED, reason)
 
     @asynccontextmanager
-    async def keeping_alive(self, request: Request) -> AsyncIterator[None]:
+    async def keeping_alive(self, request: BlobRequest) -> AsyncIterator[None]:
         """Tells the asker to wait for as long as the block takes."""
         done = trio.Event()
         try:
@@ -151,7 +153,7 @@ class BlobConnection:
             raise group.exceptions[0] from None
 
     async def send_content(
-        self, file: FileIO, meter: Meter, arrival: Arrival | None = None
+        self, file: FileIO, meter: Meter, arrival: ArrivingBlob | None = None
     ) -> None:
         """Sends from `meter.done` on. With an `arrival`, the file is that one's.
 
@@ -166,7 +168,7 @@ class BlobConnection:
 
         await self.channel.in_thread(send, self._timeout)
 
-    async def receive_content(self, arrival: Arrival, to_the_end: bool = False) -> None:
+    async def receive_content(self, arrival: ArrivingBlob, to_the_end: bool = False) -> None:
         await self.channel.in_thread(
             lambda channel: content.receive(channel, arrival, to_the_end), self._timeout
         )

@@ -9,7 +9,7 @@ from io import FileIO
 import trio
 
 from hive import limits
-from hive.blobs.arrival import Arrival
+from hive.blobs.arrival import ArrivingBlob
 from hive.blobs.meters import Meter
 from hive.blobs.store import DamagedBlob
 from hive.net.channel import BlockingChannel, ChannelError
@@ -27,7 +27,7 @@ def send_file(channel: BlockingChannel, file: FileIO, meter: Meter) -> None:
 
 
 def send_arriving(
-    channel: BlockingChannel, file: FileIO, meter: Meter, arrival: Arrival, timeout: float
+    channel: BlockingChannel, file: FileIO, meter: Meter, arrival: ArrivingBlob, timeout: float
 ) -> None:
     """Like `send_file`, for a file that is still growing."""
     buffer = _buffer_for(meter.size)
@@ -38,7 +38,7 @@ def send_arriving(
         _send_up_to(channel, file, meter, end, buffer)
 
 
-def receive(channel: BlockingChannel, arrival: Arrival, to_the_end: bool) -> None:
+def receive(channel: BlockingChannel, arrival: ArrivingBlob, to_the_end: bool) -> None:
     """Reads the rest of the blob. On a fast link, a second thread hashes and writes meanwhile.
 
     With `to_the_end` it reads on after a failed write, so that the sender can be told of it.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import trio
 
-from hive.blobs.arrival import Arrival
+from hive.blobs.arrival import ArrivingBlob
 from hive.blobs.chains import UNREACHABLE_SECONDS, MarkedNodes
 from hive.blobs.connection import BlobConnection, Reply, Status, Verb
 from hive.blobs.local import LocalBlobs
@@ -17,7 +17,7 @@ from hive.net.channel import ChannelError
 from hive.wire.tasks import Address
 
 
-class _Route(NamedTuple):
+class _Directions(NamedTuple):
     """A source's answer about a large blob, and what follows from it."""
 
     reply: Reply
@@ -58,7 +58,7 @@ class Downloads:
             return True
         return await self._pool.request(source, partial(self._ask, Verb.GET, digest)) is True
 
-    async def _read(self, digest: str, source: Address, route: _Route) -> bool:
+    async def _read(self, digest: str, source: Address, route: _Directions) -> bool:
         """Returns False if it is worth asking `source` for its own copy instead."""
         try:
             async with self._local.arriving(digest, route.reply.size) as arrival:
@@ -76,7 +76,9 @@ class Downloads:
             return False
         return True
 
-    async def _receive(self, arrival: Arrival, source: Address, keeper: Address | None) -> None:
+    async def _receive(
+        self, arrival: ArrivingBlob, source: Address, keeper: Address | None
+    ) -> None:
         if keeper and not self._unreachable_keepers.has(keeper, trio.current_time()):
             try:
                 return await self._join(arrival, keeper, CONNECT_SECONDS)
@@ -88,23 +90,25 @@ class Downloads:
                 pass
         await self._join(arrival, source, None)
 
-    async def _join(self, arrival: Arrival, keeper: Address, connect_within: float | None) -> None:
+    async def _join(
+        self, arrival: ArrivingBlob, keeper: Address, connect_within: float | None
+    ) -> None:
         arrival.keeper = keeper
         member = ChainMember(self._pool, self._local.incoming, arrival, keeper, self.port)
         await member.receive(self._nursery, connect_within)
 
-    async def _ask(self, verb: Verb, digest: str, connection: BlobConnection) -> bool | _Route:
+    async def _ask(self, verb: Verb, digest: str, connection: BlobConnection) -> bool | _Directions:
         """Returns whether the blob is now here, or else how to get it."""
         reply, channel = await connection.ask(verb, digest, port=self.port), connection.channel
         if reply.status is Status.MISSING:
             return False
         if verb is Verb.FIND and reply.status is Status.FILE and channel.is_local:
-            return _Route(reply)
+            return _Directions(reply)
         if verb is Verb.FIND and reply.status in (Status.CHAIN, Status.ARRIVING):
             keeper = connection.address_in(reply)
             if keeper and (keeper.host, keeper.port) == (channel.own_host, self.port):
                 keeper = None
-            return _Route(reply, bool(self.port) and not channel.is_local, keeper)
+            return _Directions(reply, bool(self.port) and not channel.is_local, keeper)
         reply.expect(Status.CONTENT)
         try:
             async with self._local.arriving(digest, reply.size) as arrival:

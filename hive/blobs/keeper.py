@@ -2,8 +2,8 @@
 
 import trio
 
-from hive.blobs.chains import REPORT_SECONDS, Chains, MemberState, Report
-from hive.blobs.connection import BlobConnection, Request, Status
+from hive.blobs.chains import REPORT_SECONDS, Chains, MemberReport, MemberState
+from hive.blobs.connection import BlobConnection, BlobRequest, Status
 from hive.blobs.local import LocalBlobs
 from hive.errors import ProtocolError
 from hive.wire.tasks import Address
@@ -17,7 +17,7 @@ class ChainKeeper:
         self._chains = Chains()
         self._changed = trio.Event()
 
-    async def answer(self, connection: BlobConnection, request: Request) -> None:
+    async def answer(self, connection: BlobConnection, request: BlobRequest) -> None:
         chains, digest, report = self._chains, request.digest, _report_in(request)
         arrival = self._local.arrivals.get(digest)
         if not (size := arrival.size if arrival else self._local.store.size([digest])):
@@ -33,8 +33,8 @@ class ChainKeeper:
         await connection.reply(Status.ELSEWHERE, text=str(chains.assign_source(digest, node) or ""))
 
 
-def _report_in(request: Request) -> Report:
+def _report_in(request: BlobRequest) -> MemberReport:
     state, _, received = request.text.partition(" ")
     if not (request.port and state in MemberState.__members__ and received.isdecimal()):
         raise ProtocolError("a report needs a port, a known state and a count of bytes")
-    return Report(MemberState[state], request.number, int(received))
+    return MemberReport(MemberState[state], request.number, int(received))

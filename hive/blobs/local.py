@@ -11,7 +11,7 @@ from weakref import WeakValueDictionary
 import trio
 
 from hive import limits
-from hive.blobs.arrival import Arrival
+from hive.blobs.arrival import ArrivingBlob
 from hive.blobs.chains import CHAINS, IDLE_SECONDS
 from hive.blobs.meters import Meters
 from hive.blobs.store import BlobStore, Condition, DamagedBlob, NoRoom
@@ -39,7 +39,7 @@ class LocalBlobs:
     ) -> None:
         self.store = store
         self.incoming = Meters()
-        self.arrivals: dict[str, Arrival] = {}
+        self.arrivals: dict[str, ArrivingBlob] = {}
         self._begun: WeakValueDictionary[str, trio.Event] = WeakValueDictionary()
         self._keepers: OrderedDict[str, tuple[Address, float]] = OrderedDict()
         self._on_damage = on_damage
@@ -95,7 +95,7 @@ class LocalBlobs:
             return True
         return False
 
-    def large_arrival(self, digest: str) -> Arrival | None:
+    def large_arrival(self, digest: str) -> ArrivingBlob | None:
         """The blob's arrival, if it is under way and worth serving before it ends."""
         arrival = self.arrivals.get(digest)
         return arrival if arrival and arrival.size >= LARGE_BYTES else None
@@ -105,19 +105,19 @@ class LocalBlobs:
         keeper, since = self._keepers.get(digest, (None, -inf))
         return keeper if trio.current_time() - since < IDLE_SECONDS else None
 
-    async def wait_for_large_arrival(self, digest: str) -> Arrival:
+    async def wait_for_large_arrival(self, digest: str) -> ArrivingBlob:
         while not (arrival := self.large_arrival(digest)):
             await self._begun.setdefault(digest, trio.Event()).wait()
         return arrival
 
     @asynccontextmanager
-    async def arriving(self, digest: str, size: int) -> AsyncIterator[Arrival]:
+    async def arriving(self, digest: str, size: int) -> AsyncIterator[ArrivingBlob]:
         """For the holder of the blob's `receiving` lock. The block must publish it, or raise."""
         try:
             draft = self.store.draft(size)
             try:
                 with self.incoming.measuring(digest, size) as meter:
-                    arrival = self.arrivals[digest] = Arrival(digest, draft, meter)
+                    arrival = self.arrivals[digest] = ArrivingBlob(digest, draft, meter)
                     if (begun := self._begun.pop(digest, None)) is not None:
                         begun.set()
                     try:

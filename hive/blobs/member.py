@@ -5,7 +5,7 @@ from functools import partial
 
 import trio
 
-from hive.blobs.arrival import Arrival
+from hive.blobs.arrival import ArrivingBlob
 from hive.blobs.chains import REPORT_SECONDS, MemberState
 from hive.blobs.connection import BlobConnection, Status, Verb
 from hive.blobs.meters import Meters
@@ -22,7 +22,12 @@ class ChainMember:
     """Receives one blob through one keeper's chain. A change of source loses no bytes."""
 
     def __init__(
-        self, pool: ConnectionPool, incoming: Meters, arrival: Arrival, keeper: Address, port: int
+        self,
+        pool: ConnectionPool,
+        incoming: Meters,
+        arrival: ArrivingBlob,
+        keeper: Address,
+        port: int,
     ) -> None:
         """`port` is where this node listens."""
         self._pool = pool
@@ -108,7 +113,7 @@ class ChainMember:
         return await self._pool.request(self._keeper, ask, connect_within)
 
 
-async def read_rest(arrival: Arrival, connection: BlobConnection) -> None:
+async def read_rest(arrival: ArrivingBlob, connection: BlobConnection) -> None:
     reply = await connection.ask(Verb.READ, arrival.digest, arrival.offset)
     if reply.status is Status.MISSING or reply.size != arrival.size:
         raise HiveError("it had a copy, which has just gone")

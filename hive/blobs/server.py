@@ -6,8 +6,8 @@ from contextlib import AsyncExitStack, suppress
 
 import trio
 
-from hive.blobs.arrival import Arrival
-from hive.blobs.connection import BlobConnection, Request, Status, Verb
+from hive.blobs.arrival import ArrivingBlob
+from hive.blobs.connection import BlobConnection, BlobRequest, Status, Verb
 from hive.blobs.content import CHUNK_SECONDS
 from hive.blobs.keeper import ChainKeeper
 from hive.blobs.local import LARGE_BYTES, LocalBlobs
@@ -65,7 +65,7 @@ class BlobServer:
                 except HiveError as error:
                     await connection.reply(Status.ERROR, text=str(error))
 
-    async def _answer(self, connection: BlobConnection, request: Request) -> None:
+    async def _answer(self, connection: BlobConnection, request: BlobRequest) -> None:
         match request.verb:
             case Verb.FIND:
                 await self._find(connection, request)
@@ -82,8 +82,8 @@ class BlobServer:
             case _:
                 await self._look_for(connection, request)
 
-    async def _look_for(self, connection: BlobConnection, request: Request) -> None:
-        found: bool | Address | Arrival
+    async def _look_for(self, connection: BlobConnection, request: BlobRequest) -> None:
+        found: bool | Address | ArrivingBlob
         async with connection.keeping_alive(request):
             if request.verb is Verb.BEGIN:
                 found = await self._begin(request.digest)
@@ -91,14 +91,14 @@ class BlobServer:
                 found = await self._obtain(request.digest)
             else:
                 found = await self._local.is_sound(request.digest, suspect=True)
-        if isinstance(found, Arrival):
+        if isinstance(found, ArrivingBlob):
             await connection.reply(Status.ARRIVING, found.size)
         elif isinstance(found, Address):
             await connection.reply(Status.ELSEWHERE, text=str(found))
         else:
             await connection.reply(Status.HERE if found else Status.MISSING)
 
-    async def _begin(self, digest: str) -> bool | Address | Arrival:
+    async def _begin(self, digest: str) -> bool | Address | ArrivingBlob:
         """Starts to obtain a blob, and returns as soon as it can be read from here."""
         results: list[bool | Address | HiveError] = []
         waiting = trio.CancelScope()
@@ -118,7 +118,7 @@ class BlobServer:
             raise results[0]
         return results[0]
 
-    async def _find(self, connection: BlobConnection, request: Request) -> None:
+    async def _find(self, connection: BlobConnection, request: BlobRequest) -> None:
         """Tells how best to get a large blob. A small one is simply sent."""
         local, digest = self._local, request.digest
         if arrival := local.large_arrival(digest):
@@ -134,7 +134,7 @@ class BlobServer:
             return await connection.reply(Status.CHAIN, size, str(keeper or ""))
         await self._give_whole(connection, request)
 
-    async def _give_whole(self, connection: BlobConnection, request: Request) -> None:
+    async def _give_whole(self, connection: BlobConnection, request: BlobRequest) -> None:
         if arrival := self._local.arrivals.get(request.digest):
             async with connection.keeping_alive(request):
                 await arrival.ended.wait()
@@ -142,14 +142,14 @@ class BlobServer:
             self._local.report_missing(request.digest)
             await connection.reply(Status.MISSING)
 
-    async def _give_rest(self, connection: BlobConnection, request: Request) -> None:
+    async def _give_rest(self, connection: BlobConnection, request: BlobRequest) -> None:
         if arrival := self._local.arrivals.get(request.digest):
             async with connection.keeping_alive(request):
                 await self._catch_up(arrival, request.number)
         if not await self._give(connection, request, request.number):
             await connection.reply(Status.MISSING)
 
-    async def _catch_up(self, arrival: Arrival, offset: int) -> None:
+    async def _catch_up(self, arrival: ArrivingBlob, offset: int) -> None:
         """An asker that has been moved down a chain may be ahead of this node."""
         seen, since = arrival.offset, trio.current_time()
         while arrival.offset < offset and not arrival.ended.is_set():
@@ -159,7 +159,7 @@ class BlobServer:
                 raise HiveError("its own copy has stopped arriving")
             await trio.sleep(CHUNK_SECONDS)
 
-    async def _give(self, connection: BlobConnection, request: Request, offset: int) -> bool:
+    async def _give(self, connection: BlobConnection, request: BlobRequest, offset: int) -> bool:
         """Sends a file, if there is one, without hashing it: the receiver hashes it anyway."""
         store, digest = self._local.store, request.digest
         async with AsyncExitStack() as held:
@@ -180,7 +180,7 @@ class BlobServer:
                     raise connection.broken(str(error)) from None
         return True
 
-    async def _take(self, connection: BlobConnection, request: Request) -> None:
+    async def _take(self, connection: BlobConnection, request: BlobRequest) -> None:
         local, digest = self._local, request.digest
         async with AsyncExitStack() as held:
             async with connection.keeping_alive(request):

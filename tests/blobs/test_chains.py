@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from hive.blobs.chains import REPORT_SECONDS, SILENT_SECONDS, Chains, MemberState, Report
+from hive.blobs.chains import REPORT_SECONDS, SILENT_SECONDS, Chains, MemberReport, MemberState
 from hive.wire.tasks import Address
 
 RATE = 25e6
@@ -28,7 +28,7 @@ class Model:
         self.moves = 0
 
     def report(self, node, state=MemberState.RECEIVING):
-        report = Report(state, self.offsets.setdefault(node, 0), self.received[node])
+        report = MemberReport(state, self.offsets.setdefault(node, 0), self.received[node])
         self.chains.on_report(self.digest, self.size, node, report, self.now)
         self.moves += self.chains.has_new_source(self.digest, node) and report.offset > 0
         self.sources[node] = self.chains.assign_source(self.digest, node)
