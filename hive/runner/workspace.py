@@ -41,6 +41,16 @@ def remove(path: str) -> None:
         os.rmdir(path)
 
 
+def is_as_placed(status: os.stat_result) -> bool:
+    """Tells an unchanged input from a written file, in the folder of a runner that has died."""
+    return status.st_mtime_ns % 10**9 == _mark_of_placed(status)
+
+
+def _mark_of_placed(status: os.stat_result) -> int:
+    """A part of a second that depends on the inode, since gzip and `cp -p` pass a time on."""
+    return status.st_ino % 9_999_991 * 100 + 100
+
+
 class Original(NamedTuple):
     """A file as a task was given it: where an untouched copy is, and the mode that it had."""
 
@@ -106,7 +116,8 @@ class Workspace:
         if mode is not None:
             os.chmod(path, mode & 0o777 | stat.S_IRUSR)
         # A time in the past, so that a write in this very tick of the clock still shows.
-        os.utime(path, (int(time.time()) - 1,) * 2)
+        placed_at = (int(time.time()) - 2) * 10**9 + _mark_of_placed(os.lstat(path))
+        os.utime(path, ns=(placed_at, placed_at))
         self._placed[path] = _summary(os.lstat(path)), source
         return path
 

@@ -187,7 +187,8 @@ def test_options_that_cannot_work_are_refused(cluster, flags, words):
 )
 def test_the_files_of_a_task_that_is_killed_come_back(shared, project, flags, ending):
     shared.script("in.txt", "input")
-    code = f"import os, time; open('out', 'w').write('x' * 50_000); {ending}"
+    code = "import os, shutil, time; open('out', 'w').write('x' * 50_000)"
+    code += f"; shutil.copy2('in.txt', 'copy'); {ending}"
     words = "--files", "in.txt", "--out-dir", "got", "python", "-c", code, "{}"
     assert shared.run("map", *flags, *words).returncode == 1
-    assert files_in(project / "got") == {"1/out": "x" * 50_000}
+    assert files_in(project / "got") == {"1/out": "x" * 50_000, "1/copy": "input"}

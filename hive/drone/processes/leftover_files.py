@@ -1,6 +1,5 @@
 """Collects the files of a task whose runner has crashed or run out of time, and so could not."""
 
-import hashlib
 import os
 import stat
 from collections.abc import Iterator
@@ -9,7 +8,7 @@ from pathlib import Path
 
 from hive.runner.collecting import FileCollector
 from hive.runner.protocol import WrittenFile
-from hive.runner.workspace import BYTECODE, Change, Original
+from hive.runner.workspace import BYTECODE, Change, Original, is_as_placed
 from tasksupport._blobs import BlobFolder
 
 
@@ -18,7 +17,7 @@ def collect_leftovers(
 ) -> list[WrittenFile]:
     """`bundle` is what the runner's own was copied from, and `cwd` where in it tasks start."""
     root, store, changes = runner_folder / "bundle", BlobFolder(blobs), []
-    for path, status in _written(root, store):
+    for path, status in _written(root):
         source, original = bundle / path.relative_to(root), None
         with suppress(OSError):
             shipped = source.stat()
@@ -31,28 +30,20 @@ def collect_leftovers(
     except OSError as error:
         files = [_left(changes[0].name, f"the drone cannot store it ({error.strerror})")]
     for folder in runner_folder.glob("input-*"):
-        for path, _ in _written(folder, store):
+        for path, _ in _written(folder):
             reason = "it was beside the input of a script that crashed or ran out of time"
             return [*files, _left(str(path.relative_to(folder)), reason)]
     return files
 
 
-def _written(top: Path, store: BlobFolder) -> Iterator[tuple[Path, os.stat_result]]:
+def _written(top: Path) -> Iterator[tuple[Path, os.stat_result]]:
     """All files but the unchanged copies of an item's inputs."""
     for folder, inner, names in os.walk(top):
         inner[:] = (name for name in inner if name != BYTECODE)
         for path in (Path(folder, name) for name in names):
             with suppress(OSError):
-                if not _is_input(path, status := path.lstat(), store):
+                if not is_as_placed(status := path.lstat()):
                     yield path, status
-
-
-def _is_input(path: Path, status: os.stat_result, store: BlobFolder) -> bool:
-    """`Workspace.place` copies it from a blob, and gives it a time in whole seconds."""
-    if status.st_mtime_ns % 10**9 or not stat.S_ISREG(status.st_mode):
-        return False
-    with path.open("rb") as file:
-        return os.path.exists(store.locate(hashlib.file_digest(file, "sha256").hexdigest()))
 
 
 def _left(name: str, reason: str) -> WrittenFile:

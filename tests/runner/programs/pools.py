@@ -126,7 +126,7 @@ def look():
 def check_an_initializer_runs_once_and_its_effects_last():
     global BASE
     generator = random.Random(1)
-    with hive.Executor(initializer=start, initargs=(10, "own")) as pool:
+    with hive.Executor(initializer=start, initargs=(10, "own"), output=False) as pool:
         for _ in range(3):
             lasting = 10, "from the initializer", "the worker's own", "set", "once", 5
             assert call(look, pool=pool) == (*lasting, generator.random())

@@ -94,4 +94,4 @@ def _tally(reused: Counter[str], total: int, why_not: str) -> str:
     text = f"reused {reused.total():,} of {total:,} item{'s' * (total != 1)}"
     if reused:
         return f"{text}, from job{'s' * (len(reused) > 1)} {', '.join(reused)}"
-    return f"{text}: {why_not or 'earlier jobs finished none of them'}"
+    return f"{text}: {why_not or 'earlier jobs have no result for any'}"
