@@ -21,8 +21,14 @@ class InstalledFile(NamedTuple):
     status: os.stat_result
 
 
+def is_metadata(name: str) -> bool:
+    return name.endswith((".dist-info", ".egg-info"))
+
+
 def listed_files(metadata: Path) -> list[str]:
     """What the package says it has installed, as POSIX paths from site-packages."""
+    if not is_metadata(metadata.name):  # it is the module itself
+        return list(_walk(str(metadata.parent), metadata.name))
     with suppress(FileNotFoundError, NotADirectoryError):
         text = (metadata / "RECORD").read_text("utf-8", "surrogateescape")
         with suppress(csv.Error):

@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from hive.errors import ProtocolError
+from hive.packages.files import is_metadata
 from hive.packages.plan import Package, canonical
 from hive.wire.codec import pack, unpack
 
@@ -24,9 +25,7 @@ def metadata_folders(folders: Iterable[str | Path]) -> Iterator[os.DirEntry[str]
     for folder in folders:
         try:
             with os.scandir(folder) as entries:
-                found = [
-                    each for each in entries if each.name.endswith((".dist-info", ".egg-info"))
-                ]
+                found = [each for each in entries if is_metadata(each.name)]
         except OSError:  # Python too skips an entry of its path that it cannot list
             continue
         yield from sorted(found, key=lambda each: each.name)
@@ -44,7 +43,8 @@ def installed_versions(folders: Iterable[str | Path]) -> dict[str, str]:
 def installed_packages(folders: Sequence[Path], python: str, cache: Path) -> tuple[Package, ...]:
     """`python` is the version that uses these folders. An earlier folder hides a later one."""
     entries = list(metadata_folders(folders))
-    state = repr((_FORMAT, python, [(entry.path, _changed_at(entry)) for entry in entries]))
+    paths = [*map(str, folders), *(entry.path for entry in entries)]
+    state = repr((_FORMAT, python, [(path, _changed_at(path)) for path in paths]))
     kept = cache / hashlib.sha256(state.encode()).hexdigest()[:32]
     with suppress(OSError, ProtocolError):
         digest, _, data = kept.read_bytes().partition(b"\n")
@@ -53,15 +53,15 @@ def installed_packages(folders: Sequence[Path], python: str, cache: Path) -> tup
             return found
     from hive.packages.metadata import describe_all
 
-    packages = describe_all([Path(entry.path) for entry in entries], python)
+    packages = describe_all([Path(entry.path) for entry in entries], folders, python)
     with suppress(OSError):  # without the copy, the next job only takes longer to start
         _keep(kept, pack(packages))
     return packages
 
 
-def _changed_at(entry: os.DirEntry[str]) -> int:
+def _changed_at(path: str) -> int:
     with suppress(OSError):
-        return entry.stat().st_ctime_ns
+        return os.stat(path).st_ctime_ns
     return 0
 
 

@@ -4,7 +4,7 @@ import hashlib
 import json
 import sysconfig
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from importlib.metadata import PackageMetadata, PathDistribution
@@ -14,10 +14,11 @@ from pathlib import Path
 from msgspec.structs import replace
 from packaging.requirements import Requirement
 
-from hive.packages.files import listed_files
+from hive.packages.files import is_metadata, listed_files
 from hive.packages.plan import Package, canonical
 
 _ON_EVERY_DRONE = "hive-farm"
+_NEVER_SENT = ("hive", "tasksupport", "sitecustomize", "usercustomize")
 _MODULE_SUFFIXES = (".py", ".pyc", ".so", ".pyd")
 _STRAY_FOLDERS = frozenset({"test", "tests", "doc", "docs", "example", "examples", "scripts"})
 """Unrelated packages install these by mistake, so having one in common means nothing."""
@@ -38,15 +39,23 @@ class _Distribution(PathDistribution):
         return text.partition("\n\n")[0] if text and filename in _METADATA_FILES else text
 
 
-def describe_all(folders: Sequence[Path], python: str) -> tuple[Package, ...]:
+def describe_all(
+    folders: Sequence[Path], sites: Sequence[Path], python: str
+) -> tuple[Package, ...]:
+    """`folders` are the metadata folders in those `sites`."""
     packages: dict[str, Package] = {}
     requirements: dict[str, list[Requirement]] = {}
+    owned = set(_NEVER_SENT)
     for folder in folders:
-        # What an interrupted installer leaves behind is no package, to pip either.
-        with suppress(OSError, ValueError):
+        # importlib.metadata raises all of these for what an interrupted installer leaves behind.
+        with suppress(OSError, ValueError, TypeError, AttributeError):
             package, required = _describe(folder, python)
+            owned.update(_modules(listed_files(folder)) if package.editable else package.modules)
             if package.name not in packages and package.name != _ON_EVERY_DRONE:
                 packages[package.name], requirements[package.name] = package, required
+    for package in _without_metadata(sites, owned, python):
+        if package.name not in packages:
+            packages[package.name], requirements[package.name] = package, []
     graph = _RequirementGraph(requirements, python)
     sharing = _sharing_a_folder(packages.values())
     return tuple(
@@ -72,11 +81,14 @@ def _identity(metadata: PackageMetadata) -> str:
     return hashlib.sha256(repr(words).encode()).hexdigest()[:16]
 
 
-def marker_environment(python: str, extra: str = "") -> dict[str, str]:
-    """How that Python on this machine differs from the running one."""
-    minor = ".".join(python.split(".")[:2])
-    versions = {"python_full_version": python, "implementation_version": python}
-    return {"python_version": minor, "extra": extra, **versions}
+def applies(requirement: Requirement, python: str, extra: str = "") -> bool:
+    """Whether its marker is true for that version of Python on this machine."""
+    environment = {"python_full_version": python, "implementation_version": python, "extra": extra}
+    environment["python_version"] = ".".join(python.split(".")[:2])
+    try:
+        return requirement.marker is None or requirement.marker.evaluate(environment)
+    except ValueError:  # one package too many does no harm
+        return True
 
 
 class _RequirementGraph:
@@ -94,19 +106,12 @@ class _RequirementGraph:
             owner, chosen = pending.pop()
             for requirement in self._requirements[owner]:
                 other = canonical(requirement.name)
-                if other in self._requirements and self._applies(requirement, chosen):
+                if other in self._requirements and applies(requirement, self._python, chosen):
                     found.add(other)
                     extras = {(other, canonical(each)) for each in requirement.extras} - seen
                     seen |= extras
                     pending += extras
         return found - {name}
-
-    def _applies(self, requirement: Requirement, extra: str) -> bool:
-        marker = requirement.marker
-        try:
-            return marker is None or marker.evaluate(marker_environment(self._python, extra))
-        except ValueError:  # sending one package too many does no harm
-            return True
 
 
 def _describe(folder: Path, python: str) -> tuple[Package, list[Requirement]]:
@@ -133,13 +138,32 @@ def _describe(folder: Path, python: str) -> tuple[Package, list[Requirement]]:
         extras=tuple((extra, ()) for extra in extras),
         scripts=tuple(sorted(scripts.items())),
         programs=tuple(sorted(in_bin - scripts.keys())),
-        tags=_tags(distribution, files, python),
+        tags=_tags(distribution.read_text("WHEEL") or "", files, python),
         python=(metadata.get_all("Requires-Python") or [""])[0],
         origin=_origin(distribution, source),
         identity=_identity(metadata),
         editable=editable,
     )
     return package, _parsed(distribution.requires or ())
+
+
+def _without_metadata(sites: Sequence[Path], owned: set[str], python: str) -> Iterator[Package]:
+    """Modules that were copied or linked into site-packages. Each counts as a package."""
+    for site in sites:
+        with suppress(OSError):
+            for path in sorted(site.iterdir()):
+                module = path.name.partition(".")[0]
+                if module not in owned and not module.startswith("_"):
+                    files = [] if is_metadata(path.name) else listed_files(path)
+                    if _modules(files) == (module,):
+                        yield Package(
+                            canonical(module),
+                            "",
+                            str(path),
+                            modules=(module,),
+                            tags=_tags("", files, python),
+                            origin="no installer",
+                        )
 
 
 def _parsed(lines: Iterable[str]) -> list[Requirement]:
@@ -159,9 +183,8 @@ def _modules(files: Iterable[str]) -> tuple[str, ...]:
     return tuple(sorted(filter(str.isidentifier, names)))
 
 
-def _tags(distribution: PathDistribution, files: Iterable[str], python: str) -> tuple[str, ...]:
-    lines = (distribution.read_text("WHEEL") or "").splitlines()
-    if tags := [line[4:].strip() for line in lines if line.startswith("Tag:")]:
+def _tags(wheel: str, files: Iterable[str], python: str) -> tuple[str, ...]:
+    if tags := [line[4:].strip() for line in wheel.splitlines() if line.startswith("Tag:")]:
         return tuple(tags)
     if not any(file.endswith((".so", ".pyd", ".dylib", ".dll")) for file in files):
         return ("py3-none-any",)

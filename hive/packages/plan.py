@@ -39,7 +39,7 @@ class Package(Structure, frozen=True):
     name: str
     version: str
     metadata: str
-    """The path of its .dist-info or .egg-info folder on the client."""
+    """The path of its .dist-info or .egg-info folder on the client, or of a module with none."""
     modules: tuple[str, ...] = ()
     """The top-level names that it makes importable."""
     requires: tuple[str, ...] = ()
@@ -65,7 +65,7 @@ class Package(Structure, frozen=True):
     size: int = 0
 
     def __str__(self) -> str:
-        return f"{self.name} {self.version}"
+        return f"{self.name} {self.version}".rstrip()
 
 
 class Requirements(Structure, frozen=True):

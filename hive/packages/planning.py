@@ -103,7 +103,7 @@ def _read(file: Path) -> "Declared":
 
     if file.name == "uv.lock":
         return read_lock(file)
-    return read_pyproject(file) if file.suffix == ".toml" else read_requirements(file)
+    return read_pyproject(file) if file.suffix.lower() == ".toml" else read_requirements(file)
 
 
 def _project_file(project: Path | None) -> "tuple[Declared | None, str]":
@@ -203,15 +203,11 @@ def _with_lacking(plan: PackagePlan, declared: "Declared | None", problem: str) 
     """Adds what the project declares and the client has not installed."""
     if declared is None:
         return replace(plan, problem=problem)
-    from hive.packages.metadata import marker_environment
+    from hive.packages.metadata import applies
 
-    have, here = {*plan.by_name(), "hive-farm"}, marker_environment(plan.python)
-    lacking = [
-        package
-        for package in declared.packages
-        if canonical(package.name) not in have
-        if package.marker is None or package.marker.evaluate(here)
-    ]
+    have = {*plan.by_name(), "hive-farm"}
+    here = (package for package in declared.packages if applies(package, plan.python))
+    lacking = [package for package in here if canonical(package.name) not in have]
     if not lacking:
         return plan
     try:

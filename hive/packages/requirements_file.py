@@ -50,8 +50,10 @@ class _RequirementsReader:
         self._seen.add(visit)
         if len(self._seen) > MAX_FILES:
             raise InputError(f"{self.declared.file} includes more than {MAX_FILES} other files.")
-        for number, line in _lines(read_text(file)):
+        for number, line in _lines(read_text(file, "replace")):
             where = f"{file}, line {number}"
+            if "\ufffd" in line:  # a comment may be in any encoding
+                raise InputError(f"{where}: this is not UTF-8. Save it as UTF-8.")
             if option := _OPTION.fullmatch(line):
                 name, value = _LONG_NAMES.get(option[1], option[1]), option[2].strip("'\"")
                 self._option(name, value, file, where, constraining)

@@ -44,9 +44,9 @@ def test_a_requirement_is_read_as_pip_reads_it(tmp_path, monkeypatch, line, expe
     assert found.replace("@ ", " @ ").split() == expected.split()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_file_from_windows_is_read(tmp_path, encoding):
-    assert requirements(tmp_path, "a==1\r\nb\r\n", encoding).packages == ("a==1", "b")
+    assert requirements(tmp_path, "a==1  # año\r\nb\r\n", encoding).packages == ("a==1", "b")
 
 
 def test_included_files_hashes_and_indexes_are_kept(tmp_path):

@@ -62,7 +62,7 @@ def test_an_origin_is_given_for_all_that_the_usual_index_did_not_supply(site, re
     assert [package.name for package in read().installed if not package.origin] == ["plain"]
 
 
-def test_a_system_package_without_a_record_is_found_and_leftovers_are_not(site, read):
+def test_a_system_package_without_a_record_is_found_and_so_is_one_with_bad_metadata(site, read):
     (site / "Thing-2.0.egg-info").mkdir()
     (site / "Thing-2.0.egg-info/PKG-INFO").write_text("Name: Thing\nVersion: 2.0\n")
     (site / "Thing-2.0.egg-info/top_level.txt").write_text("thing\n")
@@ -70,7 +70,9 @@ def test_a_system_package_without_a_record_is_found_and_leftovers_are_not(site, 
     (site / "thing/__init__.py").touch()
     (site / "~umpy-1.0.dist-info").mkdir()
     (install(site, "damaged") / "METADATA").write_bytes(b"\xff\0")
-    [thing] = read().installed
+    (install(site, "garbled") / "entry_points.txt").write_text("[console_scripts]\nno equals sign")
+    damaged, garbled, thing = read().installed
+    assert (damaged.modules, garbled.modules) == (("damaged",), ("garbled",))
     assert (str(thing), thing.modules, thing.tags) == ("thing 2.0", ("thing",), ("py3-none-any",))
     assert installed_versions([site])["thing"] == "2.0"
 
@@ -91,6 +93,8 @@ def test_the_kept_list_is_bounded_checked_and_follows_installs(site, read, tmp_p
         file.write_bytes(file.read_bytes().replace(b"1.0", b"7.0"))
     assert {package.version for package in read().installed} == {"1.0"}
     shutil.rmtree(folder)
+    assert [*map(str, read().installed)] == ["a 1.0", "b 1.0", "c"]
+    (site / "c.py").unlink()
     assert len(read().installed) == 2
 
 

@@ -174,7 +174,10 @@ def test_what_a_library_only_tries_to_import_comes_when_it_does(user, site):
     probe = "import importlib.metadata as m; WHO = m.version('Probed')"
     install(site, "probes", files={"probes.py": probe})
     install(site, "probed", "7")
-    assert says(who(user, "tries", "probes")) == "its-need 1.0\n7"
+    install(site, "hopes", files={"hopes.py": OPTIONAL.format("Copied")})
+    (site / "Copied").mkdir()
+    (site / "Copied/__init__.py").write_text("WHO = 'with no metadata'")
+    assert says(who(user, "tries", "probes", "hopes")) == "its-need 1.0\n7\nwith no metadata"
 
 
 def test_a_library_of_the_drones_own_version_is_not_given_the_clients_in_silence(user, site, nodes):

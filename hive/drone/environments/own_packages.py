@@ -48,7 +48,8 @@ class OwnPackages:
 
 def differences(packages: Iterable[Package], versions: Mapping[str, str]) -> list[str]:
     """For each package that is in `versions` at another version: the words for that."""
-    unlike = [each for each in packages if versions.get(each.name) not in (None, "", each.version)]
+    known = (each for each in packages if each.version)
+    unlike = [each for each in known if versions.get(each.name) not in (None, "", each.version)]
     if not unlike:
         return []
     from hive.drone.environments.fit import is_same_version
