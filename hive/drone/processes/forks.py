@@ -40,32 +40,25 @@ class ForkedProcess:
 
 
 class ForkServer:
-    """One server process. Whoever makes it has reserved its first fork."""
+    """One server process, from its start until its last runner has ended."""
 
     def __init__(self) -> None:
         self.refused = False
         """It could not start, or found that its forks would differ from new processes."""
+        self.forks_left = FORKS
         self._control: socket.socket | None = None
-        self._reserved = 1
-        self._waiting = 1
-        self._serving = True
+        self._waiting = 0
         self._started = trio.Event()
         self._changed = trio.Event()
         self._scope = trio.CancelScope()
         self._ended = trio.Event()
 
-    def reserve(self) -> bool:
-        """If True, the caller must go on to call `fork`."""
-        if not self._serving or self._reserved == FORKS:
-            return False
-        self._reserved += 1
-        self._waiting += 1
-        return True
-
     async def fork(
         self, folder: str, variables: dict[str, str], arguments: list[str], fds: list[int]
     ) -> ForkedProcess | None:
         """None if the runner must be started in another way."""
+        self.forks_left -= 1
+        self._waiting += 1
         try:
             await self._started.wait()
             status = self._request(marshal.dumps((folder, variables, arguments), 4), fds)
@@ -98,7 +91,7 @@ class ForkServer:
                 self._control.sendmsg([request], [attached], socket.MSG_NOSIGNAL)
             except OSError:
                 ours.close()
-                self._serving = False
+                self.forks_left = 0
                 return None
         return ours
 
@@ -140,9 +133,9 @@ class ForkServer:
             self._control = control
             self._started.set()
             with trio.move_on_after(SERVING_SECONDS):
-                while self._reserved < FORKS:
+                while self.forks_left:
                     await self._wait_for_change()
-            self._serving = False
+            self.forks_left = 0
             while self._waiting:
                 await self._wait_for_change()
         self._stop_serving()
@@ -152,7 +145,7 @@ class ForkServer:
         self._changed = trio.Event()
 
     def _stop_serving(self) -> None:
-        self._serving, self._control = False, None
+        self.forks_left, self._control = 0, None
         self._started.set()
 
 

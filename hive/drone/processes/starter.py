@@ -17,6 +17,8 @@ _OWN_VARIABLES = (posix.MARK, FOLDER_VARIABLE)
 """They differ from runner to runner, and Python does not need them to start."""
 _NO_RUNNER = 0
 _REFUSALS_KEPT = 32
+_FORKS_DURING_A_START = 8
+"""About as many quick, isolated tasks as end while a server starts."""
 
 _Kind = tuple[Path, frozenset[tuple[str, str]]]
 """An interpreter and its variables. Runners of one kind can be forks of one server."""
@@ -28,8 +30,7 @@ class ProcessStarter:
     def __init__(self, nursery: trio.Nursery, folders: RunnerFolders) -> None:
         self._nursery = nursery
         self._folders = folders
-        self._newest: dict[_Kind, ForkServer] = {}
-        self._servers: set[ForkServer] = set()
+        self._servers: dict[ForkServer, _Kind] = {}
         self._refused: deque[_Kind] = deque(maxlen=_REFUSALS_KEPT)
 
     async def start(
@@ -64,12 +65,13 @@ class ProcessStarter:
             await server.aclose()
 
     def _server(self, kind: _Kind) -> ForkServer:
-        server = self._newest.get(kind)
-        if server is None or not server.reserve():
-            server = self._newest[kind] = ForkServer()
-            self._servers.add(server)
+        """The oldest that can still fork. The next is started in time to take over from it."""
+        usable = [each for each, its in self._servers.items() if each.forks_left and its == kind]
+        if sum(each.forks_left for each in usable) <= _FORKS_DURING_A_START:
+            usable.append(server := ForkServer())
+            self._servers[server] = kind
             self._nursery.start_soon(self._run, server, kind)
-        return server
+        return usable[0]
 
     async def _run(self, server: ForkServer, kind: _Kind) -> None:
         python, variables = kind
@@ -77,9 +79,7 @@ class ProcessStarter:
         try:
             await server.run(self._folders.command(python), env, self._folders.path)
         finally:
-            self._servers.remove(server)
-            if self._newest.get(kind) is server:
-                del self._newest[kind]
+            del self._servers[server]
         if server.refused:
             self._refused.append(kind)
 
