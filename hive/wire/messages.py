@@ -549,6 +549,21 @@ class ValuesUnneeded(Tagged, frozen=True):
     """They have failed or been cancelled, so `hive retry` could still use their values."""
 
 
+class ItemComing(Tagged, frozen=True):
+    """From a client to the job's home: I am about to upload these large blobs of one item."""
+
+    job: JobId
+    blobs: tuple[tuple[Digest, Count], ...]
+    """With their sizes."""
+
+
+class Prefetch(Tagged, frozen=True):
+    """From a job's home to an idle drone: fetch these as they arrive, for a task that will come."""
+
+    job: JobId
+    digests: tuple[Digest, ...]
+
+
 class ResultsComing(Tagged, frozen=True):
     """From a drone to the job's watchers: fetch these from me, while I send them to the holders."""
 
@@ -736,6 +751,8 @@ Message = (
     | CopiesReady
     | HasValues
     | ValuesUnneeded
+    | ItemComing
+    | Prefetch
     | ResultsComing
     | Watch
     | Watching

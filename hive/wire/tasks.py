@@ -226,7 +226,7 @@ class Task(Structure, frozen=True):
     generation: Count = 0
     """That of its root task. It rises when a result is lost, and has to be made again."""
     on_drones: tuple[DroneValue, ...] = ()
-    """Those of its `blobs` that are to be fetched from drones."""
+    """Those of its `blobs` that drones have. A subtask's are fetched from there."""
 
     @property
     def stored_blobs(self) -> tuple[str, ...]:

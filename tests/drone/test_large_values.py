@@ -3,7 +3,7 @@
 import pytest
 
 from hive.wire.messages import Preparing
-from tests.sim.blobs import size_of
+from tests.sim.blobs import blob_name, size_of
 from tests.sim.checker import Checker
 from tests.sim.machines import SimHive
 from tests.sim.programs import Program
@@ -155,3 +155,15 @@ def test_the_user_hears_of_a_long_transfer_to_a_drone_until_it_ends():
     assert hive.run(15, lambda: caller.finished)
     hive.run(10)
     assert [each.drone for each in said] == [drone.core.uplink.name] * 3
+
+
+def test_an_idle_drone_is_chosen_for_each_large_item_and_then_gets_its_task():
+    hive = SimHive(8).grow(2, 4)
+    caller = hive.submit(8, Program(seconds=0.05, blobs=True), chunk=1, pause=0.5)
+    assert hive.run(10, lambda: caller.finished)
+    assert caller.outcomes == {n: n for n in range(8)}
+    items = {d for disk in hive.disks.values() for r in disk.jobs[caller.job] for d in r.blobs}
+    items &= caller.inputs - {blob_name(caller.job.encode())}
+    fetched = [items & node.host.blobs.disk.ever for node in hive.drones.values()]
+    assert sum(map(len, fetched)) == len(items) >= 4
+    assert sum(map(bool, fetched)) >= 3

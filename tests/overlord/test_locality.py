@@ -57,8 +57,12 @@ def test_it_does_not_wait_for_a_drone_that_has_gone():
 def test_it_does_not_wait_behind_more_work_than_the_move_is_worth():
     queue = queue_of(*(task(n, ("a", 50)) for n in range(4)))
     assert wait(queue, "b") == 0.5
-    queue.ended, queue.seconds = 1, 1.0
-    assert wait(queue, "b") < 0
+
+
+def test_it_goes_on_waiting_while_the_nearest_drone_keeps_taking_such_tasks():
+    queue = queue_of(*(task(n, ("a", 50)) for n in range(4)))
+    queue.places.note_waiting("a", 3.0)
+    assert wait(queue, "b") == 3.5
 
 
 def test_a_drone_that_has_fetched_the_value_is_as_good_as_the_one_that_made_it():

@@ -181,6 +181,8 @@ class Drone:
             self.drain()
         elif isinstance(message, m.DroneFound):
             self.intake.drones.on_found(message)
+        elif isinstance(message, m.Prefetch):
+            self.intake.prefetch(message.digests)
         elif isinstance(message, m.CopiesReady):
             self.intake.values.on_ready(message)
         elif isinstance(message, m.CopyValues | m.ValuesUnneeded):

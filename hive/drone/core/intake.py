@@ -22,6 +22,9 @@ FETCH_TRIES = 3
 SHARED_CHECK_SECONDS = 0.25
 """The blobs that all of a job's tasks share are looked for this often at most. Whatever reads one
 checks it again, so this only saves looking at each file for each quick task."""
+FIRST_PREFETCH_SECONDS = 0.01
+LAST_PREFETCH_SECONDS = 0.25
+"""The pauses before each try to fetch a blob that is about to be uploaded."""
 SAMPLED_TASKS = 8
 """Of each loan, for an estimate of how much a task weighs."""
 
@@ -69,13 +72,27 @@ class Intake:
         job.fetching += len(new)
         parents = dict.fromkeys(task.asker for task in tasks if task.asker and task.blobs)
         fetch = partial(self._fetcher.fetch, sorted(digests), admit, list(parents))
-        if readers := [task for task in tasks if task.on_drones]:
+        if readers := [task for task in tasks if task.on_drones and not task.is_root]:
             for task in readers:
                 self._context.values.add_fetched(job.id, task, task.on_drones)
             self.values.fetch(job.id, [v for task in readers for v in task.on_drones], fetch)
         else:
             fetch()
         notice.begin()
+
+    def prefetch(self, digests: Sequence[str], pause: float = FIRST_PREFETCH_SECONDS) -> None:
+        """Its upload may not have begun. What this does not get is fetched when its task comes."""
+        context = self._context
+
+        def fetch() -> None:
+            if context.uplink.address and not context.draining:
+                context.blobs.fetch(digests, [context.uplink.address], fetched)
+
+        def fetched(failure: TransferFailure | None) -> None:
+            if failure and failure.kind == "lost" and pause < LAST_PREFETCH_SECONDS:
+                self.prefetch(failure.digests, 2 * pause)
+
+        context.world.later(pause, fetch)
 
     def fetch_for_parent(self, number: int, digest: str, then: AfterTransfer) -> bool:
         """Gets a subtask's result that a runner is about to read. False if it is no such blob.

@@ -104,17 +104,21 @@ class OwnValues:
         """
         if task.is_root or task.copy or task.resumed or self._draining:
             return outcome
-        seconds = outcome.seconds + sum(value.seconds for value in task.on_drones)
+        sizes = dict(self._large(outcome.blobs))
+        if not sizes:
+            return outcome
+        decisions.note_tasks(job, [task.id], "its result stays on this drone")
+        total = sum(sizes.values())
+        seconds = outcome.seconds + _seconds_for_inputs(task, total)
+        sending = HOLDERS * total / limits.LINK_BYTES_PER_SECOND
         staying = []
-        for digest, size in self._large(outcome.blobs):
-            sending = HOLDERS * size / limits.LINK_BYTES_PER_SECOND
+        for digest, size in sizes.items():
             self._add(job, task, digest, _Value(size, only_here=True))
             if costly := seconds > sending:
                 copy = partial(self._copy_if_needed, job, root_index(task.id), digest)
                 self._world.later(COPY_DELAY_SECONDS * sending / seconds, copy)
-            staying.append(DroneValue(digest, size, self._uplink.name, 0.0 if costly else seconds))
-        if staying:
-            decisions.note_tasks(job, [task.id], "its result stays on this drone")
+            share = 0.0 if costly else seconds * size / total
+            staying.append(DroneValue(digest, size, self._uplink.name, share))
         return replace(outcome, on_drones=tuple(staying))
 
     def add_argument(self, job: str, parent: Task, digest: str) -> DroneValue | None:
@@ -232,6 +236,13 @@ class OwnValues:
                 self._uplink.send(m.HasValues(job, roots))
         if self._jobs:
             self._ask_later()
+
+
+def _seconds_for_inputs(task: Task, result_bytes: int) -> float:
+    """A result that is only a part of its inputs is charged that part of their cost."""
+    input_bytes = sum(value.size for value in task.on_drones)
+    seconds = sum(value.seconds for value in task.on_drones)
+    return seconds * result_bytes / max(result_bytes, input_bytes)
 
 
 def is_given_up(unknown_since: float | None, now: float, draining: bool) -> bool:

@@ -98,7 +98,14 @@ class Home:
                         self._context.tell(watcher, message)
             case m.HasValues():
                 self._tell_unneeded(route, Ranges(message.roots))
-            case m.Publish() | m.Unpublish() | m.Withdraw() | m.AskVerdict() | m.AskCopies():
+            case (
+                m.Publish()
+                | m.Unpublish()
+                | m.Withdraw()
+                | m.AskVerdict()
+                | m.AskCopies()
+                | m.ItemComing()
+            ):
                 self._tell_role(route, message)
             case _:
                 assert_never(message)

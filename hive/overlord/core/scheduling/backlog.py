@@ -10,6 +10,7 @@ from hive.overlord.core.context import OverlordContext
 from hive.overlord.core.replication.job_state import JobState
 from hive.overlord.core.scheduling.job_queue import JobQueue
 from hive.overlord.core.scheduling.lender import Lender
+from hive.overlord.core.scheduling.prefetching import Prefetching
 from hive.wire.codec import unpack
 from hive.wire.ranges import Ranges
 from hive.wire.records import Item, Items, Record
@@ -32,8 +33,14 @@ class Backlog:
     """The root tasks that have not ended and are not in the queue yet."""
 
     def __init__(
-        self, context: OverlordContext, state: JobState, queue: JobQueue, lender: Lender
+        self,
+        context: OverlordContext,
+        state: JobState,
+        queue: JobQueue,
+        lender: Lender,
+        prefetching: Prefetching,
     ) -> None:
+        self._prefetching = prefetching
         self._context = context
         self._state = state
         self._queue = queue
@@ -112,6 +119,8 @@ class Backlog:
                 Task(root_id(index), pickle.dumps((base + index * step,), _PICKLE_PROTOCOL))
                 for index in indexes
             )
+        if self._prefetching.expected:
+            tasks = (self._prefetching.mark(task) for task in tasks)
         if generations := self._state.generations:
             tasks = (
                 _in_generation(task, generations.get(root_index(task.id), 0)) for task in tasks

@@ -9,6 +9,7 @@ from hive.overlord.core.scheduling.backlog import Backlog
 from hive.overlord.core.scheduling.blame import Blame
 from hive.overlord.core.scheduling.job_queue import JobQueue, QueueEntry
 from hive.overlord.core.scheduling.lender import Lender
+from hive.overlord.core.scheduling.prefetching import Prefetching
 from hive.overlord.core.scheduling.published import PublishedSubtasks
 from hive.overlord.core.scheduling.takers import Borrower, Taker
 from hive.overlord.core.scheduling.value_copies import ValueCopies
@@ -22,6 +23,7 @@ from hive.wire.messages import (
     ClaimedElsewhere,
     Consume,
     CopiesReady,
+    ItemComing,
     Publish,
     Return,
     Stop,
@@ -34,7 +36,7 @@ from hive.wire.tasks import Task, root_id
 from hive.wire.world import Action
 
 FromBorrower = Borrow | Claim | Consume | Return
-ForRole = Publish | Unpublish | Withdraw | AskVerdict | AskCopies
+ForRole = Publish | Unpublish | Withdraw | AskVerdict | AskCopies | ItemComing
 
 
 class HomeRole:
@@ -52,7 +54,8 @@ class HomeRole:
         state = replica.state
         self.queue = queue
         self.blame = Blame(context, replica, queue)
-        self.backlog = Backlog(context, state, queue, lender)
+        self._prefetching = Prefetching(context, lender, queue)
+        self.backlog = Backlog(context, state, queue, lender, self._prefetching)
         self._copies = ValueCopies(context, queue.job)
         self.subtasks = PublishedSubtasks(context, lender, queue, state, self._copies)
         self._context = context
@@ -102,6 +105,8 @@ class HomeRole:
                 self._withdrawals.add(message.tasks)
             case AskVerdict():
                 self.blame.on_question(route, message)
+            case ItemComing():
+                self._prefetching.on_coming(message)
             case AskCopies():
                 ready = CopiesReady(message.job, message.request)
                 self._copies.request(message.values, lambda: self._context.tell(route, ready))

@@ -98,10 +98,6 @@ class JobQueue:
         """Lowest first: by priority, then the job that has least out, then longest unserved."""
         return -self.job_round.spec.priority, sum(map(len, self.loans.values())), self.served
 
-    @property
-    def mean_seconds(self) -> float:
-        return self.seconds / max(1, self.ended)
-
     def fits(self, offer: Offer, demand: Demand) -> bool:
         return offer.meets(demand) and self.job_round.spec.python_on(offer) is not None
 
@@ -141,7 +137,9 @@ class JobQueue:
         lane = self.lanes.setdefault(self._root_kind, OrderedDict())
         entries = self.entries
         for task in roots:
-            if task.id not in entries:
+            if task.on_drones:
+                self.queue_first([self.enter(task)])
+            elif task.id not in entries:
                 entry = entries[task.id] = lane[task.id] = QueueEntry(task)
                 entry.lane = lane
 

@@ -267,7 +267,10 @@ class Lender:
             offers += [(borrower.name, list(self._offers_of(borrower))) for borrower in borrowers]
             return {name for name, own in offers if any(queue.fits(o, kind.demand) for o in own)}
 
-        tasks = queue.take(kind, most, taker, self._context.world.now(), rivals)
+        now = self._context.world.now()
+        tasks = queue.take(kind, most, taker, now, rivals)
+        if tasks and kind.nearest and taker.asks_for(kind.nearest):
+            queue.places.note_waiting(kind.nearest, now)
         return self._note_grant(taker, queue, tasks)
 
     def _note_grant(self, taker: Taker, queue: JobQueue, tasks: list[Task]) -> int:

@@ -1,6 +1,7 @@
 """Keeps a task for the drone that has most of its data, until waiting costs more than moving."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from math import inf
 
 from hive.overlord.core.scheduling.job_queue import JobQueue, TaskKind
 from hive.overlord.core.scheduling.takers import RegisteredDrone
@@ -28,8 +29,8 @@ def seconds_to_wait(
         return to_move  # that one is about to take it
     if not any(name == kind.nearest and queue.fits(o, kind.demand) for name, o in workers):
         return 0.0
-    # The last of these tasks would wait for all the others. Each is taken to last as long as the
-    # job's tasks do on average, or as long as the first has waited already.
-    others = len(lane) - 1
-    patience = min(to_move - others * queue.mean_seconds, to_move / (1 + others))
-    return next(reversed(lane.values())).since + patience - now
+    # The last of these tasks would wait for all the others. Each is reckoned to last for as long
+    # as the nearest drone has now gone without taking one.
+    oldest = next(reversed(lane.values()))
+    since = max(oldest.since, queue.places.waiting_since.get(kind.nearest, -inf))
+    return since + to_move / len(lane) - now

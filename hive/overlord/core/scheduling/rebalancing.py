@@ -74,7 +74,7 @@ def lend_stragglers(
     idle: list[IdleTaker], queue: JobQueue, now: float
 ) -> Iterator[tuple[Taker, Task]]:
     """Lends each task that lags to a second taker too, for `--speculate`."""
-    patience = max(STRAGGLER_SECONDS, STRAGGLER_FACTOR * queue.mean_seconds)
+    patience = max(STRAGGLER_SECONDS, STRAGGLER_FACTOR * queue.seconds / max(1, queue.ended))
     lent_once = (entry for entry in queue.entries.values() if len(entry.takers) == 1)
     for entry in islice(lent_once, STRAGGLERS_CHECKED):
         demand = queue.demand(entry.task)

@@ -25,6 +25,10 @@ class Taker:
         """It has been sent a Recall, and has not answered yet."""
         self.lost = False
 
+    def asks_for(self, drone: str) -> bool:
+        """Whether it is that drone, or wants tasks on its behalf."""
+        return drone == self.name
+
     def loss_counts_against(self, job: str, task: Task) -> bool:
         """Whether the loss of this taker counts against the task."""
         return False
@@ -89,6 +93,9 @@ class Borrower(Taker):
     @property
     def sits_out(self) -> bool:
         return self.request is not None and self.request.sitting_out
+
+    def asks_for(self, drone: str) -> bool:
+        return self.request is not None and drone in self.request.idle_drones
 
     def on_request(self, request: Consume) -> None:
         self.request = request

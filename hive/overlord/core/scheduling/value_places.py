@@ -28,7 +28,12 @@ class ValuePlaces:
     """Knows which takers have fetched which of a job's values, by the tasks they were lent."""
 
     def __init__(self) -> None:
+        self.waiting_since: dict[str, float] = {}
+        """By drone: the tasks that are kept for it count their wait from no earlier than this."""
         self._fetched: OrderedDict[tuple[str, str], None] = OrderedDict()
+
+    def note_waiting(self, drone: str, since: float) -> None:
+        self.waiting_since[drone] = since
 
     def note_loan(self, taker: str, task: Task) -> None:
         for value in task.on_drones:

@@ -1,0 +1,56 @@
+"""At a job's home: has an idle drone fetch a large item while the client is still uploading it.
+
+The item's task is then kept for that drone, as one is for the drone that made its data.
+"""
+
+from collections.abc import Iterator
+
+from msgspec.structs import replace
+
+from hive.overlord.core.context import OverlordContext
+from hive.overlord.core.scheduling import rebalancing
+from hive.overlord.core.scheduling.job_queue import JobQueue
+from hive.overlord.core.scheduling.lender import Lender
+from hive.wire import decisions
+from hive.wire.messages import ItemComing, Prefetch
+from hive.wire.tasks import DroneValue, Task
+
+EXPECTED_BLOBS = 256
+"""A client uploads one item at a time, so more than a few are left only by broken uploads."""
+
+
+class Prefetching:
+    """Chooses the drones, and remembers each choice until the item's task is queued."""
+
+    def __init__(self, context: OverlordContext, lender: Lender, queue: JobQueue) -> None:
+        self.expected: dict[str, DroneValue] = {}
+        self._context = context
+        self._lender = lender
+        self._queue = queue
+        self._last = ""
+
+    def on_coming(self, coming: ItemComing) -> None:
+        """The drones take turns, since the one chosen last may not have been lent its task yet."""
+        drones = sorted(self._idle_drones(), key=lambda name: (name <= self._last, name))
+        if drones and (found := self._context.find_drone(drone := drones[0])):
+            self._last = drone
+            decisions.note(coming.job, "%s fetches an item while it is being uploaded", drone)
+            self._context.tell(found[0], Prefetch(coming.job, tuple(dict(coming.blobs))))
+            self.expected.update((d, DroneValue(d, size, drone)) for d, size in coming.blobs)
+            while len(self.expected) > EXPECTED_BLOBS:
+                del self.expected[next(iter(self.expected))]
+
+    def mark(self, task: Task) -> Task:
+        values = tuple(self.expected.pop(d) for d in task.blobs if d in self.expected)
+        for value in values:
+            self._queue.places.note_waiting(value.drone, self._context.world.now())
+        return replace(task, on_drones=values) if values else task
+
+    def _idle_drones(self) -> Iterator[str]:
+        queue = self._queue
+        demand = queue.job_round.spec.options.demand
+        able = {name for name, offer in self._context.all_workers() if queue.fits(offer, demand)}
+        own = rebalancing.idle_drones(self._lender.drones.values(), queue.job)
+        yield from able.intersection(drone.name for drone in own)
+        for borrower in queue.borrowers.values():
+            yield from able.intersection(borrower.request.idle_drones if borrower.request else ())
