@@ -3,6 +3,7 @@
 import glob
 import os
 import re
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from fnmatch import fnmatchcase
@@ -26,6 +27,8 @@ MAX_GUESSED_BYTES = 256 * MIB
 _MAX_WATCHED = 64
 """Names of files that do not exist yet. A pool looks at each of them again for every call."""
 _FILE_NAME = re.compile(r"[\w./ -]+\.[A-Za-z]\w{0,7}")
+_PLAIN = "\2"
+"""Texts that sort before this start with HERE or UNKNOWN."""
 _STEM = re.compile(r"[^\W_]{2}|\.[^\W_]")
 
 Entries = Iterable[tuple[PlacedPath, bool]]
@@ -71,6 +74,7 @@ class DataFiles:
         self._done: set[tuple[object, ...]] = set()
         self._bases: dict[PlacedPath, None] = {}
         """Folders that are named but do not ship whole. A bare name may mean a file in them."""
+        self._tried: dict[Use, set[str]] = defaultdict(set)
         self._tails: set[str] = set()
 
     def add_argument(self, text: str, folder: PlacedPath | None = None) -> bool:
@@ -97,18 +101,31 @@ class DataFiles:
     def add_references(self, paths: PathReferences, folder: PlacedPath) -> None:
         """`folder` is that of the file whose code names them."""
         for name, texts in paths.items():
-            use = Use(name)
-            for text in texts if use is not Use.COMMAND else ():
+            if (use := Use(name)) is Use.COMMAND:
+                continue
+            for text in [text for text in texts if text < _PLAIN]:
                 if text[0] == HERE:
                     self._add(folder, f".{text[1:]}", use, True)
                 elif text.startswith(f"{UNKNOWN}/"):
                     self._add_tail(text[2:], use, folder)
-                elif self._working:
-                    if self._add(self._working, text, use, False):
-                        self.used_working = True
-                    if use in (Use.MENTION, Use.READ) and UNKNOWN not in text:
-                        self._tails.add(text)
-                        self._add(folder, text, Use.MENTION, False, watch=False)
+            if self._working:
+                self._add_relative(texts, use, self._working, folder)
+
+    def _add_relative(
+        self, texts: list[str], use: Use, working: PlacedPath, folder: PlacedPath
+    ) -> None:
+        """Most strings are no paths, and a large project has very many, so this must be quick."""
+        new = set(texts) - self._tried[use]
+        self._tried[use] |= new
+        for text in sorted(new):
+            if not text.startswith((HERE, f"{UNKNOWN}/")):
+                self.used_working |= self._add(working, text, use, False)
+        if use in (Use.MENTION, Use.READ):
+            # The code may join it to its own folder in some way that is not understood.
+            self._tails.update(text for text in new if text >= _PLAIN and UNKNOWN not in text)
+            beside = self._listing(folder.source)
+            for text in [text for text in texts if text.partition("/")[0] in beside]:
+                self._add(folder, text, Use.MENTION, False, watch=False)
 
     def add_package_data(self, package: PlacedPath) -> None:
         entries = self._contents.walk(package, self._rules.package.keep)
@@ -135,7 +152,7 @@ class DataFiles:
         """`sure` says that the text is a path. Returns whether anything has that name."""
         first = text.partition("/")[0]
         is_pattern = UNKNOWN in text or use is Use.LIST or "*." in text
-        if not (is_pattern or first in (".", "..") or first in self._listing(start.source)):
+        if not (is_pattern or first in self._listing(start.source)):
             if watch and self._watches_left and use is Use.READ:
                 self._watch_for(start, text)
             return False
@@ -315,7 +332,7 @@ class DataFiles:
         if folder not in self._listings:
             self._listings[folder] = frozenset()
             with suppress(OSError):
-                self._listings[folder] = frozenset(os.listdir(folder))
+                self._listings[folder] = frozenset([*os.listdir(folder), ".", ".."])
         return self._listings[folder]
 
 

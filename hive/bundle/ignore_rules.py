@@ -2,11 +2,11 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from hashlib import sha256
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 from hive.bundle.contents import is_within, name_under
 from hive.bundle.memo import BuildMemo
@@ -15,6 +15,8 @@ from hive.bundle.snapshot import FileSnapshot
 
 if TYPE_CHECKING:
     from pathspec import Pattern
+
+T = TypeVar("T")
 
 GIT, HIVE = ".gitignore", ".hiveignore"
 _RESULTS = "hive-out/"
@@ -73,12 +75,7 @@ class IgnoreRules:
         def find_ignored() -> list[str]:
             return [name for name in names if self._is_ignored(files, folder, name)]
 
-        if files and self._memo:
-            key = f"{self._names} {self._hidden_files} {folder}"
-            stamp = sha256(ascii((files, names)).encode()).hexdigest()[:32]
-            ignored = set(self._memo.get(key, stamp, find_ignored))
-        else:
-            ignored = set(find_ignored())
+        ignored = set(self._remembered(f"in {folder}", files, names, find_ignored))
         return [name for name in names if name not in ignored and not _leads_home(folder, name)]
 
     def excludes(self, path: str) -> bool:
@@ -86,12 +83,23 @@ class IgnoreRules:
         folder, name = os.path.split(path)
         name += "/" * os.path.isdir(path)
         while name.strip("/"):
-            if _first_verdict(self._files_for(folder), folder, name):
+            files = self._files_for(folder)
+            judge = partial(_first_verdict, files, folder, name)
+            if self._remembered(f"at {folder}/{name}", files, [], judge):
                 return True
             if folder == self._project:
                 break
             folder, name = os.path.dirname(folder), os.path.basename(folder) + "/"
         return False
+
+    def _remembered(
+        self, question: str, files: list[_IgnoreFile], names: list[str], work_out: Callable[[], T]
+    ) -> T:
+        if not (files and self._memo):
+            return work_out()
+        stamp = sha256(ascii((files, names)).encode()).hexdigest()[:32]
+        key = f"{self._names} {self._hidden_files} {question}"
+        return cast("T", self._memo.get(key, stamp, work_out))
 
     def _is_ignored(self, files: list[_IgnoreFile], folder: str, name: str) -> bool:
         if not self._stays_by_default(name):

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from enum import StrEnum, auto
 
-from hive.bundle.scope import HERE, UNKNOWN, Scope, joined, variable
+from hive.bundle.scope import HERE, UNKNOWN, Scope, children, joined, variable
 
 
 class Use(StrEnum):
@@ -99,7 +99,7 @@ class _PathFinder:
         )
 
     def _push(self, nodes: Iterable[ast.AST], context: _Context, is_part: bool = False) -> None:
-        self._pending += ((node, context, is_part) for node in nodes)
+        self._pending += [(node, context, is_part) for node in nodes]
 
     def _step(self, node: ast.AST, context: _Context, is_part: bool) -> None:
         """`is_part` says that the node is a piece of a path that has been noted whole."""
@@ -114,7 +114,7 @@ class _PathFinder:
             case ast.JoinedStr() | ast.BinOp(_, ast.Div() | ast.Add() | ast.Mod()):
                 if not is_part:
                     self._note(node, context)
-                self._push(ast.iter_child_nodes(node), context, True)
+                self._push(children(node), context, True)
             case ast.FormattedValue(value):
                 self._push([value], context, True)
             case ast.Assign([target], value) | ast.AnnAssign(target, _, ast.expr() as value):
@@ -131,12 +131,12 @@ class _PathFinder:
                 self._push([table], context, is_part)
                 self._push([index], None)
             case ast.Compare() | ast.Expr() | ast.Assert() | ast.Raise():
-                self._push(ast.iter_child_nodes(node), None)
+                self._push(children(node), None)
             case ast.Dict(keys, values):
                 self._push(values, Use.MENTION)
                 self._push((key for key in keys if key and _has_suffix(key)), Use.MENTION)
             case _:
-                self._push(ast.iter_child_nodes(node), Use.MENTION)
+                self._push(children(node), Use.MENTION)
 
     def _step_into_variable(
         self, node: ast.Name | ast.Attribute, context: _Context, is_part: bool

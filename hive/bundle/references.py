@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from hive.bundle.path_references import PathReferences, mentioned, paths_in
-from hive.bundle.scope import UNKNOWN, Scope
+from hive.bundle.scope import UNKNOWN, Scope, children
 
 _SPAWNERS = {"tasksupport.spawn", "tasksupport.map"}
 _IMPORTERS = {"importlib.import_module", "__import__", "tasksupport.import_", "tasksupport.import"}
@@ -102,7 +102,7 @@ def _nodes_that_run(tree: ast.AST) -> Iterator[ast.AST]:
             case ast.If(ast.Name("TYPE_CHECKING") | ast.Attribute(_, "TYPE_CHECKING"), _, other):
                 nodes += other
             case _:
-                nodes += ast.iter_child_nodes(node)
+                nodes += children(node)
 
 
 def _note_call(call: ast.Call, scope: Scope, nodes: list[ast.AST], found: References) -> None:

@@ -191,6 +191,18 @@ class Scope:
         return list(dict.fromkeys(text for node in nodes for text in self.texts(node))) or [UNKNOWN]
 
 
+def children(node: ast.AST) -> list[ast.AST]:
+    """As `ast.iter_child_nodes`, without operators and the like, and twice as quick."""
+    found = []
+    for name in node._fields:
+        value = getattr(node, name, None)
+        if type(value) is list:
+            found += [each for each in value if isinstance(each, ast.AST)]
+        elif isinstance(value, ast.AST) and value._fields:
+            found.append(value)
+    return found
+
+
 def variable(node: ast.AST) -> str:
     """The key in `Scope.assigned` of a name or an attribute. Empty for anything else."""
     if isinstance(node, ast.Name):

@@ -1,8 +1,10 @@
 """The folders in which the client's Python looks for modules, and which of them are the user's."""
 
 import os
+import re
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property
 from importlib.machinery import all_suffixes
 
@@ -29,6 +31,7 @@ class SearchPath:
     ) -> None:
         """`first` and `last` go around the client's own sys.path."""
         self._sites = [str(folder) for folder in client.site_folders]
+        self._names: dict[str, set[str]] = {}
         early, late = list(first), list[PlacedPath]()
         entries = early
         for entry in map(str, client.path):
@@ -39,6 +42,21 @@ class SearchPath:
         self.early = [root for root in dict.fromkeys(early) if root.name not in INSTALL_FOLDERS]
         self.late = [root for root in dict.fromkeys([*late, *last]) if root not in self.early]
         """An editable install's folder is one. These cannot hide an installed package."""
+
+    def has_regular(self, root: str, name: str) -> bool:
+        """Whether that folder or zip has a module or a regular package of that name."""
+        if name not in self._names_in(root):
+            return False
+        path = f"{root}/{name}"
+        return os.path.isfile(root) or bool(package_file(path) or module_file(path))
+
+    def has_folder(self, root: str, name: str) -> bool:
+        return name in self._names_in(root) and os.path.isdir(f"{root}/{name}")
+
+    def _names_in(self, root: str) -> set[str]:
+        if root not in self._names:
+            self._names[root] = {re.split("[./]", name)[0] for name in _listing(root)}
+        return self._names[root]
 
     def is_installed(self, name: str) -> bool:
         """Whether Python or site-packages has a module or a regular package of that name."""
@@ -99,6 +117,18 @@ def place_module(name: str, file: str, working: str) -> tuple[PlacedPath, Placed
         return None
     root = os.path.join(working, EXTRAS)  # its file or its folder has some other name
     return PlacedPath.at(root), PlacedPath(file, f"{os.path.join(root, *parts)}.{suffix}")
+
+
+def _listing(root: str) -> list[str]:
+    """As for Python, an entry of sys.path that cannot be read holds nothing."""
+    with suppress(OSError):
+        if not os.path.isfile(root):
+            return os.listdir(root)
+        import zipfile
+
+        with suppress(zipfile.BadZipFile), zipfile.ZipFile(root) as archive:
+            return archive.namelist()
+    return []
 
 
 def _is_standard_library(entry: str) -> bool:

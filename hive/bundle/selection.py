@@ -250,6 +250,8 @@ class Selection:
     def _follow_whole_project(self) -> None:
         """A tool such as pytest, or an import by a computed name, may reach any module."""
         for module in self._project_modules:
+            if module.source in self.walker.visited:
+                continue
             folders = name_under(self._shipped(), module.source).split("/")[:-1]
             if self._runs_a_tool or not {"tests", "test", "docs", "doc"}.intersection(folders):
                 self.walker.add_module(module, (module.parent,))
@@ -278,7 +280,7 @@ class Selection:
             if install.metadata not in self._metadata and (
                 install.name in asked
                 or install.source == self.named.shipped_project
-                or self.walker.has_modules_of(install.source)
+                or any(is_within(file, install.source) for file in self.walker.visited)
             ):
                 place = os.path.join(extras, os.path.basename(install.metadata))
                 self._add_distribution(PlacedPath(install.metadata, place))

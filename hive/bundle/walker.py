@@ -6,11 +6,10 @@ import os
 import sys
 from collections import deque
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
 
 from hive.bundle import scanning
-from hive.bundle.contents import BundleContents, PlacedPath, is_within
+from hive.bundle.contents import BundleContents, PlacedPath
 from hive.bundle.header import ScriptHeader, read_header
 from hive.bundle.memo import BuildMemo
 from hive.bundle.path_references import PathReferences
@@ -42,6 +41,8 @@ class DependencyWalker:
         """Top-level names that are imported, and are neither the user's own nor Python's."""
         self.own: set[str] = set()
         """Top-level names that are imported, and have shipped."""
+        self.visited: set[str] = set()
+        """The files whose references are followed."""
         self.used_roots: dict[PlacedPath, None] = {}
         self.distributions: set[str] = set()
         self.computes_imports = False
@@ -91,7 +92,7 @@ class DependencyWalker:
         self._queue(file, (file.parent,), is_script=False)
 
     def add_import(self, module: str, first: Folders = ()) -> None:
-        self._follow_import(module, self._working, first)
+        self._follow_import(module, self._working, self._unless_usual(first))
 
     def add_own(self, name: str) -> None:
         """For a top-level name that has shipped by some other way than an import."""
@@ -103,9 +104,6 @@ class DependencyWalker:
     def queued(self) -> int:
         """How many files have been given to it so far."""
         return len(self._seen)
-
-    def has_modules_of(self, folder: str) -> bool:
-        return any(is_within(file.source, folder) for file, _, _ in self._seen)
 
     def add_references(
         self, found: References, folder: PlacedPath, first: Folders = (), script: str = ""
@@ -143,11 +141,14 @@ class DependencyWalker:
         return scanning.read_source(file.source) if made is None else made
 
     def _queue(self, file: PlacedPath, first: Folders, is_script: bool) -> None:
-        if first and (first[0] in self._search.early[:1] or first[0].name in INSTALL_FOLDERS):
-            first = ()
-        if (visit := (file, first, is_script)) not in self._seen:
+        if (visit := (file, self._unless_usual(first), is_script)) not in self._seen:
             self._seen.add(visit)
+            self.visited.add(file.source)
             self._pending.append(visit)
+
+    def _unless_usual(self, first: Folders) -> Folders:
+        usual = first and (first[0] in self._search.early[:1] or first[0].name in INSTALL_FOLDERS)
+        return () if usual else first
 
     def _add_search_folder(self, text: str, folder: PlacedPath) -> None:
         """The code adds it on the drone too, so its modules need only be in their places."""
@@ -179,8 +180,8 @@ class DependencyWalker:
         search, parts = self._search, module.split(".")
         name, installed = parts[0], search.is_installed(parts[0])
         roots = [*first, *search.early, *self._added, *(() if installed else search.late)]
-        regular = next((root for root in roots if _has_regular(root.source, name)), None)
-        portions = [root for root in roots if os.path.isdir(f"{root.source}/{name}")]
+        regular = next((root for root in roots if search.has_regular(root.source, name)), None)
+        portions = [root for root in roots if search.has_folder(root.source, name)]
         if regular or installed:
             self._settled.add((name, first))
         elif sure:
@@ -259,15 +260,6 @@ class DependencyWalker:
                 f"{script}, line {line}: the subtask script {name!r} is not in "
                 f"{os.path.dirname(script)}. Correct its name, or ship it with --dep."
             )
-
-
-def _has_regular(root: str, name: str) -> bool:
-    if os.path.isfile(root):
-        import zipfile
-
-        with suppress(zipfile.BadZipFile), zipfile.ZipFile(root) as archive:
-            return any(each.startswith((f"{name}/", f"{name}.py")) for each in archive.namelist())
-    return bool(package_file(f"{root}/{name}") or module_file(f"{root}/{name}"))
 
 
 def _holds_modules(folder: str) -> bool:
