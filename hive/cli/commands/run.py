@@ -2,8 +2,7 @@
 
 import shutil
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from queue import SimpleQueue
 from typing import TYPE_CHECKING
 
@@ -32,8 +31,6 @@ from tasksupport._values import dump
 if TYPE_CHECKING:  # `hive run` does not pay for importing the readers of inputs
     from hive.cli.commands.sources import ItemSource
 
-_SLOW_SECONDS = 3.0
-
 
 def start(
     words: list[str],
@@ -58,8 +55,7 @@ def start(
         results = submission.set_aside_results()
         # First, so that a mistake in the script is told before any hive is looked for.
         form = read_form(words, shell, source, options, terminal)
-        with _saying_if_slow(terminal):
-            bundle = form.build(staging.path, results)
+        bundle = form.build(staging.path, results)
         for notice in bundle.notices:
             terminal.error(notice)
         with Session(network.resolve(), choice, terminal.show, embedded.slots) as session:
@@ -82,17 +78,6 @@ def start(
                     return _feed_and_follow(job, events, source, terminal, saver, keep)
             except BaseException as error:
                 return leave_job(job, terminal, error)
-
-
-@contextmanager
-def _saying_if_slow(terminal: Terminal) -> Iterator[None]:
-    text = "reading the files to ship; the next time, only those that have changed are read"
-    timer = threading.Timer(_SLOW_SECONDS, terminal.info, [text])
-    timer.start()
-    try:
-        yield
-    finally:
-        timer.cancel()
 
 
 def _detach(job: RemoteJob, source: "ItemSource | None", terminal: Terminal) -> int:
