@@ -23,6 +23,8 @@ from hive.locks import machine_id
 from tasksupport._blobs import signature
 
 FILES = "files"
+FOLDER = "folder"
+"""What a seal has for a folder, in place of a hash."""
 TRUST_SECONDS = 86400.0
 """A disk can decay without changing a file's times, so hashing is repeated after this long."""
 _SEAL = "seal"
@@ -74,6 +76,13 @@ def sealed_bytes(folder: Path) -> int | None:
     return None
 
 
+def sealed_hashes(folder: Path) -> dict[str, str]:
+    """What describes each file and folder, by its name. Empty if there is no sound seal."""
+    with suppress(OSError, ValueError, TypeError):
+        return dict(json.loads((folder / _SEAL).read_bytes().partition(b"\n")[2]))
+    return {}
+
+
 def _note(folder: Path) -> Path:
     return folder / f"checked-by-{machine_id()}"
 
@@ -98,7 +107,7 @@ def _describe(path: str) -> str:
     if stat.S_ISLNK(mode):
         return f"link to {os.readlink(path)}"
     if not stat.S_ISREG(mode):
-        return "folder" if stat.S_ISDIR(mode) else "special"
+        return FOLDER if stat.S_ISDIR(mode) else "special"
     with open(path, "rb", buffering=0) as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
     return f"program {digest}" if mode & stat.S_IXUSR else digest

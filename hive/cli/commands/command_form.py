@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from msgspec.structs import replace
 
 from hive.bundle.build import Bundle, build_for_command, chosen_project
+from hive.bundle.slow_notice import saying_if_slow
 from hive.cli.output.terminal import Terminal
 from hive.client.session.spec import make_spec
 from hive.command import stdin
@@ -74,19 +75,19 @@ class CommandForm:
         # The bundle makes a guess at words that only the shell can work out, as in data/$name.csv.
         commands.append(["sh", "-c", " ".join(self._words)] if self._plan.shell else [*self._words])
         if self._project and source and source.kind not in ("range", "files"):
-            named.append(
-                str(self._project)
-            )  # so that runners redirect an item that is a path in it
-        bundle = build_for_command(
-            ["true", *named],  # as arguments, since a first word is taken for a program
-            self._options,
-            blob_folder,
-            commands=commands,
-            script=Path(script) if script else None,
-            module=next((line.target for line in lines if line.kind == "module"), ""),
-            leave_out=own_files | above,
-            withheld=withheld,
-        )
+            # So that runners redirect an item that is a path in it.
+            named.append(str(self._project))
+        with saying_if_slow(self._terminal.info):
+            bundle = build_for_command(
+                ["true", *named],  # as arguments, since a first word is taken for a program
+                self._options,
+                blob_folder,
+                commands=commands,
+                script=Path(script) if script else None,
+                module=next((line.target for line in lines if line.kind == "module"), ""),
+                leave_out=own_files | above,
+                withheld=withheld,
+            )
         self._plan = self._plan._replace(script=script, folders=self._files.fixed_folders())
         if source is None:
             taken = stdin.take_stdin(self._staging, self._terminal.error)

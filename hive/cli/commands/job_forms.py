@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from hive.bundle.argument_files import ArgumentFiles
 from hive.bundle.build import Bundle, build
+from hive.bundle.slow_notice import saying_if_slow
 from hive.cli.output.terminal import Terminal
 from hive.client.session.spec import make_spec
 from hive.command.forms import is_script
@@ -57,6 +58,7 @@ class ScriptForm:
     ) -> None:
         self._script, self._args = Path(words[0]), list(words[1:])
         self._source, self._options = source, options
+        self._terminal = terminal
         self._files = None
         if source and source.kind not in ("range", "files") and "cwd" not in options:
             self._files = ArgumentFiles(BlobFolder(""), terminal.error, relative=True)
@@ -72,15 +74,16 @@ class ScriptForm:
         if source and files:
             files.settle(next(iter(source.items)) if source.count else ())
         top = files.top if files else ""
-        return build(
-            self._script,
-            self._options,
-            blob_folder,
-            args=self._args,
-            withheld=withheld,
-            top=top,
-            from_command_line=True,
-        )
+        with saying_if_slow(self._terminal.info):
+            return build(
+                self._script,
+                self._options,
+                blob_folder,
+                args=self._args,
+                withheld=withheld,
+                top=top,
+                from_command_line=True,
+            )
 
     def spec(self, bundle: Bundle, values: BlobFolder) -> Spec:
         if self._source and (files := self._files):

@@ -8,6 +8,7 @@ from types import CodeType
 
 from hive.bundle.argument_files import ArgumentFiles
 from hive.bundle.build import Bundle, CallNeeds, build_for_functions, origin_folders
+from hive.bundle.slow_notice import saying_if_slow
 from hive.wire.records import Notice
 from tasksupport._blobs import BlobFolder
 from tasksupport._options import Options
@@ -70,7 +71,8 @@ class PoolNeeds:
                 self.arguments.top,
                 lambda: self.version == version,
             )
-        bundle = build_for_functions(self._options, Path(self._values.path), needs)
+        with saying_if_slow(lambda text: self._notify(Notice("info", text))):
+            bundle = build_for_functions(self._options, Path(self._values.path), needs)
         for text in bundle.notices:
             self._warn(text)
         if self._latest:

@@ -12,6 +12,7 @@ from weakref import WeakSet
 
 from hive.bundle.argument_files import ArgumentFiles
 from hive.bundle.build import Bundle, build
+from hive.bundle.slow_notice import saying_if_slow
 from hive.client.api.calls import OPEN_JOBS, CallJobs
 from hive.client.api.connect import open_session
 from hive.client.api.future import stop
@@ -149,7 +150,8 @@ class Client:
     ) -> tuple[Bundle, Spec]:
         values = self._session.values
         named = (*trailing, *files.for_bundle.copy())
-        bundle = build(Path(script), options, Path(values.path), args=named, top=files.top)
+        with saying_if_slow(lambda text: self._session.notify(Notice("info", text))):
+            bundle = build(Path(script), options, Path(values.path), args=named, top=files.top)
         files.use_with(bundle)
         for notice in bundle.notices:
             self._warn(notice)

@@ -12,6 +12,7 @@ from hive.descriptors import allow_descriptors
 from hive.drone.capacity import visible_gpus
 from hive.drone.interpreter import Interpreter
 from hive.drone.processes import posix
+from hive.drone.processes.bundle_copies import BundleCopies
 from hive.drone.processes.leftover_files import collect_leftovers
 from hive.errors import InputError, JobSetupError, NoRoomForJob, is_disk_full
 from hive.private_folder import PrivateFolder, remove_abandoned
@@ -44,6 +45,7 @@ class RunnerFolders:
         self._blobs = blob_folder.resolve()
         self._parent = work_folder.resolve()
         self._private: PrivateFolder | None = None
+        self._copies = BundleCopies()
         self._watchdog: posix.Watchdog | None = None
 
     def open(self) -> None:
@@ -63,6 +65,7 @@ class RunnerFolders:
         """Clears up after drones whose watchdog died with them, as it does in a power cut."""
         if self._private is not None:
             self._private.renew()
+        self._copies.sweep()
         remove_abandoned(self._parent, lambda folder: posix.kill_marked(_mark_of(folder)))
 
     def mark(self, runner: int) -> str:
@@ -78,6 +81,8 @@ class RunnerFolders:
 
     def remove(self, runner: int) -> None:
         if self._private is not None:
+            spare = self._folder / f"spare-{runner}-{os.urandom(4).hex()}"
+            self._copies.release(self.folder_of(runner) / "bundle", spare)
             workspace.remove(str(self.folder_of(runner)))
 
     @property
@@ -99,14 +104,15 @@ class RunnerFolders:
         folder = self.folder_of(runner)
         try:
             self._link_packages()
-            workspace.copy(str(bundle), str(folder / "bundle"))
+            self._copies.make(bundle, folder / "bundle")
         except OSError as error:
             if is_disk_full(error):
+                self._copies.sweep(everything=True)
                 raise NoRoomForJob("a copy of the job's files", self._parent) from error
             if not seal.is_broken(bundle.parent):
                 raise
         if seal.is_broken(bundle.parent):
-            self.remove(runner)
+            workspace.remove(str(folder))  # its copy may have the damage, and is not for reuse
             return None
         manifest = json.loads((folder / "bundle" / _MANIFEST).read_bytes())
         (folder / "bundle" / _MANIFEST).unlink()
