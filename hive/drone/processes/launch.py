@@ -81,7 +81,7 @@ class RunnerFolders:
 
     def remove(self, runner: int) -> None:
         if self._private is not None:
-            spare = self._folder / f"spare-{runner}-{os.urandom(4).hex()}"
+            spare = self.path / f"spare-{runner}-{os.urandom(4).hex()}"
             self._copies.release(self.folder_of(runner) / "bundle", spare)
             workspace.remove(str(self.folder_of(runner)))
 
