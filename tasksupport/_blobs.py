@@ -95,11 +95,17 @@ class BlobWriter:
             raise
 
     def write(self, data: Bytes) -> None:
-        self.size += memoryview(data).nbytes
+        view = memoryview(data)
+        self.size += view.nbytes
         check_size(self.size)
-        hashing = self._start_hashing(data)
+        hashing = self._start_hashing(view)
         try:
-            self._file.write(data)
+            if view.nbytes <= _CHUNK_BYTES:
+                self._file.write(view)
+            else:  # on ext4, one huge write has been seen to take seven times as long
+                view = view.cast("B")
+                for start in range(0, len(view), _CHUNK_BYTES):
+                    self._file.write(view[start : start + _CHUNK_BYTES])
         except OSError as error:
             self._store.failure = error
             raise
@@ -107,8 +113,8 @@ class BlobWriter:
             if hashing:
                 hashing.join()
 
-    def _start_hashing(self, data: Bytes) -> "Thread | None":
-        if self._store.may_use_threads and memoryview(data).nbytes >= _THREAD_BYTES:
+    def _start_hashing(self, data: memoryview) -> "Thread | None":
+        if self._store.may_use_threads and data.nbytes >= _THREAD_BYTES:
             from threading import Thread
 
             thread = Thread(target=self._hash.update, args=(data,), name="hive-hashing")

@@ -2,4 +2,5 @@
 
 `store` is the folder, with blocking calls, and `local` is the same folder as trio tasks use it.
 `transfer` fetches and pushes, and `server` answers other nodes; both speak through `connection`.
+`download` gets one blob, and `chains` explains how a large one reaches many nodes at once.
 """

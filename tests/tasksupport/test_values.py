@@ -189,3 +189,13 @@ def test_every_name_that_stored_data_refers_to_exists():
     lists = _stored_names.LOADERS, _stored_names.PICKLED_BY_NAME, _stored_names.HASHED_INTO_IDS
     for names in lists:
         assert all(pkgutil.resolve_name(name) for name in names)
+
+
+@pytest.mark.parametrize("threads", [False, True])
+def test_a_huge_piece_is_written_and_hashed_whole(store, threads):
+    store.may_use_threads = threads
+    array = numpy.random.default_rng(1).random((701, 1001))
+    digest = store.add(memoryview(array))
+    assert digest == hashlib.sha256(array).hexdigest()
+    with store.open(digest) as file:
+        assert file.read() == array.tobytes()
