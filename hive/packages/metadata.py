@@ -4,7 +4,7 @@ import hashlib
 import json
 import sysconfig
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from importlib.metadata import PackageMetadata, PathDistribution
@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from packaging.requirements import Requirement
 
 from hive.packages.files import is_metadata, listed_files
-from hive.packages.plan import Package, canonical
+from hive.packages.plan import Package, canonical, requirement_name
 
 _ON_EVERY_DRONE = "hive-farm"
 _NEVER_SENT = ("hive", "tasksupport", "sitecustomize", "usercustomize")
@@ -44,7 +44,7 @@ def describe_all(
 ) -> tuple[Package, ...]:
     """`folders` are the metadata folders in those `sites`."""
     packages: dict[str, Package] = {}
-    requirements: dict[str, list[Requirement]] = {}
+    lines: dict[str, list[str]] = {}
     owned = set(_NEVER_SENT)
     for folder in folders:
         # importlib.metadata raises all of these for what an interrupted installer leaves behind.
@@ -52,10 +52,11 @@ def describe_all(
             package, required = _describe(folder, python)
             owned.update(_modules(listed_files(folder)) if package.editable else package.modules)
             if package.name not in packages and package.name != _ON_EVERY_DRONE:
-                packages[package.name], requirements[package.name] = package, required
+                packages[package.name], lines[package.name] = package, required
     for package in _without_metadata(sites, owned, python):
         if package.name not in packages:
-            packages[package.name], requirements[package.name] = package, []
+            packages[package.name], lines[package.name] = package, []
+    requirements = {name: _parsed(lines[name], packages) for name in packages}
     graph = _RequirementGraph(requirements, python)
     sharing = _sharing_a_folder(packages.values())
     return tuple(
@@ -114,7 +115,7 @@ class _RequirementGraph:
         return found - {name}
 
 
-def _describe(folder: Path, python: str) -> tuple[Package, list[Requirement]]:
+def _describe(folder: Path, python: str) -> tuple[Package, list[str]]:
     distribution = _Distribution(folder)
     metadata = distribution.metadata
     fields = {key: (metadata.get_all(key) or [""])[0] for key in ("Name", "Version")}
@@ -144,7 +145,7 @@ def _describe(folder: Path, python: str) -> tuple[Package, list[Requirement]]:
         identity=_identity(metadata),
         editable=editable,
     )
-    return package, _parsed(distribution.requires or ())
+    return package, distribution.requires or []
 
 
 def _without_metadata(sites: Sequence[Path], owned: set[str], python: str) -> Iterator[Package]:
@@ -166,11 +167,13 @@ def _without_metadata(sites: Sequence[Path], owned: set[str], python: str) -> It
                         )
 
 
-def _parsed(lines: Iterable[str]) -> list[Requirement]:
+def _parsed(lines: Iterable[str], installed: Container[str]) -> list[Requirement]:
+    """Leaves out what is not installed, which is most of it, since parsing is slow."""
     parsed = []
     for line in lines:
-        with suppress(ValueError):  # the package is then sent when it is imported
-            parsed.append(Requirement(line))
+        if requirement_name(line.strip()) in installed:
+            with suppress(ValueError):  # the package is then sent when it is imported
+                parsed.append(Requirement(line))
     return parsed
 
 
