@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from hive.bundle.client_python import is_environment
 from hive.bundle.contents import is_within, size_text
-from hive.bundle.data_files import MAX_BYTES
+from hive.bundle.data_allowance import MAX_BYTES
 from hive.bundle.ignore_rules import HIVE, IgnoreRules, is_secret
 from hive.bundle.project import holds_everything
 from hive.bundle.snapshot import FileSnapshot

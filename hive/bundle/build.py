@@ -272,7 +272,7 @@ def _store(chosen: Selection, main: PlacedPath | None, blob_folder: Path) -> Bun
         client_python=chosen.client,
         top=Path(top),
         working=Path(chosen.working.place),
-        notices=tuple(chosen.named.notices),
+        notices=tuple(chosen.allowance.notices),
         headers=chosen.walker.headers,
     )
 

@@ -6,6 +6,10 @@ import shlex
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from hive.limits import KIB
+
+_SHELL_SCRIPT_BYTES = 256 * KIB
+MAKEFILES = ("GNUmakefile", "makefile", "Makefile")
 _PYTHON = re.compile(r"python[0-9.]*|\$[({]?(PYTHON|PY)\w*[)}]?")
 _SHELLS = frozenset({"sh", "bash", "dash", "ksh", "zsh"})
 _WRAPPERS = frozenset({"env", "time", "nice", "nohup", "exec", "timeout", "xargs", "then", "do"})
@@ -85,3 +89,23 @@ def _with_wildcards(word: str) -> str:
     """`data/$name.csv` may be any such file, but `$name` alone says nothing."""
     pattern = _VARIABLE.sub("*", word)
     return pattern if pattern == word or re.match(r"[\w.][^*]*/", pattern) else word
+
+
+def _first_line(path: str) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            return file.readline(256)
+    except OSError:
+        return b""
+
+
+def starts_python(path: str) -> bool:
+    line = _first_line(path)
+    return line.startswith(b"#!") and b"python" in line
+
+
+def is_shell_code(path: str) -> bool:
+    named_so = path.endswith((".sh", ".bash")) or os.path.basename(path) in MAKEFILES
+    line = _first_line(path)
+    is_shell = named_so or (line.startswith(b"#!") and line.rstrip().endswith(b"sh"))
+    return is_shell and os.path.getsize(path) <= _SHELL_SCRIPT_BYTES

@@ -4,24 +4,20 @@ import glob
 import os
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from fnmatch import fnmatchcase
-from pathlib import Path
 from typing import NamedTuple
 
 from hive.bundle.client_python import is_environment
-from hive.bundle.contents import BundleContents, PlacedPath, is_within, name_under, size_text
+from hive.bundle.contents import BundleContents, PlacedPath, is_within
+from hive.bundle.data_allowance import MAX_BYTES, DataAllowance, Entries, shown
 from hive.bundle.ignore_rules import IgnoreRules, is_secret
 from hive.bundle.path_references import PathReferences, Use
 from hive.bundle.project import holds_everything
 from hive.bundle.scope import HERE, UNKNOWN
-from hive.bundle.snapshot import status_of
-from hive.limits import GIB, MIB
+from hive.limits import MIB
 
-MAX_BYTES = GIB
-MAX_FILES = 20_000
-"""With MAX_BYTES, all that ships because it is named."""
 MAX_GUESSED_BYTES = 256 * MIB
 """For a folder or a pattern in code, which may not be meant as a path at all."""
 _MAX_WATCHED = 64
@@ -30,8 +26,6 @@ _FILE_NAME = re.compile(r"[\w./ -]+\.[A-Za-z]\w{0,7}")
 _PLAIN = "\2"
 """Texts that sort before this start with HERE or UNKNOWN."""
 _STEM = re.compile(r"[^\W_]{2}|\.[^\W_]")
-
-Entries = Iterable[tuple[PlacedPath, bool]]
 
 
 class ShippingRules(NamedTuple):
@@ -52,10 +46,9 @@ class DataFiles:
         working: PlacedPath | None,
         project: str | None,
         rules: ShippingRules,
-        withheld: Collection[Path],
+        allowance: DataAllowance,
     ) -> None:
         """`working` is None when tasks run in a folder of the drone's."""
-        self.notices: dict[str, None] = {}
         self.used_working = False
         """Something has shipped for a path that is relative to the current folder."""
         self.shipped_project = ""
@@ -63,13 +56,11 @@ class DataFiles:
         self.new_programs: list[PlacedPath] = []
         """Files that were named one by one, and may name others. The caller empties it."""
         self._contents = contents
+        self._allowance = allowance
         self._working = working
         self._project = project
         self._rules = rules
-        self._withheld = {os.path.abspath(file) for file in withheld}
-        self.left_out = set(self._withheld)
-        """No folder or pattern brings these files in."""
-        self._bytes_left, self._files_left, self._watches_left = MAX_BYTES, MAX_FILES, _MAX_WATCHED
+        self._watches_left = _MAX_WATCHED
         self._listings: dict[str, frozenset[str]] = {}
         self._done: set[tuple[object, ...]] = set()
         self._bases: dict[PlacedPath, None] = {}
@@ -129,7 +120,7 @@ class DataFiles:
 
     def add_package_data(self, package: PlacedPath) -> None:
         entries = self._contents.walk(package, self._rules.package.keep)
-        self._add_within_limits(package.source, entries, MAX_GUESSED_BYTES)
+        self._allowance.add(package.source, entries, MAX_GUESSED_BYTES)
 
     def finish(self) -> None:
         """Looks for the names whose folder was unknown in the folders that other code names."""
@@ -204,12 +195,12 @@ class DataFiles:
         if os.path.isdir(path.source):
             self._add_folder(path, typed)
         elif is_secret(path.name) and not typed:
-            shown = _shown(path.source)
-            self.notices[
-                f"{shown} stays here, as it may hold secrets. To ship it: --dep {shown}"
-            ] = None
+            name = shown(path.source)
+            self._allowance.tell(
+                f"{name} stays here, as it may hold secrets. To ship it: --dep {name}"
+            )
         elif os.path.isfile(path.source):
-            added = self._add_within_limits(path.source, [(path, False)], MAX_BYTES, one_file=True)
+            added = self._allowance.add(path.source, [(path, False)], MAX_BYTES, one_file=True)
             self.new_programs += [path] if added and path.place in self._contents.files else []
 
     def _add_folder(self, folder: PlacedPath, typed: bool) -> None:
@@ -218,7 +209,7 @@ class DataFiles:
         elif not is_environment(folder.source):
             entries = self._contents.walk(folder, self._rules_for(folder, typed).keep)
             most = MAX_BYTES if typed else MAX_GUESSED_BYTES
-            if not self._add_within_limits(folder.source, entries, most):
+            if not self._allowance.add(folder.source, entries, most):
                 self._bases[folder] = None
 
     def _add_pattern(self, start: PlacedPath, pattern: str, use: Use, typed: bool) -> bool:
@@ -239,7 +230,7 @@ class DataFiles:
         before = len(self._contents.files)
         name = os.path.join(folder.source, *parts)
         most = MAX_BYTES if typed else MAX_GUESSED_BYTES
-        if not self._add_within_limits(name, matches, most, advised=folder.source):
+        if not self._allowance.add(name, matches, most, advised=folder.source):
             self._bases[folder] = None
         elif not (wide or self._is_excluded(folder.source)):
             return self._add_empty(folder)
@@ -274,44 +265,18 @@ class DataFiles:
         for path, is_folder in matches:
             if path.place in self._contents.files or not self._is_excluded(path.source):
                 yield path, is_folder
-            elif tell and not is_folder and path.source not in self.left_out:
-                tell, shown = False, _shown(os.path.dirname(path.source))
-                self.notices[
-                    f"The code lists files such as {_shown(path.source)}, which are ignored and "
-                    f"so stay here. To ship them: --dep {shown}"
-                ] = None
-
-    def _add_within_limits(
-        self, name: str, entries: Entries, most: int, one_file: bool = False, advised: str = ""
-    ) -> bool:
-        """Adds all of them or none."""
-        most, size, new = min(most, self._bytes_left), 0, []
-        for path, is_folder in _readable(entries):
-            if path.place in self._contents.files:
-                continue
-            if not is_folder:
-                stays = path.source in (self._withheld if one_file else self.left_out)
-                if stays or not (status := status_of(path.source)):
-                    continue
-                size += status.st_size
-            new.append((path, is_folder))
-            if size > most or len(new) > self._files_left:
-                limit = size_text(most) if size > most else f"{self._files_left:,} files"
-                self.notices[
-                    f"{_shown(name)} stays here, as it is over {limit}. If the tasks need it: "
-                    f"--dep {_shown(advised or name)}. If not, list it in .hiveignore."
-                ] = None
-                return False
-        self._contents.add_entries(new)
-        self._bytes_left -= size
-        self._files_left -= len(new)
-        return True
+            elif tell and not is_folder and path.source not in self._allowance.left_out:
+                tell, folder = False, shown(os.path.dirname(path.source))
+                self._allowance.tell(
+                    f"The code lists files such as {shown(path.source)}, which are ignored and "
+                    f"so stay here. To ship them: --dep {folder}"
+                )
 
     def _note_home(self, folder: str) -> None:
-        self.notices[
+        self._allowance.tell(
             f"{folder} holds far more than a job needs, so it stays here. "
             "Name the files that the tasks read with --dep."
-        ] = None
+        )
 
     def _rules_for(self, folder: PlacedPath, typed: bool) -> IgnoreRules:
         if self._working and is_within(self._working.source, folder.source):
@@ -343,13 +308,3 @@ def _is_specific(parts: list[str], use: Use) -> bool:
     if use is Use.LIST or (use is not Use.MENTION and has_suffix):
         return True
     return bool(_STEM.search(stem)) and (has_suffix or len(parts) > 1 or use is Use.READ)
-
-
-def _readable(entries: Entries) -> Iterator[tuple[PlacedPath, bool]]:
-    """Plain Python could not read the others either."""
-    return (entry for entry in entries if os.access(entry[0].source, os.R_OK))
-
-
-def _shown(path: str) -> str:
-    here = os.getcwd()
-    return name_under(here, path) if is_within(path, here) else os.path.relpath(path)

@@ -9,8 +9,16 @@ from typing import Any
 from hive.bundle import editables, scanning
 from hive.bundle.archive import EXTRAS
 from hive.bundle.client_python import ClientPython, is_environment
-from hive.bundle.command_words import CommandNames, paths_in_word, read_shell
+from hive.bundle.command_words import (
+    MAKEFILES,
+    CommandNames,
+    is_shell_code,
+    paths_in_word,
+    read_shell,
+    starts_python,
+)
 from hive.bundle.contents import BundleContents, PlacedPath, is_within, name_under, size_text
+from hive.bundle.data_allowance import DataAllowance
 from hive.bundle.data_files import DataFiles, ShippingRules
 from hive.bundle.deps import add_dep, place_deps
 from hive.bundle.ignore_rules import GIT, HIVE, IgnoreRules
@@ -19,14 +27,12 @@ from hive.bundle.path_references import Use
 from hive.bundle.scope import HERE, UNKNOWN
 from hive.bundle.search_path import SearchPath, is_users_own, place_module
 from hive.bundle.walker import DependencyWalker
-from hive.limits import KIB, MIB
+from hive.limits import MIB
 from tasksupport._options import Options
 
 LARGE_PROJECT_BYTES = 100 * MIB
 """Past this, the user is told what is large."""
 _PROJECT_ADVICE = "List what the tasks do not need in .hiveignore, or give --no-project."
-_SHELL_SCRIPT_BYTES = 256 * KIB
-_MAKEFILES = ("GNUmakefile", "makefile", "Makefile")
 _INSTALLERS_FILES = ("RECORD", "direct_url.json", "INSTALLER", "REQUESTED", "uv_cache.json")
 """They describe the installation on this machine."""
 
@@ -73,7 +79,8 @@ class Selection:
             IgnoreRules((HIVE,), self.project, contents.snapshot, memo, hidden_files=True),
         )
         relative_to = None if "cwd" in options else self.working
-        self.named = DataFiles(contents, relative_to, self.project, self._rules, withheld)
+        self.allowance = DataAllowance(contents, withheld)
+        self.named = DataFiles(contents, relative_to, self.project, self._rules, self.allowance)
         self._installs = editables.editable_installs(client)
         self._metadata: set[str] = set()
         self._programs: dict[str, str] = {}
@@ -93,7 +100,7 @@ class Selection:
     def leave_to_items(self, files: Collection[Path]) -> None:
         """They travel with their items, and so ship only if they are named one by one."""
         paths = {os.path.abspath(file) for file in files}
-        self.named.left_out |= paths
+        self.allowance.left_out |= paths
         self.room.update(map(os.path.dirname, paths))
 
     def add_project(self) -> None:
@@ -101,13 +108,15 @@ class Selection:
         contents, before = self.contents, self.contents.bytes
         contents.advice, self.named.shipped_project = _PROJECT_ADVICE, self.project
         entries = contents.walk(PlacedPath.at(self.project), self._rules.project.keep)
-        files = contents.add_entries(e for e in entries if e[0].source not in self.named.left_out)
+        files = contents.add_entries(
+            e for e in entries if e[0].source not in self.allowance.left_out
+        )
         self._project_modules = [file for file in files if file.source.endswith(".py")]
         if (size := contents.bytes - before) > LARGE_PROJECT_BYTES:
-            self.named.notices[
+            self.allowance.tell(
                 f"The project takes {size_text(size)}, and every process on a drone gets a copy. "
                 f"The largest: {contents.largest()}. {_PROJECT_ADVICE}"
-            ] = None
+            )
 
     def add_root(self, root: PlacedPath) -> None:
         self.walker.used_roots[root] = None
@@ -229,8 +238,8 @@ class Selection:
                 return
         script = self.client.executable.parent / os.path.basename(name)
         if name == "make" and typed:
-            self.named.add_argument(next(filter(os.path.isfile, _MAKEFILES), ""))
-        elif typed and is_environment(script.parent.parent) and _starts_python(str(script)):
+            self.named.add_argument(next(filter(os.path.isfile, MAKEFILES), ""))
+        elif typed and is_environment(script.parent.parent) and starts_python(str(script)):
             found = scanning.in_file(str(script), scanning.read_source(str(script)))
             for module in found.imports:
                 self.walker.add_import(module)
@@ -241,9 +250,9 @@ class Selection:
         if file in self._followed:
             return
         self._followed.add(file)
-        if file.source.endswith(".py") or _starts_python(file.source):
+        if file.source.endswith(".py") or starts_python(file.source):
             self.walker.add_program(file)
-        elif _is_shell_code(file.source):
+        elif is_shell_code(file.source):
             code = os.fsdecode(scanning.read_source(file.source))
             self.add_command(read_shell(code), typed=False)
 
@@ -306,23 +315,3 @@ class Selection:
         self._programs = scripts | self._programs
         for module in modules:
             self.walker.add_import(module)
-
-
-def _first_line(path: str) -> bytes:
-    try:
-        with open(path, "rb") as file:
-            return file.readline(256)
-    except OSError:
-        return b""
-
-
-def _starts_python(path: str) -> bool:
-    line = _first_line(path)
-    return line.startswith(b"#!") and b"python" in line
-
-
-def _is_shell_code(path: str) -> bool:
-    named_so = path.endswith((".sh", ".bash")) or os.path.basename(path) in _MAKEFILES
-    line = _first_line(path)
-    is_shell = named_so or (line.startswith(b"#!") and line.rstrip().endswith(b"sh"))
-    return is_shell and os.path.getsize(path) <= _SHELL_SCRIPT_BYTES
