@@ -25,6 +25,9 @@ DEPTH = 2_000
 """Each level makes an id eight bytes longer, and ids travel in every message about a task."""
 UNFINISHED = 1_000_000
 """Bounds the memory that one parent's handles take."""
+_PARALLEL_PIPELINE_DEPTH = 3
+"""Down to this level, a parent with several pipelines waits in its own process, to keep them all
+going. Below it, a recursion would need a process for each level."""
 _UNREAD_FAILURES = 100
 """Bounds the failures that are kept for the notice at the parent's end."""
 _CANCELLED: Fault = ("cancelled", "Cancelled", "the subtask was cancelled", "", 130)
@@ -233,7 +236,8 @@ class Subtasks:
             else:
                 # While a subtask runs on this stack, no other that becomes ready can be started.
                 others_wait = self._deferred >= len(path)
-                target = None if others_wait else step._subtask_id
+                shallow = self._depth <= _PARALLEL_PIPELINE_DEPTH
+                target = None if others_wait and shallow else step._subtask_id
                 host.wait(self.task, step._has_ended, target, None)
 
     def as_completed(self, handles: Iterable[Handle]) -> Iterator[Handle]:

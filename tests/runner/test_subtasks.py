@@ -234,3 +234,19 @@ async def test_a_subtask_runs_inline_only_if_it_cannot_hold_up_another_chain(
     )
     assert rig.value(attempt) == [((n,),) for n in range(chains)]
     assert (rig.of_kind(Waiting)[0].target is not None) == inline
+
+
+async def test_a_recursion_with_several_pipelines_does_not_take_a_process_per_level(rig, run):
+    attempt = await run(
+        """
+        (n,) = CurrentTask.args
+        if n:
+            below = spawn(__file__, n - 1)
+            first, second = spawn("echo.py", below), spawn("echo.py", below)
+            n = 1 + min(*first.result(), *second.result())
+        finalize(n)
+        """,
+        30,
+    )
+    assert rig.value(attempt) == 30
+    assert len(rig.ready) <= 10
