@@ -98,6 +98,11 @@ class DronePipes:
             if wake:
                 self._wake_drone()
 
+    def ask_from_fork(self, digest: str) -> None:
+        """Does what reporting BlobWanted does. Raises OSError if the runner has ended."""
+        with suppress(BlockingIOError):
+            os.write(self._fds.wakeup, f"<{digest}>".encode())
+
     def wake_drone_if_needed(self) -> None:
         """Wakes the drone if there are reports that were sent without a wakeup."""
         if self._wakeup_owed:

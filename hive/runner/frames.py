@@ -48,7 +48,11 @@ class RunnerDescriptors(NamedTuple):
     tickets: int
     reports: int
     wakeup: int
-    """A byte written here makes the drone read the reports."""
+    """A byte written here makes the drone read the reports.
+
+    A task's forked child writes here the digest of a blob that it needs, in angle brackets. In the
+    other pipe, its write could land in the middle of a frame.
+    """
     stdout_backlog: int
     """The drone's end of the pipe, which tells the runner whether output is still unread."""
     stderr_backlog: int

@@ -53,8 +53,9 @@ class RunnerStore(BlobFolder):
         pause = _FIRST_PAUSE_SECONDS
         while not self._is_sound(digest):
             if self._pipes.forked():
-                raise OSError(f"The file {self.locate(digest)} is damaged or missing.")
-            self._pipes.report(BlobWanted(digest))
+                self._pipes.ask_from_fork(digest)
+            else:
+                self._pipes.report(BlobWanted(digest))
             time.sleep(pause)
             pause = min(pause * _PAUSE_GROWTH, _LONGEST_PAUSE_SECONDS)
         return self.locate(digest)

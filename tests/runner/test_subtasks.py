@@ -1,4 +1,7 @@
+import os
+
 import pytest
+import trio
 
 from hive.runner.protocol import CancelSubtask, ProgressMade, Spawn, UserNotice, Waiting, Working
 from tasksupport._values import dump, rebuild_error
@@ -250,3 +253,25 @@ async def test_a_recursion_with_several_pipelines_does_not_take_a_process_per_le
     )
     assert rig.value(attempt) == 30
     assert len(rig.ready) <= 10
+
+
+async def test_a_forked_child_can_read_a_result_that_is_on_another_drone(rig, run, tmp_path):
+    async def fetch(digest):
+        (tmp_path / "away").rename(rig.store.locate(digest))
+
+    rig.fetch = lambda d: trio.sleep(0) if os.path.exists(rig.store.locate(d)) else fetch(d)
+    rig.write("large.py", PRELUDE + "finalize(bytes(100_000))")
+    attempt = await run(
+        """
+        import glob, os
+        blobs, away = CurrentTask.args
+        [handle] = as_completed([spawn("large.py")])
+        os.rename(*glob.glob(f"{blobs}/*"), away)
+        if not os.fork():
+            os._exit(len(handle.result()) // 1000)
+        finalize(os.waitstatus_to_exitcode(os.wait()[1]))
+        """,
+        rig.store.path,
+        str(tmp_path / "away"),
+    )
+    assert rig.value(attempt) == 100

@@ -1,5 +1,6 @@
 """Acts on what one runner says about blob files, which the drone's core need not hear."""
 
+import re
 from collections.abc import Awaitable, Callable
 
 import trio
@@ -15,6 +16,7 @@ _FETCH_TRIES = 20
 _RETRY_SECONDS = 0.5
 """Together they outlast a change of overlord."""
 _ABOUT_BLOBS = (BlobWritten, BlobWanted)
+_WANTED_BY_FORK = re.compile(rb"<([0-9a-f]{64})>")
 
 
 class BlobReports:
@@ -33,9 +35,17 @@ class BlobReports:
             if type(report) is BlobWritten:
                 self._store.note_written(report.digest, report.signature)
             elif type(report) is BlobWanted:
-                self._wanted[report.digest] = None
-                self._news.set()
+                self._want(report.digest)
         return others
+
+    def take_from_wakeups(self, data: bytes) -> None:
+        """A request that two reads have cut in half is missed, and the child repeats it."""
+        for digest in _WANTED_BY_FORK.findall(data):
+            self._want(digest.decode())
+
+    def _want(self, digest: str) -> None:
+        self._wanted[digest] = None
+        self._news.set()
 
     async def replace_wanted(self) -> TransferFailure:
         """Returns only when a blob cannot be had, for which the runner would wait for ever."""

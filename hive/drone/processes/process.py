@@ -220,6 +220,7 @@ class RunnerProcess:
             await trio.lowlevel.wait_readable(pipes.wakeup)
             wakeups = read(pipes.wakeup, 4096)
             self._collect()
+            self._blobs.take_from_wakeups(wakeups or b"")
             if self._may_end_unannounced():
                 self._collect_timer.relative_deadline = _COLLECT_SECONDS
             if wakeups == b"":
