@@ -125,7 +125,10 @@ def as_completed(handles: Iterable[Handle]) -> Iterator[Handle]:
 
 def share(value: object) -> _shared.Shared:
     """A reference to pass as an argument. The value crosses the network once per drone."""
-    return _shared.share(value, _task().host.store)
+    store = _task().host.store
+    shared = _shared.share(value, store)
+    store.hold(shared, shared.blobs)
+    return shared
 
 
 def import_(name: StrPath) -> ModuleType:

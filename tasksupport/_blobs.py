@@ -65,6 +65,9 @@ class BlobFolder:
     def on_written(self, digest: str) -> None:
         """Called when a blob has been stored, so that its owner need not hash it again."""
 
+    def hold(self, owner: object, digests: tuple[str, ...]) -> None:
+        """Is told that `owner` needs these blobs for as long as it exists."""
+
     def place(self, name: str, digest: str) -> str:
         """What a shipped file loads as. A runner's folder makes a copy and gives its path."""
         return name

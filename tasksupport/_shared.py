@@ -26,7 +26,7 @@ _WARM_BYTES = 128 * 1024 * 1024
 class Shared(Reference):
     """Pass it as an argument, at any depth, and the task receives the value."""
 
-    __slots__ = ("_warm", "blobs", "digest")
+    __slots__ = ("__weakref__", "_warm", "blobs", "digest")
 
     def __init__(self, digest: str, blobs: tuple[str, ...] = (), warm: bool = False) -> None:
         self.digest = digest

@@ -105,7 +105,7 @@ async def open_drone(
                 await runtime.discover(lambda: uplink.address if uplink.overlord else None)
             runtime.serve(sock, drone.direct.on_accept)
             runtime.nursery.start_soon(sweep)
-            runtime.nursery.start_soon(unneeded.run, drone)
+            runtime.nursery.start_soon(unneeded.run, drone, processes.held_blobs)
             drone.start()
             yield LiveDrone(drone, runtime, environments, retired)
 

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 import trio
@@ -28,18 +28,23 @@ class UnneededBlobs:
         self._digests.update(digests)
         self._news.set()
 
-    async def run(self, drone: Drone) -> None:
+    async def run(self, drone: Drone, held_by_runners: Callable[[], set[str]]) -> None:
         while True:
             with trio.move_on_after(RETRY_SECONDS if self._digests else float("inf")):
                 await self._news.wait()
             self._news = trio.Event()
-            digests, self._digests = self._digests - drone.blobs_in_use(), set()
+            held = self._digests & held_by_runners()
+            digests, self._digests = self._digests - held, held
+            if not digests:
+                continue
+            digests -= drone.blobs_in_use()
             now = trio.current_time()
             oldest = min((each.since for each in drone.context.runners.busy.values()), default=now)
             written_before = time.time() - (now - oldest) - _TIME_STEP_SECONDS
-            self._digests |= await trio.to_thread.run_sync(
+            too_new = await trio.to_thread.run_sync(
                 self._delete, digests, time.monotonic(), written_before
             )
+            self._digests |= too_new
 
     def _delete(self, digests: set[str], unused_since: float, written_before: float) -> set[str]:
         """Returns those that a running task may have written, which are tried again later."""

@@ -37,7 +37,13 @@ class BlobWanted(NamedTuple):
     digest: str
 
 
-RunnerReport = RunnerReady | BlobWritten | BlobWanted | Event
+class BlobsHeld(NamedTuple):
+    """These blobs are of shared values that outlast their task, as in a module's cache."""
+
+    digests: tuple[str, ...]
+
+
+RunnerReport = RunnerReady | BlobWritten | BlobWanted | BlobsHeld | Event
 """All that a runner sends. Only the events reach the drone's core."""
 
 

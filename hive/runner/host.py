@@ -190,6 +190,7 @@ class RunnerHost:
             self._flush_progress(task)
         # The task and its handles form a cycle, which would keep large values in memory.
         task.subtasks = task._args = None
+        self.store.report_held()
 
     def save(self, task: RunningTask, name: str, source: Bytes | str) -> None:
         digest = self.store.add(source)

@@ -3,13 +3,16 @@
 import os
 import time
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from tasksupport._blobs import BlobFolder, Signature, is_marked_as_hashed, signature
 
 from .drone_pipes import DronePipes
-from .frames import BlobWanted, BlobWritten
+from .frames import BlobsHeld, BlobWanted, BlobWritten
 from .workspace import Change, Workspace, remove
+
+if TYPE_CHECKING:
+    from weakref import ref
 
 _FIRST_PAUSE_SECONDS = 0.002
 _LONGEST_PAUSE_SECONDS = 0.05
@@ -44,6 +47,8 @@ class RunnerStore(BlobFolder):
         self._runner_folder = runner_folder
         self._pipes = pipes
         self._last_hashed: tuple[Signature, bool] | None = None
+        self._holders: dict[ref[object], tuple[str, ...]] = {}
+        self._holders_changed = False
 
     def to_read(self, digest: str) -> str:
         """A subtask's result may still be on another drone, and any file may have been harmed.
@@ -64,6 +69,23 @@ class RunnerStore(BlobFolder):
         if not self._pipes.forked():
             written = BlobWritten(digest, signature(os.stat(self.locate(digest))))
             self._pipes.report(written, wake=False)
+
+    def hold(self, owner: object, digests: tuple[str, ...]) -> None:
+        from weakref import ref
+
+        self._holders[ref(owner, self._on_holder_gone)] = digests
+        self._holders_changed = True
+
+    def _on_holder_gone(self, holder: "ref[object]") -> None:
+        del self._holders[holder]
+        self._holders_changed = True
+
+    def report_held(self) -> None:
+        """Call when a task ends, before the drone can think that its values are unneeded."""
+        if self._holders_changed and not self._pipes.forked():
+            self._holders_changed = False
+            digests = {digest for held in self._holders.copy().values() for digest in held}
+            self._pipes.report(BlobsHeld(tuple(digests)), wake=False)
 
     def place(self, name: str, digest: str) -> str:
         folder = os.path.join(self._runner_folder, f"input-{len(self.input_folders)}")

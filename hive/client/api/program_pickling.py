@@ -98,7 +98,7 @@ class CallPickler(Pickler):
 class PoolShared(Shared):
     """A shared value, with the program's definitions that a call must bring to load it."""
 
-    __slots__ = ("__weakref__", "_names")
+    __slots__ = ("_names",)
 
     def __init__(self, shared: Shared, names: dict[str, None]) -> None:
         super().__init__(shared.digest, shared.blobs[1:], shared._warm)

@@ -14,12 +14,6 @@ CACHE_BYTES = 2 * limits.GIB
 """Beyond this, blobs that nothing needs are deleted."""
 
 
-class _PinnedShared(Shared):
-    """A Shared that can be referred to weakly, so that its blobs are freed when it is dropped."""
-
-    __slots__ = ("__weakref__",)
-
-
 class _Values(BlobFolder):
     """Writes values into the store's folder, and tells the store that they are sound."""
 
@@ -54,8 +48,7 @@ class PinnedBlobs:
         return {digest for digests in self._pins.copy().values() for digest in digests}
 
     def share(self, value: object) -> Shared:
-        plain = share(value, self.values)
-        shared = _PinnedShared(plain.digest, plain.blobs[1:], plain._warm)
+        shared = share(value, self.values)
         self.pin(shared, shared.blobs)
         return shared
 

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from hive.blobs.store import BlobStore
-from hive.runner.frames import BlobWanted, BlobWritten, RunnerReport
+from hive.runner.frames import BlobsHeld, BlobWanted, BlobWritten, RunnerReport
 from hive.wire.world import TransferFailure
 
 Fetch = Callable[[str], Awaitable[TransferFailure | None]]
@@ -15,7 +15,7 @@ Fetch = Callable[[str], Awaitable[TransferFailure | None]]
 _FETCH_TRIES = 20
 _RETRY_SECONDS = 0.5
 """Together they outlast a change of overlord."""
-_ABOUT_BLOBS = (BlobWritten, BlobWanted)
+_ABOUT_BLOBS = (BlobWritten, BlobWanted, BlobsHeld)
 _WANTED_BY_FORK = re.compile(rb"<([0-9a-f]{64})>")
 
 
@@ -23,6 +23,8 @@ class BlobReports:
     """Trusts the blobs that the runner has written, and gets those that it finds it lacks."""
 
     def __init__(self, store: BlobStore, fetch: Fetch) -> None:
+        self.held: tuple[str, ...] = ()
+        """The blobs that the runner's later tasks may use, though no task has been given them."""
         self._store = store
         self._fetch = fetch
         self._wanted: dict[str, None] = {}
@@ -36,6 +38,8 @@ class BlobReports:
                 self._store.note_written(report.digest, report.signature)
             elif type(report) is BlobWanted:
                 self._want(report.digest)
+            elif type(report) is BlobsHeld:
+                self.held = report.digests
         return others
 
     def take_from_wakeups(self, data: bytes) -> None:

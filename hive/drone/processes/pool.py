@@ -50,6 +50,9 @@ class RunnerPool:
             )
             self._nursery.start_soon(self._run, runner, setup)
 
+    def held_blobs(self) -> set[str]:
+        return {digest for process in self._runners.values() for digest in process.blobs.held}
+
     def send(self, runner: int, order: Order) -> None:
         if process := self._runners.get(runner):
             process.send(order)

@@ -69,7 +69,7 @@ class RunnerProcess:
         self._listener = listener
         self._folders = folders
         self._starter = starter
-        self._blobs = blobs
+        self.blobs = blobs
         self.output_pause = OutputPause()
         self._scope = trio.CancelScope()
         self._process: trio.Process | ForkedProcess | None = None
@@ -213,14 +213,14 @@ class RunnerProcess:
             self._stop("a failure of the drone's disk")
 
     async def _replace_damaged_blobs(self) -> None:
-        self._stop(f"the loss of its data ({await self._blobs.replace_wanted()})")
+        self._stop(f"the loss of its data ({await self.blobs.replace_wanted()})")
 
     async def _collect_on_wakeup(self, pipes: RunnerPipes) -> None:
         while True:
             await trio.lowlevel.wait_readable(pipes.wakeup)
             wakeups = read(pipes.wakeup, 4096)
             self._collect()
-            self._blobs.take_from_wakeups(wakeups or b"")
+            self.blobs.take_from_wakeups(wakeups or b"")
             if self._may_end_unannounced():
                 self._collect_timer.relative_deadline = _COLLECT_SECONDS
             if wakeups == b"":
@@ -266,7 +266,7 @@ class RunnerProcess:
             self._ready = True
             self._scope.deadline = float("inf")
             self._listener.on_ready(self._number)
-        reports = self._blobs.take_from(reports)
+        reports = self.blobs.take_from(reports)
         if reports:
             ended = [report.serial for report in reports if type(report) is Done]
             self._unfinished.difference_update(ended)
