@@ -167,3 +167,19 @@ def test_an_idle_drone_is_chosen_for_each_large_item_and_then_gets_its_task():
     fetched = [items & node.host.blobs.disk.ever for node in hive.drones.values()]
     assert sum(map(len, fetched)) == len(items) >= 4
     assert sum(map(bool, fetched)) >= 3
+
+
+def test_a_sweep_may_take_the_results_that_a_parent_has_fetched():
+    hive = SimHive(2).grow(2, 3)
+    caller = hive.submit(1, FAN)
+    hive.run(0.1)
+    parent = parent_of(hive, caller)
+
+    def fetched():
+        others = (results_on(node) for node in hive.drones.values() if node is not parent)
+        return set().union(*others) & parent.host.blobs.disk.sound
+
+    assert hive.run(10, fetched)
+    assert results_on(parent) <= parent.core.blobs_in_use()
+    assert fetched().isdisjoint(parent.core.blobs_in_use())
+    finish(hive, caller, FAN)

@@ -43,6 +43,7 @@ class _Value(NamedTuple):
     """One value that a root task may still need."""
 
     size: int
+    """What it takes of the room: nothing, if it was fetched from another drone."""
     only_here: bool
     """It is a result that was made here, and has not been copied to the holders."""
 
@@ -91,9 +92,12 @@ class OwnValues:
         return any(values.outbox.unacknowledged for values in self._jobs.values())
 
     def digests(self) -> set[str]:
+        """Those that must stay. A fetched value need not, since it can be fetched again."""
         digests: set[str] = set()
         for values in self._jobs.values():
-            digests.update(values.outbox.digests(), *values.roots.values())
+            digests.update(values.outbox.digests())
+            for root in values.roots.values():
+                digests.update(digest for digest, value in root.items() if value.size)
         return digests
 
     def add_result(self, job: str, task: Task, outcome: Outcome) -> Outcome:
@@ -129,7 +133,7 @@ class OwnValues:
         return None
 
     def add_fetched(self, job: str, task: Task, values: Iterable[DroneValue]) -> None:
-        """They are deleted with the others, and do not count against the room."""
+        """They are deleted with the others, unless a sweep takes them sooner."""
         for value in values:
             self._add(job, task, value.digest, _Value(0, only_here=False))
 
@@ -186,7 +190,9 @@ class OwnValues:
         if released and not values.roots:
             values.outbox.discard_unsent_blobs()
         if released and delete:
-            self._on_unneeded({digest for root in released for digest in root})
+            unneeded = {digest for root in released for digest in root}
+            others = (root for each in self._jobs.values() for root in each.roots.values())
+            self._on_unneeded(unneeded.difference(*others))
 
     def _copy_if_needed(self, job: str, index: int, digest: str) -> None:
         root = self._jobs[job].roots.get(index, {}) if job in self._jobs else {}
