@@ -138,15 +138,24 @@ class IgnoreRules:
         self._snapshot.watch(path)
         with open(path, "rb") as file:
             content = file.read()
-        # PowerShell's `>` writes UTF-16.
-        encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        errors = "replace" if encoding == "utf-16" else "surrogateescape"
-        return _IgnoreFile(folder, name, content.decode(encoding, errors))
+        return _IgnoreFile(folder, name, _decoded(content))
 
 
 def is_secret(name: str) -> bool:
     """Whether a file of this name ships only when the user names it."""
     return bool(_SECRETS.fullmatch(name))
+
+
+def _decoded(content: bytes) -> str:
+    """PowerShell's `>` writes UTF-16, and old editors on Windows a code page."""
+    if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
+        return content.decode("utf-16", "replace")
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        # The file names may be in that code page too, so each line is there in both readings.
+        lines = content.splitlines()
+        return "".join(f"{os.fsdecode(b)}\n{b.decode('cp1252', 'replace')}\n" for b in lines)
 
 
 def _leads_home(folder: str, name: str) -> bool:
@@ -184,7 +193,7 @@ def _parsed(text: str) -> list[_Line]:
     from pathspec import GitIgnoreSpec  # slow to import, and not needed while nothing changes
 
     lines = []
-    for line in text.replace("\r\n", "\n").split("\n"):
+    for line in re.split("[\r\n]+", text):
         pattern = re.sub(r"(?<!\\) +$", "", line).removeprefix("!")
         body = pattern.removesuffix("/")
         if line.startswith("#") or not body.strip("/"):

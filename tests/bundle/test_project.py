@@ -72,6 +72,14 @@ def test_the_ignore_files_of_a_repository_above_count_unless_they_ignore_it_all(
         assert {file.name for file in ship(desk, "true").files} == {"requirements.txt", *expected}
 
 
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_an_ignore_file_may_be_saved_as_on_windows(desk, encoding, ending):
+    desk.write(dict.fromkeys(["pyproject.toml", "a.log", "keep.log", "año.txt"], ""))
+    desk.write({".hiveignore": ending.join(["*.log", "año.txt", "!keep.log"]).encode(encoding)})
+    assert names(desk, ship(desk, "true")) == {"pyproject.toml", "keep.log"}
+
+
 def test_named_files_ship_though_ignored(desk):
     desk.write({"pyproject.toml": "", ".gitignore": "*.yaml\ndata"})
     desk.write(dict.fromkeys(["a.yaml", "b.yaml", "c.yaml", "data/x", ".env", "../up.txt"], ""))
