@@ -91,7 +91,7 @@ class PackagePlan(Structure, frozen=True):
     wanted: tuple[str, ...] = ()
     """Those of `installed` that the job is known to use itself."""
     spare: tuple[str, ...] = ()
-    """Others that the project declares. They are sent with a job that outlives its client."""
+    """Others that it may use. They are sent with a job that outlives its client."""
     requirements: Requirements = Requirements()
     """Unless they are `listed`: what the project declares and the client lacks."""
     unknown_modules: tuple[str, ...] = ()

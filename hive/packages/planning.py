@@ -15,6 +15,7 @@ from hive.bundle.build import Bundle
 from hive.bundle.client_python import ClientPython
 from hive.errors import InputError
 from hive.packages import sources
+from hive.packages.companions import companions_of
 from hive.packages.files import fingerprint, installed_files
 from hive.packages.installed import installed_packages
 from hive.packages.installer_settings import configured_indexes
@@ -54,9 +55,9 @@ def choose_packages(
     bundle: Bundle, option: str, use: PackageUse, python: str, embedded: bool
 ) -> PackageChoice:
     """`python` is a specifier that the job has besides those of its headers."""
-    client, python = bundle.client_python, _both(python, bundle.python)
+    client, python = bundle.client_python, both_pythons(python, bundle.python)
     if listed := _listed(bundle, option):
-        requirements, python = listed[0], _both(python, listed[1])
+        requirements, python = listed[0], both_pythons(python, listed[1])
         if option == "auto" and not (requirements.settings or use.is_pool):
             return PackageChoice(python, requirements.packages, None)
         plan = PackagePlan("listed", client.version, python, requirements=requirements)
@@ -64,7 +65,9 @@ def choose_packages(
             plan = _with_installed(plan, bundle, None, embedded)
         return PackageChoice(python, requirements.packages, plan)
     mode = cast(Literal["auto", "mine", "drone"], option)
-    plan = PackagePlan(mode, client.version, python)
+    # A pool's functions may travel as code, which runs only on the same minor version.
+    same_minor = f"=={client.version.rpartition('.')[0]}.*" if use.is_pool else ""
+    plan = PackagePlan(mode, client.version, both_pythons(python, same_minor))
     same_python = embedded and _is_own_environment(client)
     if same_python and not (mode == "auto" and bundle.project and (use.modules or use.command)):
         return PackageChoice(python, (), None)
@@ -77,7 +80,8 @@ def choose_packages(
     return PackageChoice(python, (), plan if embedded else _with_fingerprints(plan))
 
 
-def _both(first: str, second: str) -> str:
+def both_pythons(first: str, second: str) -> str:
+    """The requires-python specifier that allows what both of these do."""
     return ",".join(dict.fromkeys(filter(None, f"{first},{second}".split(","))))
 
 
@@ -227,12 +231,13 @@ def _with_fingerprints(plan: PackagePlan) -> PackagePlan:
     """They let a drone recognise an environment that it has built, without asking for anything."""
     if plan.mode == "drone":
         return plan
-    known = plan.by_name()
-    for package in plan.with_requirements(plan.wanted):
+    known, companions = plan.by_name(), companions_of(plan)
+    for package in plan.with_requirements([*plan.wanted, *companions]):
         try:
             files = installed_files(Path(package.metadata))
             size = sum(file.status.st_size for file in files)
             known[package.name] = replace(package, fingerprint=fingerprint(files), size=size)
         except OSError:
             continue  # it is reported if a drone asks for this package
-    return replace(plan, installed=tuple(known.values()))
+    spare = tuple(sorted(companions.union(plan.spare)))
+    return replace(plan, installed=tuple(known.values()), spare=spare)

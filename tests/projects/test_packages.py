@@ -180,6 +180,16 @@ def test_what_a_library_only_tries_to_import_comes_when_it_does(user, site):
     assert says(who(user, "tries", "probes", "hopes")) == "its-need 1.0\n7\nwith no metadata"
 
 
+def test_what_came_late_is_never_stale_and_is_foreseen_the_next_time(user, site):
+    install(site, "eager", files={"eager.py": OPTIONAL.format("late")})
+    install(site, "late")
+    user.script("a.py", "import eager, os; print(eager.WHO, os.getpid())")
+    assert says(user.run("run", "a.py")).startswith("late 1.0")
+    (site / "late.py").write_text("WHO = 'edited'")
+    second, detached = says(user.run("run", "a.py")), says(user.run("submit", "a.py"))
+    assert second.startswith("edited") and says(user.run("result", detached)) == second
+
+
 def test_a_library_of_the_drones_own_version_is_not_given_the_clients_in_silence(user, site, nodes):
     for folder, version in ((site, "2"), (nodes.site, "1")):
         install(folder, "older", version, files={"older.py": OPTIONAL.format("add_on")})
@@ -217,6 +227,7 @@ def test_a_pool_gets_what_its_calls_use_and_keeps_its_workers(user, site, nodes,
             calls = (name, first.Value()), (name, later.Value()), (load, "by_name")
             names, workers = zip(*(pool.submit(*call).result() for call in calls))
             print(*names, len(set(workers)), list(pool.map(abs, [-1, -2], chunksize=2)))
+            assert pool.submit(os.getpid).result() == workers[0]
             print(pool.submit(load, "nowhere").exception().__notes__)
         """,
         PYTHONPATH=python_path(site),

@@ -1,8 +1,6 @@
 """Submits calls of functions. `hive.Executor`, `hive.Pool` and the joblib backend all use it."""
 
-import inspect
 import os
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -19,7 +17,7 @@ from hive.client.api.calls import CallJobs
 from hive.client.api.chunks import run_chunk
 from hive.client.api.dask_shuffle import refuse_disk_shuffle
 from hive.client.api.functions import CallPacker
-from hive.client.session.packages import with_packages
+from hive.client.api.pool_packages import PoolPackages
 from hive.client.session.spec import make_spec
 from hive.wire.tasks import Demand, Offer, Spec
 from tasksupport._options import Options
@@ -58,9 +56,7 @@ class FunctionCalls:
         # The worker that makes dask's folder deletes it when it exits.
         replaced = workers.max_tasks_per_child or options.get("isolate")
         self._shares_a_folder = bool(session.embedded) and not replaced
-        self._modules: set[str] | None = None
-        """What the first call refers to. To add to it would start new workers, and lose the state
-        of the old ones, so the packages of later calls come as they are imported."""
+        self._packages = PoolPackages(session, options, self._packer.take_modules)
         self._returned = 0, 0.0
         """The thread that last came out of `submit`, and when."""
 
@@ -134,22 +130,7 @@ class FunctionCalls:
         name = getattr(fn, "__qualname__", type(fn).__name__)
         spec = make_spec("calls", f"Executor: {name}, …", bundle, self.options)
         spec = replace(spec, python=python, pool=self._packer.pool)
-        if self._modules is None:
-            self._modules = self._packer.take_modules()
-            # The program's other imports, such as those for its plots, are none of a drone's.
-            if not self._modules.isdisjoint(_top_names(bundle)):
-                self._modules |= bundle.imports
-            self._modules -= {*_top_names(bundle), *sys.stdlib_module_names, "__main__"}
-        return bundle, with_packages(spec, bundle, self.options, self._session, self._modules)
-
-
-def _top_names(bundle: Bundle) -> set[str]:
-    """Of the program's own modules."""
-    modules = sys.modules.copy().items()
-    files = ((name, inspect.getattr_static(module, "__file__", None)) for name, module in modules)
-    shipped = set(map(str, bundle.files))
-    own = (name for name, file in files if isinstance(file, str) and file in shipped)
-    return {name.partition(".")[0] for name in own} - {"__main__"}
+        return bundle, self._packages.add_to(spec, bundle)
 
 
 def failed_future(error: BaseException) -> "Future[Any]":

@@ -383,7 +383,7 @@ class RemoteJob:
             self._tell_if_still_lost(event)
         elif isinstance(event, AskPackages):
             if self._packages:
-                self._packages.send(event.names)
+                self._packages.on_asked(event.names)
         elif isinstance(event, Preparing):
             self._preparing.on_preparing(event)
         else:

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from hive.bundle.build import Bundle
 from hive.client.session.session import Session
+from hive.packages.companions import remember_companions
 from hive.packages.plan import PackagePlan
 from hive.packages.planning import PackageUse, choose_packages
 from hive.wire.codec import pack, unpack
@@ -65,6 +66,7 @@ class JobPackages:
         self._write = write
         self._unstored = unstored
         self._sender: PackageSender | None = None
+        self._asked: set[str] = set()
         self._closed = False
 
     @cached_property
@@ -92,6 +94,13 @@ class JobPackages:
             if self._sender is None:
                 self._sender = PackageSender(self._session, self._plan, self._write, self._unstored)
             self._sender.send(names)
+
+    def on_asked(self, names: Collection[str]) -> None:
+        """Drones repeat a question until the hive has the answer."""
+        if new := set(names) - self._asked:
+            self._asked |= new
+            remember_companions(self._plan, new.difference(self._names(self._plan.wanted)))
+            self.send(sorted(new))
 
     def send_wanted(self) -> None:
         self.send(self._names(self._plan.wanted))

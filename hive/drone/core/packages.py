@@ -40,9 +40,12 @@ class PackageRequests:
             self._context.uplink.send(Preparing(job.id, self._context.uplink.name, text))
 
     def reserve(self, setup: Setup) -> None:
-        """Keeps these runners from later jobs, whose clients may answer differently."""
+        """Keeps these runners from later jobs, whose clients may answer differently.
+
+        A pool's runners serve one client anyway, and must keep their state across its jobs.
+        """
         for runner in self._context.runners.busy.values():
-            if runner.job and runner.setup == setup:
+            if runner.job and runner.setup == setup and not setup.pool:
                 runner.only_for = runner.only_for or runner.job.id
 
     def warn(self, setup: Setup, text: str) -> None:

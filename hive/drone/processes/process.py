@@ -173,7 +173,7 @@ class RunnerProcess:
 
     async def _launch(self, setup: Setup, prepare: Prepare) -> None:
         python, arguments = await self._fill_folder(setup, prepare)
-        self._has_environment = python.python != Path(sys.executable)
+        self._has_environment = bool(setup.package_plan) and str(python.python) != sys.executable
         env = self._folders.environment(self._number, setup, python)
         if python.index:
             folder = self._folders.requests_of(self._number)
