@@ -1,7 +1,7 @@
 """The blob protocol's requests and replies. docs/protocol-transport.md describes them."""
 
 import struct
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from enum import Enum
 from io import FileIO
@@ -91,16 +91,23 @@ class BlobConnection:
         self._timeout = timeout
 
     async def ask(
-        self, verb: Verb, digest: str, number: int = 0, port: int = 0, text: str = ""
+        self,
+        verb: Verb,
+        digest: str,
+        number: int = 0,
+        port: int = 0,
+        text: str = "",
+        meter: Meter | None = None,
     ) -> Reply:
+        """While it waits, `meter` shows how much of the blob the other side has stored."""
         milliseconds = min(int(self._timeout * 1000), 2**32 - 1)
         name, data = bytes.fromhex(digest), _encode(text)
         await self._send(
             _REQUEST.pack(verb.value, name, number, milliseconds, port, len(data)) + data
         )
-        return await self.next_reply()
+        return await self.next_reply(meter)
 
-    async def next_reply(self) -> Reply:
+    async def next_reply(self, meter: Meter | None = None) -> Reply:
         """Raises HiveError or NoRoom, with the other side's words, for an error."""
         while True:
             code, size, length = _REPLY.unpack(await self._receive(_REPLY.size, self._timeout))
@@ -115,6 +122,8 @@ class BlobConnection:
                 raise NoRoom(text) if status is Status.NO_ROOM else HiveError(text)
             if status is not Status.WAIT:
                 return Reply(status, size, text)
+            if meter:
+                meter.done = min(size, meter.size)
 
     async def next_request(self, within: float) -> BlobRequest:
         head = await self._receive(_REQUEST.size, within)
@@ -141,12 +150,14 @@ class BlobConnection:
         return ChannelError(Loss.CLOSED, reason)
 
     @asynccontextmanager
-    async def keeping_alive(self, request: BlobRequest) -> AsyncIterator[None]:
-        """Tells the asker to wait for as long as the block takes."""
+    async def keeping_alive(
+        self, request: BlobRequest, stored: Callable[[], int] = int
+    ) -> AsyncIterator[None]:
+        """Tells the asker to wait for as long as the block takes, and how much is `stored`."""
         done = trio.Event()
         try:
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._say_wait, request.timeout / 4, done)
+                nursery.start_soon(self._say_wait, request.timeout / 4, done, stored)
                 yield
                 done.set()
         except ExceptionGroup as group:
@@ -173,12 +184,12 @@ class BlobConnection:
             lambda channel: content.receive(channel, arrival, to_the_end), self._timeout
         )
 
-    async def _say_wait(self, interval: float, done: trio.Event) -> None:
+    async def _say_wait(self, interval: float, done: trio.Event, stored: Callable[[], int]) -> None:
         while not done.is_set():
             with trio.move_on_after(interval) as pause:
                 await done.wait()
             if pause.cancelled_caught:
-                await self.reply(Status.WAIT)
+                await self.reply(Status.WAIT, stored())
 
     async def _send(self, data: bytes) -> None:
         with trio.move_on_after(self._timeout):

@@ -182,8 +182,12 @@ class BlobServer:
 
     async def _take(self, connection: BlobConnection, request: BlobRequest) -> None:
         local, digest = self._local, request.digest
+
+        def stored() -> int:
+            return sum(meter.done for meter in local.incoming.of([digest]))
+
         async with AsyncExitStack() as held:
-            async with connection.keeping_alive(request):
+            async with connection.keeping_alive(request, stored):
                 await held.enter_async_context(local.receiving(digest))
                 with suppress(HiveError):  # a file that cannot be opened can still be replaced
                     if await local.is_sound(digest):

@@ -193,8 +193,9 @@ class Transfers:
             if size >= LARGE_BYTES and connection.channel.is_local:
                 voucher = await self._local.vouch_for(digest)
                 text = voucher.text() if voucher else ""
-            reply = await connection.ask(Verb.PUT, digest, size, text=text)
+            reply = await connection.ask(Verb.PUT, digest, size, text=text, meter=meter)
             if reply.status is Status.SEND:
+                meter.done = 0
                 try:
                     await connection.send_content(file, meter)
                 except DamagedBlob as error:

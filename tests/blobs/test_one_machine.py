@@ -2,6 +2,7 @@
 
 import errno
 import os
+import threading
 
 import pytest
 
@@ -9,6 +10,7 @@ from hive.blobs import content, store
 from hive.blobs.voucher import Voucher
 from tasksupport._blobs import signature
 from tests.blobs.filling import overwrite, put
+from tests.blobs.nodes import until
 from tests.journal.small_disk import small_disk
 
 DATA = os.urandom(9 * 2**20)
@@ -81,6 +83,23 @@ async def test_a_file_that_changes_during_the_copy_is_not_trusted(node, monkeypa
     monkeypatch.setattr(store.Draft, "copy", interfering)
     assert (await other.fetch([digest], holder)).kind == "lost"
     assert other.files() == set()
+
+
+async def test_the_sender_learns_how_far_a_long_copy_has_got(node, monkeypatch):
+    client, overlord = node("client", dead_after=2.0), node("overlord")
+    digest, copy, seen = put(client.store, DATA), store.Draft.copy, threading.Event()
+
+    def pausing(draft, file, offset, most):
+        if offset:
+            seen.wait(30)
+        return copy(draft, file, offset, most)
+
+    monkeypatch.setattr(store.Draft, "copy", pausing)
+    results = []
+    client.transfers.push([digest], overlord.address, results.append)
+    await until(lambda: client.transfers.progress([digest]) == (8 * 2**20, len(DATA)))
+    seen.set()
+    await until(lambda: results == [None])
 
 
 async def test_a_copy_that_does_not_fit_is_refused(node, tmp_path):
