@@ -63,11 +63,11 @@ class WorkerGlobals:
         self,
         store: BlobFolder,
         from_module: Callable[[str, str, Any], Any] | None = None,
-        redirect: Callable[[Any], Any] | None = None,
+        redirect: Callable[[str, Any], Any] | None = None,
     ) -> None:
         """`from_module(module, name, copy)` gives the value of a global that was imported.
 
-        `redirect` changes the paths in a value to those that this machine has the files at.
+        `redirect(name, value)` changes the paths in a global to this machine's.
         """
         self._redirect = redirect
         self.in_use: list[GlobalEntry] = []
@@ -89,7 +89,7 @@ class WorkerGlobals:
         namespace = vars(sys.modules["__main__"])
         if data:
             copy, objects = self.load(data, name)
-            copy = self._redirect(copy) if self._redirect else copy
+            copy = self._redirect(name, copy) if self._redirect else copy
             value = self._from_module(module, name, copy) if module and self._from_module else copy
             if value is not copy:
                 objects = [value if each is copy else each for each in objects]

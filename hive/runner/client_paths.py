@@ -28,6 +28,15 @@ class ClientPaths:
         """It may change the value in place."""
         return change_paths(value, self._redirect)
 
+    def global_to_drone(self, name: str, value: Any) -> Any:
+        """The program's own file seldom ships, but what is beside it does."""
+        if name == "__file__" and type(value) is str:
+            for folder, copy in self._copies.items():
+                if (rest := _under(os.path.normpath(value), folder)) is not None:
+                    self._has_redirected = True
+                    return copy + rest
+        return self.to_drone(value)
+
     def to_client(self, value: Any) -> Any:
         """So that a call which returns a path that it was given returns that very path."""
         if not self._has_redirected:

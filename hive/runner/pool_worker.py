@@ -50,7 +50,7 @@ class PoolWorker:
         modules = ModuleGlobals(parts.code.root)
         modules.install()
         self._paths = parts.code.client_paths or None
-        redirect = self._paths.to_drone if self._paths else None
+        redirect = self._paths.global_to_drone if self._paths else None
         self._globals = WorkerGlobals(parts.store, modules.merge, redirect)
         self._result_pickler = Pickler
         self._started = False
