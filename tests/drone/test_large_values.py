@@ -1,7 +1,10 @@
 """Large values stay on the drones that made them, and tasks go to their data."""
 
+import pickle
+
 import pytest
 
+from hive.drone.core.subtasks import SubtaskRouter
 from hive.wire.messages import Preparing
 from tests.sim.blobs import blob_name, size_of
 from tests.sim.checker import Checker
@@ -183,3 +186,43 @@ def test_a_sweep_may_take_the_results_that_a_parent_has_fetched():
     assert results_on(parent) <= parent.core.blobs_in_use()
     assert fetched().isdisjoint(parent.core.blobs_in_use())
     finish(hive, caller, FAN)
+
+
+class ManyReaders(Program):
+    """Gives the results of 12 subtasks to each of 100 more."""
+
+    def run(self, task, args, starts):
+        if len(task) > 8:
+            yield "work", 0.5 if pickle.loads(args)[0] < 12 else 0.001
+            return pickle.loads(args)[0]
+        ids, total = [task + n.to_bytes(8) for n in range(112)], 0
+        for group, inputs in ((ids[:12], []), (ids[12:], ids[:12])):
+            for id in group:
+                yield "spawn", id, (id[-1],), inputs
+            while group:
+                done, result = yield "wait", None, group
+                group.remove(done)
+                total += result
+        return total
+
+
+@pytest.mark.parametrize("lost", [False, True])
+def test_a_parents_drone_fetches_a_value_that_many_of_its_subtasks_read(monkeypatch, lost):
+    monkeypatch.setattr("hive.drone.core.subtasks.PUBLISH_SECONDS", 0.01)
+    kept, take = [], SubtaskRouter.take_readers
+
+    def take_readers(router):
+        readers = take(router)
+        if readers and lost and not kept:
+            others = (n for n in hive.drones.values() if n is not parent_of(hive, caller))
+            next(filter(results_on, others)).host.end()
+        kept.extend(local for each in readers.values() for local in each)
+        return readers
+
+    monkeypatch.setattr(SubtaskRouter, "take_readers", take_readers)
+    hive = SimHive(2).grow(2, 3)
+    caller = hive.submit(1, ManyReaders(blobs=True))
+    assert hive.run(120, lambda: caller.finished)
+    assert caller.outcomes == {0: sum(range(112))}
+    assert 90 <= len(kept) < 100
+    assert max(hive.starts.values()) == 1 + lost

@@ -50,6 +50,7 @@ LARGE_VALUES = {
     "hive.limits.LINK_BYTES_PER_SECOND": 2_000_000,
     "hive.drone.core.own_values.COPY_DELAY_SECONDS": 1.0,
     "hive.drone.core.own_values.ASK_SECONDS": 0.2,
+    "hive.drone.core.subtasks.PUBLISH_SECONDS": 0.1,
 }
 """For the runs in which every job has subtasks, and most of their values stay on drones."""
 SLOW = {

@@ -290,6 +290,8 @@ class Drone:
 
     def _turn(self) -> None:
         context = self.context
+        for job, readers in self._lifecycle.subtasks.take_readers().items():
+            self.intake.fetch_for_subtasks(job, readers)
         for job in context.jobs.values():
             requests.give_up_tasks(context, self._lifecycle, job)
         free = Offer(0) if context.trouble else self._placer.place()

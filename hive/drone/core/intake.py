@@ -94,6 +94,27 @@ class Intake:
 
         context.world.later(pause, fetch)
 
+    def fetch_for_subtasks(self, job: LocalJob, readers: list[LocalTask]) -> None:
+        """For subtasks that were spawned here. The home finds out why a value cannot be had."""
+        values = {value.digest: value for local in readers for value in local.task.on_drones}
+        notice = TransferNotice(self._context, job, values)
+
+        def admit(failure: TransferFailure | None) -> None:
+            notice.end()
+            job.fetching -= len(readers)
+            if failure:
+                staying = [local for local in readers if not local.gone]
+                self._lifecycle.give_away(job, staying, "its data cannot be fetched")
+            for local in readers:
+                self._lifecycle.admit(local)
+            self._context.wake()
+
+        job.fetching += len(readers)
+        for local in readers:
+            self._context.values.add_fetched(job.id, local.task, local.task.on_drones)
+        self.values.fetch(job.id, [*values.values()], lambda: self._fetcher.fetch(values, admit))
+        notice.begin()
+
     def fetch_for_parent(self, number: int, digest: str, then: AfterTransfer) -> bool:
         """Gets a subtask's result that a runner is about to read. False if it is no such blob.
 

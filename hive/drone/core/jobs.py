@@ -68,7 +68,7 @@ class LocalJob:
         self.queued = 0
         self.awaiting_copies = 0
         self.fetching = 0
-        """Loans for which a fetch of blobs is under way."""
+        """Tasks for which a fetch of blobs is under way."""
         self.shared_check_due = now
         """Until then, its bundle and other shared blobs count as being here."""
         self.served = 0

@@ -11,7 +11,8 @@ A subtask takes one of three routes:
    Recall), if this drone cannot run it, if its data is on another drone, or if its parent has run
    before, so that it may have ended already. The home answers from its journal or lends it out.
    The outcome comes back in a TaskResult, both straight from the drone that ran it and
-   through the home.
+   through the home. Once so many have left for one value that fetching it would have been
+   quicker, it is fetched, and its further readers take the local route.
 
 On every route the outcome is also written to a record, for a parent that has to run again.
 """
@@ -20,6 +21,7 @@ from collections.abc import Callable, Sequence
 
 from msgspec.structs import replace
 
+from hive import limits
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.tasks import AwaitedSubtasks, LocalTask, TaskState
@@ -33,6 +35,8 @@ DEFER_SECONDS = 0.005
 """Long enough for a parent to get from its spawns to its wait."""
 CROWDED_DEFER_SECONDS = 0.25
 """The same when many parents wait here already, so that another process would cost more."""
+PUBLISH_SECONDS = 0.002
+"""What a subtask is reckoned to lose by going through the home, where none is run in a batch."""
 
 
 class SubtaskRouter:
@@ -42,6 +46,7 @@ class SubtaskRouter:
         self._context = context
         self._admit = admit
         self._to_publish: dict[LocalJob, list[Task]] = {}
+        self._to_fetch_for: dict[LocalJob, list[LocalTask]] = {}
         self._to_deliver: dict[LocalTask, list[Outcome]] = {}
         self._deferring: dict[LocalTask, float] = {}  # parents, and since when
 
@@ -64,9 +69,15 @@ class SubtaskRouter:
         )
         if task.id in job.tasks:
             return
-        here = not task.on_drones or self._context.blobs.has([v.digest for v in task.on_drones])
-        if task.resumed or not here or not self._context.uplink.offer.meets(options.demand):
+        if task.resumed or not self._context.uplink.offer.meets(options.demand):
             self.publish(parent, task)
+            return
+        has = self._context.blobs.has
+        if task.on_drones and (away := [v for v in task.on_drones if not has([v.digest])]):
+            if _are_worth_fetching(children, away):
+                self._to_fetch_for.setdefault(job, []).append(job.add(task, TaskState.FETCHING))
+            else:
+                self.publish(parent, task)
             return
         if not children.deferred:
             if not self._deferring:
@@ -79,6 +90,11 @@ class SubtaskRouter:
         results, own = parent.children.on_drones, self._context.values
         found = (results.get(d) or own.add_argument(parent.job.id, parent.task, d) for d in digests)
         return tuple(filter(None, found))
+
+    def take_readers(self) -> dict[LocalJob, list[LocalTask]]:
+        """The new subtasks that stay here, once their values have been fetched."""
+        readers, self._to_fetch_for = self._to_fetch_for, {}
+        return readers
 
     def queue_deferred(self, parent: LocalTask) -> None:
         if parent.children and parent.children.deferred:
@@ -110,6 +126,7 @@ class SubtaskRouter:
 
     def drop(self, job: LocalJob) -> None:
         self._to_publish.pop(job, None)
+        self._to_fetch_for.pop(job, None)
 
     def deliver(self, parent: LocalTask, outcome: Outcome) -> None:
         """Gives the outcome to the parent's runner. A parent between attempts asks again."""
@@ -154,3 +171,13 @@ class SubtaskRouter:
             for batch in batches(replace(task, asker=here) for task in tasks):
                 blobs = [digest for task in batch for digest in task.stored_blobs]
                 job.reporter.outbox.send(Publish(job.id, batch), blobs)
+
+
+def _are_worth_fetching(children: AwaitedSubtasks, values: Sequence[DroneValue]) -> bool:
+    """Counts one more reader of these values."""
+    for value in values:
+        children.readers[value.digest] = children.readers.get(value.digest, 0) + 1
+    return all(
+        children.readers[value.digest] * PUBLISH_SECONDS > value.size / limits.LINK_BYTES_PER_SECOND
+        for value in values
+    )

@@ -14,7 +14,7 @@ class TaskState(Enum):
     """Where a task is on its way through a drone."""
 
     FETCHING = auto()
-    """It has been lent to this drone, and its blobs are on their way."""
+    """Its blobs are on their way to this drone."""
     DEFERRED = auto()
     """It was spawned here a moment ago. If its parent waits for it now, it can run inline."""
     QUEUED = auto()
@@ -91,6 +91,8 @@ class AwaitedSubtasks:
         """Those that the job's home has been asked to have run."""
         self.on_drones: dict[str, DroneValue] = {}
         """By digest: the results so far that have stayed on drones."""
+        self.readers: dict[str, int] = {}
+        """By digest: how many subtasks were given a value that was not on this drone."""
         self.lost_drones: set[str] = set()
         """Drones whose values the parent has been started again for."""
         self.deferred: list[LocalTask] = []
