@@ -61,7 +61,7 @@ def complaints(conditions, first):
         (bugs.saved_files_are_dropped, "calm", 0, "has the wrong files"),
         (bugs.forget_markers_are_ignored, "storm", 682, "stays forgotten"),
         (bugs.values_are_deleted_while_needed, "calm", 0, "ran twice without a fault"),
-        (bugs.drained_drones_take_their_values_along, "calm", 0, "ran twice without a fault"),
+        (bugs.drained_drones_take_their_values_along, "calm", 2026, "ran twice without a fault"),
         (bugs.retries_are_ignored, "calm", 0, "gave ConnectionError, not"),
     ],
 )
