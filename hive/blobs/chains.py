@@ -91,6 +91,7 @@ class _MemberRecord:
     """The source that it was last told. None is the keeper."""
     flowing: bool = False
     """Whether anything has come from that source."""
+    best_rate: float = 0.0
     relays: bool = True
     failed_sources: int = 0
 
@@ -195,9 +196,9 @@ class Chains:
         return None
 
     def _append(self, chain: _Chain, member: _MemberRecord) -> None:
-        """Puts it last, but ahead of the slow members unless it is one."""
+        """Puts it last, but ahead of the members that are slower."""
         place = len(chain.members)
-        while place and not self._is_slow(member) and self._is_slow(chain.members[place - 1]):
+        while place and self._is_slower(chain.members[place - 1], member):
             place -= 1
         chain.members.insert(place, member)
         self.changes += place < len(chain.members) - 1
@@ -229,11 +230,18 @@ class Chains:
     def _is_slow(self, member: _MemberRecord) -> bool:
         return self._slow.has(member.address, self._now)
 
+    def _is_slower(self, one: _MemberRecord, other: _MemberRecord) -> bool:
+        """A member that was found slow may only have stalled for a moment."""
+        if self._is_slow(one) and self._is_slow(other):
+            return not one.done and one.best_rate * SLOW_FACTOR < other.best_rate
+        return self._is_slow(one)
+
     def _end_window(self, member: _MemberRecord) -> float:
         """Returns the rate of the member's link during it."""
         since, first = member.window_start
         member.window_start = self._now, member.last
         rate = (member.last.received - first.received) / max(self._now - since, _SHORTEST_WINDOW)
+        member.best_rate = max(member.best_rate, rate)
         self._best_rate = max(self._best_rate, rate)
         return rate
 
@@ -246,7 +254,8 @@ class Chains:
         rate, gained = self._end_window(member), member.last.offset - first.offset
         source = chain.find(member.source)
         starved = (source.last.offset if source else chain.size) - member.last.offset <= gained
-        fair = self._best_rate / SLOW_FACTOR
+        behind = chain.members[chain.members.index(member) + 1 :]
+        fair = max([self._best_rate, *(m.best_rate for m in behind if not m.done)]) / SLOW_FACTOR
         if not starved and rate < fair and rate < fair / self._readers_of(member.source):
             if source and source.done and not member.failed_sources:
                 self._on_failed_source(chain, member)  # that may be the slow one, at sending
@@ -254,12 +263,15 @@ class Chains:
             # If all have become slow, these two make the moves die down.
             member.window *= 2
             self._best_rate /= 2
+            self._remove(chain, member)
+            self._append(chain, member)
         elif source is None and self._may_be_a_slow_head(chain, member, gained / seconds):
             chain.rotations += 1
-        else:
-            return
-        self._remove(chain, member)
-        self._append(chain, member)
+            self._remove(chain, member)
+            if any(m.source == member.address and self._is_slow(m) for m in chain.members):
+                chain.members.append(member)  # or it would be the head again
+            else:
+                self._append(chain, member)
 
     def _readers_of(self, source: Address | None) -> int:
         """How many nodes share that source's link."""
@@ -276,7 +288,7 @@ class Chains:
         if chain.rotations >= (LONG_ROTATIONS if long else 1) or left < rate * ROTATE_SECONDS:
             return False
         for member in chain.members:
-            if member.source == head.address and member.flowing and not self._is_slow(member):
+            if member.source == head.address and member.flowing:
                 behind = head.last.offset - member.last.offset - rate * (self._now - member.heard)
-                return long or behind < left / 10
+                return long or (behind < left / 10 and not self._is_slow(member))
         return False

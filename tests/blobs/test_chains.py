@@ -1,6 +1,7 @@
 """The bookkeeping of chains, driven by a model in which bytes flow at each link's rate."""
 
 from collections import Counter
+from random import Random
 
 import pytest
 
@@ -88,6 +89,20 @@ def test_slow_links_hold_up_the_others_only_briefly(places):
     model.run()
     assert len(model.finished) == 7
     assert max(model.finished[node] for node in members if node not in slow) < 2.3 + 0.9 * len(slow)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_members_that_stall_for_a_moment_do_not_end_up_behind_a_slow_link(seed):
+    model, members, random = Model(), nodes(7), Random(seed)
+    slow = random.choice(members)
+    model.up = {slow: RATE / 10}
+    model.join(members)
+    for _ in range(6):
+        model.down = dict.fromkeys(random.sample(members, 5), RATE / 12) | model.up
+        model.run(0.5)
+    model.down = model.up
+    model.run()
+    assert max(model.finished[node] for node in members if node != slow) < 9
 
 
 def test_a_member_that_is_slow_only_at_sending_costs_one_more_pass_at_most():
