@@ -23,9 +23,7 @@ SLOW_FACTOR = 3
 ROTATE_SECONDS = 1.0
 """With less than this to go, another head could gain little."""
 LONG_SECONDS = 10.0
-"""With more than this to go, another head is tried even if much must be sent again for it."""
-LONG_ROTATIONS = 3
-"""How many other heads are tried in that case. Otherwise, one is."""
+"""With more than this to go, other heads are tried again and again, after pauses that double."""
 IDLE_SECONDS = 5.0
 """After this long without any report the keeper's link is free, and it forgets its chains."""
 SLOW_SECONDS = 60.0
@@ -107,6 +105,7 @@ class _Chain:
         self.size = size
         self.members: list[_MemberRecord] = []
         self.rotations = 0
+        self.rotated_at = -inf
 
     def find(self, address: Address | None) -> _MemberRecord | None:
         return next((member for member in self.members if member.address == address), None)
@@ -266,7 +265,7 @@ class Chains:
             self._remove(chain, member)
             self._append(chain, member)
         elif source is None and self._may_be_a_slow_head(chain, member, gained / seconds):
-            chain.rotations += 1
+            chain.rotations, chain.rotated_at = chain.rotations + 1, self._now
             self._remove(chain, member)
             if any(m.source == member.address and self._is_slow(m) for m in chain.members):
                 chain.members.append(member)  # or it would be the head again
@@ -281,11 +280,13 @@ class Chains:
     def _may_be_a_slow_head(self, chain: _Chain, head: _MemberRecord, rate: float) -> bool:
         """A slow head looks like a slow keeper, until another member has had its place.
 
-        What the next member is behind by must be sent again, so that should be little.
+        What the next member is behind by must be sent again, so that should be little, unless
+        there is a long way to go.
         """
         left = chain.size - head.last.offset
         long = left > rate * LONG_SECONDS
-        if chain.rotations >= (LONG_ROTATIONS if long else 1) or left < rate * ROTATE_SECONDS:
+        again = long and self._now - chain.rotated_at >= WINDOW_SECONDS * 2**chain.rotations
+        if (chain.rotations and not again) or left < rate * ROTATE_SECONDS:
             return False
         for member in chain.members:
             if member.source == head.address and member.flowing:

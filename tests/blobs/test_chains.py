@@ -113,7 +113,7 @@ def test_a_member_that_is_slow_only_at_sending_costs_one_more_pass_at_most():
     assert len(model.finished) == 5 and model.now < 6
 
 
-@pytest.mark.parametrize(("rate", "heads"), [(RATE, 1), (RATE / 10, 3)])
+@pytest.mark.parametrize(("rate", "heads"), [(RATE, 1), (RATE / 10, 4)])
 def test_only_a_few_other_heads_are_tried(rate, heads):
     model = Model()
     model.up[KEEPER] = rate
