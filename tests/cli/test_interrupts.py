@@ -13,6 +13,8 @@ import pytest
 from tests.standing import NAPPER, napping, wait_until_gone
 
 STALL_BYTES = 1_000_000
+RELAY_HOST = "127.0.0.2"
+"""Not the nodes' own address, or they would copy files instead of sending them."""
 
 
 class StallingRelay:
@@ -21,9 +23,9 @@ class StallingRelay:
     def __init__(self, overlord):
         host, port = overlord.split(":")
         self._overlord = host, int(port)
-        self._listener = socket.create_server(("127.0.0.1", 0))
+        self._listener = socket.create_server((RELAY_HOST, 0))
         self._sockets = [self._listener]
-        self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
+        self.address = f"{RELAY_HOST}:{self._listener.getsockname()[1]}"
         self.stalled = threading.Event()
         threading.Thread(target=self._accept, daemon=True).start()
 
@@ -36,7 +38,8 @@ class StallingRelay:
     def _accept(self):
         with suppress(OSError):
             while True:
-                ends = self._listener.accept()[0], socket.create_connection(self._overlord)
+                accepted = self._listener.accept()[0]
+                ends = accepted, socket.create_connection(self._overlord, None, (RELAY_HOST, 0))
                 self._sockets += ends
                 for direction in (ends, ends[::-1]):
                     threading.Thread(target=self._pass_on, args=direction, daemon=True).start()
