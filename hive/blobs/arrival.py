@@ -23,6 +23,8 @@ class ArrivingBlob:
         self.size = meter.size
         self.keeper: Address | None = None
         """The keeper of the chain that it comes through, if any."""
+        self.is_copy = False
+        """Whether it is being copied from a file on this machine, and so will soon be whole."""
         self.ended = trio.Event()
         """Set once it has been published or discarded."""
         self.failure: Exception | None = None

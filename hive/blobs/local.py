@@ -88,6 +88,7 @@ class LocalBlobs:
             return False
         with file, suppress(DamagedBlob):
             async with self.arriving(digest, os.fstat(file.fileno()).st_size) as arrival:
+                arrival.is_copy = True
                 await trio.to_thread.run_sync(arrival.copy, file)
                 if arrival.offset < arrival.size or not voucher.holds_for(file):
                     raise DamagedBlob(f"{voucher.path} changed while it was being copied")

@@ -121,7 +121,11 @@ class BlobServer:
     async def _find(self, connection: BlobConnection, request: BlobRequest) -> None:
         """Tells how best to get a large blob. A small one is simply sent."""
         local, digest = self._local, request.digest
-        if arrival := local.large_arrival(digest):
+        arrival = local.large_arrival(digest)
+        if arrival and arrival.is_copy and connection.channel.is_local:
+            async with connection.keeping_alive(request):  # a second copy is quicker than sending
+                await arrival.ended.wait()
+        elif arrival:
             return await connection.reply(Status.ARRIVING, arrival.size, str(arrival.keeper or ""))
         size = local.store.size([digest])
         if size >= LARGE_BYTES and connection.channel.is_local:

@@ -85,7 +85,7 @@ async def test_a_file_that_changes_during_the_copy_is_not_trusted(node, monkeypa
     assert other.files() == set()
 
 
-async def test_the_sender_learns_how_far_a_long_copy_has_got(node, monkeypatch):
+async def test_a_long_copy_shows_its_progress_and_is_copied_on_once_whole(node, sent, monkeypatch):
     client, overlord = node("client", dead_after=2.0), node("overlord")
     digest, copy, seen = put(client.store, DATA), store.Draft.copy, threading.Event()
 
@@ -98,8 +98,13 @@ async def test_the_sender_learns_how_far_a_long_copy_has_got(node, monkeypatch):
     results = []
     client.transfers.push([digest], overlord.address, results.append)
     await until(lambda: client.transfers.progress([digest]) == (8 * 2**20, len(DATA)))
+    drone = node("drone")
+    drone.transfers.fetch([digest], [overlord.address], results.append)
+    copied = overlord.transfers._local.arrivals[digest].ended
+    await until(lambda: copied.statistics().tasks_waiting)
     seen.set()
-    await until(lambda: results == [None])
+    await until(lambda: results == [None, None])
+    assert sent == []
 
 
 async def test_a_copy_that_does_not_fit_is_refused(node, tmp_path):
