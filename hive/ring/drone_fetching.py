@@ -9,7 +9,7 @@ from hive.wire.messages import DroneFound, FindDrone
 from hive.wire.tasks import Address
 from hive.wire.world import AfterTransfer, Blobs, TransferFailure, World
 
-AVOID_SECONDS = 60.0
+AVOID_SECONDS = 600.0
 """How long a drone that could not be reached is left alone. A firewall makes each try slow."""
 REMEMBERED_DRONES = 4096
 

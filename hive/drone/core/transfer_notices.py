@@ -35,7 +35,7 @@ class TransferNotice:
         if total:
             arrived = context.blobs.size(self._digests)
             done, total = arrived + done, arrived + total
-            text = f"receiving data: {done / 1e6:,.0f} of {total / 1e6:,.0f} MB"
+            text = f"receiving data: {done / 1e6:,.1f} of {total / 1e6:,.1f} MB"
         else:
             text = "waiting for another node to send a task's data"
         context.uplink.send(Preparing(job.id, context.uplink.name, text))
