@@ -82,7 +82,7 @@ def test_a_drone_replaces_its_damaged_caches_and_forgetting_frees_the_overlords_
     assert '"result": 1000000' in cluster.run("map", "--env", "N=1", *command).stdout
     cache = settings.folders().cache
     damaged = [*cache.glob("blobs/*"), *cache.glob("bundles/*/files/count.py")]
-    assert len(damaged) == 3
+    assert len(damaged) == 4  # the input, the manifest and part of the bundle, and the script
     for file in damaged:
         overwrite(file, b"#" * file.stat().st_size)
     assert '"result": 1000000' in cluster.run("map", "--env", "N=2", *command).stdout
@@ -90,6 +90,6 @@ def test_a_drone_replaces_its_damaged_caches_and_forgetting_frees_the_overlords_
     blobs = cluster.folder / "data/blobs"
     first, second = (job["id"] for job in json.loads(cluster.run("jobs", "--json").stdout))
     assert cluster.run("forget", first).returncode == 0
-    assert len(os.listdir(blobs)) == 2
+    assert len(os.listdir(blobs)) == 3
     assert cluster.run("forget", second).returncode == 0
     wait_for(lambda: not os.listdir(blobs), "the blobs to go", seconds=30)
