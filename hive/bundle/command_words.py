@@ -10,6 +10,8 @@ from hive.limits import KIB
 
 _SHELL_SCRIPT_BYTES = 256 * KIB
 MAKEFILES = ("GNUmakefile", "makefile", "Makefile")
+BUILD_TOOLS = frozenset({"make", "gmake", "snakemake", "ninja"})
+"""They compare the times of files to decide what is left to do."""
 _PYTHON = re.compile(r"python[0-9.]*|\$[({]?(PYTHON|PY)\w*[)}]?")
 _SHELLS = frozenset({"sh", "bash", "dash", "ksh", "zsh"})
 _WRAPPERS = frozenset({"env", "time", "nice", "nohup", "exec", "timeout", "xargs", "then", "do"})

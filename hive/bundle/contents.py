@@ -169,6 +169,13 @@ class BundleContents:
                 raise InputError(f"{deep} is over {archive.MAX_DEPTH} folders deep. {self.advice}")
         return files, empty
 
+    def by_age(self, top: str) -> list[list[str]]:
+        """The names of the files, the oldest first, with those of one time in one list."""
+        names: dict[int, list[str]] = {}
+        for place, status in sorted(self._statuses.items()):
+            names.setdefault(status.st_mtime_ns, []).append(name_under(top, place))
+        return [names[time] for time in sorted(names)]
+
     def largest(self, by_count: bool = False) -> str:
         """Names the files or folders, as seen from the current one, that weigh the most."""
         here = os.getcwd()

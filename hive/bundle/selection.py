@@ -10,6 +10,7 @@ from hive.bundle import editables, scanning
 from hive.bundle.archive import EXTRAS
 from hive.bundle.client_python import ClientPython, is_environment
 from hive.bundle.command_words import (
+    BUILD_TOOLS,
     MAKEFILES,
     CommandNames,
     is_shell_code,
@@ -86,6 +87,7 @@ class Selection:
         self._programs: dict[str, str] = {}
         self._project_modules: list[PlacedPath] = []
         self._runs_a_tool = False
+        self._compares_times = False
         self._followed: set[PlacedPath] = set()
         for dep, placed, found in zip(options.get("deps", []), placed_deps, added, strict=True):
             # It has its base name, and this adds the path that works here.
@@ -154,6 +156,8 @@ class Selection:
         for code in names.code:
             found = scanning.in_file("-c", os.fsencode(code))
             self.walker.add_references(found, self.working, (self.working,))
+        words = (*names.words, *names.modules)
+        self._compares_times |= not BUILD_TOOLS.isdisjoint(map(os.path.basename, words))
         for program in names.programs:
             self._add_program(program, typed)
 
@@ -184,7 +188,7 @@ class Selection:
         self._memo.save()
 
     def layout(self) -> tuple[str, dict[str, Any]]:
-        """The place of the bundle's top, and the manifest's fields that concern imports."""
+        """The place of the bundle's top, and the manifest's fields that do not list contents."""
         search, filled = self._search, {*self.contents.filled_folders(), *self.contents.files}
         shipped = (root for root in (*search.early, *search.late) if self._is_in_project(root))
         used = {*self._roots, *self.walker.used_roots, *shipped}
@@ -204,6 +208,7 @@ class Selection:
         extra = {
             "exported": [name_under(top, place) for place in path if place not in own],
             "programs": self._programs,
+            "by_age": self.contents.by_age(top) if self._compares_times else [],
             "origins": [(o, name_under(top, o), os.stat(o).st_ino) for o in self.origins],
         }
         return top, fields | {name: value for name, value in extra.items() if value}

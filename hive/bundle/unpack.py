@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+import time
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -22,6 +23,8 @@ _MANIFEST_BYTES = 64 * MIB
 """Room for the names of as many empty folders as a bundle may have."""
 _HEADER_BYTES = 64 * KIB
 """Far more than any real name takes."""
+_NEWEST_AGE = 60
+"""In seconds. An item's own files are then newer than all of the bundle's."""
 _DIGEST = re.compile("[0-9a-f]{64}")
 _BAD_CONTENT = (ValueError, RecursionError, OverflowError)
 
@@ -79,6 +82,16 @@ def _extract(archive: Path, folder: Path) -> None:
     for name, digest, executable in manifest["large"]:
         with open(archive.with_name(digest), "rb") as large:
             tree.add_file(name, os.fstat(large.fileno()).st_size, executable, large)
+    _set_times(folder, manifest.get("by_age", []))
+
+
+def _set_times(folder: Path, by_age: object) -> None:
+    """Keeps the order and not the times, which by this machine's clock may be in the future."""
+    if not (isinstance(by_age, list) and all(isinstance(names, list) for names in by_age)):
+        raise ValueError("its manifest is damaged")
+    for seconds, names in enumerate(by_age, int(time.time()) - _NEWEST_AGE - len(by_age)):
+        for name in names:
+            os.utime(folder / checked_name(name), (seconds, seconds))
 
 
 def _read_manifest(file: BinaryIO) -> dict[str, Any] | None:

@@ -15,6 +15,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from hive.bundle.client_python import is_environment
+from hive.bundle.command_words import BUILD_TOOLS
 from hive.bundle.project import holds_everything
 from hive.command.placeholders import literal
 from hive.command.shell import ShellWord
@@ -36,6 +37,8 @@ _REMEMBERED_FILES = 4096
 _REMEMBERED_FOLDERS = 64
 _SEPARATORS = re.compile(r"""\A-[A-Za-z](?=[^A-Za-z]|\Z)|[\s=,:@'"()]""")
 """Around a path inside a word, as in --in=PATH, -iPATH and open('PATH')."""
+_NAMES_A_PATH = re.compile(r"-[CfI]|--(\w*file|directory)")
+"""Options of build tools whose value is an input."""
 _LEFT_OUT = frozenset({"__pycache__", ".git", ".env", "hive-out"})
 
 
@@ -50,7 +53,7 @@ class NamedFiles:
         travel: bool,
     ):
         """`own_files` are the items of `--files`."""
-        words = dict.fromkeys(path for word in template.words() for path in _paths_in(word))
+        words = dict.fromkeys(path for word in _words_of(template) for path in _paths_in(word))
         self._fixed = [word for word in words if travel and literal(word.word)]
         self._varying = [word for word in words if travel and literal(word.word) is None]
         self._items_in_folder = Counter(os.path.dirname(os.path.relpath(f)) for f in own_files)
@@ -190,6 +193,18 @@ class NamedFiles:
         except (OSError, TooLarge) as error:
             reason = getattr(error, "strerror", None) or error
             raise InputError(f"cannot ship {path}: {reason}") from None
+
+
+def _words_of(template: CommandTemplate) -> Iterator[ShellWord]:
+    """A target of `make` counts as written: a fresh copy of it would pass for up to date."""
+    for command in template.commands:
+        builds, before = False, ""
+        for word in command:
+            text = "".join(part for part in word.word if isinstance(part, str))
+            is_target = builds and "=" not in text and not _NAMES_A_PATH.fullmatch(before)
+            varies = literal(word.word) is None
+            yield word._replace(written=True) if is_target and varies else word
+            builds, before = builds or (not varies and os.path.basename(text) in BUILD_TOOLS), text
 
 
 def _paths_in(whole: ShellWord) -> Iterator[ShellWord]:

@@ -34,9 +34,6 @@ class CommandTemplate(NamedTuple):
     environment: frozenset[str]
     """The variables that its shell code reads without setting them."""
 
-    def words(self) -> Iterator[ShellWord]:
-        return (word for command in self.commands for word in command)
-
     def unused(self, names: Sequence[str]) -> list[str]:
         """Those of the names whose values the command never gets."""
         used = {each.name for each in self.placeholders if each.modifier != NUMBER}

@@ -178,3 +178,22 @@ LAB = {"scipy", "sklearn", "wandb"}
 def test_imports_are_those_of_the_code_that_the_command_can_reach(desk, line, imports):
     desk.write(PROJECT)
     assert ship(desk, line, shell=True).imports == imports
+
+
+@pytest.mark.parametrize("line", ["make", "nice /usr/bin/make -j2", "sh build.sh"])
+def test_make_finds_the_same_files_out_of_date_as_here(desk, line):
+    ages = {"a.in": 2**32, "b.out": 5, "c.in": 1, "d.out": 5, "e.out": 6}
+    desk.write({"pyproject.toml": "", "build.sh": "make", **dict.fromkeys(ages, "")})
+    for name, seconds in ages.items():
+        os.utime(name, (seconds, seconds))
+    root = desk.unpack(ship(desk, line, shell=True).digest)
+    a, b, c, d, e = ((root / name).stat().st_mtime for name in ages)
+    assert c < b == d < e < a < (root / ".hive-bundle.json").stat().st_mtime
+
+
+def test_touching_a_file_changes_no_bundle_but_that_of_a_build_tool(desk):
+    desk.write({"pyproject.toml": "", "a": ""})
+    before = ship(desk, "true").digest, ship(desk, "make").digest
+    os.utime("a", (1, 1))
+    assert ship(desk, "true").digest == before[0]
+    assert ship(desk, "make").digest != before[1]

@@ -48,6 +48,8 @@ def sent(files, item, shipped=(), notify=pytest.fail):
         (["echo", "{}", "/etc/{}"], "", ""),
         ("sort<'data/{}.txt'|uniq>out/{}", "data/a.txt", "out"),
         ("echo >> out/{}", "out/a", ""),
+        (["make", "-s", "-j2", "IN=data/{}.txt", "out/{}"], "data/a.txt", "out"),
+        ("make -C runs/{} && cat out/{}", "runs/a/in/x out/a", "runs/a"),
         ("cat data/{}_*.fq", "data/a_R1.fq data/a_R2.fq", ""),
         ("cat data/{}_R{1,2}.fq", "data/a_R1.fq data/a_R2.fq", ""),
         ("cat 'data/{}_*.fq'", "", "data"),
