@@ -3,10 +3,12 @@
 import glob
 import os
 import re
+import shlex
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from fnmatch import fnmatchcase
+from itertools import islice
 from typing import NamedTuple
 
 from hive.bundle.client_python import is_environment
@@ -67,6 +69,8 @@ class DataFiles:
         """Folders that are named but do not ship whole. A bare name may mean a file in them."""
         self._tried: dict[Use, set[str]] = defaultdict(set)
         self._tails: set[str] = set()
+        self._ignored: set[str] = set()
+        """Files that code names, and that an ignore file keeps from shipping."""
 
     def add_argument(self, text: str, folder: PlacedPath | None = None) -> bool:
         """A path that the user typed, which ships even if it is ignored. Says if it exists."""
@@ -127,6 +131,26 @@ class DataFiles:
         for base in list(self._bases):
             for text in sorted(self._tails):
                 self._add(base, text, Use.MENTION, False, watch=False)
+        self._tell_ignored()
+
+    def note_wildcards(self, words: list[str]) -> None:
+        """For a shell script, in which a pattern that matches nothing is no error."""
+        for word in words if self._working and self.shipped_project else ():
+            if "*" in word and _STEM.search(word) and not os.path.isabs(word):
+                paths = map(os.path.abspath, islice(glob.iglob(word), _MAX_WATCHED))
+                self._ignored.update(filter(self._is_excluded, paths))
+
+    def _tell_ignored(self) -> None:
+        """Code may do without a file and give another answer, so no failure would show it."""
+        known = {*self._contents.files.values(), *self._allowance.left_out} if self._ignored else ()
+        paths = (path for path in sorted(self._ignored) if path not in known)
+        left = [p for p in paths if os.path.isfile(p) and not self._rules.named.excludes(p)]
+        if left:
+            name, more = shown(left[0]), f" (as do {len(left) - 1:,} more)" * (len(left) > 1)
+            self._allowance.tell(
+                f"The code names {name}, which is ignored and so stays here{more}. If the tasks "
+                f"read it: --dep {shlex.quote(name)}. If not, list it in .hiveignore."
+            )
 
     def _add_tail(self, text: str, use: Use, folder: PlacedPath) -> None:
         if use not in (Use.MENTION, Use.READ, Use.LIST) or not text.strip(f"{UNKNOWN}/*"):
@@ -160,6 +184,8 @@ class DataFiles:
         if not os.path.exists(path.source):
             self._watch_for(start, text)
         elif not self._is_wide(path, start):
+            if use is not Use.APPEND and self._is_excluded(path.source):
+                self._ignored.add(path.source)
             self._add_path(path, typed=False)
             self._make_parent(path, start)
             return True

@@ -259,7 +259,9 @@ class Selection:
             self.walker.add_program(file)
         elif is_shell_code(file.source):
             code = os.fsdecode(scanning.read_source(file.source))
-            self.add_command(read_shell(code), typed=False)
+            self.add_command(names := read_shell(code), typed=False)
+            if file.name not in MAKEFILES:  # their patterns are mostly for `make clean`
+                self.named.note_wildcards(names.words)
 
     def _follow_whole_project(self) -> None:
         """A tool such as pytest, or an import by a computed name, may reach any module."""

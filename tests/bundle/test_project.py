@@ -197,3 +197,29 @@ def test_touching_a_file_changes_no_bundle_but_that_of_a_build_tool(desk):
     os.utime("a", (1, 1))
     assert ship(desk, "true").digest == before[0]
     assert ship(desk, "make").digest != before[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "code"),
+    [
+        ("a.py", "import configparser\nconfigparser.ConfigParser().read('data/my.ini')"),
+        ("a.py", "import os\nif os.path.exists('data/my.ini'): pass"),
+        ("a.sh", "for f in data/*.ini; do echo $f; done"),
+        ("a.sh", "test -e data/my.ini && echo yes"),
+    ],
+)
+def test_code_that_can_do_without_an_ignored_file_gets_a_notice(desk, name, code):
+    desk.write({"pyproject.toml": "", ".gitignore": "data", "data/my.ini": "", name: code})
+    words = "python" if name == "a.py" else "sh", name
+    [notice] = ship(desk, *words).notices
+    assert "--dep data/my.ini" in notice
+    assert not ship(desk, *words, deps=[Path("data/my.ini")]).notices
+    assert not ship(desk, *words, "data").notices
+    desk.write({".hiveignore": "data/my.ini"})
+    assert not ship(desk, *words).notices
+
+
+def test_an_ignored_file_that_code_only_writes_gets_no_notice(desk):
+    desk.write({"pyproject.toml": "", ".gitignore": "*.log", "a.log": "", "b.log": ""})
+    desk.write({"a.py": "open('a.log', 'w'); open('b.log', 'a')"})
+    assert not ship(desk, "python", "a.py").notices
