@@ -27,6 +27,7 @@ _TOO_LARGE = (
 _OVER_BLOB = f"a file may take {BLOB_BYTES // 1024**3} GiB at most, so split it"
 _TOO_MANY = f"{TASK_FILES:,} files of a task come back at most, so put them in an archive"
 _LONG_PATH = f"a path may have {PATH_BYTES:,} bytes at most"
+_ENVIRONMENT = "it is in a virtual environment, which works only where it was made"
 _SPECIAL = "it is a pipe, a socket, or a link to something other than a file in the task's folder"
 
 
@@ -91,9 +92,13 @@ class FileCollector:
             name = min(written, default="")
             return [WrittenFile(os.fsencode(name), "unmatched")] if name else []
         files: list[WrittenFile] = []
+        marks = (c.name for c in changes if c.name.endswith("/pyvenv.cfg") and not self._patterns)
+        environments = tuple(mark.removesuffix("pyvenv.cfg") for mark in marks)
         # The small ones first, so that one large file does not cost the user all the others.
         for change in sorted(wanted, key=lambda c: (c.status.st_size if c.status else 0, c.name)):
-            if len(files) >= TASK_FILES:
+            if change.name.startswith(environments):
+                self._leave(change, _ENVIRONMENT)
+            elif len(files) >= TASK_FILES:
                 self._leave(change, _TOO_MANY)
             elif len(os.fsencode(change.name)) > PATH_BYTES:
                 self._leave(change, _LONG_PATH)

@@ -192,3 +192,13 @@ def test_the_files_of_a_task_that_is_killed_come_back(shared, project, flags, en
     words = "--files", "in.txt", "--out-dir", "got", "python", "-c", code, "{}"
     assert shared.run("map", *flags, *words).returncode == 1
     assert files_in(project / "got") == {"1/out": "x" * 50_000, "1/copy": "input"}
+
+
+def test_an_environment_that_a_task_makes_does_not_replace_the_users(shared, project):
+    (project / ".venv").mkdir()
+    (project / ".venv/pyvenv.cfg").write_text("mine")
+    shared.script("m.sh", "d=.venv; mkdir -p $d/bin; touch $d/pyvenv.cfg $d/bin/x $d.txt")
+    done = shared.run("run", "--in-place", "sh", "m.sh")
+    assert "virtual environment" in done.stderr
+    assert files_in(project / ".venv") == {"pyvenv.cfg": "mine"}
+    assert (project / ".venv.txt").exists()
