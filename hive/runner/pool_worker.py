@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from tasksupport._objects import Reducer
 
     from .collecting import SentVersion
+    from .sent_mark import SentMark
 
 _EXITED: Fault = ("exit", "SystemExit", "exited with code 0", "", 0)
 """A script that calls `sys.exit(0)` succeeds, but a function that does has returned nothing."""
@@ -63,6 +64,7 @@ class PoolWorker:
         self._sent: dict[str, SentVersion] = {}
         self._sent_to = ""
         """The job whose reader has those files. A pool opens another now and then."""
+        self._mark: SentMark | None = None
         self._sizes: dict[str, int] = {}
         """Of the files that calls have written, by path."""
         self._written_bytes = 0
@@ -184,6 +186,11 @@ class PoolWorker:
             else:
                 self._sent.pop(path, None)
         fault = self._parts.report_files(task, run, [*filter(None, changes.values())], self._sent)
+        if self._mark is None:
+            from .sent_mark import SentMark
+
+            self._mark = SentMark(os.path.dirname(self._workspace.root))
+        self._mark.advance(filter(None, changes.values()))
         # After a fault, `_sent` may have files that never left.
         self.must_exit |= bool(fault) or self._left_bytes.is_leak(self._written_bytes)
         return fault

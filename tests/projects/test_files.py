@@ -202,3 +202,23 @@ def test_an_environment_that_a_task_makes_does_not_replace_the_users(shared, pro
     assert "virtual environment" in done.stderr
     assert files_in(project / ".venv") == {"pyvenv.cfg": "mine"}
     assert (project / ".venv.txt").exists()
+
+
+@pytest.mark.parametrize(("limit", "ending"), [(2, "time.sleep(60)"), (None, "os._exit(3)")])
+def test_a_warning_names_only_the_files_that_a_killed_call_has_lost(shared, limit, ending):
+    source = f"""
+        import os, time, hive
+
+        def write(name):
+            open(name, "w").close()
+            if name == "lost":
+                {ending}
+
+        with hive.Executor(1, in_place=True, timeout={limit}) as pool:
+            pool.submit(write, "kept").result()
+            assert pool.submit(write, "lost").exception()
+        """
+    stderr = run_program(shared.folder, source).stderr
+    assert "lost did not come back" in stderr
+    assert "kept" not in stderr and "more files" not in stderr
+    assert (shared.folder / "kept").exists()

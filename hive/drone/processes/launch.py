@@ -123,7 +123,7 @@ class RunnerFolders:
         return [setup.pool, *folders, manifest["cwd"], *manifest["path"]]
 
     def leftovers(
-        self, runner: int, bundle: Path, patterns: tuple[str, ...] | None
+        self, runner: int, bundle: Path, patterns: tuple[str, ...] | None, pool: bool
     ) -> list[WrittenFile]:
         """The files that a task had written when its runner ended."""
         try:
@@ -133,7 +133,7 @@ class RunnerFolders:
             ValueError,
         ):  # Somebody has cleared the cache, so nothing tells them apart.
             return []
-        return collect_leftovers(self.folder_of(runner), bundle, cwd, self._blobs, patterns)
+        return collect_leftovers(self.folder_of(runner), bundle, cwd, self._blobs, patterns, pool)
 
     def _link_packages(self) -> None:
         """Any interpreter can import these from here, and sees nothing else of the drone's."""

@@ -6,14 +6,20 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from hive.runner.collecting import FileCollector
+from hive.runner.collecting import FileCollector, matches
 from hive.runner.protocol import WrittenFile
+from hive.runner.sent_mark import SentMark
 from hive.runner.workspace import BYTECODE, Change, Original, is_as_placed
 from tasksupport._blobs import BlobFolder
 
 
 def collect_leftovers(
-    runner_folder: Path, bundle: Path, cwd: str, blobs: Path, patterns: tuple[str, ...] | None
+    runner_folder: Path,
+    bundle: Path,
+    cwd: str,
+    blobs: Path,
+    patterns: tuple[str, ...] | None,
+    pool: bool,
 ) -> list[WrittenFile]:
     """`bundle` is what the runner's own was copied from, and `cwd` where in it tasks start."""
     root, store, changes = runner_folder / "bundle", BlobFolder(blobs), []
@@ -25,6 +31,8 @@ def collect_leftovers(
                 continue
             original = Original(str(source), stat.S_IMODE(shipped.st_mode | stat.S_IWUSR))
         changes.append(Change(os.path.relpath(path, root / cwd), str(path), status, original))
+    if pool:
+        return _report_of_unsent(changes, SentMark(str(runner_folder)), patterns)
     try:
         files = FileCollector(store, patterns, {}).collect(changes)
     except OSError as error:
@@ -34,6 +42,18 @@ def collect_leftovers(
             reason = "it was beside the input of a script that crashed or ran out of time"
             return [*files, _left(str(path.relative_to(folder)), reason)]
     return files
+
+
+def _report_of_unsent(
+    changes: list[Change], mark: SentMark, patterns: tuple[str, ...] | None
+) -> list[WrittenFile]:
+    """They are only named: a half-written file must not replace an earlier call's whole one."""
+    names = sorted(change.name for change in changes if not mark.covers(change))
+    if patterns is not None:
+        names = [name for name in names if any(matches(each, name) for each in patterns)]
+    more = f", as are {len(names) - 1:,} more files" if len(names) > 1 else ""
+    reason = f"what a call wrote to it before it crashed or ran out of time is lost{more}"
+    return [_left(name, reason) for name in names[:1]]
 
 
 def _written(top: Path) -> Iterator[tuple[Path, os.stat_result]]:

@@ -157,7 +157,7 @@ class RunnerProcess:
             drone_goes_on = True
         finally:
             with trio.CancelScope(shield=True):
-                await self._clean_up(collect=drone_goes_on and not setup.pool)
+                await self._clean_up(collect=drone_goes_on, pool=setup.pool)
         return None
 
     async def _fill_folder(self, setup: Setup, prepare: Prepare) -> tuple[Interpreter, list[str]]:
@@ -287,7 +287,7 @@ class RunnerProcess:
             self._unfinished.difference_update(serials)
         return serials
 
-    async def _clean_up(self, collect: bool) -> None:
+    async def _clean_up(self, collect: bool, pool: bool) -> None:
         if self._requests:
             self._requests[0].close()
         if self._process is not None:
@@ -297,16 +297,16 @@ class RunnerProcess:
             )
             await self._process.wait()
             if collect:
-                await self._collect_leftovers()
+                await self._collect_leftovers(pool)
         await trio.to_thread.run_sync(self._folders.remove, self._number)
 
-    async def _collect_leftovers(self) -> None:
+    async def _collect_leftovers(self, pool: bool) -> None:
         """After a crash, or a kill that may be for a timeout. A cancelled task's are not wanted."""
         self._collect()
         self._unstarted = self._take_back()
         serial, run = min(self._unfinished, default=0), self._last_run
         if serial and run and self._bundle and run.output != () and (run.timed or not self._killed):
-            collect = partial(self._folders.leftovers, self._number, self._bundle, run.output)
+            collect = partial(self._folders.leftovers, self._number, self._bundle, run.output, pool)
             if files := await trio.to_thread.run_sync(collect):
                 self._listener.on_events(self._number, [FilesWritten(serial, [*files])])
 
