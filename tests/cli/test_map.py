@@ -162,3 +162,8 @@ def test_a_pipe_is_read_no_further_until_tasks_end(count, size):
     limit.on_ended(3)
     reader.join()
     assert held
+
+
+def test_the_item_list_of_gnu_parallel_is_answered_with_hives_own(cluster):
+    done = cluster.run("map", "gzip", ":::", "a", "b")
+    assert (done.returncode, "--files 'GLOB'" in done.stderr) == (2, True)

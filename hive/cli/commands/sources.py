@@ -84,6 +84,11 @@ class ItemSource:
 
 def open_source(flags: SourceFlags, script: Path, args: list[str]) -> ItemSource:
     given = {kind: value for kind in KINDS if (value := getattr(flags, kind)) is not None}
+    if not given and {":::", "::::"} & set(args):
+        raise InputError(
+            "Hive has no `:::`. Give the items before the command: --files 'GLOB', --lines FILE, "
+            "or --grid NAME=A,B with {NAME} in the command"
+        )
     if len(given) != 1:
         choices = ", ".join(f"--{kind}" for kind in KINDS)
         raise InputError(f"give exactly one of {choices}, before the script's name")
