@@ -69,7 +69,7 @@ class DataFiles:
         """Folders that are named but do not ship whole. A bare name may mean a file in them."""
         self._tried: dict[Use, set[str]] = defaultdict(set)
         self._tails: set[str] = set()
-        self._ignored: set[str] = set()
+        self.ignored: set[str] = set()
         """Files that code names, and that an ignore file keeps from shipping."""
 
     def add_argument(self, text: str, folder: PlacedPath | None = None) -> bool:
@@ -138,12 +138,12 @@ class DataFiles:
         for word in words if self._working and self.shipped_project else ():
             if "*" in word and _STEM.search(word) and not os.path.isabs(word):
                 paths = map(os.path.abspath, islice(glob.iglob(word), _MAX_WATCHED))
-                self._ignored.update(filter(self._is_excluded, paths))
+                self.ignored.update(filter(self._is_excluded, paths))
 
     def _tell_ignored(self) -> None:
         """Code may do without a file and give another answer, so no failure would show it."""
-        known = {*self._contents.files.values(), *self._allowance.left_out} if self._ignored else ()
-        paths = (path for path in sorted(self._ignored) if path not in known)
+        known = {*self._contents.files.values(), *self._allowance.left_out} if self.ignored else ()
+        paths = (path for path in sorted(self.ignored) if path not in known)
         left = [p for p in paths if os.path.isfile(p) and not self._rules.named.excludes(p)]
         if left:
             name, more = shown(left[0]), f" (as do {len(left) - 1:,} more)" * (len(left) > 1)
@@ -185,7 +185,7 @@ class DataFiles:
             self._watch_for(start, text)
         elif not self._is_wide(path, start):
             if use is not Use.APPEND and self._is_excluded(path.source):
-                self._ignored.add(path.source)
+                self.ignored.add(path.source)
             self._add_path(path, typed=False)
             self._make_parent(path, start)
             return True

@@ -259,8 +259,11 @@ class Selection:
             self.walker.add_program(file)
         elif is_shell_code(file.source):
             code = os.fsdecode(scanning.read_source(file.source))
+            before = set(self.named.ignored)
             self.add_command(names := read_shell(code), typed=False)
-            if file.name not in MAKEFILES:  # their patterns are mostly for `make clean`
+            if file.name in MAKEFILES:  # make builds what is missing, or says that it cannot
+                self.named.ignored = before
+            else:
                 self.named.note_wildcards(names.words)
 
     def _follow_whole_project(self) -> None:

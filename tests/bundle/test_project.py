@@ -223,3 +223,5 @@ def test_an_ignored_file_that_code_only_writes_gets_no_notice(desk):
     desk.write({"pyproject.toml": "", ".gitignore": "*.log", "a.log": "", "b.log": ""})
     desk.write({"a.py": "open('a.log', 'w'); open('b.log', 'a')"})
     assert not ship(desk, "python", "a.py").notices
+    desk.write({"Makefile": "all: a.log\nclean:\n\trm *.log"})
+    assert not ship(desk, "make").notices
