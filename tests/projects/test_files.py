@@ -219,6 +219,6 @@ def test_a_warning_names_only_the_files_that_a_killed_call_has_lost(shared, limi
             assert pool.submit(write, "lost").exception()
         """
     stderr = run_program(shared.folder, source).stderr
-    assert "lost did not come back" in stderr
+    assert stderr.count("lost did not come back") == 1
     assert "kept" not in stderr and "more files" not in stderr
     assert (shared.folder / "kept").exists()

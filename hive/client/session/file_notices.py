@@ -31,12 +31,14 @@ class FileNotices:
         self.counts: Counter[FileEvent] = Counter()
         self._notify = notify
         self._kinds: dict[FileEvent, NoticeKind] = {}
+        self._shown: set[str] = set()
 
     def tell(self, event: FileEvent, text: str, kind: NoticeKind = "warning") -> None:
         self.counts[event] += 1
         if self._kinds.get(event) != "warning":
             self._kinds[event] = kind
-        if self.counts[event] <= _EXAMPLES:
+        if self.counts[event] <= _EXAMPLES and text not in self._shown:
+            self._shown.add(text)
             self._notify(Notice(kind, text))
 
     def tell_totals(self) -> None:

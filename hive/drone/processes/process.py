@@ -157,7 +157,7 @@ class RunnerProcess:
             drone_goes_on = True
         finally:
             with trio.CancelScope(shield=True):
-                await self._clean_up(collect=drone_goes_on, pool=setup.pool)
+                await self._clean_up(collect=drone_goes_on, pool=bool(setup.pool))
         return None
 
     async def _fill_folder(self, setup: Setup, prepare: Prepare) -> tuple[Interpreter, list[str]]:
