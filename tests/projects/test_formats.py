@@ -56,3 +56,9 @@ def test_ctrl_c_prints_the_rows_so_far(shared):
     wait_for(lambda: "done" in command.stderr)
     command.signal(signal.SIGINT)
     assert (command.wait(), command.stdout) == (130, "input\n0\n")
+
+
+def test_a_script_whose_text_was_cut_fails(shared):
+    shared.script("much.py", "print('x' * 65 * 1024**2)")
+    done = shared.run("map", "--range", 1, "--format", "text", "much.py")
+    assert (done.returncode, "output is incomplete" in done.stderr) == (1, True)

@@ -27,7 +27,7 @@ TROUBLE_SECONDS = 10.0
 _OUTPUT_CUT = Failure(
     "error",
     "OutputTooLarge",
-    f"the command printed more than {limits.TASK_OUTPUT_BYTES // limits.MIB} MiB, so its output "
+    f"the task printed more than {limits.TASK_OUTPUT_BYTES // limits.MIB} MiB, so its output "
     "is incomplete. Have it write a file, which comes back, as in --shell 'COMMAND > FILE'",
 )
 """A command's stdout is often its product, so a part of it must not pass for the whole."""
@@ -172,7 +172,8 @@ class Attempts:
             return local
         job, task = local.job, local.task
         failure = Failure(*done.fault) if done.fault else None  # type: ignore[arg-type]
-        if local.stdout_was_cut and job.spec.command and task.script is None and not failure:
+        is_cut = local.stdout_was_cut and (job.spec.command or job.spec.format == "text")
+        if is_cut and task.script is None and not failure:
             failure, done = _OUTPUT_CUT, done._replace(value=b"", blobs=())
         outcome = Outcome(task.id, done.value, done.blobs, failure, task.attempt, done.seconds)
         urgent = not (runner.batch or job.queued)
