@@ -124,7 +124,8 @@ class Checker:
         away = any(isinstance(r.head, Presence) for each in seen for r in each)
         assert away or job in self._closed, f"{job} expired while it was running"
         self._closed.add(job)
-        others = set().union(*(d.keys(job) for d in self._hive.disks.values() if d is not disk))
+        staying = (d for d in self._hive.disks.values() if d is not disk and job not in d.dropping)
+        others = set().union(*(d.keys(job) for d in staying))
         if not self._acknowledged.get(job, set()) <= others:
             self.expired.add(job)  # its client was away for longer than --keep
 

@@ -17,6 +17,8 @@ class Disk:
         self.forgotten = []
         self.blobs = BlobDisk()
         self.full = False
+        self.dropping = set()
+        """Jobs whose deletion is queued, and has not reached the disk yet."""
         self.clock = 0.0
         """For how long its overlords have run, up to the last commit."""
         self.touched = {}
@@ -35,6 +37,7 @@ class SimJournal:
     def __init__(self, host, disk, on_drop):
         self._host = host
         self._disk = disk
+        disk.dropping.clear()
         self._on_drop = on_drop
         self._started = host.now() - disk.clock
         self._pending = []
@@ -45,7 +48,8 @@ class SimJournal:
 
     def drop(self, job):
         self._on_drop(self._disk, job, self._visible(job))
-        self._queue("drop", job, [], lambda: None)
+        self._disk.dropping.add(job)
+        self._queue("drop", job, [], lambda: self._disk.dropping.discard(job))
 
     def forget(self, job, then):
         self._queue("forget", job, [], then)
