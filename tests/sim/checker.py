@@ -29,7 +29,7 @@ class Checker:
         self.withdrawn = set()
         self._hive = hive
         self._conditions = conditions
-        self._storm = conditions in STORMS
+        self.is_storm = conditions in STORMS
         self._repeatable = set()
         self._acknowledged = {}
         self._damaged = set()
@@ -82,7 +82,7 @@ class Checker:
     def may_damage(self, disk, digest):
         """Outside a storm, an input keeps a sound copy on some overlord."""
         self._damage_times.add(self._hive.network.now)
-        if self._storm:
+        if self.is_storm:
             self._damaged.add(digest)
             return True
         if len(self._damage_times) > DAMAGE_PER_JOB:
@@ -92,7 +92,7 @@ class Checker:
     def _on_start(self, job, task):
         hive, calm = self._hive, self._conditions == "calm"
         late = hive.network.now - self._deaths.get(job, inf)
-        assert late < 10 or self._storm, f"{job} started a task {late:.0f} s after its program died"
+        assert late < 10 or self.is_storm, f"{job} began a task {late:.0f} s after its program died"
         if job in self._repeatable or hive.starts[job, task] == 1:
             return
         assert not calm, f"task {task.hex()} of {job} ran twice without a fault"
@@ -170,7 +170,7 @@ class Checker:
         ):
             if not wanted:
                 right = not got
-            elif self._storm:  # a subtask's may go with its drone and the home, when both are lost
+            elif self.is_storm:  # a subtask's may be lost with both its drone and the home
                 right = got.keys() <= numbers.keys() and (index in got or self._wiped)
             elif (
                 self._conditions == "calm"
@@ -224,9 +224,9 @@ class Checker:
                 self._conditions in ("drones", *STORMS) and len(self._hive.drones) >= limits.KILLS
             )
         if failure == "DataLost":
-            return self._storm and bool(self._damaged)
+            return self.is_storm and bool(self._damaged)
         # In a storm, the only drones within reach may be broken ones.
-        return failure in SETUP_FAILURES and self._storm
+        return failure in SETUP_FAILURES and self.is_storm
 
     def _stored_keys(self, job):
         return set().union(*(disk.keys(job) for disk in self._hive.disks.values()))

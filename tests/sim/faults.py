@@ -27,6 +27,18 @@ class Faults:
             self._restart(machine)
             self._make_room(machine)
 
+    def restart_sole_holders(self):
+        """One that was drained while it could reach no other has left with its jobs on its disk."""
+        hive = self._hive
+        for machine, disk in hive.disks.items():
+            alone = (job for job in disk.jobs if not hive.holders_of(job))
+            if self._checker.is_storm and any(map(self._is_wanted, alone)):
+                self._restart(machine)
+
+    def _is_wanted(self, job):
+        checker = self._checker
+        return job not in checker.expired and not checker.is_marked_forgotten(job)
+
     # No fault at all
 
     def add_overlord(self):

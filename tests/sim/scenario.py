@@ -151,6 +151,7 @@ class Scenario:
     def _demand_progress(self):
         hive, checker, submissions = self.hive, self.checker, self.workload.submissions
         checker.await_("one ring", hive.is_one_ring)
+        self.faults.restart_sole_holders()
         self.faults.add_drone()
         for each in submissions:
             checker.await_(f"{each.caller.job} finishes", lambda each=each: self._is_over(each))

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from hive.wire.codec import unpack
 from hive.wire.messages import Summary, Watching
 from hive.wire.ranges import Ranges
-from hive.wire.records import Collected, Record, RecordSet, Redo, Report, Results, preference
+from hive.wire.records import Collected, Record, RecordSet, Redo, Report, Results, Retry, preference
 from hive.wire.tasks import ID_PART_BYTES, Outcome, root_id, root_index
 
 
@@ -61,7 +61,10 @@ class OutcomeTracker:
 
     def on_other_record(self, record: Record) -> None:
         self.have.add(record)
-        if isinstance(head := record.head, Redo):
+        if isinstance(head := record.head, Retry):
+            # The Watching that opens a stream says so too, but is dropped if another was asked for.
+            self.round = max(self.round, head.round)
+        elif isinstance(head, Redo):
             self._lost.update(head.lost)
             for index in Ranges(head.tasks):
                 self._generations[index] = max(head.generation, self._generations.get(index, 0))
