@@ -1,7 +1,6 @@
 """Lets loans and subtasks' results in, each once its blobs are on this drone's disk."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Collection, Sequence
 
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
@@ -14,7 +13,7 @@ from hive.ring.drone_fetching import DroneFetcher
 from hive.ring.fetching import Fetcher
 from hive.wire import decisions
 from hive.wire.messages import TaskResult
-from hive.wire.tasks import Outcome, Task, data_lost, setup_error
+from hive.wire.tasks import Address, DroneValue, Outcome, Task, data_lost, setup_error
 from hive.wire.world import AfterTransfer, TransferFailure
 
 FETCH_TRIES = 3
@@ -52,10 +51,8 @@ class Intake:
         now = self._context.world.now()
         shared = (job.spec.bundle, *job.spec.blobs) if now >= job.shared_check_due else ()
         digests = {digest for task in tasks for digest in task.blobs}.union(shared)
-        notice = TransferNotice(self._context, job, digests)
 
         def admit(failure: TransferFailure | None) -> None:
-            notice.end()
             job.fetching -= len(new)
             if shared and not failure:
                 job.shared_check_due = now + SHARED_CHECK_SECONDS
@@ -71,14 +68,11 @@ class Intake:
         decisions.note_tasks(job.id, (task.id for task in tasks), "received; checking the data")
         job.fetching += len(new)
         parents = dict.fromkeys(task.asker for task in tasks if task.asker and task.blobs)
-        fetch = partial(self._fetcher.fetch, sorted(digests), admit, list(parents))
-        if readers := [task for task in tasks if task.on_drones and not task.is_root]:
-            for task in readers:
-                self._context.values.add_fetched(job.id, task, task.on_drones)
-            self.values.fetch(job.id, [v for task in readers for v in task.on_drones], fetch)
-        else:
-            fetch()
-        notice.begin()
+        readers = [task for task in tasks if task.on_drones and not task.is_root]
+        for task in readers:
+            self._context.values.add_fetched(job.id, task, task.on_drones)
+        values = [value for task in readers for value in task.on_drones]
+        self._fetch(job, sorted(digests), values, admit, list(parents))
 
     def prefetch(self, digests: Sequence[str], pause: float = FIRST_PREFETCH_SECONDS) -> None:
         """Its upload may not have begun. What this does not get is fetched when its task comes."""
@@ -97,10 +91,8 @@ class Intake:
     def fetch_for_subtasks(self, job: LocalJob, readers: list[LocalTask]) -> None:
         """For subtasks that were spawned here. The home finds out why a value cannot be had."""
         values = {value.digest: value for local in readers for value in local.task.on_drones}
-        notice = TransferNotice(self._context, job, values)
 
         def admit(failure: TransferFailure | None) -> None:
-            notice.end()
             job.fetching -= len(readers)
             if failure:
                 staying = [local for local in readers if not local.gone]
@@ -112,8 +104,7 @@ class Intake:
         job.fetching += len(readers)
         for local in readers:
             self._context.values.add_fetched(job.id, local.task, local.task.on_drones)
-        self.values.fetch(job.id, [*values.values()], lambda: self._fetcher.fetch(values, admit))
-        notice.begin()
+        self._fetch(job, values, [*values.values()], admit)
 
     def fetch_for_parent(self, number: int, digest: str, then: AfterTransfer) -> bool:
         """Gets a subtask's result that a runner is about to read. False if it is no such blob.
@@ -125,10 +116,8 @@ class Intake:
         value = parent.children.on_drones.get(digest) if parent and parent.children else None
         if not (runner and parent and value):
             return False
-        notice = TransferNotice(self._context, parent.job, [digest])
 
         def fetched(failure: TransferFailure | None) -> None:
-            notice.end()
             if failure is None or parent.gone or runner.stopping:
                 then(failure)
             elif failure.kind == "no room":
@@ -139,8 +128,7 @@ class Intake:
             self._context.wake()
 
         self._context.values.add_fetched(parent.job.id, parent.task, [value])
-        self.values.fetch(parent.job.id, [value], lambda: self._fetcher.fetch([digest], fetched))
-        notice.begin()
+        self._fetch(parent.job, [digest], [value], fetched)
         return True
 
     def on_results(self, results: TaskResult) -> None:
@@ -153,12 +141,34 @@ class Intake:
             if self._context.jobs.get(job.id) is not job:
                 return
             lacking = set(failure.digests if failure else ())
-            missed = [outcome for outcome in wanted if lacking.intersection(outcome.stored_blobs)]
-            self._lifecycle.on_results(job, [o for o in wanted if o not in missed])
+            here = [outcome for outcome in wanted if lacking.isdisjoint(outcome.stored_blobs)]
+            self._lifecycle.on_results(job, here)
             if failure:
+                missed = [o for o in wanted if not lacking.isdisjoint(o.stored_blobs)]
                 self._miss_results(job, missed, failure)
 
         self._fetcher.fetch([digest for o in wanted for digest in o.stored_blobs], deliver)
+
+    def _fetch(
+        self,
+        job: LocalJob,
+        digests: Collection[str],
+        values: Sequence[DroneValue],
+        then: AfterTransfer,
+        others: Sequence[Address] = (),
+    ) -> None:
+        """Gets the `values` from their drones, then the rest, and tells the user if it is slow."""
+        notice = TransferNotice(self._context, job, digests)
+
+        def fetched(failure: TransferFailure | None) -> None:
+            notice.end()
+            then(failure)
+
+        if values:
+            self.values.fetch(job.id, values, lambda: self._fetcher.fetch(digests, fetched, others))
+        else:
+            self._fetcher.fetch(digests, fetched, others)
+        notice.begin()
 
     def _do_without(self, local: LocalTask, failure: TransferFailure, missing: list[str]) -> None:
         if failure.kind == "no room":
