@@ -672,6 +672,9 @@ class DroneState(Tagged, frozen=True):
     running: Count
     finished: Count
     trouble: str = ""
+    state: Literal["working", "paused", "draining"] = "working"
+    reason: str = ""
+    """Why it is paused, as in "its machine is in use"."""
 
 
 class GetStatus(Tagged, frozen=True):

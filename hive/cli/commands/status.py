@@ -122,14 +122,15 @@ def _tables(status: HiveStatus) -> str:
             d.overlord,
             f"{d.running}/{d.offer.slots}",
             f"{d.finished:,}",
-            d.trouble or " ".join(f"{name}={amount}" for name, amount in d.offer.has),
+            d.state,
+            d.trouble or d.reason or " ".join(f"{name}={amount}" for name, amount in d.offer.has),
         )
         for d in status.drones
     ]
     ring = table(("OVERLORD", "ADDRESS", "DRONES", "QUEUED", "JOBS", ""), overlords)
     if not drones:
         return f"{ring}\n\nNo drones yet: start `hive drone` on any machine that has the key."
-    return f"{ring}\n\n{table(('DRONE', 'OVERLORD', 'BUSY', 'FINISHED', ''), drones)}"
+    return f"{ring}\n\n{table(('DRONE', 'OVERLORD', 'BUSY', 'FINISHED', 'STATE', ''), drones)}"
 
 
 def _as_dict(status: HiveStatus) -> dict[str, object]:
@@ -156,6 +157,8 @@ def _as_dict(status: HiveStatus) -> dict[str, object]:
                 "has": dict(d.offer.has),
                 "pythons": list(d.offer.pythons),
                 "trouble": d.trouble,
+                "state": d.state,
+                "reason": d.reason,
             }
             for d in status.drones
         ],

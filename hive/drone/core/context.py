@@ -30,6 +30,8 @@ class DroneContext:
     finished: int = 0
     """Tasks that have ended here, for `hive status`."""
     draining: bool = False
+    paused: str = ""
+    """Why its machine is not to be used for now, as `DroneState.reason`."""
     trouble: str = ""
     """Why this drone takes no tasks for now."""
 

@@ -30,7 +30,14 @@ class StatusReporter:
         context, uplink, now = self._context, self._context.uplink, self._context.world.now()
         running = len(context.runners.working())
         state = DroneState(
-            uplink.name, "", uplink.offer, running, context.finished, context.trouble
+            uplink.name,
+            "",
+            uplink.offer,
+            running,
+            context.finished,
+            context.trouble,
+            state="draining" if context.draining else "paused" if context.paused else "working",
+            reason=context.paused,
         )
         if state != self._state and (not running or now - self._state_at >= STATE_SECONDS):
             self._state, self._state_at = state, now
