@@ -1,7 +1,7 @@
 """The script that a drone starts, under any interpreter, whether or not that has Hive installed.
 
-This package is loaded under a private name, which is why its imports are relative. The name `hive`
-stays free for the task, and nothing else that is installed beside Hive becomes visible to it.
+Hive is loaded under a private name, so this package and `system` use relative imports. The name
+`hive` stays free for the task, and nothing else that is installed beside Hive is visible to it.
 """
 
 import os
@@ -10,7 +10,8 @@ from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 
-_PACKAGE = "_hive_runner"
+_HIVE = "_hive_own"
+_PACKAGE = f"{_HIVE}.runner"
 
 
 def _boot() -> None:
@@ -29,9 +30,9 @@ def _boot() -> None:
         # The folder stays at the end of the path, for cloudpickle and multiprocessing's children.
         sys.path.append(sys.path.pop(0))
 
-    package = sys.modules[_PACKAGE] = ModuleType(_PACKAGE)
-    package.__spec__ = ModuleSpec(_PACKAGE, None, is_package=True)
-    package.__path__ = [os.path.dirname(__file__)]
+    package = sys.modules[_HIVE] = ModuleType(_HIVE)
+    package.__spec__ = ModuleSpec(_HIVE, None, is_package=True)
+    package.__path__ = [os.path.dirname(os.path.dirname(__file__))]
     client_packages = import_module(f"{_PACKAGE}.client_packages")
     quick_exit = None
     if arguments[0] == "--fork-server":

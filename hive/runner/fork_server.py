@@ -20,15 +20,15 @@ import time
 from contextlib import suppress
 from importlib import import_module
 
+from ..system.pipes import move_descriptor
+from ..system.posix.c_library import c_library
+from ..system.runner_mark import MARK
 from . import internals
-from .drone_pipes import c_library, move_descriptor
 from .frames import RunnerDescriptors
 from .internals import signal
 from .quick_exit import QuickExit
 from .script_exit import has_children
 
-MARK = "HIVE_RUNNER"
-"""As in `hive.drone.processes.posix`, which can import nothing of Hive's."""
 READY = b"ready"
 STATUS = struct.Struct("<?i")
 """Whether the runner has ended, and then its exit code, or else its process id."""

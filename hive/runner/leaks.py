@@ -6,7 +6,7 @@ import sys
 import time
 from contextlib import suppress
 
-from .drone_pipes import move_descriptor
+from ..system.pipes import move_descriptor
 
 LEAKED_BYTES = 512 * 1024**2
 _LOADS = 4

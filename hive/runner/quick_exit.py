@@ -9,10 +9,10 @@ import sys
 
 from tasksupport._errors import shipped_folders
 
+from ..system.posix.c_library import c_library
 from . import internals
-from .drone_pipes import c_library
 
-_OWN_PACKAGES = (__package__, "tasksupport")
+_OWN_PACKAGES = (__name__.partition(".")[0], "tasksupport")
 _STANDARD_STREAMS = ("<stdin>", "<stdout>", "<stderr>")
 
 

@@ -8,6 +8,7 @@ from typing import Protocol
 
 from tasksupport._errors import own_folders, shipped_folders
 
+from .. import system
 from . import internals, streams
 from .drone_pipes import DronePipes
 from .frames import RunnerDescriptors, RunnerReady
@@ -39,7 +40,7 @@ class Execution(Protocol):
 
 def serve(arguments: list[str]) -> None:
     descriptors, pool, blobs, folder, bundle, cwd, bundle_cwd, *path = arguments
-    own_folders.append(os.path.dirname(__file__) + os.sep)
+    own_folders.extend(os.path.dirname(file) + os.sep for file in (__file__, system.__file__))
     # The drone may have been started with this ignored, as by `&` in a shell script.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     pipes = DronePipes(RunnerDescriptors(*map(int, descriptors.split(","))))

@@ -5,7 +5,7 @@ import os
 import sys
 from typing import Any
 
-from .drone_pipes import move_descriptor
+from ..system.pipes import move_descriptor
 
 _NAMES = ("stdin", "stdout", "stderr", "__stdin__", "__stdout__", "__stderr__")
 _sys = vars(sys)

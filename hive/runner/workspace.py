@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from .folder_watch import FolderWatch
+from ..system.folder_watch import new_watch
 
 BYTECODE = "__pycache__"
 _CLOCK_TICK_NS = 20_000_000
@@ -87,7 +87,7 @@ class Workspace:
         self.root = root
         self.folder = os.path.normpath(os.path.join(root, cwd))
         self._bundle = bundle
-        self._watch = FolderWatch(watched)
+        self._watch = new_watch(watched)
         self._placed: dict[str, tuple[_FileStatus, str]] = {}
         self._placed_folders: set[str] = set()
         self._differences: dict[str, os.stat_result | None] = {}

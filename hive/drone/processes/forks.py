@@ -9,8 +9,9 @@ from pathlib import Path
 
 import trio
 
-from hive.drone.processes import posix
 from hive.runner.fork_server import READY, REQUEST_BYTES, STATUS
+from hive.system.pipes import unread_bytes
+from hive.system.posix.process_tree import signal_group
 
 FORKS = 16
 """The runners that one server makes. They have its hash seed, and a long job should see many."""
@@ -35,7 +36,7 @@ class ForkedProcess:
             if message := await _receive(self._status):
                 self.returncode = STATUS.unpack(message)[1]
             self._status.close()
-        while self.returncode is None and posix.is_running(self.pid):
+        while self.returncode is None and _is_running(self.pid):
             await trio.sleep(_POLL_SECONDS)
 
 
@@ -73,7 +74,7 @@ class ForkServer:
             with status:
                 status.shutdown(socket.SHUT_RD)  # A runner that has yet to send its id will exit.
                 if pid := _pid_in(status.recv(STATUS.size)):
-                    posix.kill_group(pid)
+                    signal_group(pid)
             raise
         if pid is None:
             status.close()
@@ -111,7 +112,7 @@ class ForkServer:
             self._stop_serving()
             if process is not None:
                 if process.returncode is None:
-                    posix.kill_group(process.pid)
+                    signal_group(process.pid)
                 with trio.CancelScope(shield=True):
                     await process.wait()
                     assert process.stdout is not None
@@ -128,7 +129,7 @@ class ForkServer:
             greeting = await _receive(control)
         # Output is a sign of a `.pth` file that failed here, and may work in a runner's own start.
         assert isinstance(process.stdout, trio.lowlevel.FdStream)
-        self.refused = greeting != READY or posix.unread_bytes(process.stdout.fileno()) > 0
+        self.refused = greeting != READY or unread_bytes(process.stdout.fileno()) > 0
         if not self.refused:
             self._control = control
             self._started.set()
@@ -176,6 +177,15 @@ async def _receive(source: socket.socket) -> bytes:
     """Empty once the other side has closed."""
     await trio.lowlevel.wait_readable(source)
     return source.recv(max(STATUS.size, len(READY)))
+
+
+def _is_running(pid: int) -> bool:
+    import psutil
+
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
 
 
 def _pid_in(message: bytes) -> int | None:

@@ -11,7 +11,6 @@ from hive.bundle import seal
 from hive.descriptors import allow_descriptors
 from hive.drone.capacity import visible_gpus
 from hive.drone.interpreter import Interpreter
-from hive.drone.processes import posix
 from hive.drone.processes.bundle_copies import BundleCopies
 from hive.drone.processes.leftover_files import collect_leftovers
 from hive.errors import InputError, JobSetupError, NoRoomForJob, is_disk_full
@@ -20,6 +19,9 @@ from hive.runner import workspace
 from hive.runner.client_packages import FOLDER_VARIABLE
 from hive.runner.protocol import Setup, WrittenFile
 from hive.runner.shipped_code import MANIFEST_EXTRAS
+from hive.system.process_tree import kill_marked
+from hive.system.runner_mark import MARK
+from hive.system.watchdog import Watchdog
 
 _BOOT = Path(workspace.__file__).with_name("boot.py")
 _MANIFEST = ".hive-bundle.json"
@@ -46,14 +48,14 @@ class RunnerFolders:
         self._parent = work_folder.resolve()
         self._private: PrivateFolder | None = None
         self._copies = BundleCopies()
-        self._watchdog: posix.Watchdog | None = None
+        self._watchdog: Watchdog | None = None
 
     def open(self) -> None:
         if self._private is None:
             self._private = PrivateFolder(self._parent)
         if self._watchdog is None:
             allow_descriptors(8192)  # each runner takes eight
-            self._watchdog = posix.Watchdog(_mark_of(self.path), str(self.path))
+            self._watchdog = Watchdog(_mark_of(self.path), str(self.path))
 
     def close(self) -> None:
         if self._private is not None:
@@ -66,7 +68,7 @@ class RunnerFolders:
         if self._private is not None:
             self._private.renew()
         self._copies.sweep()
-        remove_abandoned(self._parent, lambda folder: posix.kill_marked(_mark_of(folder)))
+        remove_abandoned(self._parent, lambda folder: kill_marked(_mark_of(folder)))
 
     def mark(self, runner: int) -> str:
         """All are of one length, since a forked runner writes its own over its server's."""
@@ -170,7 +172,7 @@ class RunnerFolders:
         env.update(setup.env)
         if setup.devices is not None:
             env["CUDA_VISIBLE_DEVICES"] = _visible_devices(setup.devices)
-        env[posix.MARK] = self.mark(runner)
+        env[MARK] = self.mark(runner)
         env.pop("HIVE_KEY", None)
         return env
 

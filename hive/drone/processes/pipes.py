@@ -8,7 +8,6 @@
 - The runner neither ends a task nor runs a subtask inline while any of its output is unread.
 """
 
-import os
 from contextlib import suppress
 from typing import Literal
 
@@ -23,6 +22,8 @@ from hive.runner.frames import (
     encode,
 )
 from hive.runner.protocol import Order, Run
+from hive.system import pipes
+from hive.system.child_processes import close_pipe, wait_writable
 
 Stream = Literal[1, 2]
 
@@ -44,8 +45,8 @@ class RunnerPipes:
             self._tickets_out, self._tickets_in = self._pipe()
             self._reports, reports = self._pipe()
             self.wakeup, wakeup = self._pipe()
-            stdout, self.runner_stdout = self._pipe()
-            stderr, self.runner_stderr = self._pipe()
+            stdout, self.runner_stdout = self._pipe(for_output=True)
+            stderr, self.runner_stderr = self._pipe(for_output=True)
         except OSError:
             self.close()
             raise
@@ -54,21 +55,20 @@ class RunnerPipes:
             orders, self._tickets_out, reports, wakeup, stdout, stderr
         )
         for fd in self._open - {orders, self.runner_stdout, self.runner_stderr}:
-            os.set_blocking(fd, False)
+            pipes.stop_blocking(fd)
         self._decoder = Decoder()
         self._unsent = bytearray()
         self._has_backlog = trio.Event()
 
-    def _pipe(self) -> tuple[int, int]:
-        ends = os.pipe()
+    def _pipe(self, for_output: bool = False) -> tuple[int, int]:
+        ends = pipes.open_pipe(for_output)
         self._open.update(ends)
         return ends
 
     def _close(self, *fds: int) -> None:
         for fd in self._open.intersection(fds):
             self._open.remove(fd)
-            trio.lowlevel.notify_closing(fd)
-            os.close(fd)
+            close_pipe(fd)
 
     def close_runner_ends(self) -> None:
         ends = self.runner_ends
@@ -101,7 +101,7 @@ class RunnerPipes:
             while True:
                 await self._has_backlog.wait()
                 while self._unsent:
-                    await trio.lowlevel.wait_writable(self._orders)
+                    await wait_writable(self._orders)
                     del self._unsent[: _write(self._orders, self._unsent)]
                 self._has_backlog = trio.Event()
 
@@ -127,14 +127,14 @@ class RunnerPipes:
 def read(fd: int, size: int) -> bytes | None:
     """None when there is nothing yet, and empty at the end."""
     try:
-        return os.read(fd, size)
+        return pipes.read(fd, size)
     except BlockingIOError:
         return None
 
 
 def _write(fd: int, data: bytes | bytearray) -> int:
     try:
-        return os.write(fd, data)
+        return pipes.write(fd, data)
     except BlockingIOError:
         return 0
     except BrokenPipeError:

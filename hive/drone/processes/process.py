@@ -10,7 +10,6 @@ import trio
 
 from hive.drone.core.port import RunnerListener
 from hive.drone.interpreter import Interpreter
-from hive.drone.processes import posix
 from hive.drone.processes.blob_reports import BlobReports
 from hive.drone.processes.forks import ForkedProcess
 from hive.drone.processes.launch import RunnerFolders
@@ -20,6 +19,9 @@ from hive.drone.processes.starter import ProcessStarter
 from hive.errors import InputError, JobSetupError
 from hive.runner.frames import RunnerReady
 from hive.runner.protocol import Done, Event, FilesWritten, Order, Run, Setup
+from hive.system.child_processes import wait_readable
+from hive.system.pipes import unread_bytes
+from hive.system.process_tree import ProcessTree, describe_exit, exit_status, new_tree
 
 Prepare = Callable[[Setup], Awaitable[tuple[Path, Interpreter]]]
 """Gives the unpacked bundle and the interpreter. Raises JobSetupError if only this job is hit."""
@@ -75,7 +77,8 @@ class RunnerProcess:
         self._process: trio.Process | ForkedProcess | None = None
         self._pipes: RunnerPipes | None = None
         self._requests: tuple[trio.lowlevel.FdStream, Path, Interpreter] | None = None
-        self._older_pids: frozenset[int] = frozenset()
+        self.tree: ProcessTree | None = None
+        """The runner and its descendants, once it is being started."""
         self._early_orders: list[Order] = []
         """Orders from before there was a process."""
         self._unfinished: set[int] = set()
@@ -130,8 +133,8 @@ class RunnerProcess:
 
     def _stop(self, cause: str | None) -> None:
         self._cause = self._cause or cause
-        if self._process is not None and self._process.returncode is None:
-            posix.freeze(self._process.pid)
+        if self.tree and self._process is not None and self._process.returncode is None:
+            self.tree.freeze()
         self._scope.cancel()
 
     async def run(self, setup: Setup, prepare: Prepare) -> None:
@@ -178,12 +181,12 @@ class RunnerProcess:
         if python.index:
             folder = self._folders.requests_of(self._number)
             self._requests = open_requests(folder, python.index), folder, python
-        self._older_pids = posix.all_processes()
+        self.tree = new_tree(self._folders.mark(self._number))
         pipes = RunnerPipes()
         self._scope.deadline = trio.current_time() + _START_SECONDS
         try:
             self._process = await self._starter.start(
-                self._number, python.python, env, arguments, pipes
+                self._number, python.python, env, arguments, pipes, self.tree
             )
         except BaseException:
             pipes.close()
@@ -217,7 +220,7 @@ class RunnerProcess:
 
     async def _collect_on_wakeup(self, pipes: RunnerPipes) -> None:
         while True:
-            await trio.lowlevel.wait_readable(pipes.wakeup)
+            await wait_readable(pipes.wakeup)
             wakeups = read(pipes.wakeup, 4096)
             self._collect()
             self.blobs.take_from_wakeups(wakeups or b"")
@@ -241,14 +244,14 @@ class RunnerProcess:
 
     async def _relay_output(self, pipes: RunnerPipes, stream: Stream) -> None:
         while True:
-            await trio.lowlevel.wait_readable(pipes.output[stream])
+            await wait_readable(pipes.output[stream])
             await self.output_pause.wait_until_resumed()
             if not self._pass_output(pipes, stream):
                 return
 
     def _pass_output(self, pipes: RunnerPipes, stream: Stream) -> bool:
         """The order matters: every report from before the counted bytes is in its pipe by now."""
-        count = posix.unread_bytes(pipes.output[stream])
+        count = unread_bytes(pipes.output[stream])
         self._collect()
         data = read(pipes.output[stream], count) if count else None
         if data and self._ready:
@@ -290,11 +293,9 @@ class RunnerProcess:
     async def _clean_up(self, collect: bool, pool: bool) -> None:
         if self._requests:
             self._requests[0].close()
+        if self.tree is not None:
+            await trio.to_thread.run_sync(self.tree.kill)
         if self._process is not None:
-            mark = self._folders.mark(self._number)
-            await trio.to_thread.run_sync(
-                posix.kill_marked, mark, self._process.pid, self._older_pids
-            )
             await self._process.wait()
             if collect:
                 await self._collect_leftovers(pool)
@@ -315,9 +316,10 @@ class RunnerProcess:
             for stream in self._pipes.output:
                 self._pass_output(self._pipes, stream)
         code = self._process.returncode if self._process else None
-        cause = self._cause or (posix.describe_exit(code) if self._process else "stopped")
+        unknown = "an unknown cause" if self._process else "stopped"
+        cause = self._cause or (unknown if code is None else describe_exit(code))
         if self._ready or self._killed:
-            status = 128 - code if code and code < 0 else code or 0
+            status = exit_status(code or 0)
             self._listener.on_exit(self._number, self._unstarted + self._take_back(), cause, status)
         elif failure is not None:
             reason = str(failure) or type(failure).__name__

@@ -1,19 +1,19 @@
 """Starts a runner's process: as a fork where that is safe, and otherwise as a new Python."""
 
-import subprocess
-import sys
 from collections import deque
 from pathlib import Path
 
 import trio
 
-from hive.drone.processes import posix
 from hive.drone.processes.forks import ForkedProcess, ForkServer
 from hive.drone.processes.launch import RunnerFolders
 from hive.drone.processes.pipes import RunnerPipes
 from hive.runner.client_packages import FOLDER_VARIABLE
+from hive.system.child_processes import CAN_FORK, start_process
+from hive.system.process_tree import ProcessTree
+from hive.system.runner_mark import MARK
 
-_OWN_VARIABLES = (posix.MARK, FOLDER_VARIABLE)
+_OWN_VARIABLES = (MARK, FOLDER_VARIABLE)
 """They differ from runner to runner, and Python does not need them to start."""
 _NO_RUNNER = 0
 _REFUSALS_KEPT = 32
@@ -40,6 +40,7 @@ class ProcessStarter:
         env: dict[str, str],
         arguments: list[str],
         pipes: RunnerPipes,
+        tree: ProcessTree,
     ) -> trio.Process | ForkedProcess:
         folder, ends = self._folders.folder_of(runner), pipes.runner_ends
         own = {name: env[name] for name in _OWN_VARIABLES if name in env}
@@ -47,17 +48,11 @@ class ProcessStarter:
         if _may_fork(env) and kind not in self._refused:
             fds = [pipes.runner_stdout, pipes.runner_stderr, *ends]
             if forked := await self._server(kind).fork(str(folder), own, arguments, fds):
+                tree.adopt(forked.pid)
                 return forked
-        return await trio.lowlevel.open_process(
-            [*self._folders.command(python), ",".join(map(str, ends)), *arguments],
-            stdin=subprocess.DEVNULL,
-            stdout=pipes.runner_stdout,
-            stderr=pipes.runner_stderr,
-            pass_fds=ends,
-            env=env,
-            cwd=folder,
-            start_new_session=True,
-        )
+        command = [*self._folders.command(python), ",".join(map(str, ends)), *arguments]
+        output = pipes.runner_stdout, pipes.runner_stderr
+        return await start_process(tree, command, env, folder, output, ends)
 
     async def aclose(self) -> None:
         """Call when every runner has ended."""
@@ -75,7 +70,7 @@ class ProcessStarter:
 
     async def _run(self, server: ForkServer, kind: _Kind) -> None:
         python, variables = kind
-        env = dict(variables) | {posix.MARK: self._folders.mark(_NO_RUNNER)}
+        env = dict(variables) | {MARK: self._folders.mark(_NO_RUNNER)}
         try:
             await server.run(self._folders.command(python), env, self._folders.path)
         finally:
@@ -86,4 +81,4 @@ class ProcessStarter:
 
 def _may_fork(env: dict[str, str]) -> bool:
     """Forks have their server's hash seed, so a job that asks for random ones gets no forks."""
-    return sys.platform == "linux" and env.get("PYTHONHASHSEED") != "random"
+    return CAN_FORK and env.get("PYTHONHASHSEED") != "random"

@@ -10,7 +10,7 @@ import signal
 from contextlib import suppress
 from typing import NamedTuple
 
-from ..drone_pipes import move_descriptor
+from ...system.pipes import move_descriptor
 from .errors import CommandError
 
 NOT_FOUND = 127

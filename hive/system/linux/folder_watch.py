@@ -1,11 +1,12 @@
-"""Tells which paths in some folders may have changed, without listing the folders."""
+"""Watches folders with inotify."""
 
 import os
 import select
 import struct
 from contextlib import suppress
 
-from .drone_pipes import c_library, move_descriptor
+from ..posix.c_library import c_library
+from ..posix.pipes import move_descriptor
 
 # inotify: modify, attrib, close after writing, moves, create, delete, and the folder's own end.
 _ANY_CHANGE = 0x2 | 0x4 | 0x8 | 0xC0 | 0x100 | 0x200 | 0xC00
@@ -16,8 +17,8 @@ _EVENT = struct.Struct("iIII")
 _READ_BYTES = 64 * 1024
 
 
-class FolderWatch:
-    """Uses inotify. Where that is missing or used up, any path may always have changed."""
+class InotifyWatch:
+    """Implements `FolderWatch`."""
 
     def __init__(self, wanted: bool) -> None:
         self._working = False

@@ -1,0 +1,1 @@
+"""The implementations for what Linux and macOS share."""
