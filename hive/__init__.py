@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from hive.client.api.pool import Pool
     from hive.errors import HiveError, InputError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "AsyncClient",
     "AsyncFuture",

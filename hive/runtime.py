@@ -15,6 +15,7 @@ from hive.net.discovery import Discovery, WhereIsOverlord
 from hive.net.key import Key
 from hive.net.loop import Loop
 from hive.settings import Network
+from hive.wire import versions
 from hive.wire.tasks import Address
 from hive.wire.world import Action, Link, Loss
 
@@ -43,6 +44,9 @@ class NodeRuntime:
         self.transfers.on_listening(sock.getsockname()[1])
         self.nursery.start_soon(tls.serve, sock, self.credentials, handle)
 
+    def has_heard_a_hive(self, failures: dict[Address, Loss]) -> bool:
+        return bool(failures or self.discovery.other_versions or self.discovery.other_keys)
+
     def why_alone(self, failures: dict[Address, Loss], brief: bool = False) -> str:
         """What to check when no overlord has been reached."""
         reasons = [
@@ -53,8 +57,8 @@ class NodeRuntime:
             return "; ".join(reasons)
         if self.network.connect:
             return f"{', '.join(map(str, self.network.connect))} does not answer"
-        if hosts := ", ".join(sorted(self.discovery.other_versions)):
-            return f"the hive at {hosts} runs another release of Hive: install the same one here"
+        if others := self.discovery.other_versions:
+            return versions.mismatch(f"the hive at {min(others)}", others[min(others)])
         if hosts := ", ".join(sorted(self.discovery.other_keys)):
             return (
                 f"the hive at {hosts} has another key: "

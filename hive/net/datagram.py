@@ -24,6 +24,7 @@ class Probe(NamedTuple):
 
     nonce: bytes
     authentic: bool
+    version: int
 
 
 class Answer(NamedTuple):
@@ -67,7 +68,7 @@ def parse(secret: bytes, data: bytes) -> Probe | Answer | Rebuff | None:
         return Rebuff(nonce) if kind == _REBUFF else None
     authentic = hmac.compare_digest(data, _signed(secret, data[:-_TAG_BYTES]))
     if kind == _PROBE:
-        return Probe(nonce, authentic)
+        return Probe(nonce, authentic, version)
     if kind == _ANSWER and authentic:
         port, padded = _PLACE.unpack_from(data, _HEADER.size)
         if _HOST.fullmatch(host := padded.rstrip(b"\0")):

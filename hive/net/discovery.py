@@ -75,6 +75,9 @@ class Discovery:
         """Hosts that claimed, without proof, to belong to a hive with another key."""
         self.other_versions: dict[str, int] = {}
         """Hosts that have our key and another version of the protocol."""
+        self.on_other_version: Callable[[str, int], None] = lambda host, version: None
+        """Told once of each host that answers or probes with our key and another version."""
+        self._told_of: set[tuple[str, int]] = set()
         self._answer: WhereIsOverlord | None = None
         self._secret = key.derive("discovery")
         self._network = network
@@ -188,6 +191,7 @@ class Discovery:
         self._answered[probe.nonce] = None
         if len(self._answered) > _ANSWERED_NONCES:
             del self._answered[next(iter(self._answered))]
+        self._check_version(source[0], probe.version)
         address = self._answer()
         if address and (answer := datagram.answer(self._secret, probe.nonce, address)):
             self._send(answer, source)
@@ -203,6 +207,7 @@ class Discovery:
             self._on_answer(reply, source[0], search)
 
     def _on_answer(self, answer: datagram.Answer, sender: str, search: _Search) -> None:
+        self._check_version(sender, answer.version)
         if answer.version != codec.PROTOCOL_VERSION:
             if len(self.other_versions) < HINTED_HOSTS:
                 self.other_versions[sender] = answer.version
@@ -213,6 +218,12 @@ class Discovery:
         if address not in search.seen and len(search.seen) < _ADDRESSES_PER_PROBE:
             search.seen.add(address)
             search.found(address)
+
+    def _check_version(self, host: str, version: int) -> None:
+        is_news = version != codec.PROTOCOL_VERSION and (host, version) not in self._told_of
+        if is_news and len(self._told_of) < HINTED_HOSTS:
+            self._told_of.add((host, version))
+            self.on_other_version(host, version)
 
     def _send(self, data: bytes, target: UdpAddress) -> None:
         if self._private:

@@ -16,7 +16,7 @@ from hive.errors import HiveError, InputError, ProtocolError
 from hive.net.channel import Channel, ChannelError
 from hive.net.credentials import ALPN, Credentials
 from hive.net.interfaces import bound_address, family, not_here
-from hive.wire import codec
+from hive.wire import codec, versions
 from hive.wire.tasks import Address, is_loopback
 from hive.wire.world import Loss
 
@@ -238,11 +238,7 @@ async def _greet(channel: Channel, address: Address, purpose: Purpose) -> None:
     await channel.send_all(_GREETING.pack(_MAGIC, ours, _CODES[purpose]))
     magic, theirs, code = _GREETING.unpack(await channel.receive_exactly(_GREETING.size))
     if magic == _MAGIC and theirs != ours:
-        raise ChannelError(
-            Loss.OTHER_VERSION,
-            f"{address} speaks version {theirs} of the protocol and this machine version {ours}: "
-            "install the same release of Hive on both",
-        )
+        raise ChannelError(Loss.OTHER_VERSION, versions.mismatch(address, theirs))
     if magic != _MAGIC or code != _CODES[purpose]:
         raise _not_a_node(address)
 

@@ -19,6 +19,7 @@ from hive.overlord.core.context import WEEK, OverlordConfig
 from hive.overlord.core.overlord import Overlord, OverlordListener
 from hive.overlord.disk import OverlordDisk
 from hive.runtime import host_label, open_runtime
+from hive.wire import versions
 from hive.wire.tasks import Address
 
 log = logging.getLogger("hive")
@@ -82,6 +83,9 @@ async def open_overlord(
         overlord = Overlord(config, runtime.loop, journal, runtime.transfers, listener)
         await runtime.nursery.start(journal.run, disk.on_journal_full, disk.on_jobs_deleted)
         if not alone:
+            runtime.discovery.on_other_version = lambda host, version: log.warning(
+                "%s", versions.mismatch(host, version)
+            )
             await runtime.discover(lambda: None if overlord.context.leaving else Address("", port))
         overlord.start(journal.recovered, journal.forgotten)
         journal.recovered, journal.forgotten = [], []

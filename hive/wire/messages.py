@@ -227,6 +227,8 @@ class Register(Tagged, frozen=True):
     """It wants to stay with this overlord, even if others have fewer drones."""
     port: Port = 0
     """Where a drone serves blobs."""
+    version: str = ""
+    """The release of Hive that a drone runs."""
 
 
 class Registered(Tagged, frozen=True):
@@ -661,6 +663,7 @@ class OverlordState(Structure, frozen=True):
     retiring: bool = False
     waiting_for: str = ""
     """Why it has not left yet, when it is leaving."""
+    version: str = ""
 
 
 class DroneState(Tagged, frozen=True):
@@ -675,6 +678,8 @@ class DroneState(Tagged, frozen=True):
     state: Literal["working", "paused", "draining"] = "working"
     reason: str = ""
     """Why it is paused, as in "its machine is in use"."""
+    version: str = ""
+    """Filled in by its supervisor, like `overlord`."""
 
 
 class GetStatus(Tagged, frozen=True):

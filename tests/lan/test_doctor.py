@@ -40,8 +40,8 @@ def test_doctor_names_another_version_of_the_protocol(cluster, lan):
     server, desk = lan.host("server"), lan.host("desk")
     prefix = [*server.prefix, sys.executable, "-c", _FROM_THE_FUTURE]
     address = cluster.overlord(prefix=prefix).address
-    assert f"{server.address} speaks version 99" in problem(desk)
-    assert f"{address} speaks version 99" in problem(desk, "--connect", address)
+    assert f"{server.address} runs a newer Hive (protocol 99)" in problem(desk)
+    assert f"{address} runs a newer Hive (protocol 99)" in problem(desk, "--connect", address)
 
 
 def test_doctor_tells_a_blocked_broadcast_from_a_blocked_port(lan):

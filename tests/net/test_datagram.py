@@ -15,7 +15,8 @@ addresses = st.builds(
 
 @given(nonces, addresses)
 def test_each_kind_comes_back_as_it_was_sent(nonce, address):
-    assert datagram.parse(SECRET, datagram.probe(SECRET, nonce)) == datagram.Probe(nonce, True)
+    probe = datagram.parse(SECRET, datagram.probe(SECRET, nonce))
+    assert probe == datagram.Probe(nonce, True, codec.PROTOCOL_VERSION)
     assert datagram.parse(SECRET, datagram.rebuff(nonce)) == datagram.Rebuff(nonce)
     answer = datagram.parse(SECRET, datagram.answer(SECRET, nonce, address))
     assert answer == datagram.Answer(nonce, codec.PROTOCOL_VERSION, address)

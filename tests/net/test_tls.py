@@ -9,6 +9,7 @@ import pytest
 import trio
 import trio.testing
 
+import hive
 from hive.errors import HiveError, InputError
 from hive.net import credentials as credentials_module
 from hive.net import tls
@@ -201,8 +202,8 @@ async def test_another_version_is_named_beside_ours(nursery):
 
     error = await failure(await start_plain(nursery, future_node))
     assert error.loss is Loss.OTHER_VERSION
-    assert "version 99" in str(error)
-    assert f"version {codec.PROTOCOL_VERSION}:" in str(error)
+    assert "a newer Hive (protocol 99)" in str(error)
+    assert f"Hive {hive.__version__} (protocol {codec.PROTOCOL_VERSION})" in str(error)
 
 
 async def test_a_client_of_another_version_is_told_ours_and_nothing_else(nursery):

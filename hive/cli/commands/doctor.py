@@ -12,7 +12,7 @@ from hive.net import tls
 from hive.net.discovery import Discovery
 from hive.net.interfaces import bound_address, interfaces, not_here
 from hive.net.key import Key, key_path, load_key
-from hive.wire import codec
+from hive.wire import codec, versions
 from hive.wire.messages import Welcome
 from hive.wire.tasks import Address, is_loopback
 from hive.wire.world import Loss
@@ -96,12 +96,7 @@ def _report_answers(discovery: Discovery, found: int, port: int, keyless: bool) 
     if found:
         _say("ok", "discovery", f"a broadcast on UDP port {port} was answered")
     for host, version in sorted(discovery.other_versions.items()):
-        _say(
-            "PROBLEM",
-            "version",
-            f"{host} speaks version {version} of the protocol and this machine version "
-            f"{codec.PROTOCOL_VERSION}: install the same release of Hive on both",
-        )
+        _say("PROBLEM", "version", versions.mismatch(host, version))
     hosts = ", ".join(sorted(discovery.other_keys))
     if hosts and keyless:
         _say("note", "discovery", f"there is a hive at {hosts}")

@@ -25,7 +25,7 @@ from hive.client.session.saver import FileSaver
 from hive.client.session.scratch import scratch_folder
 from hive.client.session.session import HiveChoice, Session
 from hive.errors import HiveError, InputError
-from hive.wire.records import Item
+from hive.wire.records import Item, Notice
 from tasksupport._values import dump
 
 if TYPE_CHECKING:  # `hive run` does not pay for importing the readers of inputs
@@ -133,4 +133,5 @@ def _say_where(session: Session, job: RemoteJob, terminal: Terminal) -> None:
         return
     slots = session.embedded.drone.core.uplink.offer.slots
     why = f" ({session.why_embedded})" if session.why_embedded else ""
-    terminal.info(f"using an embedded hive with {slots} slot{'s' * (slots > 1)}{why}")
+    text = f"using an embedded hive with {slots} slot{'s' * (slots > 1)}{why}"
+    terminal.show(Notice("warning" if session.missed_a_hive else "info", text))

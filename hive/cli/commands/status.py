@@ -112,6 +112,7 @@ def _tables(status: HiveStatus) -> str:
             str(sum(drone.overlord == o.name for drone in status.drones)),
             f"{o.queued:,}",
             f"{o.jobs:,}",
+            o.version,
             "retiring" * o.retiring + (o.waiting_for and f": waiting for {o.waiting_for}"),
         )
         for o in status.overlords
@@ -122,15 +123,17 @@ def _tables(status: HiveStatus) -> str:
             d.overlord,
             f"{d.running}/{d.offer.slots}",
             f"{d.finished:,}",
+            d.version,
             d.state,
             d.trouble or d.reason or " ".join(f"{name}={amount}" for name, amount in d.offer.has),
         )
         for d in status.drones
     ]
-    ring = table(("OVERLORD", "ADDRESS", "DRONES", "QUEUED", "JOBS", ""), overlords)
+    ring = table(("OVERLORD", "ADDRESS", "DRONES", "QUEUED", "JOBS", "VERSION", ""), overlords)
     if not drones:
         return f"{ring}\n\nNo drones yet: start `hive drone` on any machine that has the key."
-    return f"{ring}\n\n{table(('DRONE', 'OVERLORD', 'BUSY', 'FINISHED', 'STATE', ''), drones)}"
+    headings = "DRONE", "OVERLORD", "BUSY", "FINISHED", "VERSION", "STATE", ""
+    return f"{ring}\n\n{table(headings, drones)}"
 
 
 def _as_dict(status: HiveStatus) -> dict[str, object]:
@@ -144,6 +147,7 @@ def _as_dict(status: HiveStatus) -> dict[str, object]:
                 "queued": o.queued,
                 "jobs": o.jobs,
                 "retiring": o.retiring,
+                "version": o.version,
             }
             for o in status.overlords
         ],
@@ -157,6 +161,7 @@ def _as_dict(status: HiveStatus) -> dict[str, object]:
                 "has": dict(d.offer.has),
                 "pythons": list(d.offer.pythons),
                 "trouble": d.trouble,
+                "version": d.version,
                 "state": d.state,
                 "reason": d.reason,
             }

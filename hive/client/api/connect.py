@@ -20,5 +20,6 @@ def open_session(
     notice = ProgramOutput(quiet).notice
     session = Session(settings.network(connect=address), "local" if local else "any", notice, slots)
     if session.why_embedded:
-        notice(Notice("info", f"using an embedded hive ({session.why_embedded})"))
+        text = f"using an embedded hive ({session.why_embedded})"
+        notice(Notice("warning" if session.missed_a_hive else "info", text))
     return session

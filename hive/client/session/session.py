@@ -74,6 +74,8 @@ class Session:
         self.notify = notify
         self.embedded: Embedded | None = None
         self.why_embedded = ""
+        self.missed_a_hive = False
+        """It uses an embedded hive because it heard another that it could not join."""
         self.core: ClientCore
         self.blobs: PinnedBlobs
         self.values: BlobFolder
@@ -288,11 +290,12 @@ class Session:
                 while True:
                     await trio.sleep(SWEEP_SECONDS)
                     await self._sweep()
+        self.missed_a_hive = runtime.has_heard_a_hive(self.core.uplink.failures)
         return runtime.why_alone(self.core.uplink.failures, brief=not required)
 
     async def _sweep(self) -> None:
-        self._folder.renew()
         """Deletes blobs that nothing needs, if the cache is over its size."""
+        self._folder.renew()
         keep, fresh = self.blobs.pinned(), FRESH_SECONDS
         keep.update(*(job.unsent_blobs() for job in self.jobs()))
         keep.update(*(channel.outbox.digests() for channel in self.core.channels.values()))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from math import inf
 from typing import assert_never
 
-from hive import limits
+from hive import __version__, limits
 from hive.drone.core import requests
 from hive.drone.core.attempts import Attempts
 from hive.drone.core.context import DroneContext
@@ -85,7 +85,7 @@ class Drone:
     ) -> None:
         """`on_unneeded` is told of blobs to delete, unless they are among `blobs_in_use`."""
         heartbeats = HeartbeatMonitor(world, config.dead_after)
-        me = m.Register("", config.label, config.offer, config.pinned, config.port)
+        me = m.Register("", config.label, config.offer, config.pinned, config.port, __version__)
         self.uplink = Uplink(world, heartbeats, config.seeds, me, self)
         self.direct = DirectResults(world, heartbeats, self.on_message)
         runners = RunnerTable(world, port)

@@ -5,6 +5,7 @@ from itertools import count
 
 from msgspec.structs import replace
 
+from hive import __version__
 from hive.overlord.core.context import OverlordContext
 from hive.overlord.core.replication.handover import Handover
 from hive.overlord.core.replication.ownership import Ownership
@@ -84,11 +85,14 @@ class StatusCollector:
             len(self._ownership.replicas),
             context.retiring,
             self._handover.waiting_for,
+            __version__,
         )
         drones = tuple(
-            replace(drone.state, overlord=context.name)
-            if drone.state
-            else DroneState(drone.name, context.name, drone.offer, 0, 0)
+            replace(
+                drone.state or DroneState(drone.name, "", drone.offer, 0, 0),
+                overlord=context.name,
+                version=drone.version,
+            )
             for drone in self._lender.drones.values()
         )
         jobs = tuple(

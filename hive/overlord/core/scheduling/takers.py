@@ -42,6 +42,7 @@ class RegisteredDrone(Taker):
         self.link = link
         self.offer = offer
         self.pinned = pinned
+        self.version = ""
         self.request = GetTask(0, Offer(0))
         self.job_requests: dict[str, JobRequest] = {}
         self.free = Offer(0)
