@@ -666,6 +666,18 @@ class OverlordState(Structure, frozen=True):
     version: str = ""
 
 
+class MachineLoad(Structure, frozen=True):
+    """How busy a drone's machine is, with the drone's tasks and all other programs."""
+
+    cpu: float = 0.0
+    """Cores in use."""
+    cores: Count = 0
+    memory: Count = 0
+    """Bytes in use, of `total_memory`."""
+    total_memory: Count = 0
+    """The machine's, or its container's. 0 until the drone has measured."""
+
+
 class DroneState(Tagged, frozen=True):
     """A drone, as `hive status` lists it. The drone sends it whenever it changes."""
 
@@ -680,6 +692,7 @@ class DroneState(Tagged, frozen=True):
     """Why it is paused, as in "its machine is in use"."""
     version: str = ""
     """Filled in by its supervisor, like `overlord`."""
+    load: MachineLoad = MachineLoad()
 
 
 class GetStatus(Tagged, frozen=True):

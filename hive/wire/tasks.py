@@ -68,6 +68,16 @@ class Demand(Structure, frozen=True):
 
     cpus: Annotated[int, Meta(ge=1)] = 1
     needs: Amounts = ()
+    memory: Count = 0
+    """The bytes that the user has reserved for it, and that it may not exceed. 0 is no limit."""
+    learnt_memory: Count = 0
+    """The bytes that a drone has reserved for it after memory ran short. It may use more."""
+    is_subtask: bool = False
+    """Set only with a reservation, which may then come out of `Offer.parents_memory`."""
+
+    @property
+    def reserved(self) -> int:
+        return self.memory or self.learnt_memory
 
 
 class Offer(Structure, frozen=True):
@@ -77,9 +87,15 @@ class Offer(Structure, frozen=True):
     has: Amounts = ()
     pythons: tuple[str, ...] = ()
     """Versions it can run, its own first."""
+    memory: Count = 0
+    """In bytes."""
+    parents_memory: Count = 0
+    """More bytes, which waiting parents hold. Subtasks may have them, or they might never run."""
 
     def meets(self, demand: Demand) -> bool:
         if demand.needs and any(dict(self.has).get(name, 0) < n for name, n in demand.needs):
+            return False
+        if demand.reserved > self.memory + self.parents_memory * demand.is_subtask:
             return False
         return demand.cpus <= self.slots
 
@@ -88,7 +104,12 @@ class Offer(Structure, frozen=True):
         if demand.needs:
             needs = dict(demand.needs)
             has = tuple((name, max(0, n - needs.get(name, 0))) for name, n in has)
-        return replace(self, slots=max(0, self.slots - demand.cpus), has=has)
+        rest = replace(self, slots=max(0, self.slots - demand.cpus), has=has)
+        if not demand.reserved:
+            return rest
+        borrowed = min(self.parents_memory, demand.reserved) * demand.is_subtask
+        memory = max(0, self.memory + borrowed - demand.reserved)
+        return replace(rest, memory=memory, parents_memory=self.parents_memory - borrowed)
 
     def with_slots(self, slots: int) -> "Offer":
         return replace(self, slots=slots)
@@ -279,6 +300,8 @@ class Outcome(Structure, frozen=True):
     seconds: float = 0.0
     on_drones: tuple[DroneValue, ...] = ()
     """Those of a subtask's `blobs` that have stayed on its drone."""
+    peak_memory: Count = 0
+    """The most bytes that it used, with its child processes. 0 if it was too short to measure."""
 
     @property
     def stored_blobs(self) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """The state machine of a runner, as a drone sees it. `Runner._change` makes every change."""
 
 from enum import Enum, auto
+from typing import NamedTuple
 
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.tasks import LocalTask
@@ -29,6 +30,15 @@ NEXT_STATES = {
 }
 
 
+class Usage(NamedTuple):
+    """What a runner and its descendants are using."""
+
+    cpu: float = 0.0
+    """Cores, over about the last second."""
+    memory: int = 0
+    """Bytes. Memory that several of them share counts once."""
+
+
 class Runner:
     """One runner process, and the tasks that it has been given."""
 
@@ -47,6 +57,8 @@ class Runner:
         self.only_for: str | None = None
         """The one job that it may serve, once it has asked that job's client for a package."""
         self.demand = Demand()
+        self.usage = Usage()
+        """As last measured."""
         self.target: bytes | None = None
         """While it waits: the one subtask that would end the wait, if there is one."""
         self.since = now
