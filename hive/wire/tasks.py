@@ -179,6 +179,8 @@ class Spec(Structure, frozen=True):
     """Patterns for the written files that come back. With None, all do."""
     package_plan: Digest | None = None
     """One of `blobs`. It says what is installed on the client, and which of that the job needs."""
+    owner: str = ""
+    """Who submitted it, as `user@host`. Empty in a job that release 0.1.0 stored."""
 
     def python_on(self, offer: Offer) -> str | None:
         """The version that a drone would run the job with, if it has one that will do."""

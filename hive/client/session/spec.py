@@ -4,6 +4,7 @@ import os
 from typing import Literal
 
 from hive.bundle.build import Bundle
+from hive.client.session.owner import this_owner
 from hive.wire.tasks import Spec, TaskOptions
 from tasksupport._options import TASK_OPTIONS, Options
 
@@ -37,4 +38,5 @@ def make_spec(
         python=bundle.python,
         packages=bundle.packages,
         output=options.get("output"),
+        owner=this_owner(),
     )

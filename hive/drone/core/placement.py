@@ -1,5 +1,6 @@
 """Decides which queued task starts next on a drone, and in which runner."""
 
+from collections import Counter
 from itertools import count
 
 from hive import limits
@@ -10,6 +11,7 @@ from hive.drone.core.packages import PackageRequests
 from hive.drone.core.runner import Runner
 from hive.drone.core.tasks import LocalTask, TaskState
 from hive.drone.core.verdicts import Verdicts
+from hive.ring.shares import OwnerRank, OwnerShares
 from hive.runner.protocol import Assignment, Run, Setup
 from hive.wire import decisions
 from hive.wire.tasks import ID_PART_BYTES, Demand, Failure, Offer, setup_error
@@ -31,7 +33,7 @@ WAITING_RUNNERS = 256
 
 
 class Placer:
-    """Starts queued tasks on free slots, sharing the slots fairly between jobs."""
+    """Starts queued tasks on free slots, sharing the slots fairly between owners and jobs."""
 
     def __init__(
         self,
@@ -46,18 +48,22 @@ class Placer:
         self._runners = context.runners
         self._lifecycle = lifecycle
         self._serials = count(1)
+        self._shares = OwnerShares()
 
     def place(self) -> Offer:
         """Starts what can start, and returns what is left for new tasks."""
         offer = self._context.uplink.offer
         free = self._runners.free(offer)
         jobs = [job for job in self._context.jobs.values() if job.queued and not job.reporter.full]
+        self._count_slots()
         while free.slots and jobs:
             job = min(jobs, key=self._rank) if len(jobs) > 1 else jobs[0]
             started = self._start_inline(job, free) or self._start(job, free)
             if started:
                 job.served = next(self._serials)
-                free = self._runners.free(offer)
+                before, free = free, self._runners.free(offer)
+                if free.slots < before.slots:
+                    self._shares.on_served(job.spec.owner, before.slots - free.slots)
             elif self._is_short_of_slots(job, free):
                 decisions.note(job.id, "keeping slots free for a task that needs more")
                 return free.with_slots(0)  # or small tasks would starve it
@@ -69,9 +75,20 @@ class Placer:
             self._take_turns(jobs)
         return free
 
-    def _rank(self, job: LocalJob) -> tuple[int, int, int]:
+    def _count_slots(self) -> None:
+        jobs = self._context.jobs
+        if len(jobs) < 2 or len({job.spec.owner for job in jobs.values()}) < 2:
+            self._shares.clear()
+            return
+        slots: Counter[str] = Counter()
+        for runner in self._runners.working():
+            if runner.job:
+                slots[runner.job.spec.owner] += runner.demand.cpus
+        self._shares.count(slots, self._context.world.now())
+
+    def _rank(self, job: LocalJob) -> tuple[int, OwnerRank, int, int]:
         running = sum(runner.demand.cpus for runner in self._runners.of(job) if not runner.waiting)
-        return -job.spec.priority, running, job.served
+        return -job.spec.priority, self._shares.rank(job.spec.owner), running, job.served
 
     def _demand(self, local: LocalTask) -> Demand:
         """A task that has seen two drones vanish runs alone, so a third loss is its fault."""
@@ -172,7 +189,7 @@ class Placer:
             if (
                 had_its_turn
                 and len(runner.batch) > 1
-                and self._rank(job)[:2] < self._rank(runner.job)[:2]
+                and self._rank(job)[:3] < self._rank(runner.job)[:3]
             ):
                 self._runners.revoke(runner)
                 return

@@ -39,6 +39,7 @@ def _settings_key(spec: Spec, values: BlobFolder) -> str:
         spec,
         args=args,
         title="",
+        owner="",
         bundle="0" * 64,
         blobs=(),
         options=TaskOptions(copies=spec.options.copies),

@@ -65,6 +65,8 @@ class JobQueue:
     def __init__(self, job: str, job_round: JobRound) -> None:
         self.job = job
         self.job_round = job_round
+        self.owner = job_round.spec.owner
+        self.cpus = job_round.spec.options.demand.cpus
         self.entries: dict[bytes, QueueEntry] = {}
         self.loans: dict[Taker, dict[bytes, QueueEntry]] = {}
         self.lanes: dict[TaskKind, OrderedDict[bytes, QueueEntry]] = {}
@@ -95,8 +97,12 @@ class JobQueue:
 
     @property
     def rank(self) -> tuple[int, int, int]:
-        """Lowest first: by priority, then the job that has least out, then longest unserved."""
-        return -self.job_round.spec.priority, sum(map(len, self.loans.values())), self.served
+        """Lowest first: by priority, then the job that has least out, then longest unserved.
+
+        Loans to borrowers do not count, since each overlord shares out its own drones.
+        """
+        out = [len(loans) for taker, loans in self.loans.items() if type(taker) is not Borrower]
+        return -self.job_round.spec.priority, sum(out), self.served
 
     def fits(self, offer: Offer, demand: Demand) -> bool:
         return offer.meets(demand) and self.job_round.spec.python_on(offer) is not None

@@ -1,7 +1,7 @@
 """Decides which queued task goes to which drone or borrower."""
 
 from collections.abc import Sequence
-from itertools import count, islice
+from itertools import count
 from math import inf
 from typing import Protocol
 
@@ -59,6 +59,7 @@ class Lender:
 
     def add(self, queue: JobQueue) -> None:
         self.queues[queue.job] = queue
+        self._ranking.add(queue)
 
     def remove(self, job: str) -> JobQueue | None:
         if queue := self.queues.pop(job, None):
@@ -114,6 +115,7 @@ class Lender:
         for queue in changed:
             self._ranking.update(queue)
             self._to_follow_up[queue] = None
+        self._ranking.count_slots(self.drones.values(), self.queues, self._context.world.now())
         if self._ranking:
             asking = [drone for drone in self.drones.values() if drone.asking]
             self._fill_slots(asking)
@@ -158,6 +160,7 @@ class Lender:
             for kind in queue.kinds([drone.free], drone.takes_roots(queue.job), [drone.name]):
                 if self._may_have([drone.name], queue, kind) and self._grant(drone, queue, kind, 1):
                     drone.free = drone.free.less(kind.demand)
+                    self._ranking.shares.on_served(queue.owner, kind.demand.cpus)
                     return True
         return False
 
@@ -165,16 +168,15 @@ class Lender:
         """Gives it the tasks that it wants to have queued, and one of a job that it lacks."""
         asked, ranking = drone.request, self._ranking
         busy_with = [self.queues[job] for job in drone.job_requests if job in self.queues]
-        backlogs = sum(bool(wanted.spare) for wanted in asked.jobs)
+        backlogs = [queue.owner for queue in busy_with if drone.job_requests[queue.job].spare]
         # A drone that always has prefetched, spawned or small tasks to run never offers the free
         # slots that another job needs. One queued task lets it take turns between the jobs.
-        may_wait = backlogs <= drone.offer.slots and (
-            asked.free.slots > 0 or any(wanted.ahead or wanted.spare for wanted in asked.jobs)
-        )
+        may_wait = asked.free.slots > 0 or any(each.ahead or each.spare for each in asked.jobs)
         queues = [queue for queue in busy_with if queue in ranking and drone.takes(queue.job)]
         if may_wait and busy_with and not asked.draining:
-            others = (q for q in ranking if q not in busy_with and (drone, q) not in self._grants)
-            queues += islice(others, 1)
+            queues += ranking.first_of_each_owner(
+                lambda queue: queue not in busy_with and (drone, queue) not in self._grants
+            )
         for queue in sorted(queues, key=ranking.key):
             wanted = drone.job_requests.get(queue.job)
             most = wanted.ahead if wanted else 0
@@ -182,6 +184,7 @@ class Lender:
                 not most
                 and may_wait
                 and not (wanted and wanted.spare)
+                and backlogs.count(queue.owner) <= drone.offer.slots
                 and (drone, queue) not in self._grants
                 and any(
                     other is not queue and other.rank[0] >= queue.rank[0] for other in busy_with
@@ -285,6 +288,8 @@ class Lender:
         grants, self._grants = self._grants, {}
         for (taker, queue), tasks in grants.items():
             taker.asking = False
+            if isinstance(taker, RegisteredDrone):
+                taker.just_lent.add(queue.job)
             decisions.note_tasks(queue.job, (task.id for task in tasks), "lent to %s", taker.name)
             for batch in batches(tasks):
                 taker.serial = next(self._serials)

@@ -45,6 +45,8 @@ class RegisteredDrone(Taker):
         self.version = ""
         self.request = GetTask(0, Offer(0))
         self.job_requests: dict[str, JobRequest] = {}
+        self.just_lent: set[str] = set()
+        """The jobs whose tasks it has been sent since it made its request."""
         self.free = Offer(0)
         self.state: DroneState | None = None
         self.sent_away: float | None = None
@@ -57,6 +59,12 @@ class RegisteredDrone(Taker):
         self.free = request.free
         self.asking = request.seen >= self.serial
         self.recalled = False
+        if self.asking:
+            self.just_lent.clear()
+
+    def jobs(self) -> list[str]:
+        """Those that it may have tasks of."""
+        return [*self.job_requests, *sorted(self.just_lent.difference(self.job_requests))]
 
     @property
     def willing(self) -> bool:
