@@ -6,7 +6,6 @@ gone only on the owner's machine, and everything that uses one has a second rule
 """
 
 import errno
-import fcntl
 import hashlib
 import os
 import socket
@@ -14,33 +13,36 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from hive.system import files, locks
+
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 class FileLock:
     """A lock that is held until `release`, or the end of its `with` block."""
 
-    def __init__(self, descriptor: int, enforced: bool) -> None:
+    def __init__(self, path: Path, descriptor: int, enforced: bool) -> None:
         self.enforced = enforced
         """False on a file system that has no locks, where everybody gets every lock."""
+        self._path = path
         self._descriptor = descriptor
+        self._delete_on_release = False
 
     @classmethod
     def take(cls, path: Path, shared: bool = False, wait: bool = False) -> "FileLock | None":
         """Makes the file if need be. Returns None if somebody else has the lock."""
-        how = (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | (0 if wait else fcntl.LOCK_NB)
         while True:
             # NFS wants it open for reading to share the lock, and for writing to have it alone.
-            descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+            descriptor = files.patiently(lambda: os.open(path, os.O_RDWR | os.O_CREAT, 0o666))
             try:
-                fcntl.flock(descriptor, how)
+                locks.lock(descriptor, shared, wait)
                 # Its last holder may have deleted the file, and then the lock protects nothing.
                 with suppress(FileNotFoundError):
                     if os.path.samestat(os.fstat(descriptor), path.stat()):
-                        return cls(descriptor, enforced=True)
+                        return cls(path, descriptor, enforced=True)
             except OSError as error:
                 if error.errno in _NO_LOCKS:
-                    return cls(descriptor, enforced=False)
+                    return cls(path, descriptor, enforced=False)
                 if error.errno != errno.ESTALE:  # NFS's word for a deleted file
                     os.close(descriptor)
                     if isinstance(error, BlockingIOError):
@@ -48,10 +50,20 @@ class FileLock:
                     raise
             os.close(descriptor)
 
+    def delete(self) -> None:
+        """Deletes the lock's file. Windows allows that only once nobody has it open."""
+        try:
+            self._path.unlink(missing_ok=True)
+        except PermissionError:
+            self._delete_on_release = files.OPEN_FILES_STAY
+
     def release(self) -> None:
         with suppress(OSError):  # closing is not enough if this process has forked
-            fcntl.flock(self._descriptor, fcntl.LOCK_UN)
+            locks.unlock(self._descriptor)
         os.close(self._descriptor)
+        if self._delete_on_release:
+            with suppress(OSError):  # another process has opened it, and may have the lock
+                self._path.unlink()
 
     def __enter__(self) -> "FileLock":
         return self

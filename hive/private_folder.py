@@ -1,6 +1,5 @@
 """A working folder for one process, which the next process removes if this one is killed."""
 
-import fcntl
 import os
 import time
 from collections.abc import Callable
@@ -9,6 +8,7 @@ from pathlib import Path
 
 from hive.locks import FileLock, machine_id
 from hive.runner.workspace import remove
+from hive.system.locks import share_folder
 
 ABANDONED_SECONDS = 7 * 86400.0
 """Another machine's folder stays this long after its last sign of life: that machine may only be
@@ -32,9 +32,7 @@ class PrivateFolder:
                     break
         self._lock = lock
         # A client of Hive 0.1.0 removes any folder beside its own that is not itself locked.
-        self._descriptor = os.open(self.path, os.O_RDONLY)
-        with suppress(OSError):
-            fcntl.flock(self._descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        self._descriptor = share_folder(self.path)
 
     def renew(self) -> None:
         """Shows other machines that the folder is still in use."""
@@ -42,7 +40,8 @@ class PrivateFolder:
             os.utime(self.path)
 
     def close(self) -> None:
-        os.close(self._descriptor)
+        if self._descriptor is not None:
+            os.close(self._descriptor)
         _remove(self.path, self._lock)
         _own.discard(self.path.name)
 
@@ -73,6 +72,6 @@ def _remove(folder: Path, lock: FileLock) -> None:
         for name in os.listdir(folder):
             if name != _LOCK:
                 remove(str(folder / name))
-        (folder / _LOCK).unlink()
+        lock.delete()
     with suppress(OSError):  # after the lock is closed, as NFS keeps a name for an open file
         folder.rmdir()

@@ -14,6 +14,10 @@ BLOB_BYTES = 4 * 1024**3
 _CHUNK_BYTES = 1024 * 1024
 _THREAD_BYTES = 4 * _CHUNK_BYTES
 """A piece of this size is worth hashing in one thread while another writes it."""
+_PAUSES = (0.002, 0.02, 0.1, 0.4)
+"""Seconds between attempts to rename a draft."""
+_HAS_CHANGE_TIME = not hasattr(os.stat_result, "st_file_attributes")
+"""On Windows `st_ctime` is not that, and `stat` and `fstat` give different times for it."""
 
 StrPath = str | os.PathLike[str]
 Bytes = bytes | bytearray | memoryview
@@ -131,8 +135,7 @@ class BlobWriter:
         digest = self._hash.hexdigest()
         try:
             self._file.close()
-            mark_as_hashed(self._partial_path)
-            os.replace(self._partial_path, self._store.locate(digest))
+            put_in_place(self._partial_path, self._store.locate(digest))
         except OSError as error:
             self._store.failure = error
             raise
@@ -152,6 +155,31 @@ class BlobWriter:
         self.discard()
 
 
+def put_in_place(draft: StrPath, path: StrPath) -> None:
+    """Gives a hashed draft its blob's name.
+
+    Windows refuses while the blob is already there and open, and then that file serves if it is
+    sound. It also refuses for a moment while a virus scanner reads the draft.
+    """
+    mark_as_hashed(draft)
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return os.replace(draft, path)
+        with suppress(OSError):
+            if _digest_of(path) == os.path.basename(path):
+                mark_as_hashed(path)
+                return os.unlink(draft)
+        time.sleep(pause)
+    os.replace(draft, path)
+
+
+def _digest_of(path: StrPath) -> str:
+    import hashlib
+
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def mark_as_hashed(path: StrPath) -> None:
     """Sets the file's time to the current whole second, which any later write will undo.
 
@@ -166,7 +194,8 @@ def is_marked_as_hashed(status: os.stat_result) -> bool:
 
 
 def signature(status: os.stat_result) -> Signature:
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+    changed = status.st_ctime_ns if _HAS_CHANGE_TIME else 0
+    return status.st_ino, status.st_size, status.st_mtime_ns, changed
 
 
 def check_size(size: int) -> None:

@@ -1,6 +1,5 @@
 """Moves the content of blobs between files and connections. It all runs in threads."""
 
-import os
 import threading
 import time
 from functools import partial
@@ -13,6 +12,7 @@ from hive.blobs.arrival import ArrivingBlob
 from hive.blobs.meters import Meter
 from hive.blobs.store import DamagedBlob
 from hive.net.channel import BlockingChannel, ChannelError
+from hive.system.files import read_into
 from hive.wire.world import Loss
 
 CHUNK_BYTES = limits.MIB
@@ -73,7 +73,7 @@ def _send_up_to(
 ) -> None:
     while meter.done < end:
         try:
-            count = os.preadv(file.fileno(), [buffer[: end - meter.done]], meter.done)
+            count = read_into(file.fileno(), buffer[: end - meter.done], meter.done)
         except OSError:
             count = 0
         if not count:

@@ -9,6 +9,7 @@ import hashlib
 import math
 import os
 import re
+import shutil
 import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
@@ -20,7 +21,14 @@ from pathlib import Path
 from hive import limits
 from hive.blobs.checked import CheckedBlobs
 from hive.errors import HiveError, is_disk_full
-from tasksupport._blobs import Signature, is_marked_as_hashed, mark_as_hashed, signature
+from hive.system import files
+from tasksupport._blobs import (
+    Signature,
+    is_marked_as_hashed,
+    mark_as_hashed,
+    put_in_place,
+    signature,
+)
 
 STALE_DRAFT_SECONDS = 3600.0
 """A draft that nobody has written to for this long was left by a process that died."""
@@ -144,7 +152,7 @@ class BlobStore:
     def open(self, digest: str) -> FileIO | None:
         """The blob's file, checked or not. Once it is open, no sweep can take it away."""
         try:
-            return FileIO(self.path(digest))
+            return FileIO(self.path(digest), opener=files.open_shared)
         except (FileNotFoundError, NotADirectoryError):
             return None
         except OSError as error:
@@ -159,12 +167,12 @@ class BlobStore:
             )
         with _explained(self.folder):
             self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # people clear caches
-            disk = os.statvfs(self.folder)
+            disk = shutil.disk_usage(self.folder)
         needed = size + (min(size, JOURNAL_ROOM_BYTES) if self._durable else 0)
         with self.checked.lock:
             self._drafts = {draft for draft in self._drafts if draft.unwritten > 0}
-            free = disk.f_bavail * disk.f_frsize - sum(draft.unwritten for draft in self._drafts)
-            if disk.f_blocks and needed > max(0, free):  # some file systems report no size
+            free = disk.free - sum(draft.unwritten for draft in self._drafts)
+            if disk.total and needed > max(0, free):  # some file systems report no size
                 raise NoRoom(
                     f"the disk is full: {self.folder} has room for {max(0, free):,} bytes "
                     f"and {needed:,} are needed. Free some space there"
@@ -212,7 +220,7 @@ class BlobStore:
                 modified = self.path(digest).lstat().st_mtime
             except OSError:
                 return False
-            if modified > wall or self.checked.last_use(digest) > steady:
+            if modified > wall or self.checked.last_use(digest) >= steady:
                 return False
             doomed = self._move_aside(digest)
         _delete(doomed)
@@ -275,11 +283,9 @@ class Draft:
         """Appends some of a file that is known to be the blob, unhashed. Returns how much."""
         self._copied = True
         source, target = file.fileno(), self._file.fileno()
-        try:
-            count = os.copy_file_range(source, target, most, offset)
-        except (OSError, AttributeError):  # as between two disks, or on another system than Linux
+        if (count := files.copy_within_kernel(source, target, most, offset)) is None:
             try:
-                data = os.pread(source, most, offset)
+                data = files.read_at(source, most, offset)
             except OSError:
                 return 0
             with _explained(self._folder):
@@ -291,14 +297,12 @@ class Draft:
         self.unwritten -= count
         self._length += count
         if self._durable and (fresh := self._length - self._flushed) >= _FLUSH_BYTES:
-            # On Linux this starts the writing to disk, so that little is left for the sync.
-            with suppress(OSError, AttributeError):
-                os.posix_fadvise(self._file.fileno(), self._flushed, fresh, os.POSIX_FADV_DONTNEED)
+            files.start_writing(self._file.fileno(), self._flushed, fresh)
             self._flushed = self._length
 
     def open_to_read(self) -> FileIO:
         with _explained(self._folder):
-            return FileIO(self._path)
+            return FileIO(self._path, opener=files.open_shared)
 
     def publish(self, digest: str) -> None:
         if not self._copied and self._hash.hexdigest() != digest:
@@ -308,15 +312,10 @@ class Draft:
             if self._durable:
                 os.fsync(self._file.fileno())
             self._file.close()  # on NFS, this is where a failed write shows
-            mark_as_hashed(self._path)
-            self._path.replace(path)
+            put_in_place(self._path, path)
             seen = signature(path.stat())
             if self._durable:
-                folder = os.open(self._folder, os.O_RDONLY)
-                try:
-                    os.fsync(folder)
-                finally:
-                    os.close(folder)
+                files.sync_folder(self._folder)
         self._checked.add(digest, seen)
 
     def discard(self) -> None:

@@ -7,6 +7,7 @@ from io import FileIO
 from typing import NamedTuple
 
 from hive.blobs.store import BlobStore
+from hive.system.files import open_plain_file
 from tasksupport._blobs import Signature, signature
 
 FRESH_SECONDS = 300.0
@@ -50,7 +51,7 @@ class Voucher(NamedTuple):
         if os.path.basename(self.path) != digest:
             return None
         try:
-            file = FileIO(self.path, opener=_open_plainly)
+            file = FileIO(self.path, opener=open_plain_file)
         except (OSError, ValueError):
             return None
         if self.holds_for(file):
@@ -61,7 +62,3 @@ class Voucher(NamedTuple):
     def holds_for(self, file: FileIO) -> bool:
         status = os.fstat(file.fileno())
         return stat.S_ISREG(status.st_mode) and signature(status) == self.signature
-
-
-def _open_plainly(path: str, flags: int) -> int:
-    return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK)

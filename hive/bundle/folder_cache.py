@@ -8,7 +8,6 @@ Drafts of the entry NAME are called `.NAME.MACHINE.anything`. They go when nobod
 """
 
 import os
-import shutil
 import threading
 import time
 from collections import Counter
@@ -19,6 +18,7 @@ from pathlib import Path
 
 from hive.bundle import seal
 from hive.locks import FileLock, machine_id
+from hive.system.files import remove_tree, rename
 
 GRACE_SECONDS = 600.0
 """An entry this fresh stays. It is several sweeps long, and allows for clocks that differ."""
@@ -74,7 +74,7 @@ class FolderCache:
         if entry.exists() and not seal.is_intact(entry):
             self.discard(name)
         try:
-            draft.rename(entry)
+            rename(draft, entry)
         except OSError:
             if not seal.is_intact(entry):
                 raise
@@ -84,8 +84,8 @@ class FolderCache:
         aside = self.draft(name)
         # Renamed first, so that a kill half-way leaves a draft and not half an entry.
         with suppress(FileNotFoundError):
-            (self.folder / name).rename(aside)
-        shutil.rmtree(aside, ignore_errors=True)
+            rename(self.folder / name, aside)
+        remove_tree(aside)
 
     def sweep(self, keep: Collection[str], make_room: bool = False) -> None:
         """Lets go of all but `keep`, then removes the least recently used down to the bounds.
@@ -141,12 +141,17 @@ class FolderCache:
             ]
             if entry_too:
                 doomed.append(self.draft(name))
-                with suppress(FileNotFoundError):
-                    (self.folder / name).rename(doomed[-1])
-            for path in (*self.folder.glob(f".locks/{name}.*"), self.folder / ".locks" / name):
-                path.unlink(missing_ok=True)
+                try:
+                    with suppress(FileNotFoundError):
+                        rename(self.folder / name, doomed[-1])
+                except PermissionError:  # on Windows, some program has one of its files open
+                    return False
+            for path in self.folder.glob(f".locks/{name}.*"):
+                with suppress(FileNotFoundError, PermissionError):
+                    path.unlink()
+            lock.delete()
         for draft in doomed:
-            shutil.rmtree(draft, ignore_errors=True)
+            remove_tree(draft)
         return True
 
 

@@ -18,6 +18,7 @@ from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
 from hive.errors import InputError
+from hive.system.files import changed_ns
 
 _PYC_HEADER_BYTES = 16
 _START_SLACK_SECONDS = 2.0
@@ -78,7 +79,7 @@ def _first_seen(name: str, file: Path, namespace: dict[str, Any], on_disk: bytes
     """The source of the imported code, for a module whose file has not been read before."""
     # Another loader, such as pytest's, may compile other code than the source says.
     plain = type(namespace.get("__loader__")) is SourceFileLoader and file.suffix == ".py"
-    if not plain or file.stat().st_ctime < _process_start():
+    if not plain or changed_ns(file.stat()) / 1e9 < _process_start():
         return on_disk
     current, cached = _compile(on_disk), _cached_code(namespace)
     edited = cached and not (current and _outline(current) == _outline(cached))

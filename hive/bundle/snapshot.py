@@ -4,10 +4,9 @@ import os
 import time
 from collections.abc import Callable
 
+from hive.system.files import CLOCK_TICK_NS, changed_ns
 from tasksupport._blobs import signature
 
-_CLOCK_TICK_NS = 12_000_000
-"""A little over the 10 ms by which the kernel's coarsest clock advances."""
 _COARSE_TICK_NS = 2_100_000_000
 """For file systems that keep only whole seconds, or even ones."""
 
@@ -25,8 +24,8 @@ class FileSnapshot:
             return self._seen[path]
         seen = self._seen[path] = status_of(path)
         # File times come from a coarse clock, so a second write in the same tick would not show.
-        if seen is not None and 0 <= (age := time.time_ns() - seen.st_ctime_ns) < _CLOCK_TICK_NS:
-            time.sleep((_CLOCK_TICK_NS - age) / 1e9)
+        if seen is not None and 0 <= (age := time.time_ns() - changed_ns(seen)) < CLOCK_TICK_NS:
+            time.sleep((CLOCK_TICK_NS - age) / 1e9)
         return seen
 
     def stamp(self, path: str) -> str | None:
@@ -44,8 +43,8 @@ class FileSnapshot:
 
 def is_settled(status: os.stat_result, now_ns: int) -> bool:
     """Whether any write from that moment on must give the file other times than these."""
-    coarse = status.st_ctime_ns % 10**9 == 0
-    return now_ns - status.st_ctime_ns >= (_COARSE_TICK_NS if coarse else _CLOCK_TICK_NS)
+    coarse = changed_ns(status) % 10**9 == 0
+    return now_ns - changed_ns(status) >= (_COARSE_TICK_NS if coarse else CLOCK_TICK_NS)
 
 
 def status_of(path: str) -> os.stat_result | None:

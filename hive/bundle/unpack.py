@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import shutil
 import time
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -18,6 +17,7 @@ from hive.bundle.archive import (
 )
 from hive.errors import HiveError
 from hive.limits import KIB, MIB
+from hive.system import files
 
 _MANIFEST_BYTES = 64 * MIB
 """Room for the names of as many empty folders as a bundle may have."""
@@ -49,7 +49,7 @@ def unpack(archive: Path, into: Path) -> None:
         draft.mkdir(parents=True)
         _extract(archive, draft)
         try:
-            draft.rename(into)
+            files.rename(draft, into)
         except OSError:
             if not (into / MANIFEST).is_file():
                 raise
@@ -60,7 +60,7 @@ def unpack(archive: Path, into: Path) -> None:
     except _BAD_CONTENT as error:
         raise HiveError(f"Cannot unpack the bundle {archive.name}: {error}.") from error
     finally:
-        shutil.rmtree(draft, ignore_errors=True)
+        files.remove_tree(draft)
 
 
 def _extract(archive: Path, folder: Path) -> None:
@@ -136,7 +136,8 @@ class _TreeWriter:
             raise ValueError(f"{name!r} is too large")
         self._bytes_left -= size
         self._make_folder(path.rpartition("/")[0])
-        descriptor = os.open(f"{self._root}/{path}", os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        target = f"{self._root}/{path}"
+        descriptor = os.open(target, os.O_WRONLY | os.O_CREAT | os.O_EXCL | files.BINARY, 0o600)
         try:
             while size:
                 if not (chunk := content.read(min(size, MIB))):
@@ -144,7 +145,7 @@ class _TreeWriter:
                 size -= len(chunk)
                 while chunk:
                     chunk = chunk[os.write(descriptor, chunk) :]
-            os.fchmod(descriptor, 0o555 if executable else 0o444)
+            files.set_mode(descriptor, target, 0o555 if executable else 0o444)
         finally:
             os.close(descriptor)
 

@@ -9,6 +9,7 @@ import sys
 from contextlib import suppress
 
 from hive import __version__
+from hive.system.console import prepare_streams
 
 _OBJECTS_PER_COLLECTION = 20_000
 """With Python's default, a tenth of a short command's time goes into collecting during imports."""
@@ -16,6 +17,7 @@ _OBJECTS_PER_COLLECTION = 20_000
 
 def main() -> None:
     _fill_closed_streams()
+    prepare_streams()
     try:
         _run()
     except KeyboardInterrupt:  # while the commands were being imported

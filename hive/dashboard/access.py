@@ -7,7 +7,6 @@ neither another port nor another site can make a browser send.
 
 import hmac
 import ipaddress
-import os
 import re
 import secrets
 from contextlib import suppress
@@ -18,6 +17,7 @@ from starlette.responses import PlainTextResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from hive.errors import InputError
+from hive.system.private_files import create_private
 
 FILES = "/_/static/"
 _TOKEN = re.compile(rb"[A-Za-z0-9_-]{32,256}")
@@ -43,10 +43,8 @@ def new_token() -> str:
 def kept_token(path: Path) -> str:
     """The token in the file, which is made if there is none."""
     try:
-        with suppress(FileExistsError):
-            descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
-            with open(descriptor, "w") as draft:
-                draft.write(f"{new_token()}\n")
+        with suppress(FileExistsError), create_private(path) as draft:
+            draft.write(f"{new_token()}\n".encode())
         with path.open("rb") as file:
             stored = file.read(1024).strip()
     except OSError as error:

@@ -14,6 +14,8 @@ from hive.journal.owner import FolderOwner
 from hive.journal.port import Recovered
 from hive.journal.tables import JournalDamage, Tables, is_damage, is_lack_of_room
 from hive.limits import MIB
+from hive.system.files import rename
+from hive.system.locks import SQLITE_WITHOUT_LOCKS
 
 JOBS_RESERVE_BYTES = 8 * MIB
 """Room for tens of thousands of small results."""
@@ -87,7 +89,8 @@ class JournalFolder:
 
     def _load(self) -> LoadedJournal:
         # Where the file system has no locks, SQLite must not ask for its own.
-        uri = self.file.absolute().as_uri() + ("" if self.owner.lock.enforced else "?vfs=unix-none")
+        options = "" if self.owner.lock.enforced else f"?vfs={SQLITE_WITHOUT_LOCKS}"
+        uri = _uri_of(self.file) + options
         database = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
         try:
             self._prepare(database)
@@ -154,9 +157,15 @@ class JournalFolder:
         aside = self.path / f"damaged-{time.strftime('%Y%m%d-%H%M%S')}-{os.urandom(2).hex()}"
         aside.mkdir()
         for part in self._parts():
-            part.rename(aside / part.name)
+            rename(part, aside / part.name)
         self._damage_marker.unlink(missing_ok=True)
         self.notice = (
             f"the journal was damaged ({damage}) and has been moved to {aside}. "
             "This overlord starts empty, and refills from the others if there are any"
         )
+
+
+def _uri_of(file: Path) -> str:
+    """SQLite refuses a host in a URI, so a Windows share's server goes into the path."""
+    rest = file.absolute().as_uri().removeprefix("file://")
+    return f"file://{rest}" if rest.startswith("/") else f"file:////{rest}"

@@ -4,13 +4,11 @@ Every holder of the key derives the same Ed25519 key and the same self-signed ce
 trusts that certificate alone.
 """
 
-import os
 import ssl
-from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import datetime
 
 from hive.net.key import Key, remembered
+from hive.system.private_files import secret_as_path
 
 ALPN = "hive"
 
@@ -60,18 +58,7 @@ def _context(side: int, certificate: bytes, private_key: bytes) -> ssl.SSLContex
     context.verify_mode = ssl.CERT_REQUIRED
     context.set_alpn_protocols([ALPN])
     context.load_verify_locations(cadata=certificate.decode())
-    with _piped(certificate) as certificate_path, _piped(private_key) as key_path:
+    # The ssl module loads keys from paths only.
+    with secret_as_path(certificate) as certificate_path, secret_as_path(private_key) as key_path:
         context.load_cert_chain(certificate_path, key_path)
     return context
-
-
-@contextmanager
-def _piped(content: bytes) -> Iterator[str]:
-    """The ssl module loads keys from paths only; the path of a pipe keeps them off the disk."""
-    reading, writing = os.pipe()
-    try:
-        with open(writing, "wb") as pipe:
-            pipe.write(content)
-        yield f"/dev/fd/{reading}"
-    finally:
-        os.close(reading)

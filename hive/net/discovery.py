@@ -3,7 +3,6 @@
 import errno
 import os
 import socket
-import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
@@ -14,8 +13,9 @@ import trio
 from hive import settings
 from hive.errors import HiveError
 from hive.net import datagram
-from hive.net.interfaces import bound_address, interfaces, not_here
+from hive.net.interfaces import LOOPBACK, bound_address, interfaces, not_here
 from hive.net.key import Key
+from hive.system import sockets as system
 from hive.wire import codec
 from hive.wire.tasks import Address, is_loopback
 
@@ -34,6 +34,8 @@ _PROBE_SECONDS = 10.0
 _BURST = 64
 _PAUSE_SECONDS = 0.005
 """The pause after a full burst of datagrams, which caps the time that a flood can take."""
+_LOOPBACK_GROUP = IPv4Address("239.255.74.19")
+"""A multicast group, for the nodes of one machine that has no broadcast on loopback."""
 
 UdpAddress = tuple[str, int]
 WhereIsOverlord = Callable[[], Address | None]
@@ -121,8 +123,9 @@ class Discovery:
             self._searches[nonce] = search
             if len(self._searches) > _OPEN_NONCES:
                 del self._searches[next(iter(self._searches))]
-            target = (str(network.broadcast_address), self._network.discovery_port)
-            self._send(datagram.probe(self._secret, nonce), target)
+            probe = datagram.probe(self._secret, nonce)
+            for host in _everybody_on(network):
+                self._send(probe, (host, self._network.discovery_port))
 
     def _open(
         self, sockets: ExitStack
@@ -138,19 +141,22 @@ class Discovery:
         private = sockets.enter_context(_udp_socket())
         private.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
         private.bind((self._bound or "", 0))
+        if not system.BROADCASTS_ON_LOOPBACK:
+            _set_multicast(private, socket.IP_MULTICAST_IF)
         self._private = private
         if not self._answer:
             return [(private, self._on_reply)]
         shared = sockets.enter_context(_udp_socket())
         self._share_port(shared)
+        if not system.BROADCASTS_ON_LOOPBACK:
+            _set_multicast(shared, socket.IP_ADD_MEMBERSHIP, _LOOPBACK_GROUP.packed)
         return [(private, self._on_reply), (shared, self._on_probe)]
 
     def _share_port(self, sock: socket.socket) -> None:
         port = self._network.discovery_port
-        linux = sys.platform.startswith("linux")
-        sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR if linux else socket.SO_REUSEPORT, 1)
-        # On Linux a socket bound to a subnet's broadcast address hears that subnet alone.
-        host = str(self._subnet.broadcast_address) if self._subnet and linux else ""
+        system.share_udp_port(sock)
+        subnet = self._subnet if system.BINDS_TO_BROADCAST else None
+        host = str(subnet.broadcast_address) if subnet else ""
         try:
             try:
                 sock.bind((host, port))
@@ -170,8 +176,10 @@ class Discovery:
             for _ in range(_BURST):
                 try:
                     data, source = sock.recvfrom(datagram.SIZE + 1)
-                except OSError:
+                except BlockingIOError:
                     break
+                except OSError:  # on Windows, a datagram too long, or news that one was refused
+                    continue
                 if self._subnet is None or IPv4Address(source[0]) in self._subnet:
                     take(data, source)
             else:
@@ -229,6 +237,20 @@ class Discovery:
         if self._private:
             with suppress(OSError):  # an interface that is down, or cannot broadcast
                 self._private.sendto(data, target)
+
+
+def _everybody_on(network: IPv4Network) -> list[str]:
+    """Where to send a probe. A node that gets it more than once answers it once."""
+    hosts = [network.broadcast_address]
+    if network.is_loopback and not system.BROADCASTS_ON_LOOPBACK:
+        hosts += [_LOOPBACK_GROUP, LOOPBACK.ip]  # the last reaches only one of the nodes here
+    return list(map(str, hosts))
+
+
+def _set_multicast(sock: socket.socket, option: int, group: bytes = b"") -> None:
+    """Sets a multicast option that names the loopback interface."""
+    with suppress(OSError):  # a probe has other ways
+        sock.setsockopt(socket.IPPROTO_IP, option, group + LOOPBACK.ip.packed)
 
 
 def _udp_socket() -> socket.socket:

@@ -13,6 +13,8 @@ from pathlib import Path
 from hive import settings
 from hive.errors import HiveError, InputError
 from hive.locks import FileLock
+from hive.system import files
+from hive.system.private_files import create_private
 
 _PREFIX = "hive1-"
 _SECRET_BYTES = 20
@@ -160,7 +162,7 @@ def _unused_backup(path: Path) -> Path:
 
 def _read(path: Path) -> bytes | None:
     try:
-        with path.open("rb") as file:
+        with files.patiently(lambda: path.open("rb")) as file:
             return file.read(_FILE_BYTES)
     except FileNotFoundError:
         return None
@@ -169,13 +171,9 @@ def _read(path: Path) -> bytes | None:
 def _write(path: Path, content: bytes) -> None:
     draft = path.with_name(".key.new")
     draft.unlink(missing_ok=True)
-    with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+    with create_private(draft) as file:
         file.write(content)
         file.flush()
         os.fsync(file.fileno())
-    draft.replace(path)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    files.replace(draft, path)
+    files.sync_folder(path.parent)

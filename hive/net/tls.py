@@ -1,7 +1,6 @@
 """Opening and accepting channels: TCP, then mutual TLS, then the version greeting."""
 
 import errno
-import os
 import socket
 import ssl
 import struct
@@ -16,6 +15,7 @@ from hive.errors import HiveError, InputError, ProtocolError
 from hive.net.channel import Channel, ChannelError
 from hive.net.credentials import ALPN, Credentials
 from hive.net.interfaces import bound_address, family, not_here
+from hive.system.sockets import socket_error_text
 from hive.wire import codec, versions
 from hive.wire.tasks import Address, is_loopback
 from hive.wire.world import Loss
@@ -248,4 +248,4 @@ def _not_a_node(address: Address) -> ChannelError:
 
 
 def _reason(error: OSError) -> str:
-    return os.strerror(error.errno).lower() if error.errno else str(error)
+    return socket_error_text(error.errno).lower() if error.errno else str(error)

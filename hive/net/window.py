@@ -6,11 +6,10 @@ more. Only Linux has the means; elsewhere this does nothing.
 """
 
 import socket
-import struct
 import time
-from contextlib import suppress
 
 from hive.limits import GIB, KIB
+from hive.system.sockets import limit_window, tcp_path
 
 QUEUE_SECONDS = 0.03
 """The delay that transfers may add to a link."""
@@ -19,9 +18,6 @@ _LONGEST_ROUND_TRIP = 0.15
 _SMALLEST_BYTES = 32 * KIB
 _FEWEST_SEGMENTS = 4
 """TCP stalls if the window does not hold a few whole segments, which may be 64 KiB each."""
-_CLAMP: int | None = getattr(socket, "TCP_WINDOW_CLAMP", None)
-_INFO = struct.Struct("=84xI60xI")
-"""Of Linux's `tcp_info`: the largest segment, and the shortest round trip in microseconds."""
 
 
 class ReceiveWindow:
@@ -35,13 +31,12 @@ class ReceiveWindow:
     def on_received(self, count: int) -> None:
         self._count += count
         now = time.monotonic()
-        if _CLAMP is None or now - self._since < QUEUE_SECONDS:
+        if now - self._since < QUEUE_SECONDS:
             return
         rate = self._count / (now - self._since)
         self._since, self._count = now, 0
-        with suppress(OSError, struct.error):
-            info = self._sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _INFO.size)
-            segment, microseconds = _INFO.unpack(info)
-            seconds = 1.5 * min(microseconds / 1e6, _LONGEST_ROUND_TRIP) + QUEUE_SECONDS
+        if path := tcp_path(self._sock):
+            segment, round_trip = path
+            seconds = 1.5 * min(round_trip, _LONGEST_ROUND_TRIP) + QUEUE_SECONDS
             size = max(int(rate * seconds), _SMALLEST_BYTES, _FEWEST_SEGMENTS * segment)
-            self._sock.setsockopt(socket.IPPROTO_TCP, _CLAMP, min(size, GIB))
+            limit_window(self._sock, min(size, GIB))

@@ -13,6 +13,7 @@ from pathlib import Path
 from hive.errors import ProtocolError
 from hive.packages.files import is_metadata
 from hive.packages.plan import Package, canonical
+from hive.system.files import changed_ns
 from hive.wire.codec import pack, unpack
 
 KEPT_LISTS = 32
@@ -61,7 +62,7 @@ def installed_packages(folders: Sequence[Path], python: str, cache: Path) -> tup
 
 def _changed_at(path: str) -> int:
     with suppress(OSError):
-        return os.stat(path).st_ctime_ns
+        return changed_ns(os.stat(path))
     return 0
 
 

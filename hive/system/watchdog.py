@@ -15,7 +15,7 @@ else:
 
 _CLEAR_UP = (
     "import sys; sys.path.insert(0, sys.argv[1]); "
-    "from hive.system.watchdog import clear_up; clear_up(*sys.argv[2:])"
+    "from .watchdog import clear_up; clear_up(*sys.argv[2:])"
 )
 
 

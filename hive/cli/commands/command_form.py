@@ -20,6 +20,7 @@ from hive.command.named_files import NamedFiles
 from hive.command.placeholders import literal, shown
 from hive.command.template import read_command
 from hive.limits import KIB
+from hive.system.console import NO_INPUT
 from hive.wire.tasks import Spec
 from tasksupport._options import Options
 from tasksupport._values import BlobFolder, dump
@@ -133,7 +134,7 @@ class CommandForm:
         if source.count is not None and stdin.is_input_waiting():
             self._terminal.error(
                 "the tasks of a map do not get this command's standard input. For its lines as "
-                "items, use `--lines -`; to silence this, add `< /dev/null`"
+                f"items, use `--lines -`; to silence this, add `{NO_INPUT}`"
             )
 
 

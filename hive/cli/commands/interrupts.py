@@ -6,6 +6,7 @@ from contextlib import suppress
 from hive.cli.output.terminal import Terminal
 from hive.client.session.job import RemoteJob
 from hive.errors import HiveError
+from hive.system.signals import HANGUP, stop_signals
 
 CONFIRM_SECONDS = 3.0
 """How long the command waits, without a word, for the hive to confirm what it was sent."""
@@ -13,7 +14,6 @@ SLOW_CONFIRM_SECONDS = 10.0
 """How much longer it waits for a hive that is in reach. An upload may be filling the link."""
 PACKAGES_SECONDS = 600.0
 """How long it stays after its terminal has closed, to send packages for drones that join later."""
-_SIGNALS = (signal.SIGTERM, signal.SIGHUP)
 
 
 class _Signalled(KeyboardInterrupt):
@@ -28,14 +28,14 @@ def raise_on_signals() -> None:
         _ignore_signals()
         raise _Signalled(number)
 
-    for number in _SIGNALS:
-        if signal.getsignal(number) is not signal.SIG_IGN:  # as SIGHUP is under nohup
+    for number in stop_signals():
+        if signal.getsignal(number) is not signal.SIG_IGN:
             signal.signal(number, interrupt)
 
 
 def _ignore_signals() -> None:
     """Shells and supervisors send them twice, and the second must not cut the cancelling short."""
-    for number in _SIGNALS:
+    for number in (signal.SIGTERM, HANGUP):
         signal.signal(number, signal.SIG_IGN)
 
 
@@ -47,7 +47,7 @@ def leave_job(job: RemoteJob, terminal: Terminal, error: BaseException) -> int:
     """
     _ignore_signals()
     number = error.number if isinstance(error, _Signalled) else signal.SIGINT
-    if number == signal.SIGHUP and _is_submitted(job):
+    if number == HANGUP and _is_submitted(job):
         terminal.info(f"job {job.id} goes on; collect it with `hive result {job.id}`")
         with suppress(HiveError):
             job.send_packages()

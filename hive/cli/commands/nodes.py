@@ -13,10 +13,10 @@ import trio
 
 from hive.cli.commands.shutdown import Shutdown, open_shutdown
 from hive.cli.output.log import node_log
-from hive.descriptors import allow_descriptors
 from hive.errors import NO_KEY, HiveError, InputError
 from hive.net.key import Key, ensure_key, key_path, load_key
 from hive.settings import Network
+from hive.system.descriptors import allow_descriptors
 from hive.wire.tasks import Address, Amounts
 
 if TYPE_CHECKING:

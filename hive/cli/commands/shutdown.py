@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 
 import trio
 
+from hive.system.signals import stop_signals
+
 if TYPE_CHECKING:
     from hive.drone.serve import LiveDrone
     from hive.overlord.core.overlord import Overlord
@@ -71,10 +73,7 @@ class Shutdown:
 async def open_shutdown() -> AsyncIterator[Shutdown]:
     """Cancels its body when a hand-over takes too long, or at a second Ctrl-C."""
     shutdown = Shutdown()
-    wanted = [signal.SIGINT, signal.SIGTERM]
-    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as it is under nohup
-        wanted.append(signal.SIGHUP)
-    with trio.open_signal_receiver(*wanted) as signals:
+    with trio.open_signal_receiver(signal.SIGINT, *stop_signals()) as signals:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(_handle_signals, signals, shutdown, nursery.cancel_scope)
             yield shutdown

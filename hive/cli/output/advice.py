@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Iterable
 
 from hive.bundle.missed_files import missed_path
+from hive.system.console import NO_INPUT
 from hive.wire.records import Output
 from hive.wire.tasks import Failure
 
@@ -34,7 +35,7 @@ def advise_on_stderr(printed: bytes) -> str:
         return ""
     return (
         "a command on the hive cannot read this terminal or an idle pipe: give it its input with "
-        "`< FILE` or `cat | hive run ...`, or none with `< /dev/null`"
+        f"`< FILE` or `cat | hive run ...`, or none with `{NO_INPUT}`"
     )
 
 

@@ -1,7 +1,6 @@
 """The log of a node. A thread writes it, so that a blocked stderr cannot stop heartbeats."""
 
 import logging
-import os
 import re
 import select
 import sys
@@ -9,6 +8,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from queue import Full, Queue
+
+from hive.system import console
 
 WAITING_LINES = 1000
 VERBOSE_WAITING_LINES = 100_000
@@ -84,6 +85,6 @@ class _BackgroundHandler(logging.Handler):
         """Bypasses `sys.stderr`, whose lock a blocked write would still hold at exit."""
         while data:
             try:
-                data = data[os.write(self._descriptor, data) :]
+                data = data[console.write(self._descriptor, data) :]
             except BlockingIOError:
                 select.select([], [self._descriptor], [])

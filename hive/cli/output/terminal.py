@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 from hive.cli.output.log import LineFormatter
 from hive.client.session.decisions import log
 from hive.errors import HiveError
+from hive.system import console
 from hive.wire.records import Notice
 
 REDRAW_SECONDS = 0.1
@@ -30,10 +31,10 @@ class Terminal:
     """The command's stdout (1) and stderr (2). Any thread may write to it."""
 
     def __init__(self, quiet: bool) -> None:
-        self.animated = not quiet and os.isatty(2) and os.environ.get("TERM") != "dumb"
+        self.animated = not quiet and console.is_terminal(2) and os.environ.get("TERM") != "dumb"
         self._quiet = quiet
         self._lock = threading.RLock()
-        self._screens = {1: os.isatty(1), 2: os.isatty(2)}
+        self._screens = {1: console.is_terminal(1), 2: console.is_terminal(2)}
         self._line_open = {1: False, 2: False}
         self._drawn = False
         self._due = time.monotonic() + 3 * REDRAW_SECONDS  # a quick job shows no bar
@@ -79,14 +80,14 @@ class Terminal:
         if self.animated and now >= self._due and not mid_line:
             self._due = now + REDRAW_SECONDS
             with self._lock, suppress(OSError):
-                os.write(2, f"\r{_render(bar(), now)}\x1b[K".encode())
+                console.write(2, f"\r{_render(bar(), now)}\x1b[K".encode())
                 self._drawn = True
 
     def erase(self) -> None:
         with self._lock, suppress(OSError):
             if self._drawn:
                 self._drawn = False
-                os.write(2, b"\r\x1b[K")
+                console.write(2, b"\r\x1b[K")
 
     def _write(self, stream: int, data: bytes) -> None:
         self._line_open[stream] = not data.endswith(b"\n")
@@ -94,7 +95,7 @@ class Terminal:
         try:
             while rest:
                 try:
-                    rest = rest[os.write(stream, rest) :]
+                    rest = rest[console.write(stream, rest) :]
                 except BlockingIOError:
                     time.sleep(0.005)
         except BrokenPipeError:
@@ -123,14 +124,14 @@ def _render(bar: ProgressLine, now: float) -> str:
     from rich.table import Table
     from rich.text import Text
 
-    console = Console(file=sys.stderr)
+    screen = Console(file=sys.stderr)
     row = Table.grid(padding=(0, 1))
     spinner = _SPINNER[int(now / REDRAW_SECONDS) % len(_SPINNER)]
-    width = max(5, min(30, console.width - len(bar.text) - 3))
+    width = max(5, min(30, screen.width - len(bar.text) - 3))
     lead = spinner if bar.fraction is None else ProgressBar(1.0, bar.fraction, width)
     row.add_row(lead, Text(bar.text, no_wrap=True, overflow="ellipsis"))
-    with console.capture() as capture:
-        console.print(row, width=console.width - 1)
+    with screen.capture() as capture:
+        screen.print(row, width=screen.width - 1)
     return capture.get().partition("\n")[0]
 
 

@@ -8,7 +8,6 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from hive.bundle import seal
-from hive.descriptors import allow_descriptors
 from hive.drone.capacity import visible_gpus
 from hive.drone.interpreter import Interpreter
 from hive.drone.processes.bundle_copies import BundleCopies
@@ -19,6 +18,7 @@ from hive.runner import workspace
 from hive.runner.client_packages import FOLDER_VARIABLE
 from hive.runner.protocol import Setup, WrittenFile
 from hive.runner.shipped_code import MANIFEST_EXTRAS
+from hive.system.descriptors import allow_descriptors
 from hive.system.process_tree import kill_marked
 from hive.system.runner_mark import MARK
 from hive.system.watchdog import Watchdog

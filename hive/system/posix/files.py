@@ -1,0 +1,64 @@
+"""Files on Linux and macOS, where being open never keeps a file in its place."""
+
+import os
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+assert sys.platform != "win32" or not TYPE_CHECKING
+
+BINARY = 0
+CLOCK_TICK_NS = 12_000_000
+
+T = TypeVar("T")
+
+
+def open_shared(path: str | os.PathLike[str], flags: int) -> int:
+    """An opener for reading, which lets the file be renamed or deleted while it is open."""
+    return os.open(path, flags)
+
+
+def open_plain_file(path: str, flags: int) -> int:
+    """Like `open_shared`, but follows no link, and does not wait for a pipe's writer."""
+    return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK)
+
+
+def read_at(descriptor: int, most: int, offset: int) -> bytes:
+    """Leaves the file's position alone, so several threads can read one file."""
+    return os.pread(descriptor, most, offset)
+
+
+def read_into(descriptor: int, buffer: memoryview, offset: int) -> int:
+    """Like `read_at`. Returns the count."""
+    return os.preadv(descriptor, [buffer], offset)
+
+
+def patiently(action: Callable[[], T]) -> T:
+    """Does something to a file, again for a moment if another process has the file open."""
+    return action()
+
+
+def set_mode(descriptor: int, path: str, mode: int) -> None:
+    """Sets the mode of an open file."""
+    os.fchmod(descriptor, mode)
+
+
+def remove_tree(folder: str | os.PathLike[str]) -> None:
+    """Removes what it can, read-only files included."""
+    import shutil  # slow to import
+
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+def sync_folder(folder: str | os.PathLike[str]) -> None:
+    """Makes the folder's new names survive a power cut."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def changed_ns(status: os.stat_result) -> int:
+    """When the file last changed, as nearly as the system tells."""
+    return status.st_ctime_ns

@@ -1,0 +1,106 @@
+"""Files on Windows. `hive/system/posix/files.py` says what each function is for."""
+
+import _thread
+import _winapi
+import errno
+import msvcrt
+import os
+import stat
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from io import FileIO
+from typing import TYPE_CHECKING, TypeVar
+
+assert sys.platform == "win32" or not TYPE_CHECKING
+
+BINARY = os.O_BINARY
+CLOCK_TICK_NS = 17_000_000
+_PAUSES = (0.001, 0.004, 0.015, 0.03, 0.05, 0.1, 0.3)
+"""In seconds. Enough for a virus scanner or the search indexer to let go of a small file."""
+_SHARE_ALL = 7
+"""FILE_SHARE_READ, FILE_SHARE_WRITE and FILE_SHARE_DELETE."""
+_OPEN_LINK_ITSELF = 0x00200000
+_seeking = _thread.allocate_lock()
+"""Windows has no read that leaves the position alone, and duplicates of a descriptor share it."""
+
+T = TypeVar("T")
+
+
+def open_shared(path: str | os.PathLike[str], flags: int) -> int:
+    return _open(os.fspath(path), 0)
+
+
+def open_plain_file(path: str, flags: int) -> int:
+    return _open(path, _OPEN_LINK_ITSELF)
+
+
+def _open(path: str, options: int) -> int:
+    import ctypes  # before Python 3.13, `_winapi.CreateFile` takes only ASCII names
+    from ctypes import wintypes
+
+    kernel = ctypes.WinDLL("kernel32", use_last_error=True)
+    kernel.CreateFileW.restype = wintypes.HANDLE
+    if "\0" in path:
+        raise ValueError("embedded null character")
+    reading = wintypes.DWORD(_winapi.GENERIC_READ)
+    handle = kernel.CreateFileW(
+        path, reading, _SHARE_ALL, None, _winapi.OPEN_EXISTING, options, None
+    )
+    if handle == wintypes.HANDLE(-1).value:
+        code = ctypes.get_last_error()
+        raise OSError(errno.EINVAL, ctypes.FormatError(code), path, code)
+    try:
+        return msvcrt.open_osfhandle(handle, os.O_RDONLY | os.O_NOINHERIT)
+    except OSError:
+        _winapi.CloseHandle(handle)
+        raise
+
+
+def read_at(descriptor: int, most: int, offset: int) -> bytes:
+    buffer = memoryview(bytearray(most))
+    return bytes(buffer[: read_into(descriptor, buffer, offset)])
+
+
+def read_into(descriptor: int, buffer: memoryview, offset: int) -> int:
+    with _seeking, FileIO(descriptor, closefd=False) as file:
+        position = file.tell()
+        file.seek(offset)
+        try:
+            return file.readinto(buffer) or 0
+        finally:
+            file.seek(position)
+
+
+def patiently(action: Callable[[], T]) -> T:
+    for pause in _PAUSES:
+        with suppress(PermissionError):  # how Python reports a sharing violation
+            return action()
+        time.sleep(pause)
+    return action()
+
+
+def set_mode(descriptor: int, path: str, mode: int) -> None:
+    os.chmod(path, mode)  # only "read-only" has a meaning here
+
+
+def remove_tree(folder: str | os.PathLike[str]) -> None:
+    with suppress(OSError, RecursionError):
+        status = os.lstat(folder)
+        is_link = status.st_file_attributes & stat.FILE_ATTRIBUTE_REPARSE_POINT
+        if not (is_link or status.st_mode & stat.S_IWRITE):
+            os.chmod(folder, stat.S_IWRITE)
+        if is_link or not stat.S_ISDIR(status.st_mode):
+            return os.unlink(folder)
+        for name in os.listdir(folder):
+            remove_tree(os.path.join(folder, name))
+        os.rmdir(folder)
+
+
+def sync_folder(folder: str | os.PathLike[str]) -> None:
+    """NTFS logs every change of a name, and the next sync of any file writes that log out."""
+
+
+def changed_ns(status: os.stat_result) -> int:
+    return max(status.st_mtime_ns, status.st_ctime_ns)  # here `ctime` is when it was made
