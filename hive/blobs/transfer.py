@@ -95,12 +95,28 @@ class Transfers:
 
         self._nursery.start_soon(run)
 
-    def push(self, digests: Collection[str], target: Address, then: AfterTransfer) -> None:
-        unsent = list(dict.fromkeys(digests))
+    def push(
+        self,
+        digests: Collection[str],
+        target: Address,
+        then: AfterTransfer,
+        on_sent: Action | None = None,
+    ) -> None:
+        unsent = dict.fromkeys(digests)
+
+        def sent(digest: str) -> None:
+            unsent.pop(digest, None)
+            if on_sent and not unsent:
+                on_sent()
+
+        async def push_one(digest: str, target: Address) -> bool:
+            moved = await self._push_one(digest, target, partial(sent, digest))
+            unsent.pop(digest, None)
+            return moved
 
         async def run() -> None:
             problems = Problems()
-            left = await _move_all(unsent, target, self._push_one, problems)
+            left = await _move_all(list(unsent), target, push_one, problems)
             await trio.lowlevel.checkpoint_if_cancelled()
             lost = "it has no sound copy, and neither has this machine"
             then(problems.failure(f"cannot send blob {{}} to {target}", left, lost))
@@ -172,8 +188,8 @@ class Transfers:
 
     # Pushing
 
-    async def _push_one(self, digest: str, target: Address) -> bool:
-        if await self._pool.run(target, Verb.PUT, partial(self._upload, digest)):
+    async def _push_one(self, digest: str, target: Address, on_sent: Action) -> bool:
+        if await self._pool.run(target, Verb.PUT, partial(self._upload, digest, on_sent)):
             return True
         # A node may pass on a value that it never had, which the target's upstream can supply.
         obtain = partial(_ask_to_obtain, Verb.OBTAIN, digest)
@@ -182,7 +198,7 @@ class Transfers:
             raise NoRoom(f"its disk is full, so it cannot take blob {digest:.12} from {found}")
         return found
 
-    async def _upload(self, digest: str, connection: BlobConnection) -> bool:
+    async def _upload(self, digest: str, on_sent: Action, connection: BlobConnection) -> bool:
         """Sends the file without hashing it first, since the target hashes it anyway."""
         self._store.touch(digest)
         if (file := self._store.open(digest)) is None:
@@ -201,6 +217,7 @@ class Transfers:
                 except DamagedBlob as error:
                     await self._local.is_sound(digest, suspect=True)
                     raise connection.broken(str(error)) from None
+                on_sent()
                 reply = await connection.next_reply()
         if reply.status is Status.DAMAGED:
             if await self._local.is_sound(digest, suspect=True):

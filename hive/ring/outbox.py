@@ -3,12 +3,12 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 from hive.ring.uplink import Uplink
 from hive.wire.messages import Message
 from hive.wire.ranges import Ranges
 from hive.wire.records import Head, Numbers, Record
-from hive.wire.tasks import Address
 from hive.wire.world import Action, Blobs, TransferFailure, World
 
 WINDOW = 8 * 1024 * 1024
@@ -26,9 +26,11 @@ CONGESTED = 4 * 1024 * 1024
 """Unsent bytes on the link at which the outbox waits, so that other messages are not delayed."""
 CONGESTED_SECONDS = 0.01
 """A fast link drains about a quarter of that meanwhile, so it never runs empty."""
+LOOK_AHEAD = 8
+"""Waiting messages that are searched for the next blobs to push."""
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class _Outgoing:
     """A record or a message that waits for its turn."""
 
@@ -36,6 +38,8 @@ class _Outgoing:
     blobs: Sequence[str]
     lost: tuple[str, ...] = ()
     """Those of its blobs that neither this node nor the hive has."""
+    is_advice: bool = False
+    """It is about the next blobs, and may overtake what waits before it."""
 
 
 class Outbox:
@@ -68,6 +72,7 @@ class Outbox:
         self._queue: deque[_Outgoing] = deque()
         self._pushed: set[str] = set()
         self._pushed_since = world.now()
+        self._pushing: set[str] = set()  # or waiting to be tried again
         self._failures = 0
         self._paused = False
         self._epoch = 0
@@ -94,6 +99,15 @@ class Outbox:
                 self._forget_pushed()
             self._queue.append(_Outgoing(content, blobs))
             self._pump()
+
+    def announce(self, advice: Message) -> None:
+        """Sends this when the blobs of the next record begin to be pushed."""
+        if self._uplink.overlord:
+            self._queue.append(_Outgoing(advice, (), is_advice=True))
+            self._pump()
+
+    def has_pushed(self, digest: str) -> bool:
+        return digest in self._pushed
 
     def on_stored(self, numbers: Numbers) -> list[int]:
         """Returns the numbers of the records that have just been acknowledged."""
@@ -124,6 +138,7 @@ class Outbox:
                 if not (isinstance(each.content, Record) and each.content.number >= first)
             )
             self._epoch, self._paused = self._epoch + 1, False
+            self._pushing.clear()
             self._pump()
         return discarded
 
@@ -137,6 +152,7 @@ class Outbox:
         self._epoch += 1
         self._queue.clear()
         self._pushed.clear()
+        self._pushing.clear()
         self._paused = False
         self._sent = Ranges()
 
@@ -146,15 +162,28 @@ class Outbox:
     def _pump(self) -> None:
         while self._queue and not self._paused and self._uplink.overlord:
             first = self._queue[0]
-            if first.blobs and (unpushed := set(first.blobs).difference(self._pushed, first.lost)):
-                assert self._uplink.address is not None
-                targets = [self._uplink.address, *self._uplink.neighbours]
-                self._push(first, sorted(unpushed), targets, self._pause())
-            elif self._uplink.unsent > CONGESTED:
+            if first.blobs and (unpushed := self._unpushed(first)):
+                if self._pushing.isdisjoint(unpushed):
+                    self._push(first, unpushed)
+                return
+            if self._uplink.unsent > CONGESTED:
                 self._world.later(CONGESTED_SECONDS, self._pause())
             else:
                 self._queue.popleft()
                 self._transmit(first)
+
+    def _unpushed(self, outgoing: _Outgoing) -> set[str]:
+        return set(outgoing.blobs).difference(self._pushed, outgoing.lost)
+
+    def _push_next(self) -> None:
+        """Keeps the link busy while the overlord writes the last blobs to its disk."""
+        for waiting in list(islice(self._queue, LOOK_AHEAD)):
+            if waiting.is_advice and not isinstance(waiting.content, Record):
+                self._queue.remove(waiting)
+                self._uplink.send(waiting.content)
+            elif unpushed := self._unpushed(waiting) - self._pushing:
+                self._push(waiting, unpushed)
+                return
 
     def _transmit(self, outgoing: _Outgoing) -> None:
         content = outgoing.content
@@ -182,11 +211,20 @@ class Outbox:
 
         return resume
 
-    def _push(
-        self, outgoing: _Outgoing, digests: list[str], targets: list[Address], resume: Action
-    ) -> None:
+    def _push(self, outgoing: _Outgoing, digests: set[str]) -> None:
         """Any overlord with room will do, since the job's home fetches from them all."""
-        epoch = self._epoch
+        assert self._uplink.address is not None
+        epoch, targets = self._epoch, [self._uplink.address, *self._uplink.neighbours]
+        self._pushing |= digests
+
+        def on_sent() -> None:
+            if epoch == self._epoch and self._uplink.overlord and not self._failures:
+                self._push_next()
+
+        def resume() -> None:
+            if epoch == self._epoch:
+                self._pushing -= digests
+                self._pump()
 
         def pushed(failure: TransferFailure | None, no_room: TransferFailure | None = None) -> None:
             if epoch != self._epoch:
@@ -196,7 +234,7 @@ class Outbox:
                 outgoing.lost += failure.digests if failure else ()
                 if not self._pushed:
                     self._pushed_since = self._world.now()
-                self._pushed.update(set(digests).difference(outgoing.lost))
+                self._pushed.update(digests.difference(outgoing.lost))
                 resume()
             elif (no_room or failure.kind == "no room") and len(targets) > 1:
                 del targets[0]
@@ -209,4 +247,4 @@ class Outbox:
                     self._on_stuck((no_room or failure).text)
                 self._world.later(RETRY_SECONDS, resume)
 
-        self._blobs.push(digests, targets[0], pushed)
+        self._blobs.push(sorted(digests), targets[0], pushed, on_sent)

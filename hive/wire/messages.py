@@ -559,8 +559,17 @@ class ItemComing(Tagged, frozen=True):
     """With their sizes."""
 
 
+class SharedComing(Tagged, frozen=True):
+    """From a client to its supervisor, and on to the ring: many tasks will need these uploads."""
+
+    job: JobId
+    digests: tuple[Digest, ...]
+    tasks: Count
+    demand: Demand
+
+
 class Prefetch(Tagged, frozen=True):
-    """From a job's home to an idle drone: fetch these as they arrive, for a task that will come."""
+    """From an overlord to an idle drone: fetch these as they arrive, for a task that will come."""
 
     job: JobId
     digests: tuple[Digest, ...]
@@ -773,6 +782,7 @@ Message = (
     | HasValues
     | ValuesUnneeded
     | ItemComing
+    | SharedComing
     | Prefetch
     | ResultsComing
     | Watch

@@ -137,5 +137,14 @@ class Blobs(Protocol):
         Each source is tried once. With no sources it only checks, and a missing blob is "lost".
         """
 
-    def push(self, digests: Collection[str], target: Address, then: AfterTransfer) -> None:
-        """Sends those that the target lacks. For one that is not here, it looks upstream."""
+    def push(
+        self,
+        digests: Collection[str],
+        target: Address,
+        then: AfterTransfer,
+        on_sent: Action | None = None,
+    ) -> None:
+        """Sends those that the target lacks. For one that is not here, it looks upstream.
+
+        `on_sent` may be called before `then`: all has left, and the target has yet to store it.
+        """

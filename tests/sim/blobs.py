@@ -83,9 +83,11 @@ class SimBlobs:
         wanted = [digest for digest in dict.fromkeys(digests) if digest not in self.disk.sound]
         self._later(wanted, lambda: {d: self._get(d, sources, True) for d in digests}, then)
 
-    def push(self, digests, target, then):
+    def push(self, digests, target, then, on_sent=None):
         other = self._reach(target)
         wanted = [digest for digest in digests if not (other and digest in other.disk.sound)]
+        if on_sent and wanted:
+            self._host.later(sum(map(size_of, wanted)) / self._host.network.bandwidth, on_sent)
         self._later(wanted, lambda: {digest: self._put(digest, target) for digest in digests}, then)
 
     def _later(self, moving, move, then):

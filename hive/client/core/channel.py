@@ -5,11 +5,12 @@ from collections.abc import Callable, Sequence
 from msgspec.structs import replace
 
 from hive import limits
+from hive.client.core.announcer import UploadAnnouncer
 from hive.ring.outbox import Outbox
 from hive.ring.uplink import Uplink
 from hive.wire import messages as m
 from hive.wire.ranges import Ranges, Spans
-from hive.wire.records import Cancel, Head, Items, Numbers, Open, Record, RecordSet, Results
+from hive.wire.records import Cancel, Head, Numbers, Open, Record, RecordSet, Results
 from hive.wire.world import Action, Blobs, World
 
 
@@ -50,9 +51,7 @@ class JobChannel:
         self.is_submitter = False
         """This client opened the job."""
         self._uplink = uplink
-        self._blobs = blobs
-        self._announced: set[str] = set()
-        """The blobs of the last items. One that the next items have too is a shared value."""
+        self._announcer = UploadAnnouncer(job, uplink, self.outbox, blobs)
         self._deliver = deliver
         self._on_room = on_room
         self._have = RecordSet()
@@ -72,8 +71,7 @@ class JobChannel:
         """Without `echo`, the record will not be among those that we are sent as a watcher."""
         if isinstance(head, Cancel) and self._cancel_before_sending():
             return
-        if blobs and isinstance(head, Items):
-            self._announce(blobs)
+        self._announcer.on_record(head, blobs)
         record = self.outbox.write(head, body, tuple(blobs))
         self.is_submitter |= isinstance(head, Open)
         if isinstance(head, Cancel):
@@ -140,13 +138,6 @@ class JobChannel:
             self.resync()
         else:
             self._deliver(message)
-
-    def _announce(self, digests: Sequence[str]) -> None:
-        """Lets an idle drone fetch an item's large blobs while they are being uploaded."""
-        new = ((d, self._blobs.size([d])) for d in digests if d not in self._announced)
-        if large := tuple(blob for blob in new if blob[1] >= limits.LARGE_VALUE_BYTES):
-            self.outbox.send(m.ItemComing(self.job, large))
-        self._announced = set(digests)
 
     def _cancel_before_sending(self) -> bool:
         """A Cancel waits for no upload. Returns whether the hive has never heard of the job."""

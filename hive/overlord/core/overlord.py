@@ -15,6 +15,7 @@ from hive.overlord.core.replication.retention import Retention
 from hive.overlord.core.routing import Interests, JobRouter, heard_from
 from hive.overlord.core.scheduling.borrower_role import BorrowerRole, ForBorrower
 from hive.overlord.core.scheduling.home_role import FromBorrower, HomeRole
+from hive.overlord.core.scheduling.prefetching import Spreading
 from hive.overlord.core.scheduling.roles import JobRoles
 from hive.overlord.core.scheduling.takers import RegisteredDrone
 from hive.overlord.core.status import StatusCollector
@@ -72,6 +73,7 @@ class Overlord:
         self.context = OverlordContext(config, world, self.ring, journal, blobs)
         self.roles = JobRoles(self.context)
         self.lender = self.roles.lender
+        self._spreading = Spreading(self.context, self.lender)
         self._interests = Interests(self.context)
         self.ownership = Ownership(self.context, self.roles, self._interests.tell)
         self.retention = Retention(self.context, self.ownership, self._interests.tell)
@@ -141,6 +143,8 @@ class Overlord:
             self._router.on_spoke_message(link, name, message)
         elif isinstance(message, m.GetTask | m.DroneState) and drone:
             self._on_drone_news(drone, message)
+        elif isinstance(message, m.SharedComing):
+            self._spreading.on_client(message)
         elif isinstance(message, m.FindDrone):
             found = self.context.find_drone(message.name)
             link.send(m.DroneFound(message.name, found[1] if found else None))
@@ -201,6 +205,8 @@ class Overlord:
                 role.on_home_message(heard_from(peer.link, message))
         elif isinstance(message, _AboutReplica):
             self._on_replica_message(peer, message)
+        elif isinstance(message, m.SharedComing):
+            self._spreading.tell_drones(message)
         elif isinstance(message, m.Load):
             self._on_load(peer, message)
         elif isinstance(message, m.GetStatus):
