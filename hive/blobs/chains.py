@@ -264,7 +264,7 @@ class Chains:
             self._best_rate /= 2
             self._remove(chain, member)
             self._append(chain, member)
-        elif source is None and self._may_be_a_slow_head(chain, member, gained / seconds):
+        elif source is None and self._may_be_a_slow_head(chain, member, rate):
             chain.rotations, chain.rotated_at = chain.rotations + 1, self._now
             self._remove(chain, member)
             if any(m.source == member.address and self._is_slow(m) for m in chain.members):
@@ -284,6 +284,7 @@ class Chains:
         there is a long way to go.
         """
         left = chain.size - head.last.offset
+        rate *= self._readers_of(None)  # what it would get if it had the keeper's link to itself
         long = left > rate * LONG_SECONDS
         again = long and self._now - chain.rotated_at >= WINDOW_SECONDS * 2**chain.rotations
         if (chain.rotations and not again) or left < rate * ROTATE_SECONDS:

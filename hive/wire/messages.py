@@ -569,7 +569,7 @@ class SharedComing(Tagged, frozen=True):
 
 
 class Prefetch(Tagged, frozen=True):
-    """From an overlord to an idle drone: fetch these as they arrive, for a task that will come."""
+    """To an idle drone or a holder: fetch these as they arrive, for a task that will come."""
 
     job: JobId
     digests: tuple[Digest, ...]

@@ -11,6 +11,7 @@ from hive.drone.core.value_fetching import ValueFetcher
 from hive.drone.core.verdicts import Verdicts
 from hive.ring.drone_fetching import DroneFetcher
 from hive.ring.fetching import Fetcher
+from hive.ring.prefetch import DRONE_PAUSE, prefetch
 from hive.wire import decisions
 from hive.wire.messages import TaskResult
 from hive.wire.tasks import Address, DroneValue, Outcome, Task, data_lost, setup_error
@@ -21,9 +22,6 @@ FETCH_TRIES = 3
 SHARED_CHECK_SECONDS = 0.25
 """The blobs that all of a job's tasks share are looked for this often at most. Whatever reads one
 checks it again, so this only saves looking at each file for each quick task."""
-FIRST_PREFETCH_SECONDS = 0.01
-LAST_PREFETCH_SECONDS = 0.25
-"""The pauses before each try to fetch a blob that is about to be uploaded."""
 SAMPLED_TASKS = 8
 """Of each loan, for an estimate of how much a task weighs."""
 
@@ -74,19 +72,13 @@ class Intake:
         values = [value for task in readers for value in task.on_drones]
         self._fetch(job, sorted(digests), values, admit, list(parents))
 
-    def prefetch(self, digests: Sequence[str], pause: float = FIRST_PREFETCH_SECONDS) -> None:
-        """Its upload may not have begun. What this does not get is fetched when its task comes."""
+    def prefetch(self, digests: Sequence[str]) -> None:
         context = self._context
 
-        def fetch() -> None:
-            if context.uplink.address and not context.draining:
-                context.blobs.fetch(digests, [context.uplink.address], fetched)
+        def source() -> Address | None:
+            return None if context.draining else context.uplink.address
 
-        def fetched(failure: TransferFailure | None) -> None:
-            if failure and failure.kind == "lost" and pause < LAST_PREFETCH_SECONDS:
-                self.prefetch(failure.digests, 2 * pause)
-
-        context.world.later(pause, fetch)
+        prefetch(context.world, context.blobs, digests, source, DRONE_PAUSE)
 
     def fetch_for_subtasks(self, job: LocalJob, readers: list[LocalTask]) -> None:
         """For subtasks that were spawned here. The home finds out why a value cannot be had."""

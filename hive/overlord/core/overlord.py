@@ -21,6 +21,7 @@ from hive.overlord.core.scheduling.takers import RegisteredDrone
 from hive.overlord.core.status import StatusCollector
 from hive.ring.heartbeat import HeartbeatMonitor
 from hive.ring.members import Peer, Ring
+from hive.ring.prefetch import HOLDER_PAUSE, prefetch
 from hive.wire import messages as m
 from hive.wire.records import Open
 from hive.wire.world import Blobs, Link, Loss, World
@@ -207,6 +208,9 @@ class Overlord:
             self._on_replica_message(peer, message)
         elif isinstance(message, m.SharedComing):
             self._spreading.tell_drones(message)
+        elif isinstance(message, m.Prefetch):
+            world, blobs = self.context.world, self.context.blobs
+            prefetch(world, blobs, message.digests, lambda: peer.address, HOLDER_PAUSE)
         elif isinstance(message, m.Load):
             self._on_load(peer, message)
         elif isinstance(message, m.GetStatus):

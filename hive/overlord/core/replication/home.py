@@ -98,14 +98,13 @@ class Home:
                         self._context.tell(watcher, message)
             case m.HasValues():
                 self._tell_unneeded(route, Ranges(message.roots))
-            case (
-                m.Publish()
-                | m.Unpublish()
-                | m.Withdraw()
-                | m.AskVerdict()
-                | m.AskCopies()
-                | m.ItemComing()
-            ):
+            case m.ItemComing():
+                self._tell_role(route, message)
+                advice = m.Prefetch(message.job, tuple(dict(message.blobs)))
+                for holder in self.replica.peers:
+                    if holder != route.overlord:  # which the client uploads to
+                        self._context.ring.send(holder, advice)
+            case m.Publish() | m.Unpublish() | m.Withdraw() | m.AskVerdict() | m.AskCopies():
                 self._tell_role(route, message)
             case _:
                 assert_never(message)
