@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+from itertools import count
 from typing import TYPE_CHECKING, Protocol
 
 from tasksupport._blobs import Bytes
@@ -54,6 +55,9 @@ class RunnerHost:
         self._inline = inline
         self._receiving = threading.RLock()
         self._slot_lock = threading.RLock()
+        self._numbers = count(1)
+        self._wait_number = 0
+        """That of the last Waiting, for as long as the drone may answer it."""
 
     def locate(self, task: RunningTask, name: str) -> str | None:
         found = self._code.find(name, task.path)
@@ -89,13 +93,13 @@ class RunnerHost:
     def wait(
         self, task: RunningTask, ready: IsReady, target: bytes | None, timeout: float | None
     ) -> None:
-        if ready():
-            return
         task = _as_runner_task(task)
-        if task not in self._running:
-            raise RuntimeError("The task that spawned this subtask has ended.")
-        self.catch_up()
+        if not ready():
+            if task not in self._running:
+                raise RuntimeError("The task that spawned this subtask has ended.")
+            self.catch_up()
         if ready():
+            self._take_slot_if_all_have_ended(task)
             return
         self._flush_progress(task)
         if target is not None and self._inline and self._inline.can_run_inline():
@@ -108,7 +112,7 @@ class RunnerHost:
     def _wait_running_inline(
         self, task: RunnerTask, ready: IsReady, target: bytes, inline: InlineExecution
     ) -> None:
-        self._take_slot(task)
+        self._go_on_at_once(task)
         self._pipes.await_output_read()
         self._pipes.report(Waiting(task.serial, target))
         try:
@@ -125,20 +129,19 @@ class RunnerHost:
         self, task: RunnerTask, ready: IsReady, deadline: float | None
     ) -> None:
         with self._slot_lock:
-            self._free_slot(task)
             task.waiting_threads += 1
         try:
-            while not ready():
-                turn = _TURN_SECONDS if threading.active_count() > 1 else 1.0
-                if deadline is not None and (turn := min(turn, deadline - time.monotonic())) <= 0:
-                    return
+            while not ready() and (turn := _turn_seconds(deadline)) > 0:
+                self._free_slot(task)
                 self._take_turn(ready, turn)
         finally:
             with self._slot_lock:
                 task.waiting_threads -= 1
                 # After a timeout the slot stays free, or result(timeout=0) could poll for ever.
-                if ready():
-                    self._take_slot(task)
+                if not (has_come := ready()):
+                    self._free_slot(task)
+        if has_come:  # The deadline holds while the task may have other subtasks to see to.
+            self._take_slot(task, deadline if _has_unfinished(task) else None)
 
     def _take_turn(self, ready: IsReady, turn: float) -> None:
         if self._receiving.acquire(timeout=turn):
@@ -153,20 +156,52 @@ class RunnerHost:
         if ready() and not task.slot_freed:
             return
         self.catch_up()
-        with self._slot_lock:
-            if not ready():
-                self._free_slot(task)
-            elif not (task.subtasks and task.subtasks.unfinished):
-                self._take_slot(task)
+        if ready():
+            self._take_slot_if_all_have_ended(task)
+        else:
+            self._free_slot(task)
+
+    def _is_offered_slot(self) -> bool:
+        return 0 < self._wait_number == self._inbox.slots_for
 
     def _free_slot(self, task: RunnerTask) -> None:
-        if not task.slot_freed and task in self._running:
-            self._pipes.report(Waiting(task.serial, None))
-            task.slot_freed = True
+        """Also turns down an offer. Only a thread that is reading orders could do that promptly."""
+        with self._slot_lock:
+            takes_offers = task.waiting_threads > 0
+            is_news = not task.slot_freed or takes_offers != bool(self._wait_number)
+            if (is_news or self._is_offered_slot()) and task in self._running:
+                self._wait_number = next(self._numbers) if takes_offers else 0
+                self._pipes.report(Waiting(task.serial, None, self._wait_number))
+                task.slot_freed = True
 
-    def _take_slot(self, task: RunnerTask) -> None:
+    def _take_slot_if_all_have_ended(self, task: RunnerTask) -> None:
+        if task.slot_freed and not _has_unfinished(task):
+            self._take_slot(task)
+
+    def _take_slot(self, task: RunnerTask, deadline: float | None = None) -> None:
+        """Waits for it, unless another thread of the task still waits for a subtask."""
+        with self._slot_lock:
+            if not task.slot_freed or task.waiting_threads or self._pipes.forked():
+                return
+            number = self._wait_number or next(self._numbers)
+            if not self._is_offered_slot():
+                self._pipes.report(Working(task.serial, number))
+            task.slot_freed, self._wait_number = False, 0
+
+        def is_settled() -> bool:
+            return self._inbox.slots_for >= number or task.slot_freed or task not in self._running
+
+        try:
+            while not is_settled() and (turn := _turn_seconds(deadline)) > 0:
+                self._take_turn(is_settled, turn)
+        finally:
+            if not is_settled():
+                self._free_slot(task)
+
+    def _go_on_at_once(self, task: RunnerTask) -> None:
+        """For a task that is about to end, or to wait in another way."""
         if task.slot_freed and not task.waiting_threads:
-            task.slot_freed = False
+            task.slot_freed, self._wait_number = False, 0
             self._pipes.report(Working(task.serial))
 
     def progress(self, task: RunningTask, done: float, total: float) -> None:
@@ -186,7 +221,9 @@ class RunnerHost:
     def end_task(self, task: RunnerTask) -> None:
         """Sends what must come before the task's outcome."""
         if task.slot_freed or task.unsent_progress:
-            self._take_slot(task)
+            if len(self._running) > 1:  # its parent goes on next
+                self._take_slot(task)
+            self._go_on_at_once(task)
             self._flush_progress(task)
         # The task and its handles form a cycle, which would keep large values in memory.
         task.subtasks = task._args = None
@@ -197,6 +234,15 @@ class RunnerHost:
         self._pipes.report(FileSaved(_as_runner_task(task).serial, name, digest))
         if isinstance(source, str):
             _as_runner_task(task).saved_paths[os.path.realpath(source)] = digest
+
+
+def _turn_seconds(deadline: float | None) -> float:
+    turn = _TURN_SECONDS if threading.active_count() > 1 else 1.0
+    return turn if deadline is None else min(turn, deadline - time.monotonic())
+
+
+def _has_unfinished(task: RunnerTask) -> bool:
+    return bool(task.subtasks and task.subtasks.unfinished)
 
 
 def _as_runner_task(task: RunningTask) -> RunnerTask:

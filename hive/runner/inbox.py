@@ -22,6 +22,8 @@ class Inbox:
     def __init__(self, pipes: DronePipes, running: list[RunnerTask]) -> None:
         self.inline: deque[Run] = deque()
         """Subtasks to run at once, on the stack of the parent that waits for them."""
+        self.slots_for = 0
+        """The latest `Resolved.slots_for`."""
         self._pipes = pipes
         self._running = running
         self._queued: deque[tuple[Run, Assignment]] = deque()
@@ -56,6 +58,7 @@ class Inbox:
         for order in orders:
             if isinstance(order, Resolved):
                 self._resolve(order)
+                self.slots_for = max(self.slots_for, order.slots_for)
             elif order.inline:
                 self.inline.append(order)
             else:

@@ -68,6 +68,8 @@ class Resolved(NamedTuple):
 
     parent: int
     outcomes: "list[tuple[bytes, bytes, tuple[str, ...], RemoteFault | None]]"
+    slots_for: int = 0
+    """The `number` of the Waiting or Working for which the task now has its slots back."""
 
 
 Order = Run | Resolved
@@ -105,17 +107,22 @@ class Waiting(NamedTuple):
     """The task frees its slot.
 
     With a `target` it does nothing until that subtask is resolved, which ends the wait, and the
-    drone may send the subtask to run inline. Without one, the wait lasts until Working.
+    drone may send the subtask to run inline. Without one, the wait lasts until the task has its
+    slots back: see `hive.drone.core.resuming`.
     """
 
     serial: int
     target: bytes | None
+    number: int = 0
+    """Not 0 if its slots may be offered with an outcome. If it waits on, it says Waiting again."""
 
 
 class Working(NamedTuple):
-    """The task has stopped waiting, and occupies its slot again."""
+    """The task has stopped waiting, and wants its slots back."""
 
     serial: int
+    number: int = 0
+    """It goes on when a Resolved has this number. With 0 it has gone on without them."""
 
 
 class CancelSubtask(NamedTuple):

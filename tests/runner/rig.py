@@ -14,7 +14,7 @@ import trio
 from hive.blobs.store import BlobStore
 from hive.drone.interpreter import Interpreter
 from hive.drone.processes.pool import RunnerPool
-from hive.runner.protocol import Done, Resolved, Run, Setup, Spawn, Waiting
+from hive.runner.protocol import Done, Resolved, Run, Setup, Spawn, Waiting, Working
 from hive.wire.world import TransferFailure
 from tasksupport._values import BlobFolder, dump, load
 
@@ -148,6 +148,8 @@ class Rig:
                         self._start_subtask(self.spawned.pop(spawn.id))
                 case Waiting(_, target) if target in self.spawned:
                     self._start_subtask(self.spawned.pop(target), runner)
+                case Working(serial, number) if number:
+                    self.processes.send(runner, Resolved(serial, [], number))
         self._news.set()
 
     def on_ready(self, runner):

@@ -131,7 +131,10 @@ async def test_handles_are_replaced_by_results_and_failures_pass_down(rig, run):
 async def test_a_wait_that_may_end_otherwise_names_no_target(rig, run, waiting):
     attempt = await run(f"h = spawn('echo.py', 1)\n{waiting}\nfinalize(h.result())")
     assert rig.value(attempt) == (1,)
-    assert rig.of_kind(Waiting | Working) == [(attempt.serial, None), (attempt.serial,)]
+    waiting, working = rig.of_kind(Waiting | Working)
+    assert (type(waiting), waiting.serial, waiting.target) == (Waiting, attempt.serial, None)
+    assert (type(working), working.serial) == (Working, attempt.serial)
+    assert working.number, "it did not wait to get its slot back"
 
 
 async def test_a_subtask_can_be_timed_out_on_and_cancelled(rig, run):

@@ -78,6 +78,7 @@ class Runner:
         self._number = number
         self._stack = []
         self._events = []
+        self._wait_number = self._slots_for = self._asked = 0
         self._ready = self._ended = False
         self._host.later(0.03, self._become_ready)
 
@@ -88,6 +89,7 @@ class Runner:
                     for task, value, blobs, fault in order.outcomes:
                         frame.blobs[task] = blobs
                         frame.results[task] = fault[1] if fault else pickle.loads(value)
+            self._slots_for = max(self._slots_for, order.slots_for)
             self._wake()
         elif not order.inline:
             self._take_next()
@@ -170,7 +172,7 @@ class Runner:
                 self._emit(Spawn(frame.serial, task, CHILD, args, blobs + passed_on, {}))
             elif (value := self._result(frame, details)) is None:
                 frame.waits = details
-                return self._emit(Waiting(frame.serial, details[0]))
+                return self._wait(frame)
 
     def _has_read(self, blobs):
         """If not, it goes on by itself once the blob has come. A result has one at most."""
@@ -196,13 +198,25 @@ class Runner:
         ready = (task for task in ([target] if target else pending) if task in frame.results)
         return next(((task, frame.results[task]) for task in ready), None)
 
+    def _wait(self, frame):
+        target = frame.waits[0]
+        self._wait_number += target is None
+        self._emit(Waiting(frame.serial, target, 0 if target else self._wait_number))
+
     def _wake(self):
         frame = self._stack[-1] if self._stack and not self._ended else None
-        if frame and frame.waits and (value := self._result(frame, frame.waits)):
-            if frame.waits[0] is None:
-                self._emit(Working(frame.serial))
+        if not (frame and frame.waits):
+            return
+        target, value = frame.waits[0], self._result(frame, frame.waits)
+        has_slots = self._slots_for == self._wait_number
+        if value and (target or has_slots):
             frame.waits = None
             self._step(value)
+        elif value and self._asked != self._wait_number:
+            self._asked = self._wait_number
+            self._emit(Working(frame.serial, self._asked))
+        elif not (value or target) and has_slots:
+            self._wait(frame)
 
     def _finish(self, frame, result):
         self._stack.pop()

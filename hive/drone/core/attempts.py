@@ -140,8 +140,9 @@ class Attempts:
             local = runner.bottom()
             if local is None or not runner.ready or runner.stopping:
                 continue
+            runner.on_tick(now)
             timeout = local.options.timeout
-            if timeout is not None and now - runner.since >= timeout and not local.gone:
+            if timeout is not None and runner.seconds_run(now) >= timeout and not local.gone:
                 self._runners.kill(runner)
                 runner.timed_out = local  # It fails once its files have been collected.
             elif len(runner.batch) > 1 and now - runner.batch_given_at > STALE_BATCH_SECONDS:
@@ -201,9 +202,9 @@ class Attempts:
                 runner.on_spawn()
                 self._lifecycle.subtasks.spawn(local, event)
             case protocol.Waiting():
-                self._on_waiting(runner, local, event.target)
+                self._on_waiting(runner, local, event)
             case protocol.Working():
-                runner.work()
+                self._on_working(runner, event.number)
             case protocol.CancelSubtask():
                 self._lifecycle.cancel_subtasks(local, [event.id])
             case protocol.ProgressMade():
@@ -228,13 +229,22 @@ class Attempts:
         elif not task.muted:
             local.files = task.attempt, files
 
-    def _on_waiting(self, runner: Runner, local: LocalTask, target: bytes | None) -> None:
+    def _on_waiting(self, runner: Runner, local: LocalTask, event: protocol.Waiting) -> None:
+        target = event.target
         if target is not None and not (local.children and target in local.children.pending):
             return  # the outcome is already on its way to the runner
-        runner.wait(target)
+        runner.wait(target, event.number)
         self._lifecycle.subtasks.queue_deferred(local)
         if len(runner.batch) > 1:
             self._runners.revoke(runner)
+
+    def _on_working(self, runner: Runner, number: int) -> None:
+        """A runner that no longer waits has been offered its slots already."""
+        if runner.waiting and number:
+            runner.wait(None, number)
+            self._runners.ask_for_slots(runner)
+        elif runner.waiting:
+            runner.work(beyond_slots=True)
 
     def _on_timeout(self, local: LocalTask) -> None:
         text = f"the task ran for longer than its limit of {local.options.timeout:g} s"

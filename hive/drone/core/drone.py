@@ -294,7 +294,7 @@ class Drone:
             self.intake.fetch_for_subtasks(job, readers)
         for job in context.jobs.values():
             requests.give_up_tasks(context, self._lifecycle, job)
-        free = Offer(0) if context.trouble else self._placer.place()
+        free = self._placer.place()
         reporting = self._lifecycle.flush()
         self._verdicts.flush()
         working = context.runners.working()
@@ -323,8 +323,8 @@ class Drone:
     def _tick(self) -> None:
         context, now = self.context, self._world.now()
         self.attempts.on_tick()
-        if len(context.jobs) > 1:
-            self._wake()  # it may be another job's turn
+        if len(context.jobs) > 1 or context.runners.resuming:
+            self._wake()  # it may be another job's turn, or a parent may be overdue
         for job in list(context.jobs.values()):
             batching = any(len(runner.batch) > 1 for runner in context.runners.of(job))
             if (

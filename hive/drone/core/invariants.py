@@ -21,8 +21,19 @@ def check(drone: Drone) -> None:
             assert local.state in (TaskState.PLACED, TaskState.GONE), local.state
             placed.add(local)
     assert placed.issuperset(runners.parents), "a parent is listed with a runner that it has left"
+    _check_slots(drone)
     for job in drone.context.jobs.values():
         _check_job(job, placed)
+
+
+def _check_slots(drone: Drone) -> None:
+    free, devices = drone.uplink.offer, set[int]()
+    for runner in drone.context.runners.working():
+        if not (runner.stopping or runner.beyond_slots):
+            assert free.meets(runner.demand), "more tasks are at work than the drone has room for"
+            assert devices.isdisjoint(runner.setup.devices or ()), "two tasks have one GPU"
+            free = free.less(runner.demand)
+            devices.update(runner.setup.devices or ())
 
 
 def _check_job(job: LocalJob, placed: set[LocalTask]) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from heapq import heappop, heappush
 from itertools import count
+from math import inf
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -83,6 +84,8 @@ class LocalJob:
         self.shown: tuple[Running, ...] = ()
         """What the last Progress message listed."""
         self.shown_at = now
+        self.held_up_told_at = -inf
+        """When its user was last told that a task is suspended, or waits to get its slots back."""
         self.task_bytes = 1
         self.root_duration = DurationEstimate()
         self.subtask_duration = DurationEstimate()

@@ -8,6 +8,7 @@ from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LaneKey, LocalJob
 from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.packages import PackageRequests
+from hive.drone.core.resuming import ParentResumer
 from hive.drone.core.runner import Runner
 from hive.drone.core.tasks import LocalTask, TaskState
 from hive.drone.core.verdicts import Verdicts
@@ -47,13 +48,18 @@ class Placer:
         self._context = context
         self._runners = context.runners
         self._lifecycle = lifecycle
+        self._resumer = ParentResumer(context, lifecycle.subtasks)
         self._serials = count(1)
         self._shares = OwnerShares()
 
     def place(self) -> Offer:
         """Starts what can start, and returns what is left for new tasks."""
         offer = self._context.uplink.offer
+        if self._runners.resuming:
+            self._resumer.resume()
         free = self._runners.free(offer)
+        if self._context.trouble:
+            return Offer(0)
         jobs = [job for job in self._context.jobs.values() if job.queued and not job.reporter.full]
         self._count_slots()
         while free.slots and jobs:
@@ -71,7 +77,7 @@ class Placer:
                 jobs.remove(job)
         if free.slots:
             self._split_a_batch(free)
-        elif jobs:
+        elif jobs and not self._runners.resuming:  # A parent gets the slots of a batch that ends.
             self._take_turns(jobs)
         return free
 
@@ -258,7 +264,7 @@ class Placer:
             spec.python_on(offer) or offer.pythons[0],
             spec.packages,
             demand.cpus,
-            None if devices is None else tuple(devices[: dict(demand.needs).get("gpu", 0)]),
+            None if devices is None else tuple(sorted(devices[: dict(demand.needs).get("gpu", 0)])),
             local.options.isolate,
             spec.pool if local.task.script is None else "",
             package_plan=spec.package_plan,

@@ -61,8 +61,19 @@ class Runner:
         """As last measured."""
         self.target: bytes | None = None
         """While it waits: the one subtask that would end the wait, if there is one."""
+        self.wait_number = 0
+        """While it waits: the number of its last Waiting or Working."""
+        self.asked_at: float | None = None
+        """While it waits: since when it lacks nothing but its slots."""
+        self.beyond_slots = False
+        """It has gone on after a wait, whether or not its slots were free."""
+        self.suspended = False
+        """Its processes are stopped, because the machine's owner is using it."""
         self.since = now
         """When it began the task it is in, or became idle."""
+        self.held_up = 0.0
+        """The seconds since then that it has been suspended, or has waited for its slots."""
+        self._ticked_at = now
         self.batch_given_at = now
         self.takes_more = False
         """More tasks may be added to its batch."""
@@ -79,6 +90,11 @@ class Runner:
     def stopping(self) -> bool:
         return self.state is RunnerState.STOPPING
 
+    @property
+    def wants_slots(self) -> bool:
+        """It has asked for its slots back, or takes an offer of them."""
+        return self.waiting and (self.asked_at is not None or self.wait_number > 0)
+
     def top(self) -> LocalTask | None:
         """The task whose code is running."""
         return next(reversed(self.inline.values())) if self.inline else self.bottom()
@@ -87,20 +103,26 @@ class Runner:
         """The task of its batch that it is in."""
         return next(iter(self.batch.values()), None)
 
+    def seconds_run(self, now: float) -> float:
+        """How much of its timeout the task that it is in has used."""
+        return now - self.since - self.held_up
+
     def find(self, serial: int) -> LocalTask | None:
         return self.inline.get(serial) or self.batch.get(serial)
 
     # Changes of state
 
     def occupy(self, job: LocalJob, demand: Demand, now: float) -> None:
-        self.job, self.demand, self.since = job, demand, now
+        self.job, self.demand, self.since, self.held_up = job, demand, now, 0.0
         self._change(RunnerState.WORKING)
 
-    def wait(self, target: bytes | None) -> None:
+    def wait(self, target: bytes | None, number: int = 0) -> None:
         self._change(RunnerState.WAITING, target)
+        self.wait_number = number
 
-    def work(self) -> None:
+    def work(self, beyond_slots: bool = False) -> None:
         self._change(RunnerState.WORKING)
+        self.beyond_slots = beyond_slots
 
     def vacate(self, now: float) -> None:
         self.job, self.since = None, now
@@ -115,12 +137,18 @@ class Runner:
             return
         assert state is self.state or state in NEXT_STATES[self.state], (self.state, state)
         self.state, self.target = state, target
+        self.asked_at, self.beyond_slots = None, False
 
     # Other events
 
     def on_ready(self, now: float) -> None:
         self.ready = True
         self.since = self.batch_given_at = now
+
+    def on_tick(self, now: float) -> None:
+        if self.suspended or self.asked_at is not None:
+            self.held_up += now - max(self.since, self._ticked_at)
+        self._ticked_at = now
 
     def assign(self, serial: int, local: LocalTask, inline: bool) -> None:
         (self.inline if inline else self.batch)[serial] = local
@@ -140,12 +168,12 @@ class Runner:
         """Returns the task that has ended."""
         local = self.batch.pop(serial, None)
         if local:
-            self.since = now
+            self.since, self.held_up = now, 0.0
         elif (local := self.inline.pop(serial, None)) is None:
             return None
         self.has_finished_a_task = True
         if self.state is RunnerState.WAITING:
-            self.work()
+            self.work(beyond_slots=True)
         return local
 
     def begin_revoking(self) -> bool:

@@ -1,7 +1,9 @@
 """All of a drone's runners: which are busy, what that leaves free, and when idle ones exit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import count
+
+from msgspec.structs import replace
 
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.port import RunnerPort
@@ -28,6 +30,8 @@ class RunnerTable:
         self.busy: dict[int, Runner] = {}
         self.parents: dict[LocalTask, tuple[Runner, int]] = {}
         """Where each task that has spawned is running, and under which serial."""
+        self.resuming: dict[Runner, None] = {}
+        """Waiting runners that are next in line for slots, oldest first."""
         self._world = world
         self._idle: list[Runner] = []
         self._throttled: set[int] = set()
@@ -48,18 +52,34 @@ class RunnerTable:
         """Those that take up slots."""
         return [each for each in self.busy.values() if each.state is not RunnerState.WAITING]
 
+    def ask_for_slots(self, runner: Runner) -> None:
+        """Call when a waiting runner lacks nothing else."""
+        if runner.waiting:
+            runner.asked_at = self._world.now()
+            self.resuming[runner] = None
+
     def free(self, offer: Offer) -> Offer:
+        """What is neither in use nor kept for a resuming parent."""
         self._slots = offer.slots
+        free = offer
         for runner in self.working():
-            offer = offer.less(runner.demand)
-        return offer
+            free = free.less(runner.demand)
+        if self.resuming:
+            for runner in self.resuming:
+                free = free.less(Demand(runner.demand.cpus, runner.demand.needs))
+            # A GPU that one task has and another waits for is still only one.
+            if (devices := self.free_devices(offer)) is not None:
+                free = replace(free, has=tuple((dict(free.has) | {"gpu": len(devices)}).items()))
+        return free
 
     def free_devices(self, offer: Offer) -> list[int] | None:
+        """Those that a waiting parent will want back come last."""
         gpus = dict(offer.has).get("gpu")
         if gpus is None:
             return None
-        taken = {device for runner in self.working() for device in runner.setup.devices or ()}
-        return [device for device in range(gpus) if device not in taken]
+        taken = _devices_of((*self.working(), *self.resuming))
+        wanted = _devices_of(self.busy.values())
+        return sorted(set(range(gpus)) - taken, key=lambda device: (device in wanted, device))
 
     def occupy(self, setup: Setup, job: LocalJob, demand: Demand) -> Runner:
         alike = (each for each in reversed(self._idle) if each.setup == setup)
@@ -112,6 +132,8 @@ class RunnerTable:
         runner = self.all.pop(number, None)
         self.busy.pop(number, None)
         self._throttled.discard(number)
+        if runner:
+            self.resuming.pop(runner, None)
         if runner in self._idle:
             self._idle.remove(runner)
         return runner
@@ -129,3 +151,7 @@ class RunnerTable:
         self._sweeping = bool(self._idle)
         if self._sweeping:
             self._world.later(SPARE_SECONDS, self._sweep)
+
+
+def _devices_of(runners: Iterable[Runner]) -> set[int]:
+    return {device for runner in runners for device in runner.setup.devices or ()}

@@ -24,6 +24,7 @@ from msgspec.structs import replace
 from hive import limits
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
+from hive.drone.core.runner import Runner
 from hive.drone.core.tasks import AwaitedSubtasks, LocalTask, TaskState
 from hive.runner.protocol import Resolved, Spawn
 from hive.wire import decisions
@@ -48,6 +49,7 @@ class SubtaskRouter:
         self._to_publish: dict[LocalJob, list[Task]] = {}
         self._to_fetch_for: dict[LocalJob, list[LocalTask]] = {}
         self._to_deliver: dict[LocalTask, list[Outcome]] = {}
+        self._slots_for: dict[LocalTask, int] = {}
         self._deferring: dict[LocalTask, float] = {}  # parents, and since when
 
     def spawn(self, parent: LocalTask, spawn: Spawn) -> None:
@@ -132,8 +134,21 @@ class SubtaskRouter:
         """Gives the outcome to the parent's runner. A parent between attempts asks again."""
         if place := self._context.runners.parents.get(parent):
             self._to_deliver.setdefault(parent, []).append(outcome)
-            if place[0].target == outcome.id:
-                place[0].work()
+            runner = place[0]
+            if runner.target == outcome.id:
+                self._context.runners.ask_for_slots(runner)
+            elif runner.wants_slots and parent is runner.top():
+                self._context.runners.resuming[runner] = None
+
+    def grant_slots(self, runner: Runner) -> None:
+        """Tells a task that waits with no target that it has its slots back."""
+        serial, parent = next(reversed(runner.inline.items()), None) or next(
+            iter(runner.batch.items())
+        )
+        if parent in self._to_deliver:
+            self._slots_for[parent] = runner.wait_number
+        else:
+            self._context.runners.port.send(runner.number, Resolved(serial, [], runner.wait_number))
 
     def flush(self) -> bool:
         """Sends what this turn has gathered. Returns whether any of it went to the overlord."""
@@ -141,12 +156,19 @@ class SubtaskRouter:
         to_deliver, self._to_deliver = self._to_deliver, {}
         here = self._context.uplink.name
         for parent, outcomes in to_deliver.items():
+            slots_for = self._slots_for.pop(parent, 0)
             if place := runners.parents.get(parent):
+                runner, serial = place
+                # The outcome that ends the wait stays here until the parent has its slots back.
+                if runner.target and (held := [o for o in outcomes if o.id == runner.target]):
+                    self._to_deliver[parent] = held
                 rows = [
                     (o.id, o.value, o.blobs, o.failure.fault(here) if o.failure else None)
                     for o in outcomes
+                    if o.id != runner.target
                 ]
-                runners.port.send(place[0].number, Resolved(place[1], rows))
+                if rows:
+                    runners.port.send(runner.number, Resolved(serial, rows, slots_for))
         self._send_published()
         return upward
 
