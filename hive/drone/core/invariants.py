@@ -30,9 +30,9 @@ def _check_slots(drone: Drone) -> None:
     free, devices = drone.uplink.offer, set[int]()
     for runner in drone.context.runners.working():
         if not (runner.stopping or runner.beyond_slots):
-            assert free.meets(runner.demand), "more tasks are at work than the drone has room for"
+            assert free.meets(runner.freed_by_waiting), "more tasks are at work than fit"
             assert devices.isdisjoint(runner.setup.devices or ()), "two tasks have one GPU"
-            free = free.less(runner.demand)
+            free = free.less(runner.freed_by_waiting)
             devices.update(runner.setup.devices or ())
 
 

@@ -10,7 +10,6 @@ from hive.drone.core.context import DroneContext
 from hive.drone.core.runner import Runner
 from hive.drone.core.subtasks import SubtaskRouter
 from hive.wire.messages import Preparing
-from hive.wire.tasks import Demand
 
 OVERDUE_SECONDS = 30.0
 """A parent that may have to cancel the very subtasks that are in its way waits this long."""
@@ -42,9 +41,9 @@ class ParentResumer:
                 self._tell_user(runner, runner.asked_at)
 
     def _fits(self, runner: Runner) -> bool:
-        """It has kept its memory, and needs the same GPUs as before."""
-        offer, demand = self._context.uplink.offer, runner.demand
-        if not self._runners.free(offer).meets(Demand(demand.cpus, demand.needs)):
+        """It needs the same GPUs as before."""
+        offer = self._context.uplink.offer
+        if not self._runners.free(offer).meets(runner.freed_by_waiting):
             return False
         devices = runner.setup.devices
         return not devices or set(devices).issubset(self._runners.free_devices(offer) or ())

@@ -95,6 +95,11 @@ class Runner:
         """It has asked for its slots back, or takes an offer of them."""
         return self.waiting and (self.asked_at is not None or self.wait_number > 0)
 
+    @property
+    def freed_by_waiting(self) -> Demand:
+        """Its demand, less the memory, which it keeps."""
+        return Demand(self.demand.cpus, self.demand.needs)
+
     def top(self) -> LocalTask | None:
         """The task whose code is running."""
         return next(reversed(self.inline.values())) if self.inline else self.bottom()

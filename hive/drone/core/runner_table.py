@@ -66,7 +66,7 @@ class RunnerTable:
             free = free.less(runner.demand)
         if self.resuming:
             for runner in self.resuming:
-                free = free.less(Demand(runner.demand.cpus, runner.demand.needs))
+                free = free.less(runner.freed_by_waiting)
             # A GPU that one task has and another waits for is still only one.
             if (devices := self.free_devices(offer)) is not None:
                 free = replace(free, has=tuple((dict(free.has) | {"gpu": len(devices)}).items()))
