@@ -5,11 +5,9 @@ from collections.abc import Callable, Sequence
 from hive.wire.tasks import Address
 from hive.wire.world import Blobs, TransferFailure, World
 
-DRONE_PAUSE = 0.01
-HOLDER_PAUSE = 0.15
-"""Before the first try. A holder waits for the drone to join the chain ahead of it."""
+FIRST_PAUSE = 0.01
 LAST_PAUSE = 0.25
-"""The pause doubles after each try that finds nothing, until it is over this."""
+"""The pause before each try doubles, from the first until it is over the last."""
 
 
 def prefetch(
@@ -17,7 +15,7 @@ def prefetch(
     blobs: Blobs,
     digests: Sequence[str],
     source: Callable[[], Address | None],
-    pause: float,
+    pause: float = FIRST_PAUSE,
 ) -> None:
     """`source` gives the node to ask, or None if the blobs are no longer wanted."""
 

@@ -4,7 +4,9 @@ import pickle
 
 import pytest
 
+from hive.drone.core.placement import Placer
 from hive.drone.core.subtasks import SubtaskRouter
+from hive.overlord.core.scheduling.value_places import nearest_drone
 from hive.wire.messages import Preparing
 from tests.sim.blobs import blob_name, size_of
 from tests.sim.checker import Checker
@@ -226,3 +228,43 @@ def test_a_parents_drone_fetches_a_value_that_many_of_its_subtasks_read(monkeypa
     assert caller.outcomes == {0: sum(range(112))}
     assert 90 <= len(kept) < 100
     assert max(hive.starts.values()) == 1 + lost
+
+
+class FewReaders(Program):
+    """Six subtasks make a value each, one after another, and four more read each value."""
+
+    def run(self, task, args, starts):
+        if len(task) > 8:
+            number = pickle.loads(args)[0]
+            yield "work", 0.5 + number if number < 6 else 0.001
+            return number
+        makers = [task + n.to_bytes(8) for n in range(6)]
+        pending = list(makers)
+        for id in makers:
+            yield "spawn", id, (id[-1],), []
+        while pending:
+            done, result = yield "wait", None, pending
+            pending.remove(done)
+            for n in range(4) if done in makers else ():
+                pending.append(task + (10 + 4 * result + n).to_bytes(8))
+                yield "spawn", pending[-1], (pending[-1][-1],), [done]
+        return 0
+
+
+def test_a_borrower_keeps_a_task_for_its_own_drone_that_has_the_data(monkeypatch):
+    monkeypatch.setattr("hive.limits.LINK_BYTES_PER_SECOND", 1000)  # so that no move pays
+    places, assign = [], Placer._assign
+
+    def note(placer, local, *args, **options):
+        if nearest := nearest_drone(local.task):
+            places.append((nearest, placer._context.uplink.name))
+        return assign(placer, local, *args, **options)
+
+    monkeypatch.setattr(Placer, "_assign", note)
+    for seed in range(4):
+        hive = SimHive(seed).grow(2, 6)
+        caller = hive.submit(1, FewReaders(blobs=True))
+        hive.run(30)
+        assert caller.outcomes == {0: 0}
+    assert len(places) >= 50
+    assert [place for place in places if place[0] != place[1]] == []

@@ -11,7 +11,7 @@ from hive.drone.core.value_fetching import ValueFetcher
 from hive.drone.core.verdicts import Verdicts
 from hive.ring.drone_fetching import DroneFetcher
 from hive.ring.fetching import Fetcher
-from hive.ring.prefetch import DRONE_PAUSE, prefetch
+from hive.ring.prefetch import prefetch
 from hive.wire import decisions
 from hive.wire.messages import TaskResult
 from hive.wire.tasks import Address, DroneValue, Outcome, Task, data_lost, setup_error
@@ -78,7 +78,7 @@ class Intake:
         def source() -> Address | None:
             return None if context.draining else context.uplink.address
 
-        prefetch(context.world, context.blobs, digests, source, DRONE_PAUSE)
+        prefetch(context.world, context.blobs, digests, source)
 
     def fetch_for_subtasks(self, job: LocalJob, readers: list[LocalTask]) -> None:
         """For subtasks that were spawned here. The home finds out why a value cannot be had."""

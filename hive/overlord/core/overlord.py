@@ -21,7 +21,7 @@ from hive.overlord.core.scheduling.takers import RegisteredDrone
 from hive.overlord.core.status import StatusCollector
 from hive.ring.heartbeat import HeartbeatMonitor
 from hive.ring.members import Peer, Ring
-from hive.ring.prefetch import HOLDER_PAUSE, prefetch
+from hive.ring.prefetch import prefetch
 from hive.wire import messages as m
 from hive.wire.records import Open
 from hive.wire.world import Blobs, Link, Loss, World
@@ -209,8 +209,7 @@ class Overlord:
         elif isinstance(message, m.SharedComing):
             self._spreading.tell_drones(message)
         elif isinstance(message, m.Prefetch):
-            world, blobs = self.context.world, self.context.blobs
-            prefetch(world, blobs, message.digests, lambda: peer.address, HOLDER_PAUSE)
+            prefetch(self.context.world, self.context.blobs, message.digests, lambda: peer.address)
         elif isinstance(message, m.Load):
             self._on_load(peer, message)
         elif isinstance(message, m.GetStatus):

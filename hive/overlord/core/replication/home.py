@@ -23,6 +23,8 @@ from hive.wire.tasks import Demand
 
 OPENING_SECONDS = 0.2
 """How soon a watcher asks again, when the job's Open record is still waiting for its blobs."""
+HOLDER_PREFETCH_SECONDS = 0.15
+"""The holders fetch an item that is being uploaded once its drone is ahead of them in the chain."""
 
 ForHome = (
     m.Submit
@@ -100,14 +102,18 @@ class Home:
                 self._tell_unneeded(route, Ranges(message.roots))
             case m.ItemComing():
                 self._tell_role(route, message)
-                advice = m.Prefetch(message.job, tuple(dict(message.blobs)))
-                for holder in self.replica.peers:
-                    if holder != route.overlord:  # which the client uploads to
-                        self._context.ring.send(holder, advice)
+                self._context.world.later(
+                    HOLDER_PREFETCH_SECONDS, partial(self._tell_holders, route, message)
+                )
             case m.Publish() | m.Unpublish() | m.Withdraw() | m.AskVerdict() | m.AskCopies():
                 self._tell_role(route, message)
             case _:
                 assert_never(message)
+
+    def _tell_holders(self, client: Route, coming: m.ItemComing) -> None:
+        for holder in self.replica.peers:
+            if holder != client.overlord:  # which the client uploads to
+                self._context.ring.send(holder, m.Prefetch(coming.job, tuple(dict(coming.blobs))))
 
     def announce(self) -> None:
         """Tells the watchers, if anything has changed that they cannot work out themselves."""

@@ -233,13 +233,14 @@ class Lender:
         """Whether one of these drones may have such a task now."""
         if kind.is_for_any:
             return True
-        workers = self._context.all_workers() if self._listener.is_home(queue.job) else ()
-        now = self._context.world.now()
+        is_home, now = self._listener.is_home(queue.job), self._context.world.now()
+        workers = self._context.all_workers() if is_home else ()
         if kind.failed_on:
             wait = repeats.seconds_to_wait(drones, queue, kind, self.drones.values(), workers, now)
         else:
             asking = [*drones, via.name] if via else drones
-            wait = locality.seconds_to_wait(asking, queue, kind, self.drones, workers, now)
+            reached = workers if is_home else self._context.workers.items()
+            wait = locality.seconds_to_wait(asking, queue, kind, self.drones, reached, now)
         if wait > 0:
             self._wake_later(queue, wait)
         return wait <= 0
