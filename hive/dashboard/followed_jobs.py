@@ -1,11 +1,9 @@
 """Follows the jobs that somebody is looking at. Viewers of the same job share one subscription."""
 
 import math
-import time
 from contextlib import suppress
 
 import trio
-from msgspec.structs import asdict
 
 from hive.client.core.outcomes import Update
 from hive.client.session.job import Delivery, RemoteJob
@@ -44,6 +42,8 @@ class FollowedJob:
                 for update in self._receiver.take(event):
                     if isinstance(update, Update):
                         self._detail.on_update(update)
+                    else:
+                        self._detail.labels.on_record(update)
         self.ended = True
 
     def close(self) -> None:
@@ -55,12 +55,8 @@ class FollowedJob:
         ours = self._receiver.tracker.summary or self.opened
         return max(listed, ours, key=lambda summary: (summary.round, summary.updated))
 
-    def view(self, listed: Summary) -> dict[str, object]:
-        tracker, summary = self._receiver.tracker, self.newest(listed)
-        view = self._detail.view(trio.current_time())
-        if summary.state != "running":
-            view["running"] = []
-        return {**view, "job": asdict(summary), "current": tracker.current, "clock": time.time()}
+    def view(self) -> dict[str, object]:
+        return {**self._detail.view(), "current": self._receiver.tracker.current}
 
     def _deliver(self, event: Delivery) -> None:
         """Called on the session's thread."""
@@ -68,9 +64,7 @@ class FollowedJob:
             self._token.run_sync_soon(self._on_event, event)
 
     def _on_event(self, event: Delivery) -> None:
-        if isinstance(event, Progress):  # nothing limits these, so they must not queue
-            self._detail.on_progress(event, trio.current_time())
-        else:
+        if not isinstance(event, Progress):  # nothing limits these, so they must not queue
             with suppress(trio.BrokenResourceError):
                 self._post.send_nowait(event)
 

@@ -1,14 +1,11 @@
-"""What the page shows of one job, gathered from its records. Users' values are never decoded."""
+"""What the page shows of one job, gathered from its records. Users' values are never loaded."""
 
-import math
 from collections import deque
-from itertools import islice
 
 from hive.client.core.outcomes import Update
-from hive.client.session.decisions import task_name
+from hive.dashboard.item_labels import ItemLabels
 from hive.dashboard.timeline import Timeline
 from hive.limits import KIB
-from hive.wire.messages import Progress, Running
 from hive.wire.records import Output, Results
 from hive.wire.tasks import Outcome
 
@@ -19,24 +16,20 @@ MESSAGE_CHARACTERS = 500
 OUTPUT_BYTES = 128 * KIB
 OUTPUT_PIECES = 500
 NOTICES = 20
-RUNNING_SHOWN = 1000
-STALE_SECONDS = 6.0
-"""A drone repeats its Progress well within this, unless it has been lost."""
 
 
 class JobDetail:
-    """A job's timeline, running tasks, first failures, notices and latest output."""
+    """A job's timeline, first failures, notices and latest output."""
 
     def __init__(self, created: float) -> None:
         self._created = created
-        self._timeline = Timeline()
+        self.labels = ItemLabels()
+        self._timeline = Timeline(self.labels.label)
         self._failures: list[dict[str, object]] = []
         self._notices: list[str] = []
         self._output: deque[tuple[bytes, int, bytes]] = deque()
         self._output_bytes = 0
         self._output_cut = False
-        self._progress: dict[str, tuple[float, list[tuple[Running, float]]]] = {}
-        """By drone: when it last told us, and its tasks with when we first heard of each."""
 
     def on_update(self, update: Update) -> None:
         head, report = update.record.head, update.report
@@ -49,47 +42,21 @@ class JobDetail:
             if notice not in self._notices and len(self._notices) < NOTICES:
                 self._notices.append(notice)
         for outcome in update.outcomes:
-            if outcome.failure and len(self._failures) < FAILURES:
-                self._failures.append(_failure(outcome, head.drone))
+            is_failure = outcome.failure and outcome.failure.kind != "cancelled"
+            if is_failure and len(self._failures) < FAILURES:
+                self._failures.append(_failure(outcome, self.labels.label(outcome.id), head.drone))
 
-    def on_progress(self, progress: Progress, now: float) -> None:
-        _, earlier = self._progress.pop(progress.drone, (now, []))
-        since = {running.task: first for running, first in earlier}
-        if progress.tasks:
-            tasks = [(running, since.get(running.task, now)) for running in progress.tasks]
-            self._progress[progress.drone] = now, tasks
-        self._drop_stale(now)
-
-    def view(self, now: float) -> dict[str, object]:
-        self._drop_stale(now)
-        running = (
-            {
-                "drone": drone,
-                "name": task_name(task.task),
-                "seconds": now - first,
-                "progress": _progress(task),
-            }
-            for drone, (_, tasks) in sorted(self._progress.items())
-            for task, first in tasks
-        )
+    def view(self) -> dict[str, object]:
         return {
             "timeline": self._timeline.view(),
-            "running": list(islice(running, RUNNING_SHOWN)),
             "failures": self._failures,
             "notices": self._notices,
             "output": [
-                (task_name(task), stream, data.decode(errors="replace"))
+                (self.labels.label(task), stream, data.decode(errors="replace"))
                 for task, stream, data in self._output
             ],
             "output_cut": self._output_cut,
         }
-
-    def _drop_stale(self, now: float) -> None:
-        while self._progress:
-            drone, (told, _) = next(iter(self._progress.items()))  # the longest silent
-            if now - told < STALE_SECONDS:
-                return
-            del self._progress[drone]
 
     def _keep(self, output: Output) -> None:
         pieces, data = self._output, output.data
@@ -105,15 +72,10 @@ class JobDetail:
             self._output_cut = True
 
 
-def _progress(task: Running) -> tuple[float, float] | None:
-    usable = math.isfinite(task.done) and 0 < task.total < math.inf
-    return (task.done, task.total) if usable else None
-
-
-def _failure(outcome: Outcome, drone: str) -> dict[str, object]:
+def _failure(outcome: Outcome, name: str, drone: str) -> dict[str, object]:
     assert outcome.failure
     return {
-        "name": task_name(outcome.id),
+        "name": name,
         "drone": drone,
         "attempt": outcome.attempt,
         "type": _clip(outcome.failure.type, MESSAGE_CHARACTERS),

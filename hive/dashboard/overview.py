@@ -6,13 +6,16 @@ from heapq import nlargest
 
 from msgspec.structs import asdict, replace
 
+from hive.display.job_states import HiveActivity
+from hive.display.running import TaskRow, TaskRows
 from hive.wire.messages import DroneState, HiveStatus, OverlordState, Summary
 
 SAMPLES = 600
 """Ten minutes of the chart, at one status a second."""
 CHANGES = 30
 JOBS_SHOWN = 200
-"""This and CHANGES keep the answer small, as every viewer asks for it each second."""
+TASKS_SHOWN = 1000
+"""These and CHANGES keep the answer small, as every viewer asks for it each second."""
 GONE_SECONDS = 60.0
 """A node that no longer answers stays in the drawing for this long."""
 GONE_NODES = 256
@@ -30,6 +33,11 @@ class Overview:
         self.overlords: dict[str, OverlordState] = {}
         self.drones: dict[str, DroneState] = {}
         self.jobs: dict[str, Summary] = {}
+        self._activity = HiveActivity(())
+        self._rows = TaskRows()
+        self._tasks: list[TaskRow] | None = None
+        self._unlisted = 0
+        self._silent: tuple[str, ...] = ()
         self._heard: float | None = None
         self._gone: dict[str, tuple[float, Node]] = {}
         self._changes: deque[tuple[float, str, str, str]] = deque(maxlen=CHANGES)
@@ -46,10 +54,36 @@ class Overview:
         self.overlords = {overlord.name: overlord for overlord in status.overlords}
         if self._heard is not None:
             self._note_changes(before, now)
-            running = sum(drone.running for drone in self.drones.values())
+            busy = sum(drone.busy_slots for drone in self.drones.values())
             slots = sum(drone.offer.slots for drone in self.drones.values())
-            self._samples.append((now, round(finished / (now - self._heard), 2), running, slots))
+            self._samples.append((now, round(finished / (now - self._heard), 2), busy, slots))
+        self._activity = HiveActivity(status.drones)
         self.outage, self._heard = "", now
+
+    def on_tasks(self, status: HiveStatus | None) -> None:
+        """None if they were not asked for."""
+        self._tasks = self._rows.of(status.tasks) if status else None
+        self._unlisted, self._silent = (status.unlisted, status.silent) if status else (0, ())
+
+    def tasks_view(self, job: str = "") -> dict[str, object] | None:
+        """Of one job, or of all. None until they have been asked for."""
+        if self._tasks is None:
+            return None
+        tasks = [task for task in self._tasks if task["job"].startswith(job)]
+        shown = [{**task, "input": None} for task in tasks[:TASKS_SHOWN]]
+        more = len(tasks) - len(shown) + (0 if job else self._unlisted)
+        return {"tasks": shown, "more": more, "silent": self._silent}
+
+    def job_view(self, job: Summary) -> dict[str, object]:
+        state = self._activity.state_of(job)
+        return {
+            **asdict(job),
+            "failed": job.failed - job.withdrawn,
+            "figures": asdict(job.figures),
+            "word": state.word,
+            "why": state.why,
+            "running": self._activity.running_tasks(job),
+        }
 
     def on_jobs(self, jobs: Iterable[Summary]) -> None:
         # Two rings that have just merged may each still name a home for the same job.
@@ -70,8 +104,9 @@ class Overview:
             "drones": [_drone(n, gone) for n, gone in nodes if isinstance(n, DroneState)],
             "samples": [(round(now - at, 2), *rest) for at, *rest in self._samples],
             "changes": [(round(now - at), *rest) for at, *rest in reversed(self._changes)],
-            "jobs": [asdict(job) for job in shown],
-            "states": Counter(job.state for job in self.jobs.values()),
+            "jobs": [self.job_view(job) for job in shown],
+            "running": self.tasks_view(),
+            "states": Counter(self._activity.state_of(job).word for job in self.jobs.values()),
         }
 
     def _count_finished(self, drones: Iterable[DroneState]) -> int:
@@ -108,5 +143,7 @@ def _overlord(overlord: OverlordState, gone: bool) -> dict[str, object]:
 
 def _drone(drone: DroneState, gone: bool) -> dict[str, object]:
     fields = asdict(drone)
-    del fields["offer"]
+    del fields["offer"], fields["jobs"]
+    fields["load"] = asdict(drone.load)
+    fields["busy"] = drone.busy_slots
     return {**fields, "slots": drone.offer.slots, "has": drone.offer.has, "gone": gone}

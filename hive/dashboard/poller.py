@@ -1,6 +1,8 @@
 """The dashboard's one connection to the hive, which every viewer shares."""
 
+import time
 from collections.abc import Callable
+from math import inf
 
 import trio
 
@@ -13,10 +15,12 @@ from hive.wire.messages import HiveStatus
 
 POLL_SECONDS = 1.0
 """As often as the page asks for news."""
-ANSWER_SECONDS = 4.0
-"""A ring that is repairing itself may take three seconds to answer."""
+ANSWER_SECONDS = 5.0
+"""A ring that is repairing itself may take four and a half seconds to answer."""
 JOBS_PER_SECOND = 500
 """A long list of jobs is asked for less often, so that it costs the overlords little."""
+VIEWER_SECONDS = 30.0
+"""Drones are asked for their tasks for this long after somebody has looked at the page."""
 CANCEL_SECONDS = 15.0
 """Long enough to outlast a failover, before the viewer is told of a failure."""
 OUT_OF_REACH = "no overlord is within reach"
@@ -37,6 +41,7 @@ class HivePoller:
         self._network = network
         self._notify = notify
         self._followed: FollowedJobs | None = None
+        self._looked_at = -inf
 
     async def run(self) -> None:
         """A session fails over by itself, but cannot start without an overlord."""
@@ -59,12 +64,24 @@ class HivePoller:
                     await self._use(session)
             await trio.sleep(POLL_SECONDS)
 
+    def hive_view(self) -> dict[str, object]:
+        self._looked_at = trio.current_time()
+        return {**self.overview.view(self._looked_at), "clock": time.time()}
+
     def job_view(self, job: str) -> dict[str, object]:
         if not self._followed:
             raise HiveError(OUT_OF_REACH)
         if not (summary := self.overview.jobs.get(job)):
             raise HiveError(OUT_OF_REACH) if self.overview.outage else UnknownJob()
-        return self._followed.open(summary).view(summary)
+        self._looked_at = trio.current_time()
+        followed = self._followed.open(summary)
+        summary = followed.newest(summary)
+        return {
+            **followed.view(),
+            "job": self.overview.job_view(summary),
+            "running": self.overview.tasks_view(job) if summary.state == "running" else None,
+            "clock": time.time(),
+        }
 
     async def cancel(self, job: str) -> None:
         followed = self._followed
@@ -102,11 +119,14 @@ class HivePoller:
         while True:
             asked = trio.current_time()
             with_jobs = asked >= jobs_due
-            status = await _get_status(followed.session, "" if with_jobs else None, ANSWER_SECONDS)
+            with_tasks = asked - self._looked_at < VIEWER_SECONDS
+            jobs, tasks = "" if with_jobs else None, "" if with_tasks else None
+            status = await _get_status(followed.session, jobs, ANSWER_SECONDS, tasks)
             if status is None:
                 self.overview.on_outage(OUT_OF_REACH, trio.current_time())
                 continue
             self.overview.on_nodes(status, trio.current_time())
+            self.overview.on_tasks(status if with_tasks else None)
             if with_jobs:
                 self.overview.on_jobs(status.jobs)
                 jobs_due = asked + len(status.jobs) / JOBS_PER_SECOND
@@ -114,10 +134,12 @@ class HivePoller:
             await trio.sleep(POLL_SECONDS)
 
 
-async def _get_status(session: Session, jobs: str | None, patience: float) -> HiveStatus | None:
+async def _get_status(
+    session: Session, jobs: str | None, patience: float, tasks: str | None = None
+) -> HiveStatus | None:
     try:
         return await trio.to_thread.run_sync(
-            session.get_status, jobs, patience, abandon_on_cancel=True
+            session.get_status, jobs, patience, tasks, abandon_on_cancel=True
         )
     except TimeoutError:
         return None

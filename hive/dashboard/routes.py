@@ -1,7 +1,6 @@
 """The HTTP routes. `/` and `/metrics` are public; all under `/_/` is private to the page."""
 
 import json
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -49,9 +48,7 @@ def make_app(poller: HivePoller) -> Starlette:
         return Response(metrics.exposition(poller.overview), media_type=metrics.CONTENT_TYPE)
 
     async def hive(request: Request) -> Response:
-        return recent.answer(
-            "", lambda: {**poller.overview.view(trio.current_time()), "clock": time.time()}
-        )
+        return recent.answer("", poller.hive_view)
 
     async def job(request: Request) -> Response:
         wanted = request.path_params["job"]

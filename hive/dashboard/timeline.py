@@ -5,11 +5,10 @@ task is drawn as ending then. Short ones are reported in batches, so a batch is 
 its tasks back to back. When there are too many bars, only totals for slices of time remain.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hive.client.session.decisions import task_name
 from hive.wire.tasks import Outcome
 
 # About as many bars, slices and rows as a browser draws quickly and a screen can tell apart.
@@ -62,7 +61,8 @@ class DroneRow:
 class Timeline:
     """A row of bars for each drone. Times are seconds since the job began."""
 
-    def __init__(self) -> None:
+    def __init__(self, label: Callable[[bytes], str]) -> None:
+        self._label = label
         self._lanes: dict[str, DroneRow] = {}
         self._bars = 0
         self._width = SHORT_SECONDS
@@ -77,7 +77,7 @@ class Timeline:
         for group in groups:
             seconds = sum([outcome.seconds for outcome in group])
             failed = sum([outcome.failure is not None for outcome in group])
-            name = task_name(group[0].id) if len(group) == 1 else ""
+            name = self._label(group[0].id) if len(group) == 1 and self._bars < BARS else ""
             bar = Bar(max(0.0, end - seconds), end, seconds, len(group), failed, name)
             self._place(self._lanes.setdefault(drone, DroneRow()), bar)
 

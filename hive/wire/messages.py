@@ -7,6 +7,7 @@ about a job to and from that job's home.
 from typing import Literal
 
 from hive.errors import ProtocolError
+from hive.wire.figures import TaskFigures
 from hive.wire.ranges import Spans
 from hive.wire.records import Numbers, Record
 from hive.wire.tasks import (
@@ -605,6 +606,15 @@ class Summary(Structure, frozen=True):
     holders: tuple[str, ...]
     waiting_for: str = ""
     """Why some of its tasks cannot start."""
+    owner: str = ""
+    priority: int = 0
+    needs: str = ""
+    """The kind of drone that its root tasks need, in words, unless any will do."""
+    started: bool = True
+    """A drone has reported on one of its tasks in this round."""
+    withdrawn: Count = 0
+    """Those of `failed` that the job's own client has cancelled."""
+    figures: TaskFigures = TaskFigures()
 
 
 class Watch(Tagged, frozen=True):
@@ -687,6 +697,18 @@ class MachineLoad(Structure, frozen=True):
     """The machine's, or its container's. 0 until the drone has measured."""
 
 
+class JobOnDrone(Structure, frozen=True):
+    """A job whose tasks a drone has begun, or is fetching files for."""
+
+    job: JobId
+    owner: str
+    priority: int
+    running: Count
+    """Tasks that occupy slots."""
+    slots: Count
+    fetching: bool
+
+
 class DroneState(Tagged, frozen=True):
     """A drone, as `hive status` lists it. The drone sends it whenever it changes."""
 
@@ -702,6 +724,56 @@ class DroneState(Tagged, frozen=True):
     version: str = ""
     """Filled in by its supervisor, like `overlord`."""
     load: MachineLoad = MachineLoad()
+    jobs: tuple[JobOnDrone, ...] = ()
+
+    @property
+    def busy_slots(self) -> int:
+        return sum(job.slots for job in self.jobs)
+
+
+class ListedTask(Structure, frozen=True):
+    """A task that a runner has begun, as `hive top` lists it."""
+
+    job: JobId
+    owner: str
+    title: str
+    task: TaskId
+    script: str
+    """Empty for a task that runs the job's own script, command or function."""
+    is_call: bool
+    """`args` is the call of a function."""
+    args: bytes
+    """Empty if there was no room for them."""
+    drone: str
+    state: Literal["starting", "running", "waiting"]
+    attempt: Count
+    seconds: float
+    """Since this attempt began."""
+    cpu: float
+    memory: Count
+    progress: tuple[float, float] | None
+
+    @property
+    def weight(self) -> int:
+        texts = len(self.owner) + len(self.title) + len(self.script)
+        return 100 + 4 * texts + len(self.drone) + len(self.task) + len(self.args)
+
+
+class ListTasks(Tagged, frozen=True):
+    """Asks a drone for its tasks of the jobs whose ids start with `jobs`, in `room` bytes."""
+
+    request: Count
+    jobs: str
+    room: Count
+
+
+class TaskList(Tagged, frozen=True):
+    """Answers ListTasks."""
+
+    request: Count
+    tasks: tuple[ListedTask, ...]
+    unlisted: Count
+    """How many more there was no room for."""
 
 
 class GetStatus(Tagged, frozen=True):
@@ -710,6 +782,8 @@ class GetStatus(Tagged, frozen=True):
     request: Count
     jobs: str | None = None
     """Also list the jobs whose id starts with this."""
+    tasks: str | None = None
+    """Also list the running tasks of the jobs whose id starts with this."""
 
 
 class HiveStatus(Tagged, frozen=True):
@@ -719,6 +793,11 @@ class HiveStatus(Tagged, frozen=True):
     overlords: tuple[OverlordState, ...]
     drones: tuple[DroneState, ...]
     jobs: tuple[Summary, ...]
+    tasks: tuple[ListedTask, ...] = ()
+    unlisted: Count = 0
+    """Running tasks that there was no room for."""
+    silent: tuple[str, ...] = ()
+    """Drones that were asked for their tasks, and did not answer in time."""
 
 
 class Drain(Tagged, frozen=True):
@@ -791,6 +870,8 @@ Message = (
     | Forget
     | Refusal
     | DroneState
+    | ListTasks
+    | TaskList
     | GetStatus
     | HiveStatus
     | Drain

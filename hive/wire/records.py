@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from typing import Literal
 
 from hive import limits
+from hive.wire.figures import TaskFigures
 from hive.wire.ranges import Ranges, Spans, spans_of
 from hive.wire.tasks import (
     ID_PART_BYTES,
@@ -57,6 +58,8 @@ class Results(Structure, frozen=True, tag=True):
     """The running time of all those tasks together."""
     generations: tuple[tuple[Count, Count], ...] = ()
     """The index and generation of each root task here that is not in generation 0. See Redo."""
+    figures: TaskFigures | None = None
+    """Given by a drone, unless release 0.1.0 stored the record."""
 
     def generation(self, task: bytes) -> int:
         """That of the root task under which this record reports on `task`."""

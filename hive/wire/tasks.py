@@ -182,13 +182,17 @@ class Spec(Structure, frozen=True):
     owner: str = ""
     """Who submitted it, as `user@host`. Empty in a job that release 0.1.0 stored."""
 
+    @property
+    def calls_functions(self) -> bool:
+        return not (self.script or self.command)
+
     def python_on(self, offer: Offer) -> str | None:
         """The version that a drone would run the job with, if it has one that will do."""
         if not self.python:
             return offer.pythons[0] if offer.pythons else None
         # Functions declare no packages, so they need those of the drone's own interpreter.
-        any_python = self.script or self.command
-        return matching_python(self.python, offer.pythons if any_python else offer.pythons[:1])
+        pythons = offer.pythons[:1] if self.calls_functions else offer.pythons
+        return matching_python(self.python, pythons)
 
 
 class JobRound(Structure, frozen=True):

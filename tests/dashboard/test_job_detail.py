@@ -1,14 +1,13 @@
 import json
-import math
+import pickle
 
 from hive.client.core.outcomes import Update
+from hive.dashboard import item_labels
 from hive.dashboard import job_detail as limits
 from hive.dashboard.job_detail import JobDetail
-from hive.wire.messages import Progress, Running
-from hive.wire.records import Notice, Output, Record, Report, Results
-from hive.wire.tasks import Failure, Outcome, root_id
-
-JOB = "0" * 12
+from hive.wire.codec import pack
+from hive.wire.records import Item, Items, Notice, Open, Output, Record, Report, Results
+from hive.wire.tasks import CANCELLED, Failure, Outcome, Spec, root_id
 
 
 def update(**fields):
@@ -20,7 +19,7 @@ def test_a_character_split_between_reports_is_whole_again():
     detail = JobDetail(0.0)
     for part in (b"caf\xc3", b"\xa9 \xff"):
         detail.on_update(update(output=(Output(root_id(3), 1, 1, part),)))
-    view = detail.view(0.0)
+    view = detail.view()
     assert view["output"] == [("task 3", 1, "café \ufffd")]
     assert not view["output_cut"]
 
@@ -35,7 +34,7 @@ def test_a_loud_failing_job_keeps_its_first_failures_and_its_last_output():
         detail.on_update(
             update(output=(output,), notices=(Notice("info", str(index)),), outcomes=(outcome,))
         )
-    view = detail.view(0.0)
+    view = detail.view()
     assert [f["name"] for f in view["failures"]] == [f"task {n}" for n in range(limits.FAILURES)]
     traceback = view["failures"][0]["traceback"]
     assert traceback.startswith("start") and traceback.endswith("end")
@@ -44,14 +43,23 @@ def test_a_loud_failing_job_keeps_its_first_failures_and_its_last_output():
     assert len(json.dumps(view)) < 700_000
 
 
-def test_running_tasks_age_and_vanish_with_their_drone():
+def test_ended_tasks_are_labelled_by_their_items_as_far_as_those_are_kept(monkeypatch):
+    monkeypatch.setattr(item_labels, "ITEM_BYTES", 201)
     detail = JobDetail(0.0)
-    detail.on_progress(Progress(JOB, "lost", (Running(root_id(1)),)), 0.0)
-    for now in (0.0, 5.0):
-        tasks = Running(root_id(2), now, 10.0), Running(root_id(3), math.nan, math.inf)
-        detail.on_progress(Progress(JOB, "alive", tasks), now)
-    assert len(detail.view(5.0)["running"]) == 3
-    assert detail.view(7.0)["running"] == [
-        {"drone": "alive", "name": "task 2", "seconds": 7.0, "progress": (5.0, 10.0)},
-        {"drone": "alive", "name": "task 3", "seconds": 7.0, "progress": None},
-    ]
+    rows = pack([Item(pickle.dumps(({"lr": lr},), 5)) for lr in ("0.1", "0.2")])
+    for head, body in [
+        (Open(Spec("map", "a.py", "0" * 64, "a.py")), b""),
+        (Items(2, 5, first=10, step=5), b""),
+        (Items(0, 2), rows),
+        (Items(5, 7), rows),
+    ]:
+        detail.labels.on_record(Record("client", 0, head, body))
+    failure = Failure("error", "E", "")
+    outcomes = [Outcome(root_id(n), failure=failure, seconds=1.0) for n in (1, 4, 6)]
+    withdrawn = Outcome(root_id(0), failure=CANCELLED)
+    output = Output(root_id(0) + bytes(8), 1, 1, b"x")
+    detail.on_update(update(outcomes=(*outcomes, withdrawn), output=(output,)))
+    view = detail.view()
+    assert [f["name"] for f in view["failures"]] == ["lr=0.2", "20", "task 6"]
+    assert [bar.name for bar in view["timeline"]["lanes"][0]["bars"]][:2] == ["lr=0.2", "20"]
+    assert view["output"] == [("a subtask of lr=0.1", 1, "x")]

@@ -75,8 +75,13 @@ def test_a_job_is_found_read_and_cancelled_from_the_page(cluster, browser):
     assert "token" not in browser.current_url
 
     script = cluster.script("job.py", SCRIPT)
-    job = cluster.run("map", "--detach", "--range", 2, script, MARKUP).stdout.strip()
-    see(browser, "#jobs", MARKUP)
+    items = cluster.script("items.txt", f"0\nitem {MARKUP}\n")
+    words = "map", "--detach", "--lines", items, script, MARKUP
+    job = cluster.run(*words, env={"LOGNAME": f"ana{MARKUP}"}).stdout.strip()
+    see(browser, "#jobs", f"job.py '{MARKUP}'")
+    see(browser, "#jobs", f"ana{MARKUP}@")
+    see(browser, "#running", f"item {MARKUP}")
+    assert browser.execute_script("return document.querySelectorAll('main img').length") == 0
     see(browser, "#ring", "100%")
     assert fits_a_phone(browser)
     press(browser, f"job-{job}")

@@ -29,7 +29,7 @@ def test_the_dashboard_outlives_overlords_and_follows_a_retry(cluster, tmp_path)
     job = cluster.run("map", "--detach", "--range", 5, script, mended).stdout.strip()
     path = f"/_/jobs/{job}"
     view = dashboard.wait_for(path, lambda v: v["job"]["state"] == "failed" and v["failures"])
-    assert [(f["name"], f["type"]) for f in view["failures"]] == [("task 3", "ValueError")]
+    assert [(f["name"], f["type"]) for f in view["failures"]] == [("3", "ValueError")]
     assert not (tmp_path / "mended-unpickled").exists()
     wait_for(lambda: dashboard.metric("hive_drone_tasks_finished_total", drone=drone.name) == 5)
     wait_for(lambda: dashboard.ask("/_/jobs/0123456789ab").status == 404)

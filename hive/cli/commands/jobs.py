@@ -7,23 +7,22 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from queue import SimpleQueue
 
-from msgspec.structs import asdict
-
 from hive.cli.commands import destinations
 from hive.cli.commands.connect import connect
 from hive.cli.commands.resume.history import log_of_written
 from hive.cli.flags import Format, NetworkFlags
 from hive.cli.output.follow import follow
-from hive.cli.output.tables import table
-from hive.cli.output.terminal import Terminal, format_duration
+from hive.cli.output.job_list import job_as_dict, jobs_table
+from hive.cli.output.terminal import Terminal
 from hive.client.core.outcomes import Update
 from hive.client.session.destination import Destination, chosen_destination
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.receiver import Receiver
 from hive.client.session.saver import FileSaver
 from hive.client.session.session import Session
+from hive.display.job_states import HiveActivity
 from hive.errors import InputError
-from hive.wire.messages import Summary
+from hive.wire.messages import HiveStatus, Summary
 from hive.wire.records import Retry, Seal
 
 
@@ -48,7 +47,9 @@ class ExistingJob:
         log = log_of_written(self._job.id, notify)
         saver = FileSaver(self._job, destination, notify, is_map, log)
         try:
-            return follow(self._job, self._events, self._terminal, saver, format_=format_)
+            return follow(
+                self._job, self._events, self._terminal, saver, format_=format_, tell_figures=True
+            )
         except KeyboardInterrupt:
             self._terminal.info(f"stopped waiting; to stop the job, `hive cancel {self._job.id}`")
             raise
@@ -104,55 +105,42 @@ class ExistingJob:
 
 @contextmanager
 def open_job(network: NetworkFlags, prefix: str, quiet: bool = False) -> Iterator[ExistingJob]:
-    prefix = prefix.strip().lower()
-    if not prefix:
-        raise InputError("the job's id is empty: `hive jobs` lists them")
+    _check_not_empty(prefix)
     with connect(network, quiet) as (session, terminal), suppress(BrokenPipeError):
-        found = _summaries(session, prefix)
-        if not found:
-            raise InputError(
-                f"the hive has no job {prefix}: it may have expired, or be held by overlords that "
-                "are down. `hive jobs` lists the others"
-            )
-        if len(found) > 1:
-            some = ", ".join(summary.job for summary in found[:5])
-            raise InputError(f"{len(found)} jobs start with {prefix} ({some}): give more of the id")
-        yield ExistingJob(session, found[0], terminal)
+        yield ExistingJob(session, find_job(session, prefix), terminal)
+
+
+def find_job(session: Session, prefix: str) -> Summary:
+    _check_not_empty(prefix)
+    prefix = prefix.strip().lower()
+    found = _summaries(session.get_status(prefix))
+    if not found:
+        raise InputError(
+            f"the hive has no job {prefix}: it may have expired, or be held by overlords that "
+            "are down. `hive jobs` lists the others"
+        )
+    if len(found) > 1:
+        some = ", ".join(summary.job for summary in found[:5])
+        raise InputError(f"{len(found)} jobs start with {prefix} ({some}): give more of the id")
+    return found[0]
 
 
 def list_jobs(network: NetworkFlags, as_json: bool) -> None:
     with connect(network) as (session, _):
-        found = _summaries(session, "")
+        status = session.get_status("")
+    found, activity = _summaries(status), HiveActivity(status.drones)
     if as_json:
-        print(json.dumps([_as_dict(summary) for summary in found], indent=2))
-        return
-    rows = [
-        (
-            summary.job,
-            _state_to_show(summary),
-            f"{summary.succeeded + summary.failed:,}/{summary.total:,}{'+' * (not summary.sealed)}",
-            f"{summary.failed:,}",
-            f"{format_duration(max(0.0, time.time() - summary.created))} ago",
-            summary.title,
-        )
-        for summary in found
-    ]
-    print(table(("JOB", "STATE", "TASKS", "FAILED", "STARTED", "COMMAND"), rows))
+        print(json.dumps([job_as_dict(summary, activity) for summary in found], indent=2))
+    else:
+        print(jobs_table(found, activity, time.time()))
 
 
-def _state_to_show(summary: Summary) -> str:
-    if summary.waiting_for:
-        return "waiting"
-    # Its client vanished before it had sent every item.
-    return "incomplete" if summary.state == "done" and not summary.sealed else summary.state
+def _check_not_empty(prefix: str) -> None:
+    if not prefix.strip():
+        raise InputError("the job's id is empty: `hive jobs` lists them")
 
 
-def _as_dict(summary: Summary) -> dict[str, object]:
-    fields = asdict(summary)
-    return {"id": fields.pop("job"), **fields}
-
-
-def _summaries(session: Session, prefix: str) -> list[Summary]:
+def _summaries(status: HiveStatus) -> list[Summary]:
     """Two rings that have just merged may each still name a home for the same job."""
-    jobs = sorted(session.get_status(prefix).jobs, key=lambda summary: summary.updated)
+    jobs = sorted(status.jobs, key=lambda summary: summary.updated)
     return sorted({summary.job: summary for summary in jobs}.values(), key=lambda s: s.created)

@@ -34,6 +34,19 @@ def jobs(
     list_jobs(network, as_json)
 
 
+def top(
+    network: NetworkFlags,
+    job: Annotated[
+        str | None, Argument(metavar="[JOB]", help="Only this job: its id, or a unique prefix.")
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print the tasks once, as JSON.")] = False,
+) -> None:
+    """Show the running tasks, with their input, owner, time, CPU and memory."""
+    from hive.cli.commands.top import show_top
+
+    show_top(network, job, as_json)
+
+
 def logs(
     network: NetworkFlags,
     job: Job,
@@ -80,4 +93,4 @@ def forget(network: NetworkFlags, job: Job) -> None:
         opened.forget()
 
 
-COMMANDS = (result, jobs, logs, cancel, retry, forget)
+COMMANDS = (result, jobs, top, logs, cancel, retry, forget)

@@ -6,6 +6,7 @@ from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Protocol
 
+from hive.cli.output.figures import describe_figures
 from hive.cli.output.map_printer import MapPrinter
 from hive.cli.output.run_printer import FormattedRunPrinter, RunPrinter
 from hive.cli.output.terminal import REDRAW_SECONDS, ProgressLine, Terminal
@@ -50,11 +51,13 @@ def follow(
     on_ended: Callable[[int], None] = lambda count: None,
     format_: str | None = None,
     on_update: OnUpdate = lambda update: None,
+    tell_figures: bool = False,
 ) -> int:
     """Returns the exit code.
 
     `author` says that this command is sending the job's items, and `expected` how many there will
-    be. `on_ended` is told how many tasks have ended. `format_` overrides the job's own.
+    be. `on_ended` is told how many tasks have ended. `format_` overrides the job's own. With
+    `tell_figures`, a job of one task closes with its time and memory, as a map always does.
     """
     receiver = Receiver(job, saver, terminal.show)
     tracker = receiver.tracker
@@ -90,6 +93,12 @@ def follow(
         saver.finish()
         saver.tell_counts()
     code = printer.finish(tracker.summary, time.monotonic() - began)
+    if (
+        tell_figures
+        and tracker.summary.kind == "run"
+        and (figures := describe_figures(tracker.summary.figures))
+    ):
+        terminal.info(figures)
     return code or (125 if saver.unsaved else 0)
 
 

@@ -2,6 +2,7 @@
 
 from hive.cli.output.advice import MissedFileAdvice, advise
 from hive.cli.output.ended_items import EndedItem, EndedItems
+from hive.cli.output.figures import describe_figures
 from hive.cli.output.item_inputs import ItemInputs
 from hive.cli.output.map_progress import MapProgress
 from hive.cli.output.terminal import ProgressLine, Terminal, format_duration
@@ -98,8 +99,8 @@ class MapPrinter:
             which = 'the lines with "ok": false' if marked else "the items that failed"
             retry = f"to run them again, map over the inputs of {which}"
         took = format_duration(max(0.0, summary.updated - summary.created))
-        advice = f"; {retry}" if failed else ""
-        self._terminal.info(f"{done:,} item{'s' * (done != 1)} in {took}: {tally}{advice}")
+        parts = filter(None, (tally, describe_figures(summary.figures), retry if failed else ""))
+        self._terminal.info(f"{done:,} item{'s' * (done != 1)} in {took}: {'; '.join(parts)}")
         return 1 if failed else 0
 
     def _print_rest(self) -> None:

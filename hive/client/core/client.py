@@ -85,9 +85,11 @@ class ClientCore:
     def fetch(self, digests: Collection[str], then: AfterTransfer) -> None:
         self._fetcher.fetch(digests, then)
 
-    def get_status(self, jobs: str | None, then: Callable[[m.HiveStatus], None]) -> Action:
+    def get_status(
+        self, jobs: str | None, then: Callable[[m.HiveStatus], None], tasks: str | None = None
+    ) -> Action:
         """Returns a way to withdraw the question."""
-        request = m.GetStatus(next(self._numbers), jobs)
+        request = m.GetStatus(next(self._numbers), jobs, tasks)
         self._status_requests[request.request] = request, then
         self.uplink.send(request)
 

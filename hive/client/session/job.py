@@ -14,7 +14,7 @@ from hive.client.session.packages import JobPackages, PreparingNotices
 from hive.client.session.session import Session
 from hive.errors import HiveError, InputError
 from hive.wire.codec import batches, pack
-from hive.wire.messages import AskPackages, Forget, Preparing, Refusal, Watching
+from hive.wire.messages import AskPackages, Forget, Preparing, Refusal, Replicate, Watching
 from hive.wire.ranges import spans_of
 from hive.wire.records import (
     Cancel,
@@ -118,6 +118,7 @@ class RemoteJob:
         self._released = False
         self._error: HiveError | None = None
         self._lost: Refusal | None = None
+        self._may_be_queued = False
         self._preparing = PreparingNotices(session.notify)
         self._packages: JobPackages | None = None
         self._may_outlive_us = isinstance(job, Spec) and job.kind != "calls"
@@ -390,8 +391,21 @@ class RemoteJob:
             waits = isinstance(event, Watching) and event.summary.waiting_for
             if waits and self._packages and self._may_outlive_us:
                 self._packages.send_wanted()  # its drones may come only after we have gone
+            self._note_start(event)
             self._lost = None
             self._deliver(event)
+
+    def _note_start(self, event: Event) -> None:
+        if isinstance(event, Watching) and self._channel.wants_blobs:  # or else nobody waits for it
+            self._may_be_queued = True
+            self.session.queue_notices.on_summary(event.summary)
+        elif (
+            self._may_be_queued
+            and isinstance(event, Replicate)
+            and any(isinstance(r.head, Results) and r.head.drone for r in event.records)
+        ):
+            self._may_be_queued = False
+            self.session.queue_notices.on_started(self.id)
 
     def _tell_if_still_lost(self, refusal: Refusal) -> None:
         def tell() -> None:

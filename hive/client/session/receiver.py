@@ -129,7 +129,8 @@ class Receiver:
                 "ask for less, or start `hive overlord` and a `hive drone` that has it"
             )
         if wanted and wanted != old:
-            self._notify(Notice("info", f"waiting for {wanted}: the hive has none at the moment"))
+            text = f"waiting for {wanted}: the hive has none at the moment"
+            self._notify(Notice("info", text if summary.started else f"queued, {text}"))
 
     def _say_once(self, notice: Notice) -> None:
         if notice not in self._said and len(self._said) < NOTICES:

@@ -18,6 +18,7 @@ from hive.client.session.decisions import log
 from hive.client.session.idle_threads import end_idle_threads, keep_idle_threads
 from hive.client.session.outages import OutageNotices
 from hive.client.session.pinned_blobs import PinnedBlobs
+from hive.client.session.queue_notices import QueueNotices
 from hive.client.session.scratch import scratch_folder
 from hive.client.session.transfer_notices import TransferNotices
 from hive.errors import NO_KEY, HiveError, InputError, sole_cause
@@ -80,6 +81,7 @@ class Session:
         self.blobs: PinnedBlobs
         self.values: BlobFolder
         self.uploads: TransferNotices
+        self.queue_notices: QueueNotices
         self._jobs: set[SessionJob] = set()
         self._waiting: set[Callable[[HiveError], None]] = set()
         """How to wake each thread that is in `ask`, should the session end."""
@@ -177,12 +179,17 @@ class Session:
         if self._process != os.getpid():
             raise HiveError("this client was opened before a fork: open another in this process")
 
-    def get_status(self, jobs: str | None = None, timeout: float | None = None) -> HiveStatus:
-        """The hive's nodes, and the jobs whose ids start with `jobs`, if that is given."""
+    def get_status(
+        self, jobs: str | None = None, timeout: float | None = None, tasks: str | None = None
+    ) -> HiveStatus:
+        """The hive's nodes, and the jobs whose ids start with `jobs`, if that is given.
+
+        `tasks` does the same for those jobs' running tasks.
+        """
         withdraw: list[Callable[[], None]] = []
 
         def start(then: Callable[[HiveStatus], None]) -> None:
-            withdraw.append(self.core.get_status(jobs, then))
+            withdraw.append(self.core.get_status(jobs, then, tasks))
 
         try:
             status: HiveStatus = self.ask(start, timeout)
@@ -284,6 +291,7 @@ class Session:
             self._connected = trio.Event()
             config = ClientConfig(host_label(), network.connect, network.dead_after)
             self.core = ClientCore(config, runtime.loop, runtime.transfers, self._on_connection)
+            self.queue_notices = QueueNotices(self.core, self.notify)
             self.core.start()
             if await self._find(network, PATIENT_SECONDS if required else DISCOVERY_SECONDS):
                 self._ready.set_result(None)

@@ -4,7 +4,8 @@ import { chart } from "./chart.js";
 import { card, code, empty, figure, html, meter, table } from "./dom.js";
 import { badge, elapsed, progressBar, tally } from "./progress.js";
 import { ring } from "./ring.js";
-import { ago, compact, count, number, span, sum } from "./words.js";
+import { runningCard } from "./running.js";
+import { ago, bytes, capital, compact, count, number, span, sum } from "./words.js";
 
 const SMOOTHING = 5;
 const CHANGES = { joined: "joined", gone: "is gone", back: "is back" };
@@ -18,7 +19,9 @@ export function hivePage(hive) {
     figures(hive, rates.at(-1)?.[1]),
     html("div", { class: "columns" }, ringCard(hive), html("div", { class: "stack" }, charts(hive, rates))),
     jobsCard(hive),
-    html("div", { class: "columns" }, dronesCard(hive), html("div", { class: "stack" }, overlordsCard(hive), changesCard(hive))),
+    runningCard(hive.running, hive.jobs),
+    dronesCard(hive),
+    html("div", { class: "columns" }, overlordsCard(hive), changesCard(hive)),
   ];
 }
 
@@ -39,9 +42,9 @@ function figures(hive, rate) {
   const queued = sum(overlords, (overlord) => overlord.queued);
   return html("dl", { class: "figures" },
     figure("Throughput", rate == null ? "–" : compact(rate), "tasks/s"),
-    figure("Busy slots", number(sum(drones, (drone) => drone.running)), `of ${number(sum(drones, (drone) => drone.slots))}`),
+    figure("Busy slots", number(sum(drones, (drone) => drone.busy)), `of ${number(sum(drones, (drone) => drone.slots))}`),
     figure("Queued", queued < 1e5 ? number(queued) : compact(queued), queued === 1 ? "task" : "tasks"),
-    figure("Jobs", number(hive.states.running ?? 0), "running"),
+    figure("Jobs", number((hive.states.running ?? 0) + (hive.states.waiting ?? 0)), hive.states.queued ? `+ ${number(hive.states.queued)} queued` : "running"),
     headcount("Drones", hive.drones, drones),
     headcount("Overlords", hive.overlords, overlords));
 }
@@ -62,14 +65,16 @@ function charts(hive, rates) {
 
 function jobsCard({ jobs, states, clock }) {
   const all = sum(Object.values(states), (amount) => amount);
-  const kinds = ["running", "done", "failed", "cancelled"].filter((state) => states[state]);
+  const kinds = ["running", "waiting", "queued", "done", "incomplete", "failed", "cancelled"].filter((state) => states[state]);
   const note = kinds.map((state) => `${number(states[state])} ${state}`);
   if (all > jobs.length) note.push(`${number(jobs.length)} shown`);
-  const columns = [["Job", "title"], ["State"], ["Progress", "progress"], ["Started", "number wide"], ["Time", "number wide"]];
+  const columns = [["Job", "title"], ["Owner", "name owner wide"], ["State"], ["Progress", "progress"], ["Started", "number wide"], ["Time", "number wide"]];
   const rows = jobs.map((job) => [
     [html("a", { id: `job-${job.job}`, href: `#job=${job.job}` }, job.title || job.job), html("span", { class: "id muted" }, job.job)],
+    html("span", { class: "muted" }, job.owner || "–"),
     badge(job),
-    [progressBar(job), html("span", { class: "muted" }, tally(job))],
+    job.word === "queued" && job.why ? html("span", { class: "muted" }, capital(job.why))
+      : [progressBar(job), html("span", { class: "muted" }, tally(job), job.why && ` · ${job.why}`)],
     ago(clock - job.created),
     span(elapsed(job, clock)),
   ]);
@@ -80,18 +85,29 @@ function jobsCard({ jobs, states, clock }) {
 const gone = () => html("span", { class: "badge failed" }, "gone");
 
 function dronesCard({ drones }) {
-  const columns = [["Drone", "name"], ["Overlord", "name wide"], ["Busy", "busy"], ["Finished", "number"]];
+  const columns = [["Drone", "name"], ["Overlord", "name wide"], ["Slots", "busy"], ["CPU", "busy"], ["Memory", "busy"], ["Finished", "number wide"]];
   const rows = drones.map((drone) => [
     [drone.name,
       drone.has.map(([name, amount]) => html("span", { class: "badge" }, `${name}=${amount}`)),
-      drone.trouble && html("div", { class: "bad" }, drone.trouble)],
+      !drone.gone && drone.state !== "working" && html("span", { class: `badge ${drone.state}` }, drone.state),
+      drone.trouble ? html("div", { class: "bad" }, drone.trouble) : !drone.gone && drone.reason && html("div", { class: "muted" }, drone.reason)],
     html("span", { class: "muted" }, drone.overlord),
-    drone.gone ? gone() : [meter(["running", drone.running / drone.slots]), `${drone.running}/${drone.slots}`],
+    drone.gone ? gone() : [meter(["running", drone.busy / drone.slots]), `${drone.busy}/${drone.slots}`],
+    ...machineLoad(drone),
     number(drone.finished),
   ]);
   return card("drones", "Drones", count(sum(present(drones), (drone) => drone.slots), "slot"),
     drones.length ? table("Drones", columns, rows)
       : empty("No drones yet. Start ", code("hive drone"), " on any machine that has the key."));
+}
+
+/** Of the whole machine, whoever is using it. */
+function machineLoad({ gone, load: { cpu, cores, memory, total_memory: total } }) {
+  if (gone || !total) return [0, 1].map(() => html("span", { class: "muted" }, "–"));
+  return [
+    [meter(["machine", cpu / cores]), cpu.toFixed(1), html("span", { class: "muted wide" }, ` of ${count(cores, "core")}`)],
+    [meter(["machine", memory / total]), bytes(memory), html("span", { class: "muted wide" }, ` of ${bytes(total)}`)],
+  ];
 }
 
 function overlordsCard({ overlords }) {

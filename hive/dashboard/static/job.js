@@ -1,9 +1,10 @@
 // One job's page.
 
-import { card, code, empty, figure, html, meter, table } from "./dom.js";
+import { card, code, empty, figure, html } from "./dom.js";
 import { badge, elapsed, progressBar, total } from "./progress.js";
+import { runningCard } from "./running.js";
 import { timelineCard } from "./timeline.js";
-import { ago, compact, number, plain, span } from "./words.js";
+import { ago, bytes, capital, number, plain, span } from "./words.js";
 
 const back = () => html("a", { id: "back", class: "back", href: "#" }, "← The hive");
 
@@ -19,19 +20,28 @@ export function jobPage(detail) {
       figure("Succeeded", number(job.succeeded), `of ${total(job)}`),
       figure("Failed", number(job.failed), "", job.failed > 0 && "bad"),
       figure("Subtasks", number(job.subtasks), "finished"),
-      figure(job.state === "running" ? "Running for" : "Took", span(seconds))),
+      figure(job.word === "queued" ? "Queued for" : job.state === "running" ? "Running for" : "Took", span(seconds)),
+      taskFigures(job.figures)),
     timelineCard(detail, seconds),
     html("div", { class: "stack" }, failuresCard(detail)),
-    html("div", { class: "stack" }, runningCard(detail)),
+    html("div", { class: "stack" }, job.state === "running" && runningCard(detail.running)),
     outputCard(detail),
   ];
 }
 
+function taskFigures({ tasks, seconds, longest, peak_memory: memory }) {
+  return [
+    figure(tasks > 1 ? "Mean task" : "Task", tasks ? span(seconds / tasks) : "–", tasks > 1 && longest > 0 && `longest ${span(longest)}`),
+    figure("Most memory", memory ? bytes(memory) : "–", memory > 0 && "in one task"),
+  ];
+}
+
 function heading({ job, clock, current, notices }) {
-  const facts = [`started ${ago(clock - job.created)}`, `stored on ${job.holders.join(", ")}`];
+  const facts = [`submitted ${ago(clock - job.created)}${job.owner && ` by ${job.owner}`}`, `stored on ${job.holders.join(", ")}`];
   if (job.round) facts.push(job.round === 1 ? "retried once" : `retried ${job.round} times`);
+  if (job.withdrawn) facts.push(`${number(job.withdrawn)} cancelled by its program`);
   const running = job.state === "running";
-  const remarks = [!current && "Still reading this job’s history…", running && job.waiting_for && `Waiting for ${job.waiting_for}.`, ...notices];
+  const remarks = [!current && "Still reading this job’s history…", job.why && `${capital(job.why)}.`, ...notices];
   return html("section", { id: "job", class: "card" },
     html("div", { class: "heading" },
       html("h1", {}, job.title || job.job, " ", badge(job)),
@@ -45,7 +55,7 @@ function failuresCard({ job, failures }) {
   if (!failures.length) return null;
   const note = job.failed > failures.length && [`The first ${failures.length} of ${number(job.failed)}; `, code("hive result"), " has them all"];
   return card("failures", "Failures", note, html("div", { class: "scroll" }, failures.map((failure, index) =>
-    html("details", { id: `failure-${failure.name.replaceAll(" ", "-")}`, open: index === 0 && "" },
+    html("details", { id: `failure-${index}`, open: index === 0 && "" },
       html("summary", {},
         html("span", { class: "name" }, failure.name),
         html("span", { class: "why" }, html("b", { class: "bad" }, failure.type), " ", plain(failure.message)),
@@ -53,22 +63,11 @@ function failuresCard({ job, failures }) {
       html("pre", {}, plain(failure.traceback || failure.message) || "No traceback.")))));
 }
 
-function runningCard({ running }) {
-  if (!running.length) return null;
-  const columns = [["Task", "name"], ["Drone", "name wide"], ["Progress", "busy"], ["Seen for", "number"]];
-  return card("running", "Running now", "", table("Running tasks", columns, running.map(({ name, drone, progress, seconds }) => [
-    name,
-    html("span", { class: "muted" }, drone),
-    progress ? [meter(["running", progress[0] / progress[1]]), progress.map(compact).join(" of ")] : html("span", { class: "muted" }, "–"),
-    seconds < 1 ? "under 1 s" : span(Math.round(seconds)),
-  ])));
-}
-
 function outputCard({ job, output, output_cut: cut, current }) {
   const note = cut && ["Only the end; ", code(`hive logs ${job.job}`), " has it all"];
   const pieces = output.map(([name, stream, text]) =>
     html("div", { class: stream === 2 ? "piece stderr" : "piece" },
-      html("span", { class: "muted" }, name, stream === 2 && " stderr"),
+      html("span", { class: "muted", "data-tip": name }, stream === 2 && "stderr of ", name),
       html("pre", {}, plain(text).replace(/\n$/, ""))));
   return card("output", "Output", note, pieces.length
     ? html("div", { id: "log", class: "scroll", tabindex: 0, role: "group", "aria-label": "Output" }, pieces)

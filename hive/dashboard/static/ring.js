@@ -91,7 +91,7 @@ const arrow = (radius, angle) =>
 
 function centre(drones) {
   const slots = sum(drones, (drone) => drone.slots);
-  const share = Math.min(100, (100 * sum(drones, (drone) => drone.running)) / slots);
+  const share = Math.min(100, (100 * sum(drones, (drone) => drone.busy)) / slots);
   return svg("g", {},
     svg("text", { class: "load", y: 4 }, slots ? `${Math.round(share)}%` : "–"),
     svg("text", { class: "small", y: 26 }, slots ? "of slots busy" : "no drones"));
@@ -110,17 +110,18 @@ function box({ overlord, own, x, y }) {
 
 /** A hexagon that fills with honey from the bottom as its slots are taken. */
 function cell(drone, place, size) {
-  const { gone, trouble, running, slots } = drone;
+  const { gone, trouble, busy, slots, state, reason } = drone;
   const corners = [0, 1, 2, 3, 4, 5].map((corner) => polar(size, (TURN * (corner + 0.5)) / 6));
   const points = (list) => list.map(({ x, y }) => `${x.toFixed(1)},${y.toFixed(1)}`).join(" ");
-  const load = gone || trouble ? 0 : Math.min(1, running / slots);
+  const load = gone || trouble ? 0 : Math.min(1, busy / slots);
   const level = size * (1 - 2 * load);
   const shore = Math.sqrt(3) * Math.min(size / 2, size - Math.abs(level));
   const honey = corners.map(({ x, y }) => (y >= level ? { x, y } : { x: Math.sign(Math.round(x)) * shore, y: level }));
-  const facts = trouble || `${running} of ${count(slots, "slot")} busy · ${number(drone.finished)} finished`;
-  const mood = gone ? " gone" : trouble ? " troubled" : load > 0.6 ? " busy" : "";
+  const rest = state === "working" ? "" : `${[state, reason].filter(Boolean).join(": ")}\n`;
+  const facts = trouble || `${rest}${busy} of ${count(slots, "slot")} busy · ${number(drone.finished)} finished`;
+  const mood = gone ? " gone" : trouble ? " troubled" : state !== "working" ? " resting" : load > 0.6 ? " busy" : "";
   return svg("g", { class: `drone${mood}`, transform: shift(place), "data-tip": `Drone ${drone.name}\n${gone ? "gone" : facts}` },
     svg("polygon", { class: "wax", points: points(corners) }),
     svg("polygon", { class: "honey", points: load ? points(honey) : "" }),
-    svg("text", { y: 4 }, gone ? "✕" : trouble ? "!" : slots > 9 ? `${Math.round(100 * load)}%` : `${running}/${slots}`));
+    svg("text", { y: 4 }, gone ? "✕" : trouble ? "!" : state === "paused" ? "II" : slots > 9 ? `${Math.round(100 * load)}%` : `${busy}/${slots}`));
 }

@@ -9,7 +9,8 @@ const SLACK = 0.02; // reports arrive a little unevenly, which is no sign of tas
 
 let drawn = { lanes: [], length: 1, ticks: [] };
 
-export function timelineCard({ timeline, running, current }, elapsed) {
+export function timelineCard({ timeline, running: listed, current }, elapsed) {
+  const running = (listed?.tasks ?? []).filter((task) => !task.subtask || task.state !== "waiting");
   const lanes = arrange(timeline, running, elapsed);
   const length = Math.max(elapsed, 0.01, ...lanes.map((lane) => Math.max(0, ...lane.bars.map((bar) => bar.end))));
   const most = innerWidth < 720 ? 3 : 9;
@@ -26,7 +27,7 @@ export function timelineCard({ timeline, running, current }, elapsed) {
     html("div", { class: "lane", "aria-hidden": "true" }, html("div", { class: "spacer" }),
       html("div", { class: "ticks" }, ticks.map((at) => html("span", { style: `left:${(100 * at) / length}%` }, span(at))))),
     html("div", { class: "legend muted" }, key("running", "finished"), key("failures", "has a failure"),
-      running.length > 0 && !timeline.slice && key("pending", "running, since first seen here")));
+      running.length > 0 && !timeline.slice && key("pending", "running")));
 }
 
 function laneRow(lane, index, lanes) {
@@ -42,7 +43,7 @@ function arrange({ lanes, slice }, running, elapsed) {
     ...lane,
     bars: lane.bars.map(([start, end, seconds, tasks, failed, name]) => ({ start, end, seconds, tasks, failed, name, row: 0 })),
   }]));
-  for (const { drone, name, seconds } of slice ? [] : running) {
+  for (const { drone, label: name, seconds } of slice ? [] : running) {
     if (!found.has(drone)) found.set(drone, { drone, seconds: 0, tasks: 0, failed: 0, bars: [] });
     found.get(drone).bars.push({ start: Math.max(0, elapsed - seconds), end: elapsed, seconds, name, running: true });
   }
@@ -102,7 +103,7 @@ export function barTip(canvas, left, top) {
     return left >= x - 1 && left <= x + width + 1 && (lane.peak || (top >= y && top <= y + height + 1));
   });
   if (!bar) return "";
-  if (bar.running) return `${bar.name}\nrunning for at least ${span(bar.seconds)}`;
+  if (bar.running) return `${bar.name}\nrunning for ${span(bar.seconds)}`;
   if (bar.name) return `${bar.name}\n${bar.failed ? "failed after" : "took"} ${span(bar.seconds)}`;
   const failed = bar.failed ? `, ${number(bar.failed)} failed` : "";
   return `${count(bar.tasks, "task")} reported${failed}\n${lane.peak ? "about " : ""}${span(bar.seconds)} of work`;

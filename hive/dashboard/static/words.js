@@ -9,6 +9,13 @@ export const count = (value, noun) => `${number(value)} ${noun}${value === 1 ? "
 export const sum = (items, amount) => items.reduce((total, item) => total + amount(item), 0);
 export const ago = (seconds) => (seconds < 2 ? "just now" : `${span(Math.round(seconds))} ago`);
 
+export function bytes(size) {
+  if (size >= 2 ** 30) return `${Number((size / 2 ** 30).toFixed(1))} GiB`;
+  return size >= 2 ** 20 ? `${Math.round(size / 2 ** 20)} MiB` : `${Math.round(size / 2 ** 10)} KiB`;
+}
+
+export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+
 export function span(seconds) {
   if (seconds <= 0) return "0 s";
   if (seconds < 0.001) return "under 1 ms";

@@ -21,6 +21,7 @@ from hive.drone.core.port import RunnerPort
 from hive.drone.core.reporter import Reporter
 from hive.drone.core.runner_table import RunnerTable
 from hive.drone.core.status import StatusReporter
+from hive.drone.core.task_list import list_tasks
 from hive.drone.core.verdicts import Verdicts
 from hive.ring.heartbeat import HeartbeatMonitor
 from hive.ring.outbox import Outbox
@@ -179,6 +180,8 @@ class Drone:
         elif isinstance(message, m.Drain):
             log.info("draining: finishing the running tasks")
             self.drain()
+        elif isinstance(message, m.ListTasks):
+            self.uplink.send(list_tasks(self.context, message))
         elif isinstance(message, m.DroneFound):
             self.intake.drones.on_found(message)
         elif isinstance(message, m.Prefetch):

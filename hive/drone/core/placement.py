@@ -140,6 +140,7 @@ class Placer:
             queued = local is not None and local.state is TaskState.QUEUED
             if local and queued and free.meets(runner.demand) and self._may_inline(runner, local):
                 assignment = self._assign(local, runner, inline=True)
+                local.inline_since = self._context.world.now()
                 runner.work()
                 self._run(runner, local, [assignment], inline=True)
                 return True

@@ -3,6 +3,7 @@
 from hive import limits
 from hive.ring.outbox import Outbox
 from hive.wire.codec import pack
+from hive.wire.figures import figures_of
 from hive.wire.messages import ResultsComing
 from hive.wire.ranges import spans_of
 from hive.wire.records import Collected, Notice, NoticeKind, Numbers, Output, Report, Results, Saved
@@ -100,6 +101,7 @@ class Reporter:
             subtasks=tuple([o.id for o in outcomes if len(o.id) > ID_PART_BYTES]),
             seconds=sum([o.seconds for o in outcomes], 0.0),
             generations=tuple(self._generations.items()),
+            figures=figures_of(outcomes),
         )
         report = Report(
             tuple(self._output),

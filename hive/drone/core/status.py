@@ -5,12 +5,12 @@ from math import inf
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.wire.codec import batches
-from hive.wire.messages import DroneState, Progress, Running
+from hive.wire.messages import DroneState, JobOnDrone, Progress, Running
 
 NOTICEABLE_SECONDS = 0.1
 """A task that has run for less is not shown as running, or quick ones would flood the link."""
 STATE_SECONDS = 0.5
-"""A busy drone reports its state this often at most, which is as often as people look."""
+"""A drone that is busy with the same jobs reports its state this often at most."""
 PROGRESS_SECONDS = 2.0
 """Progress is repeated this often, for watchers who have just come."""
 
@@ -38,10 +38,30 @@ class StatusReporter:
             context.trouble,
             state="draining" if context.draining else "paused" if context.paused else "working",
             reason=context.paused,
+            jobs=self._jobs(),
         )
-        if state != self._state and (not running or now - self._state_at >= STATE_SECONDS):
+        if state == self._state:
+            return
+        same_jobs = self._state and _job_ids(self._state) == _job_ids(state)
+        if not (running and same_jobs) or now - self._state_at >= STATE_SECONDS:
             self._state, self._state_at = state, now
             uplink.send(state)
+
+    def _jobs(self) -> tuple[JobOnDrone, ...]:
+        slots: dict[LocalJob, list[int]] = {
+            j: [] for j in self._context.jobs.values() if j.fetching
+        }
+        for runner in self._context.runners.busy.values():
+            if runner.job:
+                slots.setdefault(runner.job, []).extend(
+                    [] if runner.waiting else [runner.demand.cpus]
+                )
+        return tuple(
+            JobOnDrone(
+                job.id, job.spec.owner, job.spec.priority, len(own), sum(own), job.fetching > 0
+            )
+            for job, own in sorted(slots.items(), key=lambda pair: pair[0].id)
+        )
 
     def tell_progress(self, job: LocalJob) -> None:
         context, now = self._context, self._context.world.now()
@@ -56,3 +76,7 @@ class StatusReporter:
         if running != job.shown or (running and now - job.shown_at > PROGRESS_SECONDS):
             job.shown, job.shown_at = running, now
             context.uplink.send(Progress(job.id, context.uplink.name, running))
+
+
+def _job_ids(state: DroneState) -> list[str]:
+    return [job.job for job in state.jobs]

@@ -54,6 +54,8 @@ class LocalTask:
     stdout_was_cut = False
     files: tuple[int, list[Collected]] | None = None
     """An attempt, and the files that it wrote. They go out if its outcome is the task's."""
+    inline_since = 0.0
+    """When it began on its parent's stack."""
     progress: tuple[float, float] | None = None
     children: "AwaitedSubtasks | None" = None
 

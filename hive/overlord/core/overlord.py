@@ -149,6 +149,8 @@ class Overlord:
         elif isinstance(message, m.FindDrone):
             found = self.context.find_drone(message.name)
             link.send(m.DroneFound(message.name, found[1] if found else None))
+        elif isinstance(message, m.TaskList) and drone:
+            self._status.task_lists.on_answer(name, message)
         elif isinstance(message, m.GetStatus):
             self._status.on_client_request(link, message)
         elif isinstance(message, m.Forget):
@@ -213,7 +215,7 @@ class Overlord:
         elif isinstance(message, m.Load):
             self._on_load(peer, message)
         elif isinstance(message, m.GetStatus):
-            peer.link.send(self._status.status(message))
+            self._status.answer(message, peer.link.send)
         elif isinstance(message, m.HiveStatus):
             self._status.on_answer(peer, message)
         elif isinstance(message, m.Drain):

@@ -1,5 +1,6 @@
 """Answers a client's GetStatus with what every overlord has to say about itself."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 
@@ -10,6 +11,7 @@ from hive.overlord.core.context import OverlordContext
 from hive.overlord.core.replication.handover import Handover
 from hive.overlord.core.replication.ownership import Ownership
 from hive.overlord.core.scheduling.lender import Lender
+from hive.overlord.core.task_lists import DRONE_SECONDS, GatheredTasks, TaskLists
 from hive.ring.members import Peer
 from hive.wire.messages import DroneState, GetStatus, HiveStatus, OverlordState
 from hive.wire.tasks import Address
@@ -42,6 +44,7 @@ class StatusCollector:
         self._context = context
         self._lender = lender
         self._ownership = ownership
+        self.task_lists = TaskLists(context, lender)
         self._numbers = count(1)
         self._pending: dict[int, _Pending] = {}
 
@@ -53,26 +56,53 @@ class StatusCollector:
             context.world.later(0.1, lambda: self.on_client_request(link, request, deferrals + 1))
             return
         number = next(self._numbers)
-        self._pending[number] = _Pending(link, self.status(request), set(context.ring.peers))
-        context.ring.broadcast(GetStatus(number, request.jobs))
-        context.world.later(
-            PATIENCE_SECONDS if context.ring.peers else 0.0, lambda: self._finish(number)
+        nothing, everybody = (
+            HiveStatus(request.request, (), (), ()),
+            {context.name, *context.ring.peers},
         )
+        self._pending[number] = _Pending(link, nothing, everybody)
+        passed_on = replace(request, request=number)
+        context.ring.broadcast(passed_on)
+        self.answer(passed_on, lambda part: self._add(context.name, part))
+        if number in self._pending:
+            patience = PATIENCE_SECONDS + (0.0 if request.tasks is None else DRONE_SECONDS)
+            context.world.later(patience, lambda: self._finish(number))
+
+    def answer(self, request: GetStatus, then: Callable[[HiveStatus], None]) -> None:
+        """Gives this overlord's own part to `then`."""
+
+        def add_tasks(found: GatheredTasks) -> None:
+            tasks, silent = tuple(found.tasks), tuple(sorted(found.silent))
+            then(
+                replace(self._status(request), tasks=tasks, unlisted=found.unlisted, silent=silent)
+            )
+
+        if request.tasks is None:
+            then(self._status(request))
+        else:
+            self.task_lists.gather(request.tasks, add_tasks)
 
     def on_answer(self, peer: Peer, part: HiveStatus) -> None:
+        overlords = tuple(replace(overlord, address=peer.address) for overlord in part.overlords)
+        self._add(peer.name, replace(part, overlords=overlords))
+
+    def _add(self, overlord: str, part: HiveStatus) -> None:
         if pending := self._pending.get(part.request):
             whole = pending.status
             pending.status = HiveStatus(
                 whole.request,
-                whole.overlords + tuple(replace(o, address=peer.address) for o in part.overlords),
+                whole.overlords + part.overlords,
                 whole.drones + part.drones,
                 (whole.jobs + part.jobs)[:JOBS_LISTED],
+                whole.tasks + part.tasks,
+                whole.unlisted + part.unlisted,
+                whole.silent + part.silent,
             )
-            pending.awaited.discard(peer.name)
+            pending.awaited.discard(overlord)
             if not pending.awaited:
                 self._finish(part.request)
 
-    def status(self, request: GetStatus) -> HiveStatus:
+    def _status(self, request: GetStatus) -> HiveStatus:
         context, homes = self._context, self._ownership.homes
         queued = sum(queue.queued for queue in self._lender.queues.values())
         queued += sum(len(home.role.backlog) for home in homes.values() if home.role)

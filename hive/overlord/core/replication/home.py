@@ -153,6 +153,12 @@ class Home:
             home=self._context.name,
             holders=tuple(sorted([self._context.name, *filled])),
             waiting_for=self._waiting_for(),
+            owner=state.spec.owner,
+            priority=state.spec.priority,
+            needs=_describe(state.spec.options.demand, state.spec.python),
+            started=state.started,
+            withdrawn=state.withdrawn,
+            figures=state.figures,
         )
 
     def _take(self, message: m.Submit | m.Complete, author: Route) -> None:
@@ -242,4 +248,4 @@ def _describe(demand: Demand, python: str) -> str:
     wants = [f"{demand.cpus} slots"] * (demand.cpus > 1)
     wants += [f"{name}={amount}" for name, amount in demand.needs]
     wants += [f"Python {python}"] * bool(python)
-    return f"a drone with {' and '.join(wants)}"
+    return f"a drone with {' and '.join(wants)}" if wants else ""

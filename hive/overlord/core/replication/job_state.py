@@ -2,6 +2,7 @@
 
 from typing import Literal, assert_never
 
+from hive.wire.figures import TaskFigures
 from hive.wire.ranges import Ranges
 from hive.wire.records import (
     Cancel,
@@ -49,6 +50,10 @@ class JobState:
         self.round = 0
         self.subtasks = 0
         self.updated = 0.0
+        self.figures = TaskFigures()
+        self._started_round = -1
+        self._withdrawn = Ranges()
+        """Root tasks that a failure on no drone has ended, in this round."""
         self._cut_short = False
         self._cancelled_round = -1
         self._redone = Ranges()
@@ -85,6 +90,16 @@ class JobState:
         if complete and self._all_ended():
             return "failed" if self.failed else "done"
         return "cancelled" if self._cancelled_round >= self.round else "running"
+
+    @property
+    def started(self) -> bool:
+        """Whether a drone has reported on a task in this round."""
+        return self._started_round >= self.round
+
+    @property
+    def withdrawn(self) -> int:
+        """How many of the failed root tasks were cancelled by the job's own client."""
+        return sum(self.failed.count(*span) for span in self._withdrawn.spans())
 
     def root_has_ended(self, task: bytes) -> bool:
         """Whether the task, or for a subtask the root task above it, has an outcome."""
@@ -145,11 +160,17 @@ class JobState:
             self.round = round_
             for span in self.failed.spans():
                 self.done.remove(*span)
-            self.failed = Ranges()
+            self.failed, self._withdrawn = Ranges(), Ranges()
 
     def _apply_results(self, head: Results) -> None:
         self._reach(head.round)
         self.subtasks += len(head.subtasks)
+        if head.drone:
+            self._started_round = max(self._started_round, head.round)
+            self.figures = self.figures.plus(head.figures or _old_figures(head))
+        elif head.round == self.round and not head.generations:  # or else their results are lost
+            for span in head.failed:
+                self._withdrawn.add(*span)
         for index in set(map(root_index, head.subtasks)):
             if index not in self.done or index in self.failed:
                 self.with_subtasks.add(index, index + 1)
@@ -191,6 +212,12 @@ class JobState:
     def _note_rivals(self, start: int, stop: int) -> None:
         for span in self.done.within(start, stop):
             self.contested.add(*span)
+
+
+def _old_figures(head: Results) -> TaskFigures:
+    """Release 0.1.0 noted only one sum for a record's root tasks and subtasks."""
+    roots = sum(stop - start for start, stop in head.succeeded + head.failed)
+    return TaskFigures() if head.subtasks else TaskFigures(roots, head.seconds)
 
 
 def _recency(presence: Presence) -> tuple[int, int, int]:

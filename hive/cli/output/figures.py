@@ -1,0 +1,27 @@
+"""Words for how long a job's tasks took, and for the memory that they used."""
+
+from hive.bundle.contents import size_text
+from hive.cli.output.terminal import format_duration
+from hive.wire.figures import TaskFigures
+
+
+def task_duration(seconds: float) -> str:
+    """Finer than `format_duration`, since many tasks take well under a second."""
+    if seconds >= 0.9995:
+        return format_duration(seconds)
+    return f"{seconds * 1000:.0f}ms" if seconds >= 0.00995 else f"{seconds * 1000:.2g}ms"
+
+
+def describe_figures(figures: TaskFigures) -> str:
+    """Empty if no task was timed or measured."""
+    parts = []
+    if figures.tasks:
+        mean = task_duration(figures.seconds / figures.tasks)
+        parts.append(f"took {mean}" + " on average" * (figures.tasks > 1))
+        if figures.tasks > 1 and figures.longest:
+            parts[0] += f" ({task_duration(figures.longest)} at most)"
+    if figures.peak_memory:
+        parts.append(f"used up to {size_text(figures.peak_memory)}")
+    return (
+        f"{'the task' if figures.tasks == 1 else 'a task'} {' and '.join(parts)}" if parts else ""
+    )
