@@ -8,13 +8,13 @@ from typing import NoReturn
 from tasksupport._errors import NOTHING, Fault, TaskError, clip, record_error
 from tasksupport._pickling import Dumped
 
-from .command.errors import CommandError
+from .command.errors import EXIT_ERROR, CommandError
 from .parts import RunnerParts
 
 
 def record_failure(error: BaseException, parts: RunnerParts) -> tuple[Dumped, Fault | None]:
     if isinstance(error, CommandError):
-        kind = "exit" if error.name == "SystemExit" else "error"
+        kind = "exit" if error.name == EXIT_ERROR else "error"
         return NOTHING, (kind, error.name, clip(str(error)), "", error.code)
     return record_error(error, parts.store)
 

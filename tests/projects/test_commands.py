@@ -117,7 +117,7 @@ def test_os_exit_ends_a_python_command_once_and_keeps_its_files(shared, tmp_path
     done = shared.run("map", "--range", 2, "--in-place", "--format", "jsonl", "python", "-c", code)
     lines = [json.loads(line) for line in done.stdout.splitlines()]
     assert [(line["ok"], line["stdout"]) for line in lines] == [(True, "ran\n"), (False, "ran\n")]
-    assert lines[1]["error"] == "SystemExit: exited with code 1"
+    assert lines[1]["error"] == "CommandFailed: exited with code 1"
     assert (tmp_path / "f0").exists()
 
 

@@ -14,6 +14,7 @@ from tasksupport._errors import NOTHING, own_folders
 from .. import streams
 from ..parts import RunnerParts
 from ..protocol import Done
+from .errors import EXIT_ERROR
 
 
 def report_early_exits(parts: RunnerParts) -> None:
@@ -41,7 +42,7 @@ def _report(parts: RunnerParts, code: int) -> None:
     task = parts.running[0]
     fault = parts.report_files(task, task.run, parts.code.workspace(0).changes())
     if code:
-        fault = "exit", "SystemExit", f"exited with code {code}", "", code
+        fault = "exit", EXIT_ERROR, f"exited with code {code}", "", code
     value, blobs = NOTHING if fault else task.result or NOTHING
     streams.discard_output()
     parts.await_output(may_never_end=True)

@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from ...system.pipes import move_descriptor
-from .errors import CommandError
+from .errors import EXIT_ERROR, CommandError
 
 NOT_FOUND = 127
 NOT_RUNNABLE = 126
@@ -53,7 +53,7 @@ def run_program(words: list[str], variables: dict[str, str]) -> ProgramEnd:
 def error_of(code: int) -> CommandError:
     """For a `ProgramEnd.code` other than 0."""
     if code > 0:
-        return CommandError("SystemExit", f"exited with code {code}", code, code == NOT_FOUND)
+        return CommandError(EXIT_ERROR, f"exited with code {code}", code, code == NOT_FOUND)
     try:
         name = signal.Signals(-code).name
     except ValueError:
