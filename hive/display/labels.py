@@ -113,7 +113,7 @@ def _function_name(function: Any) -> str:
     """scikit-learn wraps each function in an object of its own."""
     state = function.state if isinstance(function, PickledObject) else None
     wrapped = state.get("function") if isinstance(state, PickledDict) else None
-    return name_of(wrapped or function).rpartition("<locals>.")[2]
+    return name_of(wrapped or function)
 
 
 def _call_words(name: str, args: Any, named: Any = None) -> Words:

@@ -76,8 +76,12 @@ def unwrapped(value: Any) -> Any:
     return value
 
 
-def name_of(value: Any, depth: int = 0) -> str:
+def name_of(value: Any) -> str:
     """Of a function or class, however it travels; or of the class of any other object."""
+    return _qualified_name(value, 0).rpartition("<locals>.")[2]
+
+
+def _qualified_name(value: Any, depth: int) -> str:
     match value if depth < DEPTH else None:
         case PickledName(_, name):
             return name
@@ -88,17 +92,17 @@ def name_of(value: Any, depth: int = 0) -> str:
                 case "_class", (_, _, _, _, (_, str(name), *_)):
                     return name
                 case _, (inner, *_):
-                    return name_of(inner, depth + 1)
+                    return _qualified_name(inner, depth + 1)
         case PickledObject(PickledName("builtins", "getattr"), (owner, str(name))):
-            return f"{name_of(owner, depth + 1)}.{name}"
+            return f"{_qualified_name(owner, depth + 1)}.{name}"
         case PickledObject(
             PickledName("functools", "partial") | PickledName("copyreg"), (inner, *_)
         ):
-            return name_of(inner, depth + 1)
+            return _qualified_name(inner, depth + 1)
         case PickledObject(PickledObject(PickledName(_, "_builtin_type")), (method, _)):
-            return name_of(method, depth + 1)  # as cloudpickle writes one
+            return _qualified_name(method, depth + 1)  # as cloudpickle writes one
         case PickledObject(maker):
-            return name_of(maker, depth + 1)
+            return _qualified_name(maker, depth + 1)
     return "object"
 
 
