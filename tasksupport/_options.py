@@ -15,6 +15,13 @@ _MAX_COUNT = 1_000_000
 _MAX_NEEDS = 64
 _MAX_AMOUNT = 2**62
 """The largest count that the wire format carries."""
+_LEAST_MEMORY = 16 * 1024**2
+_MOST_MEMORY = 1024**5
+_UNITS = {"": 1, "B": 1} | {
+    letter + ending: 1024**power
+    for power, letter in enumerate("KMGT", 1)
+    for ending in ("", "B", "I", "IB")
+}
 
 Options = dict[str, Any]
 """The options that a user chose, checked. One that is absent has its default."""
@@ -55,6 +62,27 @@ def _whole(name: str, value: Any, least: int, most: int = _MAX_COUNT) -> int:
     if not least <= value <= most:
         raise ValueError(f"{name} must be from {least} to {most:,}, not {value}.")
     return operator.index(value)
+
+
+def check_size(name: str, value: Any) -> int:
+    """Bytes, from a number or from text such as "512M" or "1.5 GiB". Units are powers of 1024."""
+    advice = f"{name} takes a size such as 512M or 4G, not {value!r}."
+    size = value
+    if isinstance(value, str):
+        number = value.strip().upper().rstrip("KMGTIB")
+        unit = _UNITS.get(value.strip()[len(number) :].upper())
+        digits = number.strip().replace(".", "", 1)
+        if unit is None or not (digits.isascii() and digits.isdecimal()):
+            raise ValueError(advice)
+        size = float(number) * unit
+    elif isinstance(value, bool) or not hasattr(value, "__float__"):
+        raise TypeError(advice)
+    if not _LEAST_MEMORY <= size <= _MOST_MEMORY:
+        raise ValueError(
+            f"{name} must be from 16M, which Python itself needs, to 1024T, not {value!r}. "
+            "A number with no unit is in bytes."
+        )
+    return int(size)
 
 
 def _needs(name: str, value: Any) -> tuple[tuple[str, int], ...]:
@@ -111,6 +139,10 @@ class SpawnOptions(TypedDict, total=False):
     ]
     cpus: Annotated[
         int | None, Option(partial(_whole, least=1), "N", "Slots that each task takes.", 1)
+    ]
+    memory: Annotated[
+        int | float | str | None,
+        Option(check_size, "SIZE", "Memory that each task reserves and may not exceed, as in 4G."),
     ]
     needs: Annotated[
         Mapping[str, int] | str | None,

@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hive.bundle.client_python import is_environment
-from hive.bundle.contents import is_within, size_text
+from hive.bundle.contents import is_within
 from hive.bundle.data_allowance import MAX_BYTES
 from hive.bundle.ignore_rules import HIVE, IgnoreRules, is_secret
 from hive.bundle.project import holds_everything
 from hive.bundle.snapshot import FileSnapshot
 from hive.errors import InputError
+from hive.sizes import size_text
 from tasksupport._blobs import BlobFolder
 from tasksupport._paths import change_paths
 from tasksupport._shared import NamedFile, WithFiles

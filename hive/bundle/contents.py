@@ -19,7 +19,8 @@ from hive.bundle.archive import ArchiveFile
 from hive.bundle.client_python import is_environment
 from hive.bundle.snapshot import FileSnapshot
 from hive.errors import InputError
-from hive.limits import GIB, KIB, MIB
+from hive.limits import GIB
+from hive.sizes import size_text
 
 _NEVER_SHIPPED = frozenset(
     {"__pycache__", ".git", ".hg", ".svn", ".DS_Store", ".ipynb_checkpoints", ".tox", ".nox"}
@@ -221,12 +222,6 @@ def is_within(path: str, folder: str) -> bool:
 def name_under(top: str, place: str) -> str:
     """The POSIX path from `top` to a place that is within it."""
     return place[len(top) :].lstrip(os.sep).replace(os.sep, "/") or "."
-
-
-def size_text(size: int) -> str:
-    if size >= GIB:
-        return f"{size / GIB:.1f} GiB"
-    return f"{size / MIB:.0f} MiB" if size >= MIB else f"{size / KIB:.0f} KiB"
 
 
 def _with_ancestors(folders: Iterable[str]) -> set[str]:

@@ -18,7 +18,7 @@ from hive.bundle.command_words import (
     read_shell,
     starts_python,
 )
-from hive.bundle.contents import BundleContents, PlacedPath, is_within, name_under, size_text
+from hive.bundle.contents import BundleContents, PlacedPath, is_within, name_under
 from hive.bundle.data_allowance import DataAllowance
 from hive.bundle.data_files import DataFiles, ShippingRules
 from hive.bundle.deps import add_dep, place_deps
@@ -29,6 +29,7 @@ from hive.bundle.scope import HERE, UNKNOWN
 from hive.bundle.search_path import SearchPath, is_users_own, place_module
 from hive.bundle.walker import DependencyWalker
 from hive.limits import MIB
+from hive.sizes import size_text
 from tasksupport._options import Options
 
 LARGE_PROJECT_BYTES = 100 * MIB

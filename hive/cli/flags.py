@@ -13,7 +13,7 @@ from typer import Option
 
 from hive.client.options import JOB_OPTIONS, check_job_options
 from hive.errors import InputError
-from tasksupport._options import Options, check_amounts
+from tasksupport._options import Options, check_amounts, check_size
 
 if TYPE_CHECKING:
     from hive import settings
@@ -46,6 +46,13 @@ def resources_offered(texts: list[str] | None) -> tuple[tuple[str, int], ...]:
     return has
 
 
+def memory_offered(text: str | None) -> int | None:
+    try:
+        return None if text is None else check_size("--memory", text)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+
+
 def _timeout(text: str) -> float:
     try:
         return float(text)
@@ -75,6 +82,7 @@ _SYNTAX_BY_METAVAR = {
     "PATH": _Syntax(Path),
     "DIR": _Syntax(Path),
     "SOURCE": _Syntax(str),
+    "SIZE": _Syntax(str),
     "SECONDS": _Syntax(str, _timeout),
     "NAME=N": _Syntax(list[str], ",".join),
     "GLOB": _Syntax(list[str]),

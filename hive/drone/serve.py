@@ -14,9 +14,10 @@ from hive.blobs.store import BlobStore
 from hive.drone.caches import DroneCaches, value_room
 from hive.drone.capacity import check_gpus
 from hive.drone.core.drone import Drone, DroneConfig
-from hive.drone.core.port import RunnerListener
+from hive.drone.core.port import Measurement, RunnerListener
 from hive.drone.environments.cache import Environments
 from hive.drone.interpreter import Interpreter
+from hive.drone.memory_offer import memory_to_offer
 from hive.drone.processes.pool import RunnerPool
 from hive.drone.unneeded import UnneededBlobs
 from hive.net import tls
@@ -52,6 +53,7 @@ async def open_drone(
     slots: int,
     has: Amounts = (),
     pinned: bool = False,
+    memory: int | None = None,
 ) -> AsyncIterator[LiveDrone]:
     """A `pinned` drone shares a process with its overlord, which answers discovery for both."""
     check_gpus(has)
@@ -85,7 +87,9 @@ async def open_drone(
                 await caches.sweep(setups, drone.blobs_in_use())
 
         async with open_runtime(key, network, store, on_no_room=caches.on_no_room) as runtime:
-            offer = Offer(slots=slots, has=has, pythons=environments.pythons())
+            offer = Offer(
+                slots=slots, has=has, pythons=environments.pythons(), memory=memory_to_offer(memory)
+            )
             port = sock.getsockname()[1]
             # A pinned drone's blobs are its overlord's too, so keeping values would save nothing.
             room = 0 if pinned else value_room(store)
@@ -123,6 +127,9 @@ class _SameTurnListener:
 
     def on_events(self, runner: int, events: Sequence[Event]) -> None:
         self._loop.turn(self._listener().on_events, runner, events)
+
+    def on_measured(self, measurement: Measurement) -> None:
+        self._listener().on_measured(measurement)
 
     def on_ready(self, runner: int) -> None:
         self._listener().on_ready(runner)

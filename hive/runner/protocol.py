@@ -28,6 +28,8 @@ class Setup(NamedTuple):
     """The pool whose calls it runs, and nothing else. Empty for a runner of scripts."""
     package_plan: str | None = None
     """The blob that says what is installed on the client."""
+    memory: int = 0
+    """The bytes that it and its descendants may use. 0 is no limit."""
 
 
 # Drone to runner
@@ -88,6 +90,9 @@ class Done(NamedTuple):
     seconds: float
     setup: bool = False
     """The failure may be this machine's doing: an import failed, or a value could not be stored."""
+    peak_memory: int = 0
+    kept_memory: int = 0
+    """The runner's bytes at their highest during the task, and at its end. 0 if unknown."""
 
 
 class Spawn(NamedTuple):

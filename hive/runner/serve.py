@@ -9,6 +9,7 @@ from typing import Protocol
 from tasksupport._errors import own_folders, shipped_folders
 
 from .. import system
+from ..system.peak_memory import take_peak
 from . import internals, streams
 from .drone_pipes import DronePipes
 from .frames import RunnerDescriptors, RunnerReady
@@ -22,6 +23,8 @@ from .store import RunnerStore
 
 _WAKEUP_SECONDS = 0.15
 """During a batch the drone is woken this often. Each time costs as much as ten empty tasks."""
+_MEASURED_SECONDS = 0.002
+"""A shorter task cannot have taken much memory, and reading its peak would slow it noticeably."""
 _EXIT_SECONDS = 2
 """For libraries' exit hooks. It is less than the drone waits before it kills a retired runner."""
 _LEAKED = (
@@ -73,10 +76,14 @@ def serve(arguments: list[str]) -> None:
 def _run_tasks(execution: Execution, parts: RunnerParts) -> None:
     pipes, inbox, memory = parts.pipes, parts.inbox, MemoryWatch()
     gc.freeze()
+    take_peak()  # What starting took is no task's.
     pipes.report(RunnerReady())
     since_wakeup = 0.0
     while True:
         done = execution.run(*inbox.next_task())
+        if done.seconds > _MEASURED_SECONDS:
+            peak, kept = take_peak()
+            done = done._replace(peak_memory=peak, kept_memory=kept)
         leaked = memory.has_leaked()
         if leaked:
             pipes.report(UserNotice(done.serial, _LEAKED))

@@ -64,6 +64,15 @@ class SimRunners:
 
     retire = kill
 
+    def measure_within(self, seconds):
+        pass
+
+    def hit_limit(self, runner):
+        return False
+
+    def claim_kill(self, runner):
+        return False
+
     def throttle(self, runner, paused):
         pass
 

@@ -40,23 +40,27 @@ class OverlordSettings:
     has: Amounts
     replicas: int
     keep: float
+    memory: int | None
 
 
 def run_overlord(network: Network, settings: OverlordSettings) -> None:
-    if settings.has and not settings.slots:
-        raise InputError("--has describes a drone, so it needs --slots")
+    if (settings.has or settings.memory) and not settings.slots:
+        flag = "--has" if settings.has else "--memory"
+        raise InputError(f"{flag} describes a drone, so it needs --slots")
     _prepare_process(settings.slots)
     with node_log():
         trio.run(_overlord, network, settings)
 
 
-def run_drone(network: Network, slots: int | None, has: Amounts, idle_exit: float | None) -> None:
+def run_drone(
+    network: Network, slots: int | None, has: Amounts, idle_exit: float | None, memory: int | None
+) -> None:
     from hive.drone.capacity import allowed_cpus
 
     slots = slots or allowed_cpus()
     _prepare_process(slots)
     with node_log():
-        trio.run(_drone, network, slots, has, idle_exit)
+        trio.run(_drone, network, slots, has, idle_exit, memory)
 
 
 async def _overlord(network: Network, settings: OverlordSettings) -> None:
@@ -78,17 +82,21 @@ async def _overlord(network: Network, settings: OverlordSettings) -> None:
         drone = None
         if settings.slots:
             own = replace(network, connect=(here,))
-            drone = await _start_drone(stack, key, own, settings.slots, settings.has, pinned=True)
+            drone = await _start_drone(
+                stack, key, own, settings.slots, settings.has, settings.memory, pinned=True
+            )
         log.info("overlord %s listening on %s", overlord.context.name, _reachable(network, here))
         gc.freeze()
         await shutdown.retire_overlord(overlord, drone)
         log.info("overlord %s has left the ring", overlord.context.name)
 
 
-async def _drone(network: Network, slots: int, has: Amounts, idle_exit: float | None) -> None:
+async def _drone(
+    network: Network, slots: int, has: Amounts, idle_exit: float | None, memory: int | None
+) -> None:
     async with open_shutdown() as shutdown, AsyncExitStack() as stack:
         if key := await _wait_for_key(shutdown, idle_exit):
-            drone = await _start_drone(stack, key, network, slots, has, pinned=False)
+            drone = await _start_drone(stack, key, network, slots, has, memory, pinned=False)
             drone.runtime.nursery.start_soon(_explain_missing_overlord, drone)
             if idle_exit is not None:
                 drone.runtime.nursery.start_soon(_exit_when_idle, drone, idle_exit, shutdown)
@@ -97,13 +105,19 @@ async def _drone(network: Network, slots: int, has: Amounts, idle_exit: float | 
 
 
 async def _start_drone(
-    stack: AsyncExitStack, key: Key, network: Network, slots: int, has: Amounts, pinned: bool
+    stack: AsyncExitStack,
+    key: Key,
+    network: Network,
+    slots: int,
+    has: Amounts,
+    memory: int | None,
+    pinned: bool,
 ) -> "LiveDrone":
     from hive.drone.caches import blob_cache
     from hive.drone.serve import open_drone
 
     drone = await stack.enter_async_context(
-        open_drone(key, network, blob_cache(), slots, has, pinned)
+        open_drone(key, network, blob_cache(), slots, has, pinned, memory)
     )
     drone.runtime.nursery.start_soon(drone.find_pythons)
     return drone

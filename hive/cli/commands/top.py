@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from hive.bundle.contents import size_text
 from hive.cli.commands.connect import connect
 from hive.cli.commands.jobs import find_job
 from hive.cli.commands.status import REFRESH_SECONDS
@@ -18,6 +17,7 @@ from hive.cli.output.terminal import format_duration
 from hive.client.session.session import Session
 from hive.display.job_states import HiveActivity
 from hive.display.running import TaskRow, TaskRows
+from hive.sizes import size_text
 from hive.wire.messages import DroneState, HiveStatus
 
 ANSWER_SECONDS = 5.0

@@ -5,11 +5,15 @@ from typing import Annotated
 
 from typer import Option
 
-from hive.cli.flags import NetworkFlags, duration, resources_offered
+from hive.cli.flags import NetworkFlags, duration, memory_offered, resources_offered
 
 Has = Annotated[
     list[str] | None,
     Option(metavar="NAME=N", help="A resource that tasks may need, as in gpu=2. Repeatable."),
+]
+Memory = Annotated[
+    str | None,
+    Option(metavar="SIZE", help="For all tasks together. [default: what the machine can spare]"),
 ]
 
 
@@ -26,6 +30,7 @@ def overlord(
         int, Option(metavar="N", min=0, help="Also run a drone here, with this many slots.")
     ] = 0,
     has: Has = None,
+    memory: Memory = None,
     replicas: Annotated[int, Option(metavar="N", min=1, help="Overlords that store each job.")] = 2,
     keep: Annotated[
         str, Option(metavar="TIME", help="How long finished jobs are kept, as in 90m or 30d.")
@@ -35,7 +40,13 @@ def overlord(
     from hive.cli.commands.nodes import OverlordSettings, run_overlord
 
     plan = OverlordSettings(
-        port, data_dir, slots, resources_offered(has), replicas, duration("--keep", keep)
+        port,
+        data_dir,
+        slots,
+        resources_offered(has),
+        replicas,
+        duration("--keep", keep),
+        memory_offered(memory),
     )
     run_overlord(network.resolve(), plan)
 
@@ -46,6 +57,7 @@ def drone(
         int | None, Option(metavar="N", min=1, help="Tasks at once. [default: the CPUs allowed]")
     ] = None,
     has: Has = None,
+    memory: Memory = None,
     idle_exit: Annotated[
         str | None, Option(metavar="TIME", help="Exit after this long with no task, as in 10m.")
     ] = None,
@@ -54,7 +66,7 @@ def drone(
     from hive.cli.commands.nodes import run_drone
 
     idle = None if idle_exit is None else duration("--idle-exit", idle_exit)
-    run_drone(network.resolve(), slots, resources_offered(has), idle)
+    run_drone(network.resolve(), slots, resources_offered(has), idle, memory_offered(memory))
 
 
 COMMANDS = (overlord, drone)

@@ -1,7 +1,7 @@
 """Words for how long a job's tasks took, and for the memory that they used."""
 
-from hive.bundle.contents import size_text
 from hive.cli.output.terminal import format_duration
+from hive.sizes import size_text
 from hive.wire.figures import TaskFigures
 
 

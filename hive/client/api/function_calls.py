@@ -62,7 +62,7 @@ class FunctionCalls:
 
     def slots(self) -> int:
         """How many of these calls the hive has room for at once, as it is now."""
-        demand = Demand(self.options.get("cpus", 1), self.options.get("needs", ()))
+        demand = Demand(**{k: v for k, v in self.options.items() if k in Demand.__struct_fields__})
         if embedded := self._session.embedded:
             return _room(embedded.drone.core.uplink.offer, demand)
         return sum(_room(drone.offer, demand) for drone in self._session.get_status().drones)
@@ -142,4 +142,5 @@ def failed_future(error: BaseException) -> "Future[Any]":
 def _room(offer: Offer, demand: Demand) -> int:
     has = dict(offer.has)
     by_resource = (has.get(name, 0) // amount for name, amount in demand.needs if amount)
-    return min([offer.slots // demand.cpus, *by_resource])
+    by_memory = [offer.memory // demand.memory] if demand.memory else []
+    return min([offer.slots // demand.cpus, *by_resource, *by_memory])

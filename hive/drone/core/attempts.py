@@ -10,6 +10,8 @@ from hive import limits
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
+from hive.drone.core.memory_guard import MemoryGuard
+from hive.drone.core.port import Measurement
 from hive.drone.core.runner import Runner
 from hive.drone.core.tasks import LocalTask, TaskState
 from hive.drone.core.verdicts import Verdicts
@@ -36,11 +38,17 @@ _OUTPUT_CUT = Failure(
 class Attempts:
     """Implements `hive.drone.core.port.RunnerListener`."""
 
-    def __init__(self, context: DroneContext, lifecycle: Lifecycle, verdicts: Verdicts) -> None:
+    def __init__(
+        self, context: DroneContext, lifecycle: Lifecycle, verdicts: Verdicts, guard: MemoryGuard
+    ) -> None:
+        self._guard = guard
         self._verdicts = verdicts
         self._context = context
         self._runners = context.runners
         self._lifecycle = lifecycle
+
+    def on_measured(self, measurement: Measurement) -> None:
+        self._guard.on_measured(measurement)
 
     def on_ready(self, number: int) -> None:
         if runner := self._runners.all.get(number):
@@ -117,6 +125,8 @@ class Attempts:
                 failure, local.aborted = local.aborted, None
                 outcome = Outcome(local.task.id, failure=failure, attempt=local.task.attempt)
                 self._verdicts.hold(local, outcome, began=True)
+            elif local is top and self._guard.on_exit(runner, local, code):
+                pass
             elif local is top and not runner.stopping:
                 self._on_crash(local, cause, code)
             else:
@@ -167,6 +177,7 @@ class Attempts:
         local = runner.on_done(done.serial, now)
         if local is None:
             return None
+        peak = runner.take_peak(done) if (done.peak_memory or runner.peak) and not inline else 0
         if local.children:
             self._runners.remove_parent(local)
         if local.state is TaskState.GONE:
@@ -176,16 +187,22 @@ class Attempts:
         is_cut = local.stdout_was_cut and (job.spec.command or job.spec.format == "text")
         if is_cut and task.script is None and not failure:
             failure, done = _OUTPUT_CUT, done._replace(value=b"", blobs=())
-        outcome = Outcome(task.id, done.value, done.blobs, failure, task.attempt, done.seconds)
+        outcome = Outcome(
+            task.id, done.value, done.blobs, failure, task.attempt, done.seconds, (), peak
+        )
         urgent = not (runner.batch or job.queued)
-        if failure is None:
+        is_suspect = failure or runner.setup.memory
+        if is_suspect and self._guard.on_done(runner, local, failure, peak):
+            pass
+        elif failure is None:
             job.health.on_success()
+            self._context.memory.on_success(local, peak)
             self._context.finished += 1
             if done.blobs:
                 outcome = self._context.values.add_result(job.id, task, outcome)
             self._lifecycle.end(local, outcome, urgent, delivered=inline)
             return local
-        if done.setup:
+        elif done.setup:
             self._verdicts.hold(local, outcome, began=True)
         else:
             self._lifecycle.retry_or_end(local, outcome, urgent)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from hive.drone.core.direct_results import DirectResults
 from hive.drone.core.jobs import LocalJob
+from hive.drone.core.memory_budget import MemoryBudget
 from hive.drone.core.own_values import OwnValues
 from hive.drone.core.runner_table import RunnerTable
 from hive.ring.uplink import Uplink
@@ -23,6 +24,7 @@ class DroneContext:
     runners: RunnerTable
     direct: DirectResults
     values: OwnValues
+    memory: MemoryBudget
     port: int
     wake: Action
     """Has the drone look again at what to start and what to ask for."""

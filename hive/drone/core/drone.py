@@ -14,6 +14,8 @@ from hive.drone.core.direct_results import DirectResults
 from hive.drone.core.intake import Intake
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
+from hive.drone.core.memory_budget import MemoryBudget
+from hive.drone.core.memory_guard import MemoryGuard
 from hive.drone.core.own_values import AboutValues, OwnValues, is_given_up
 from hive.drone.core.packages import PackageRequests
 from hive.drone.core.placement import Placer
@@ -93,16 +95,18 @@ class Drone:
         values = OwnValues(
             world, self.uplink, blobs, config.value_bytes, self._on_undelivered, on_unneeded
         )
+        memory = MemoryBudget(config.offer.memory)
         self.context = DroneContext(
-            world, self.uplink, blobs, runners, self.direct, values, config.port, self._wake
+            world, self.uplink, blobs, runners, self.direct, values, memory, config.port, self._wake
         )
         self._lifecycle = Lifecycle(self.context)
         self._verdicts = Verdicts(self.context, self._lifecycle)
         self.packages = PackageRequests(self.context)
-        self._placer = Placer(self.context, self._lifecycle, self._verdicts, self.packages)
+        guard = MemoryGuard(self.context, self._lifecycle, self._verdicts)
+        self._placer = Placer(self.context, self._lifecycle, self._verdicts, self.packages, guard)
         self.intake = Intake(self.context, self._lifecycle, self._verdicts)
         self._status = StatusReporter(self.context)
-        self.attempts = Attempts(self.context, self._lifecycle, self._verdicts)
+        self.attempts = Attempts(self.context, self._lifecycle, self._verdicts, guard)
         self.busy_at = world.now()
         """When it last had a task."""
         self._world = world
@@ -121,6 +125,7 @@ class Drone:
 
     def start(self) -> None:
         self.uplink.start()
+        self.context.runners.port.measure_within(0.0)
 
     def reoffer(self, offer: Offer) -> None:
         self.uplink.reoffer(offer)

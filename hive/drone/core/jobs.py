@@ -34,6 +34,8 @@ class HeldFailure(NamedTuple):
     began: bool
     missing: tuple[str, ...] = ()
     """Blobs that it needs and that could not be fetched."""
+    final: bool = False
+    """`retries` do not apply to it."""
 
 
 class DurationEstimate:
@@ -91,6 +93,8 @@ class LocalJob:
         self.subtask_duration = DurationEstimate()
         self.roots_spawn = False
         """Its root tasks spawn, so one that is batched behind another could wait for long."""
+        self.told_of_shortage = False
+        """Its user knows that this drone has run short of memory."""
         self.had_crash = False
         """A runner died under it, so no parent shares a process with its subtasks any more."""
         self.broken: str | None = None

@@ -3,10 +3,13 @@
 from collections import Counter
 from itertools import count
 
+from msgspec.structs import replace
+
 from hive import limits
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LaneKey, LocalJob
 from hive.drone.core.lifecycle import Lifecycle
+from hive.drone.core.memory_guard import MemoryGuard
 from hive.drone.core.packages import PackageRequests
 from hive.drone.core.resuming import ParentResumer
 from hive.drone.core.runner import Runner
@@ -42,7 +45,9 @@ class Placer:
         lifecycle: Lifecycle,
         verdicts: Verdicts,
         packages: PackageRequests,
+        guard: MemoryGuard,
     ) -> None:
+        self._guard = guard
         self._packages = packages
         self._verdicts = verdicts
         self._context = context
@@ -54,10 +59,9 @@ class Placer:
 
     def place(self) -> Offer:
         """Starts what can start, and returns what is left for new tasks."""
-        offer = self._context.uplink.offer
         if self._runners.resuming:
             self._resumer.resume()
-        free = self._runners.free(offer)
+        free, keeps_memory = self._free(False), False
         if self._context.trouble:
             return Offer(0)
         jobs = [job for job in self._context.jobs.values() if job.queued and not job.reporter.full]
@@ -67,18 +71,29 @@ class Placer:
             started = self._start_inline(job, free) or self._start(job, free)
             if started:
                 job.served = next(self._serials)
-                before, free = free, self._runners.free(offer)
+                before, free = free, self._free(keeps_memory)
                 if free.slots < before.slots:
                     self._shares.on_served(job.spec.owner, before.slots - free.slots)
             elif self._is_short_of_slots(job, free):
                 decisions.note(job.id, "keeping slots free for a task that needs more")
                 return free.with_slots(0)  # or small tasks would starve it
+            elif free.memory and self._is_short_of_memory(job, free):
+                decisions.note(job.id, "keeping memory free for a task that needs more")
+                free, keeps_memory = self._free(True), True
             if not (started and job.queued):
                 jobs.remove(job)
         if free.slots:
             self._split_a_batch(free)
         elif jobs and not self._runners.resuming:  # A parent gets the slots of a batch that ends.
             self._take_turns(jobs)
+        return free
+
+    def _free(self, keeps_memory: bool) -> Offer:
+        """Memory that is kept for a task is still open to subtasks, whose parents hold more."""
+        free = self._runners.free(self._context.uplink.offer)
+        free = self._context.memory.with_free_memory(free, self._runners.busy.values())
+        if keeps_memory:
+            return replace(free, memory=0, parents_memory=free.parents_memory + free.memory)
         return free
 
     def _count_slots(self) -> None:
@@ -98,9 +113,9 @@ class Placer:
 
     def _demand(self, local: LocalTask) -> Demand:
         """A task that has seen two drones vanish runs alone, so a third loss is its fault."""
-        demand = local.options.demand
+        demand = self._context.memory.with_reservation(local.options.demand, local)
         if len(local.task.lost_on) >= limits.KILLS - 1:
-            return Demand(max(demand.cpus, self._context.uplink.offer.slots), demand.needs)
+            return replace(demand, cpus=max(demand.cpus, self._context.uplink.offer.slots))
         return demand
 
     def _startable(self, job: LocalJob) -> list[tuple[LaneKey, LocalTask]]:
@@ -111,6 +126,10 @@ class Placer:
 
     def _is_short_of_slots(self, job: LocalJob, free: Offer) -> bool:
         whole = free.with_slots(self._context.uplink.offer.slots)
+        return any(whole.meets(self._demand(local)) for _, local in self._startable(job))
+
+    def _is_short_of_memory(self, job: LocalJob, free: Offer) -> bool:
+        whole = replace(free, memory=self._context.memory.room)
         return any(whole.meets(self._demand(local)) for _, local in self._startable(job))
 
     def _start(self, job: LocalJob, free: Offer) -> bool:
@@ -126,6 +145,7 @@ class Placer:
                 self._lifecycle.fail(local, Failure("error", "RecursionError", text))
             else:
                 runner = self._runners.occupy(self._setup(local), job, demand)
+                self._guard.on_start(runner)
                 if job.spec.package_plan:
                     self._packages.repeat_notices(job, runner.setup)
                 share = -(-job.queued * demand.cpus // self._context.uplink.offer.slots)
@@ -155,7 +175,7 @@ class Placer:
         devices = self._runners.free_devices(self._context.uplink.offer) or ()
         return (
             len(runner.inline) + 1 < NESTING
-            and not (local.options.isolate or runner.setup.isolate)
+            and not (local.options.isolate or runner.setup.isolate or runner.setup.memory)
             and self._demand(local) == runner.demand
             and (timeout is None or (outer is not None and outer <= timeout))
             and all(device in devices for device in runner.setup.devices or ())
@@ -164,6 +184,8 @@ class Placer:
     def _batch_size(self, local: LocalTask) -> int:
         job, options = local.job, local.options
         if options.timeout is not None or options.isolate or local.task.lost_on or local.tried:
+            return 1
+        if options.demand.reserved:  # What is measured in its runner must be this task's.
             return 1
         if local.task.is_root:
             if job.roots_spawn:
@@ -266,9 +288,10 @@ class Placer:
             spec.packages,
             demand.cpus,
             None if devices is None else tuple(sorted(devices[: dict(demand.needs).get("gpu", 0)])),
-            local.options.isolate,
+            local.options.isolate or local.needs_new_runner,
             spec.pool if local.task.script is None else "",
             package_plan=spec.package_plan,
+            memory=demand.memory,
         )
 
 

@@ -1,13 +1,28 @@
 """What a drone's core asks of its runner processes, and what it hears from them."""
 
-from collections.abc import Sequence
-from typing import Literal, Protocol
+from collections.abc import Mapping, Sequence, Set
+from typing import Literal, NamedTuple, Protocol
 
+from hive.drone.core.runner import Usage
 from hive.runner.protocol import Event, Order, Setup
+from hive.wire.messages import MachineLoad
+
+
+class Measurement(NamedTuple):
+    """What the machine and each runner are using."""
+
+    runners: Mapping[int, Usage]
+    load: MachineLoad
+    swap: int = 0
+    """Bytes of free swap space."""
+    limited: Set[int] = frozenset()
+    """The runners whose memory limit the system itself enforces."""
+    age: float = 0.0
+    """Seconds since the measuring began."""
 
 
 class RunnerPort(Protocol):
-    """Each method only queues an effect. One that names a runner that has ended does nothing."""
+    """No method waits for its effect. One that names a runner that has ended does nothing."""
 
     def start(self, number: int, setup: Setup) -> None:
         """The bundle's blob is on disk. Orders may follow at once; they wait for the process."""
@@ -30,9 +45,20 @@ class RunnerPort(Protocol):
     def throttle(self, number: int, paused: bool) -> None:
         """Stops or resumes reading its output, which blocks the task that writes it."""
 
+    def measure_within(self, seconds: float) -> None:
+        """Answered by `on_measured`, which answers all the calls so far."""
+
+    def hit_limit(self, number: int) -> bool:
+        """Whether the system has killed one of the runner's processes for its `Setup.memory`."""
+
+    def claim_kill(self, number: int) -> bool:
+        """Whether lack of memory explains a SIGKILL in this runner. Each kill explains one."""
+
 
 class RunnerListener(Protocol):
     """What the core is told about each runner, which it knows by its number."""
+
+    def on_measured(self, measurement: Measurement) -> None: ...
 
     def on_ready(self, number: int) -> None: ...
 

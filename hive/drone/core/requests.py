@@ -26,6 +26,7 @@ def request(context: DroneContext, seen: int, free: Offer) -> GetTask:
         or job.root_duration.within(AHEAD_SECONDS)
         or job.sits_out(now)
         or job.health.is_on_trial(now)
+        or context.memory.is_full_for(job.id, free)
     ]
     slots = free.slots - sum(job.fetching for job in jobs)
     lost_before = running_lost_before(context.runners.working())
@@ -33,7 +34,7 @@ def request(context: DroneContext, seen: int, free: Offer) -> GetTask:
         return GetTask(seen, Offer(0), (), True, lost_before)
     if context.draining:
         jobs = [job for job in jobs if context.waiting(job) or job.awaiting_copies]
-    job_requests = tuple(_job_request(context, job) for job in jobs)
+    job_requests = tuple(_job_request(context, job, free) for job in jobs)
     return GetTask(
         seen, free.with_slots(max(0, slots)), job_requests, context.draining, lost_before
     )
@@ -73,11 +74,11 @@ def _give_up_withdrawn(context: DroneContext, lifecycle: Lifecycle, job: LocalJo
         job.withdrawn.clear()  # the rest have begun
 
 
-def _job_request(context: DroneContext, job: LocalJob) -> JobRequest:
+def _job_request(context: DroneContext, job: LocalJob, free: Offer) -> JobRequest:
     batched = [runner for runner in context.runners.of(job) if len(runner.batch) > 1]
     spare = [key.demand for key, _ in job.heads() if not key.tried]
     spare += [runner.demand for runner in batched]
-    crowded = context.crowded(job) or job.reporter.full
+    crowded = context.crowded(job) or job.reporter.full or context.memory.is_full_for(job.id, free)
     ahead = 0
     if not (crowded or context.draining or job.spec.options.copies > 1):
         slots = context.uplink.offer.slots

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.tasks import LocalTask
-from hive.runner.protocol import Setup
+from hive.runner.protocol import Done, Setup
 from hive.wire.tasks import Demand
 
 
@@ -39,6 +39,14 @@ class Usage(NamedTuple):
     """Bytes. Memory that several of them share counts once."""
 
 
+class MemoryStop(NamedTuple):
+    """The task for whose memory a runner is being killed."""
+
+    task: LocalTask
+    over_limit: bool
+    """It has exceeded its own limit. Otherwise the drone is short of memory."""
+
+
 class Runner:
     """One runner process, and the tasks that it has been given."""
 
@@ -59,6 +67,11 @@ class Runner:
         self.demand = Demand()
         self.usage = Usage()
         """As last measured."""
+        self.peak = 0
+        """The most memory that was measured during the task that it is in."""
+        self.left_over = 0
+        """The memory that it still had when its last task ended."""
+        self.memory_stop: MemoryStop | None = None
         self.target: bytes | None = None
         """While it waits: the one subtask that would end the wait, if there is one."""
         self.wait_number = 0
@@ -180,6 +193,14 @@ class Runner:
         if self.state is RunnerState.WAITING:
             self.work(beyond_slots=True)
         return local
+
+    def take_peak(self, done: Done) -> int:
+        """The most memory that was used during the task of its batch that has just ended."""
+        peak, self.peak = max(self.peak, done.peak_memory), 0
+        if done.kept_memory:
+            self.left_over = done.kept_memory
+            self.usage = Usage(self.usage.cpu, min(self.usage.memory, done.kept_memory))
+        return peak
 
     def begin_revoking(self) -> bool:
         """Returns whether the process has to be asked."""

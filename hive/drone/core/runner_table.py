@@ -102,9 +102,9 @@ class RunnerTable:
         runner.vacate(self._world.now())
         self._idle.append(runner)
         if runner.setup.isolate:
-            self._retire(runner)
+            self.retire(runner)
         elif len(self._idle) > 2 * self._slots + SPARE_RUNNERS:
-            self._retire(self._idle[0])
+            self.retire(self._idle[0])
         if not self._sweeping:
             self._sweeping = True
             self._world.later(SPARE_SECONDS, self._sweep)
@@ -138,7 +138,8 @@ class RunnerTable:
             self._idle.remove(runner)
         return runner
 
-    def _retire(self, runner: Runner) -> None:
+    def retire(self, runner: Runner) -> None:
+        """For an idle one."""
         self._idle.remove(runner)
         runner.stop()
         self.port.retire(runner.number)
@@ -147,7 +148,7 @@ class RunnerTable:
         now = self._world.now()
         for rank, runner in enumerate(reversed(self._idle[:])):
             if now - runner.since >= (WARM_SECONDS if rank < self._slots else SPARE_SECONDS):
-                self._retire(runner)
+                self.retire(runner)
         self._sweeping = bool(self._idle)
         if self._sweeping:
             self._world.later(SPARE_SECONDS, self._sweep)

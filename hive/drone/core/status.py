@@ -2,10 +2,12 @@
 
 from math import inf
 
+from msgspec.structs import replace
+
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.wire.codec import batches
-from hive.wire.messages import DroneState, JobOnDrone, Progress, Running
+from hive.wire.messages import DroneState, JobOnDrone, MachineLoad, Progress, Running
 
 NOTICEABLE_SECONDS = 0.1
 """A task that has run for less is not shown as running, or quick ones would flood the link."""
@@ -13,6 +15,8 @@ STATE_SECONDS = 0.5
 """A drone that is busy with the same jobs reports its state this often at most."""
 PROGRESS_SECONDS = 2.0
 """Progress is repeated this often, for watchers who have just come."""
+LOAD_STEPS = 500
+"""Into which the machine's memory is divided, so that an idle drone seldom has news."""
 
 
 class StatusReporter:
@@ -39,6 +43,7 @@ class StatusReporter:
             state="draining" if context.draining else "paused" if context.paused else "working",
             reason=context.paused,
             jobs=self._jobs(),
+            load=_rounded(context.memory.load),
         )
         if state == self._state:
             return
@@ -80,3 +85,8 @@ class StatusReporter:
 
 def _job_ids(state: DroneState) -> list[str]:
     return [job.job for job in state.jobs]
+
+
+def _rounded(load: MachineLoad) -> MachineLoad:
+    step = max(1, load.total_memory // LOAD_STEPS)
+    return replace(load, cpu=round(load.cpu, 1), memory=load.memory // step * step)

@@ -58,6 +58,8 @@ class SubtaskRouter:
         if spawn.id in children.pending:
             return
         options = job.inherited.updated(spawn.options)
+        if options.demand.memory:
+            options = replace(options, demand=replace(options.demand, is_subtask=True))
         task = children.pending[spawn.id] = Task(
             spawn.id,
             spawn.args,

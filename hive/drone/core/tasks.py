@@ -52,6 +52,8 @@ class LocalTask:
     printed = 0
     """Bytes of output in this attempt."""
     stdout_was_cut = False
+    needs_new_runner = False
+    """It exceeded its memory limit in a runner that earlier tasks had left memory in."""
     files: tuple[int, list[Collected]] | None = None
     """An attempt, and the files that it wrote. They go out if its outcome is the task's."""
     inline_since = 0.0

@@ -37,9 +37,9 @@ class Verdicts:
         self._lifecycle = lifecycle
         self._unsent: dict[LocalJob, list[LocalTask]] = {}
 
-    def hold(self, local: LocalTask, outcome: Outcome, began: bool) -> None:
+    def hold(self, local: LocalTask, outcome: Outcome, began: bool, final: bool = False) -> None:
         """`began` tells whether any of the task's own code has run."""
-        self._hold(local, HeldFailure(outcome, began))
+        self._hold(local, HeldFailure(outcome, began, final=final))
 
     def hold_unstarted(
         self, local: LocalTask, failure: Failure, missing: Iterable[str] = ()
@@ -106,7 +106,7 @@ class Verdicts:
             drones = with_drone(local.task.setup_failed_on, self._context.uplink.name)
             local.task = replace(local.task, setup_failed_on=drones)
             self._lifecycle.pass_on(local, why, began=held.began)
-        elif held.began:
+        elif held.began and not held.final:
             self._lifecycle.retry_or_end(local, held.outcome)
         else:
             self._lifecycle.end(local, held.outcome)

@@ -10,9 +10,12 @@ from hive.blobs.store import BlobStore
 from hive.drone.core.port import RunnerListener
 from hive.drone.processes.blob_reports import BlobReports
 from hive.drone.processes.launch import RunnerFolders
+from hive.drone.processes.measuring import UsageMonitor
+from hive.drone.processes.memory_limits import MemoryLimits
 from hive.drone.processes.process import Prepare, RunnerProcess
 from hive.drone.processes.starter import ProcessStarter
 from hive.runner.protocol import Order, Setup
+from hive.system.process_tree import ProcessTree
 from hive.wire.world import TransferFailure
 
 
@@ -37,6 +40,8 @@ class RunnerPool:
         self._folders = RunnerFolders(store.folder, work_folder)
         self._starter = ProcessStarter(nursery, self._folders)
         self._runners: dict[int, RunnerProcess] = {}
+        self._limits = MemoryLimits()
+        self._monitor = UsageMonitor(listener, self._limits)
         self._one_ended = trio.Event()
         self._closing = trio.Event()
         self._closed = trio.Event()
@@ -46,7 +51,12 @@ class RunnerPool:
         if not self._closing.is_set():
             blobs = BlobReports(self._store, partial(self._fetch, runner))
             self._runners[runner] = RunnerProcess(
-                runner, self._listener, self._folders, self._starter, blobs
+                runner,
+                self._listener,
+                self._folders,
+                self._starter,
+                blobs,
+                partial(self._on_started, runner, setup),
             )
             self._nursery.start_soon(self._run, runner, setup)
 
@@ -73,6 +83,15 @@ class RunnerPool:
         if process := self._runners.get(runner):
             process.output_pause.set(paused)
 
+    def measure_within(self, seconds: float) -> None:
+        self._monitor.measure_within(seconds)
+
+    def hit_limit(self, runner: int) -> bool:
+        return self._limits.hit_limit(runner)
+
+    def claim_kill(self, runner: int) -> bool:
+        return self._limits.claim_kill(runner)
+
     async def sweep(self) -> None:
         """Removes the folders and processes that killed drones have left on this machine."""
         await trio.to_thread.run_sync(self._folders.sweep)
@@ -82,16 +101,25 @@ class RunnerPool:
         self._closing.set()
         await self._closed.wait()
 
+    def _on_started(self, runner: int, setup: Setup, pid: int, tree: ProcessTree) -> None:
+        self._limits.add(runner, pid, setup.memory)
+        self._monitor.add(runner, pid, tree, setup.memory)
+
     async def _run(self, runner: int, setup: Setup) -> None:
         try:
             await self._runners[runner].run(setup, self._prepare)
         finally:
+            self._monitor.remove(runner)
+            await self._limits.remove(runner)
             del self._runners[runner]
             self._one_ended.set()
 
     async def _close_when_told_or_cancelled(self) -> None:
         try:
-            await self._closing.wait()
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._monitor.run)
+                await self._closing.wait()
+                nursery.cancel_scope.cancel()
         finally:
             self._closing.set()
             for process in self._runners.values():

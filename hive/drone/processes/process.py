@@ -66,7 +66,10 @@ class RunnerProcess:
         folders: RunnerFolders,
         starter: ProcessStarter,
         blobs: BlobReports,
+        on_started: Callable[[int, ProcessTree], None],
     ) -> None:
+        """`on_started` gets the process's id, before the process gets any task."""
+        self._on_started = on_started
         self._number = number
         self._listener = listener
         self._folders = folders
@@ -193,6 +196,7 @@ class RunnerProcess:
             raise
         pipes.close_runner_ends()
         self._pipes = pipes
+        self._on_started(self._process.pid, self.tree)
         early, self._early_orders = self._early_orders, []
         for order in early:
             self.send(order)

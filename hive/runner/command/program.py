@@ -11,6 +11,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from ...system.pipes import move_descriptor
+from ...system.posix.resource_peaks import note_child
 from .errors import EXIT_ERROR, CommandError
 
 NOT_FOUND = 127
@@ -39,7 +40,9 @@ def run_program(words: list[str], variables: dict[str, str]) -> ProgramEnd:
             pid = _spawn(words, variables)
         finally:
             os.close(inherited)
-        code = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+        _, status, usage = os.wait4(pid, 0)
+        note_child(usage)
+        code = os.waitstatus_to_exitcode(status)
         poller = select.poll()
         poller.register(all_ended, select.POLLHUP)
         left_processes = not poller.poll(BACKGROUND_SECONDS * 1000)

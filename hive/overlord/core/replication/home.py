@@ -1,5 +1,6 @@
 """Being a job's home: taking its records from their authors, and serving those who watch it."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import assert_never
 
@@ -15,11 +16,12 @@ from hive.overlord.core.replication.replica import Arrival, Replica
 from hive.overlord.core.replication.replica_index import ReplicaIndex
 from hive.overlord.core.scheduling.home_role import ForRole, HomeRole
 from hive.overlord.core.scheduling.roles import JobRoles
+from hive.sizes import size_text
 from hive.wire import decisions
 from hive.wire import messages as m
 from hive.wire.ranges import Ranges, spans_of
 from hive.wire.records import Open, RecordSet
-from hive.wire.tasks import Demand
+from hive.wire.tasks import Demand, Offer
 
 OPENING_SECONDS = 0.2
 """How soon a watcher asks again, when the job's Open record is still waiting for its blobs."""
@@ -240,12 +242,17 @@ class Home:
         runnable = queue.kinds(offers)
         for kind, lane in queue.lanes.items():
             if lane and kind not in runnable:
-                return _describe(kind.demand, queue.job_round.spec.python) if offers else "a drone"
+                python = queue.job_round.spec.python
+                return _describe(kind.demand, python, offers) if offers else "a drone"
         return ""
 
 
-def _describe(demand: Demand, python: str) -> str:
+def _describe(demand: Demand, python: str, offers: Sequence[Offer] = ()) -> str:
     wants = [f"{demand.cpus} slots"] * (demand.cpus > 1)
     wants += [f"{name}={amount}" for name, amount in demand.needs]
     wants += [f"Python {python}"] * bool(python)
+    if demand.reserved:
+        most = max((offer.memory for offer in offers), default=demand.reserved)
+        largest = f" (the largest has {size_text(most)})" * (most < demand.reserved)
+        wants.append(f"{size_text(demand.reserved)} of memory{largest}")
     return f"a drone with {' and '.join(wants)}" if wants else ""

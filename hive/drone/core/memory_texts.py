@@ -1,0 +1,51 @@
+"""What users are told when memory runs short."""
+
+from hive.drone.core.memory_budget import MemoryBudget
+from hive.sizes import size_text
+from hive.wire.tasks import Failure
+
+_BY_KERNEL = "the kernel's out-of-memory killer"
+
+
+def over_limit(size: int, limit: int) -> Failure:
+    """`size` is the most that was measured. A cgroup stops the task before it passes `limit`."""
+    reached = f"reached {size_text(size)}, over" if size > 1.05 * limit else "needed more than"
+    return _out_of_memory(
+        f"the task {reached} its limit of {size_text(limit)}, and was stopped. "
+        "Raise --memory (memory= in Python), or leave it out"
+    )
+
+
+def too_large(size: int, drone: str, budget: MemoryBudget, by_kernel: bool) -> Failure:
+    ended = f"was ended by {_BY_KERNEL} after it had reached" if by_kernel else "was stopped at"
+    return _out_of_memory(
+        f"the task {ended} {size_text(size)}, since drone {drone} has only "
+        f"{size_text(budget.exact_room)} for tasks ({_why_so_little(budget)}). "
+        "Make the task smaller, or add a drone with more memory"
+    )
+
+
+def stopped(size: int, drone: str, budget: MemoryBudget, by_kernel: bool) -> str:
+    ended = f"{_BY_KERNEL} ended" if by_kernel else "it stopped"
+    return (
+        f"drone {drone} has {size_text(budget.exact_room)} for tasks and ran short, so {ended} "
+        f"one that had reached {size_text(size)}. That task will run again, with more room. "
+        "--memory SIZE reserves room from the start"
+    )
+
+
+def waiting(wanted: int, budget: MemoryBudget) -> str:
+    return (
+        f"waiting for {size_text(wanted)} of memory, as other programs on its machine leave only "
+        f"{size_text(budget.exact_room)}"
+    )
+
+
+def _why_so_little(budget: MemoryBudget) -> str:
+    if budget.exact_room < budget.offered:
+        return f"it offers {size_text(budget.offered)}, but other programs use the rest"
+    return f"its --memory, on a machine with {size_text(budget.load.total_memory)}"
+
+
+def _out_of_memory(text: str) -> Failure:
+    return Failure("crash", "OutOfMemory", text, code=137)

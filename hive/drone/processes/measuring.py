@@ -1,0 +1,160 @@
+"""Measures the machine, and each runner with its descendants, whenever the core asks."""
+
+import os
+from collections import deque
+from collections.abc import Set
+from contextlib import suppress
+from math import inf
+
+import trio
+
+from hive.drone.core.port import Measurement, RunnerListener
+from hive.drone.core.runner import Usage
+from hive.drone.processes.memory_limits import MemoryLimits
+from hive.system import memory, usage
+from hive.system.process_tree import ProcessTree
+from hive.wire.messages import MachineLoad
+
+_CPU_SECONDS = 0.9
+"""The least time that CPU use is averaged over, except for a first figure."""
+_FIRST_CPU_SECONDS = 0.2
+_REST_FACTOR = 10
+_LONGEST_REST_SECONDS = 0.5
+"""After a measurement comes a rest of ten times its length, within reason."""
+_SLOW_REST_FACTOR = 100
+_SLOW_REST_SECONDS = 1.0
+"""The same for the two slow steps: searching all processes, and looking at every page."""
+_SIMILAR = 0.05
+"""Sizes that differ by a smaller fraction are taken to be unchanged."""
+
+
+class CoreMeter:
+    """Turns a rising count of CPU seconds into cores in use."""
+
+    def __init__(self) -> None:
+        self._marks: deque[tuple[float, float]] = deque()
+
+    def cores(self, seconds: float, now: float) -> float:
+        marks = self._marks
+        while len(marks) > 1 and now - marks[1][0] >= _CPU_SECONDS:
+            marks.popleft()
+        marks.append((now, seconds))
+        then, earlier = marks[0]
+        return max(0.0, seconds - earlier) / max(now - then, _FIRST_CPU_SECONDS)
+
+
+class TreeMeter:
+    """Measures one runner with its descendants."""
+
+    def __init__(self, pid: int, tree: ProcessTree, limit: int) -> None:
+        self.tree = tree
+        self.pids = {pid}
+        self._limit = limit
+        self._cpu = CoreMeter()
+        self._cpu.cores(sum(p.cpu_seconds for p in usage.usage_of([pid]).values()), _now())
+        self._counted: tuple[Set[int], int, int] = frozenset(), 0, 0
+        """When pages were last looked at: the processes, the sum of their sizes, and the truth."""
+        self._count_due = -inf
+
+    async def measure(self, is_scarce: bool) -> Usage:
+        processes = usage.usage_of(self.pids)
+        self.pids = set(processes)
+        cores = self._cpu.cores(sum(each.cpu_seconds for each in processes.values()), _now())
+        size = sum(each.memory for each in processes.values())
+        if any(each.may_share for each in processes.values()):
+            size = await self._count_shared_once(size, is_scarce or 0 < self._limit < size)
+        return Usage(round(cores, 2), size)
+
+    async def _count_shared_once(self, total: int, matters: bool) -> int:
+        """Writing to a shared page copies it, which takes memory and leaves `total` as it was."""
+        pids, old_total, size = self._counted
+        unchanged = pids == self.pids and abs(total - old_total) <= _SIMILAR * old_total
+        if unchanged and not matters and _now() < self._count_due:
+            return size
+        began, pids, old_size = _now(), frozenset(self.pids), size
+        size = await trio.to_thread.run_sync(usage.memory_together, pids)
+        if size > (1 + _SIMILAR) * old_size:
+            # If a process ended meanwhile, its share may have been counted for the others too.
+            size = min(size, await trio.to_thread.run_sync(usage.memory_together, pids))
+        self._counted, self._count_due = (pids, total, size), _after_slow_step(began)
+        return size
+
+
+class UsageMonitor:
+    """Follows which processes are whose, and gives the core its measurements."""
+
+    def __init__(self, listener: RunnerListener, limits: MemoryLimits) -> None:
+        self._listener = listener
+        self._limits = limits
+        self._meters: dict[int, TreeMeter] = {}
+        self._cpu = CoreMeter()
+        self._seen: Set[int] = frozenset()
+        self._has_strays = False
+        """Some new process is no child of a runner's. It may be one whose parent has ended."""
+        self._search_due = self._rested_at = -inf
+        self._due = inf
+        self._sleep = trio.CancelScope()
+
+    def add(self, number: int, pid: int, tree: ProcessTree, limit: int) -> None:
+        self._meters[number] = TreeMeter(pid, tree, limit)
+
+    def remove(self, number: int) -> None:
+        self._meters.pop(number, None)
+
+    def measure_within(self, seconds: float) -> None:
+        if (due := _now() + seconds) < self._due:
+            self._due = due
+            self._sleep.deadline = max(due, self._rested_at)
+
+    async def run(self) -> None:
+        while True:
+            with trio.move_on_at(max(self._due, self._rested_at)) as self._sleep:
+                await trio.sleep_forever()
+            self._due = inf
+            await self._find_processes()
+            measurement = await self._measure()
+            self._rested_at = _now() + min(_REST_FACTOR * measurement.age, _LONGEST_REST_SECONDS)
+            self._limits.count_kills()
+            self._listener.on_measured(measurement)
+
+    async def _measure(self) -> Measurement:
+        began, machine = _now(), memory.machine_memory()
+        is_scarce = machine.available < machine.total // 4
+        meters = list(self._meters.items())
+        runners = {number: await meter.measure(is_scarce) for number, meter in meters}
+        cores = self._cpu.cores(usage.machine_cpu_seconds(), _now())
+        used = max(0, machine.total - machine.available)
+        load = MachineLoad(cores, os.cpu_count() or 1, used, machine.total)
+        limited = self._limits.by_runner.keys()
+        return Measurement(runners, load, machine.swap, limited, _now() - began)
+
+    async def _find_processes(self) -> None:
+        if not self._meters:
+            self._seen = frozenset()
+            return
+        earlier, self._seen = self._seen, usage.all_processes()
+        owners = {pid: meter for meter in self._meters.values() for pid in meter.pids}
+        parents = {pid: usage.parent_of(pid) for pid in self._seen - earlier if pid not in owners}
+        while children := [(pid, owners[p]) for pid, p in parents.items() if p and p in owners]:
+            for pid, meter in children:
+                meter.pids.add(pid)
+                owners[pid] = meter
+                del parents[pid]
+        self._has_strays |= bool(parents)
+        if self._has_strays and (began := _now()) >= self._search_due:
+            self._has_strays = False
+            await trio.to_thread.run_sync(_search, list(self._meters.values()))
+            self._search_due = _after_slow_step(began)
+
+
+def _search(meters: list[TreeMeter]) -> None:
+    for meter in meters:
+        with suppress(OSError):  # The tree may be being killed.
+            meter.pids.update(meter.tree.pids())
+
+
+def _after_slow_step(began: float) -> float:
+    return _now() + max(_SLOW_REST_SECONDS, _SLOW_REST_FACTOR * (_now() - began))
+
+
+_now = trio.current_time
