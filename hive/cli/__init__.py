@@ -7,6 +7,7 @@ import gc
 import os
 import sys
 from contextlib import suppress
+from importlib import import_module
 
 from hive import __version__
 from hive.system.console import prepare_streams
@@ -57,13 +58,15 @@ def _run() -> None:
 
 
 def _dispatch(words: list[str]) -> None:
-    if len(words) > 1 and words[0] == "run" and not words[1].startswith("-"):
-        # There is no option to parse, and preparing the parser would take a third of the time.
-        from hive.cli.commands.run import start
-        from hive.cli.flags import EmbeddedFlags, JobFlags, NetworkFlags
+    if words[:1] in (["run"], ["map"], ["submit"]):
+        from hive.cli.quick_start import job_command
 
-        flags = JobFlags.defaults(), EmbeddedFlags(), NetworkFlags()
-        sys.exit(start(words[1:], False, None, *flags, detach=False, format_=None))
+        if command := job_command(words):
+            gc.disable()  # imports make many objects, and no garbage
+            import_module("hive.cli.commands.run")
+            gc.freeze()
+            gc.enable()
+            return command()
     from hive.cli.app import app_for
 
     app_for(words)(prog_name="hive")

@@ -1,14 +1,17 @@
 """Puts the commands together."""
 
+import inspect
+import re
 from collections.abc import Callable
 from copy import copy
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
 
 from hive import __version__
 from hive.cli.declarations import hive, jobs, nodes, run
-from hive.cli.flags import with_groups
+from hive.cli.flags import Flag, Positional
+from hive.cli.groups import with_groups
 from hive.cli.help import Command, Group
 
 app = typer.Typer(
@@ -39,12 +42,36 @@ def _options(
     pass
 
 
+class JobCommand(Command):
+    """Takes `-m MODULE` for `python -m MODULE`, so that the options after it are the module's."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        options = (param for param in self.get_params(ctx) if not getattr(param, "is_flag", True))
+        take_a_value = {name for option in options for name in option.opts}
+        at = 0
+        while at < len(args) and args[at].startswith("-") and args[at] not in ("-", "--"):
+            if found := re.fullmatch(r"-([qv]*)(m.*)", args[at]):
+                own = [*args[:at], *(f"-{letter}" for letter in found[1])]
+                return super().parse_args(ctx, [*own, "python", f"-{found[2]}", *args[at + 1 :]])
+            at += 2 if args[at] in take_a_value else 1
+        return super().parse_args(ctx, args)
+
+
+def _for_typer(parameter: inspect.Parameter) -> inspect.Parameter:
+    match get_args(parameter.annotation):
+        case (kind, Flag() as flag):
+            declare = typer.Argument if isinstance(flag, Positional) else typer.Option
+            declared = declare(*flag.names, **flag.settings)
+            return parameter.replace(annotation=Annotated[kind, declared])
+    return parameter
+
+
 def _add(
     heading: str, *commands: Callable[..., None], cls: type[Command] = Command, **settings: Any
 ) -> None:
     for command in commands:
         name = command.__name__.rstrip("_")
-        flat = with_groups(command, can_be_verbose=name not in ("key", "doctor"))
+        flat = with_groups(command, name not in ("key", "doctor"), _for_typer)
         app.command(name, cls=cls, rich_help_panel=heading, **settings)(flat)
 
 
@@ -52,7 +79,7 @@ def _add(
 _add(
     "Start a job",
     *run.COMMANDS,
-    cls=run.JobCommand,
+    cls=JobCommand,
     context_settings={"allow_interspersed_args": False},
 )
 _add("Look after jobs", *jobs.COMMANDS)

@@ -3,13 +3,11 @@
 import inspect
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass
 from enum import StrEnum
-from functools import partial, wraps
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
-
-from typer import Option
 
 from hive.client.options import JOB_OPTIONS, check_job_options
 from hive.errors import InputError
@@ -22,9 +20,22 @@ MAX_GPUS = 1024
 """A drone keeps a list of its GPUs, so a mistyped count must not be taken at its word."""
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 
-_finding = partial(Option, rich_help_panel="Which hive")
-_source = partial(Option, rich_help_panel="Items (give one)")
-_reading = partial(Option, rich_help_panel="Reading a file")
+
+class Flag:
+    """The arguments for a `typer.Option`. Most jobs start without importing typer."""
+
+    def __init__(self, *names: str, **settings: Any) -> None:
+        self.names = names
+        self.settings = settings
+
+
+class Positional(Flag):
+    """The same for a `typer.Argument`."""
+
+
+_finding = partial(Flag, rich_help_panel="Which hive")
+_source = partial(Flag, rich_help_panel="Items (give one)")
+_reading = partial(Flag, rich_help_panel="Reading a file")
 
 
 def duration(flag: str, text: str) -> float:
@@ -97,7 +108,7 @@ def _syntax(name: str) -> _Syntax:
 def _job_parameter(name: str) -> inspect.Parameter:
     """The parameter from which typer makes the flag for one of a job's options."""
     declared, kind = JOB_OPTIONS[name], _syntax(name).type
-    flag = Option(
+    flag = Flag(
         *(declared.flags or [f"--{name.replace('_', '-')}"]),
         metavar=declared.metavar or None,
         help=declared.help,
@@ -132,7 +143,7 @@ class Format(StrEnum):
 
 FormatFlag = Annotated[
     Format | None,
-    Option(
+    Flag(
         "--format",
         metavar="FORMAT",
         help="jsonl, text, table or csv. [default: jsonl for a map of a script, otherwise text]",
@@ -176,7 +187,7 @@ class NetworkFlags:
 def _switch(name: str, beside: str, help: str) -> inspect.Parameter:
     """A flag that is no keyword of the API. The help lists it with the option `beside`."""
     heading = JOB_OPTIONS[beside].heading
-    flag = Option(f"--{name.replace('_', '-')}", help=help, rich_help_panel=heading)
+    flag = Flag(f"--{name.replace('_', '-')}", help=help, rich_help_panel=heading)
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=False, annotation=Annotated[bool, flag]
     )
@@ -200,10 +211,6 @@ class JobFlags:
         self.resume = resume
         self._turned_off = {"project": no_project, "output": no_output}
         self._typed = {name: value for name, value in typed.items() if value is not None}
-
-    @classmethod
-    def defaults(cls) -> "JobFlags":
-        return cls(**{name: each.default for name, each in cls.__signature__.parameters.items()})
 
     def resolve(self) -> Options:
         """Raises InputError for a value that cannot be used."""
@@ -275,41 +282,3 @@ class SourceFlags:
     sheet: Annotated[
         str | None, _reading(metavar="NAME", help="Of a workbook. [default: the first]")
     ] = None
-
-
-_VERBOSE = inspect.Parameter(
-    "verbose",
-    inspect.Parameter.KEYWORD_ONLY,
-    default=False,
-    annotation=Annotated[bool, Option("--verbose", "-v", help="Log each decision about a task.")],
-)
-
-
-def with_groups(command: Callable[..., None], can_be_verbose: bool) -> Callable[..., None]:
-    """Shows typer the options in each group of flags, and gives the command the group."""
-    parameters: list[inspect.Parameter] = []
-    groups: dict[str, Any] = {}
-    for name, parameter in inspect.signature(command).parameters.items():
-        if is_dataclass(parameter.annotation) or parameter.annotation is JobFlags:
-            groups[name] = parameter.annotation
-        else:
-            parameters.append(parameter)
-    fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
-    parameters += [parameter for group in fields.values() for parameter in group.values()]
-    parameters += [_VERBOSE] if can_be_verbose else []
-
-    @wraps(command)
-    def flat(verbose: bool = False, **values: Any) -> None:
-        if verbose:
-            import logging
-
-            # A node's log and a client's Terminal each show what this logger lets through.
-            logging.getLogger("hive.decisions").setLevel(logging.DEBUG)
-        for name, group in groups.items():
-            values[name] = group(**{field: values.pop(field) for field in fields[name]})
-        command(**values)
-
-    named = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
-    flat.__signature__ = inspect.Signature(named)  # type: ignore[attr-defined]
-    flat.__annotations__ = {parameter.name: parameter.annotation for parameter in named}
-    return flat

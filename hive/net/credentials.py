@@ -6,6 +6,7 @@ trusts that certificate alone.
 
 import ssl
 from datetime import datetime
+from functools import cached_property
 
 from hive.net.key import Key, remembered
 from hive.system.private_files import secret_as_path
@@ -17,10 +18,15 @@ class Credentials:
     """The TLS contexts with which a node dials and accepts connections."""
 
     def __init__(self, key: Key) -> None:
-        certificate, private_key = identity(key)
-        self.client = _context(ssl.PROTOCOL_TLS_CLIENT, certificate, private_key)
-        self.server = _context(ssl.PROTOCOL_TLS_SERVER, certificate, private_key)
-        self.server.num_tickets = 0
+        self._identity = identity(key)
+        self.client = _context(ssl.PROTOCOL_TLS_CLIENT, *self._identity)
+
+    @cached_property
+    def server(self) -> ssl.SSLContext:
+        """A client never needs it."""
+        context = _context(ssl.PROTOCOL_TLS_SERVER, *self._identity)
+        context.num_tickets = 0
+        return context
 
 
 def identity(key: Key) -> list[bytes]:

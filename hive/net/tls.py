@@ -93,14 +93,14 @@ def listen(bind: str | None, port: int) -> socket.socket:
 
 async def serve(sock: socket.socket, credentials: Credentials, handler: Handler) -> None:
     """Runs `handler` for each peer that has the key. Closes `sock` when cancelled."""
-    acceptor = _Acceptor(handler)
+    acceptor, context = _Acceptor(handler), credentials.server
     with sock:
         async with trio.open_nursery() as nursery:
             while True:
                 await trio.lowlevel.wait_readable(sock)
                 await acceptor.make_room()
                 try:
-                    channel = _secure(sock.accept()[0], credentials.server, server_side=True)
+                    channel = _secure(sock.accept()[0], context, server_side=True)
                 except OSError as error:  # mostly a peer that has already left
                     if error.errno in _OUT_OF_RESOURCES:
                         await acceptor.evict_oldest()

@@ -1,41 +1,31 @@
 """The commands that start a job."""
 
-import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-from typer import Argument, Exit, Option
-
-from hive.cli.flags import EmbeddedFlags, FormatFlag, JobFlags, NetworkFlags, SourceFlags
-from hive.cli.help import Command
+from hive.cli.flags import (
+    EmbeddedFlags,
+    Flag,
+    FormatFlag,
+    JobFlags,
+    NetworkFlags,
+    Positional,
+    SourceFlags,
+)
 
 FirstWord = Annotated[
     str,
-    Argument(
+    Positional(
         metavar="COMMAND",
         help="A Python script, a program, `python`, or `-m MODULE`. Hive's options go before it.",
     ),
 ]
 Args = Annotated[
-    list[str] | None, Argument(metavar="[ARGS]...", help="All that follows is passed to it.")
+    list[str] | None, Positional(metavar="[ARGS]...", help="All that follows is passed to it.")
 ]
-Shell = Annotated[bool, Option("--shell", help="The command is one string for the shell.")]
-
-
-class JobCommand(Command):
-    """Takes `-m MODULE` for `python -m MODULE`, so that the options after it are the module's."""
-
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        options = (param for param in self.get_params(ctx) if not getattr(param, "is_flag", True))
-        take_a_value = {name for option in options for name in option.opts}
-        at = 0
-        while at < len(args) and args[at].startswith("-") and args[at] not in ("-", "--"):
-            if found := re.fullmatch(r"-([qv]*)(m.*)", args[at]):
-                own = [*args[:at], *(f"-{letter}" for letter in found[1])]
-                return super().parse_args(ctx, [*own, "python", f"-{found[2]}", *args[at + 1 :]])
-            at += 2 if args[at] in take_a_value else 1
-        return super().parse_args(ctx, args)
+Shell = Annotated[bool, Flag("--shell", help="The command is one string for the shell.")]
 
 
 def run(
@@ -51,7 +41,7 @@ def run(
     from hive.cli.commands.run import start
 
     words = [script, *(args or [])]
-    raise Exit(start(words, shell, None, job, embedded, network, detach=False, format_=format_))
+    sys.exit(start(words, shell, None, job, embedded, network, detach=False, format_=format_))
 
 
 def map_(
@@ -64,7 +54,7 @@ def map_(
     shell: Shell = False,
     format_: FormatFlag = None,
     detach: Annotated[
-        bool, Option("--detach", help="Print the job's id once it is stored, and exit.")
+        bool, Flag("--detach", help="Print the job's id once it is stored, and exit.")
     ] = False,
 ) -> None:
     """Run a script or a command once per item, and print the results in order.
@@ -76,9 +66,7 @@ def map_(
     from hive.cli.commands.sources import open_source
 
     items = open_source(source, Path(script), args or [])
-    raise Exit(
-        start([script, *(args or [])], shell, items, job, embedded, network, detach, format_)
-    )
+    sys.exit(start([script, *(args or [])], shell, items, job, embedded, network, detach, format_))
 
 
 def submit(
@@ -97,7 +85,7 @@ def submit(
     if source != SourceFlags():
         map_(source, job, embedded, network, script, args, shell, format_, detach=True)
     words = [script, *(args or [])]
-    raise Exit(start(words, shell, None, job, embedded, network, detach=True, format_=format_))
+    sys.exit(start(words, shell, None, job, embedded, network, detach=True, format_=format_))
 
 
 COMMANDS: tuple[Callable[..., None], ...] = (run, map_, submit)

@@ -1,0 +1,70 @@
+"""Starts a job without typer, whose imports would take a third of a short command's time.
+
+It reads only plain command lines. Anything else, and so every mistake, is left to typer.
+"""
+
+import inspect
+import re
+from collections.abc import Callable
+from functools import partial
+from types import NoneType, UnionType
+from typing import Any, get_args
+
+from hive.cli.declarations.run import COMMANDS
+from hive.cli.flags import Flag, Format, Positional
+from hive.cli.groups import with_groups
+
+
+class _NotPlain(Exception):
+    """Only typer can say what this command line means."""
+
+
+def job_command(words: list[str]) -> Callable[[], None] | None:
+    """The call that the words after `hive` stand for, or None if typer has to read them."""
+    for command in COMMANDS:
+        if words[:1] == [command.__name__.rstrip("_")]:
+            flat = with_groups(command, can_be_verbose=True)
+            try:
+                return partial(flat, **_read(inspect.signature(flat), words[1:]))
+            except _NotPlain:
+                break
+    return None
+
+
+def _read(signature: inspect.Signature, words: list[str]) -> dict[str, Any]:
+    flags: dict[str, tuple[str, Any, Flag]] = {}
+    for name, parameter in signature.parameters.items():
+        kind, flag = get_args(parameter.annotation)
+        if isinstance(kind, UnionType):
+            [kind] = set(get_args(kind)) - {NoneType}
+        if not isinstance(flag, Positional):
+            spellings = flag.names or [f"--{name.replace('_', '-')}"]
+            flags.update(dict.fromkeys(spellings, (name, kind, flag)))
+    values = {name: parameter.default for name, parameter in signature.parameters.items()}
+    rest = iter(words)
+    for word in rest:
+        if not word.startswith("-"):
+            return values | {"script": word, "args": [*rest] or None}
+        spelling, equals, text = word.partition("=") if word.startswith("--") else (word, "", "")
+        if spelling not in flags:
+            break
+        name, kind, flag = flags[spelling]
+        if kind is bool and not equals:
+            values[name] = True
+        elif kind == list[str]:
+            values[name] = [*(values[name] or ()), _value(str, text if equals else next(rest, ""))]
+        else:
+            values[name] = _value(
+                kind, text if equals else next(rest, ""), flag.settings.get("min")
+            )
+    raise _NotPlain
+
+
+def _value(kind: Any, text: str, least: int | None = None) -> Any:
+    if kind is str and text and text.isprintable():
+        return text
+    if kind is int and re.fullmatch(r"[0-9]{1,15}", text) and int(text) >= (least or 0):
+        return int(text)
+    if kind is Format and text in tuple(Format):
+        return Format(text)
+    raise _NotPlain

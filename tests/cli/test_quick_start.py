@@ -1,0 +1,69 @@
+"""The quick reader of job commands either agrees with typer, or leaves the line to it."""
+
+import inspect
+import random
+import subprocess
+import sys
+from typing import get_args
+
+import pytest
+
+from hive.cli.app import app_for
+from hive.cli.declarations import run
+from hive.cli.groups import with_groups
+from hive.cli.quick_start import job_command
+
+TEXTS = ["1", "0", "007", "-3", "1.5", "a=b", "table", "TEXT", "", " x", "é", "-q", "--", "0:9"]
+ENDINGS = [["a.py"], ["a.py", "--", "-q", ""], ["echo", "--help"], ["-m", "x"], ["--", "a"], []]
+
+
+@pytest.fixture
+def started(monkeypatch):
+    """What each start of a job was given."""
+    calls = []
+
+    def start(words, shell, source, job, *rest, **keywords):
+        calls.append(repr((words, shell, source, vars(job), *rest, *keywords.values())))
+        return 0
+
+    monkeypatch.setattr("hive.cli.commands.run.start", start)
+    monkeypatch.setattr("hive.cli.commands.sources.open_source", lambda *given: given)
+    return calls
+
+
+def random_line(chance):
+    command = chance.choice(run.COMMANDS)
+    words = [command.__name__.rstrip("_")]
+    parameters = inspect.signature(with_groups(command, True)).parameters.values()
+    for parameter in chance.choices(list(parameters), k=chance.randrange(4)):
+        kind, flag = get_args(parameter.annotation)
+        name = chance.choice(flag.names or [f"--{parameter.name.replace('_', '-')}"])
+        text = chance.choice(TEXTS[: chance.choice([2, len(TEXTS)])])
+        forms = [[name]] * 9 if kind is bool else [[name, text], [name, text, name, "2"]]
+        words += chance.choice([*forms, [f"{name}={text}"]])
+    return words + chance.choice(ENDINGS[: chance.choice([1, len(ENDINGS)])])
+
+
+def test_what_it_reads_is_what_typer_reads(started, monkeypatch):
+    monkeypatch.setattr("logging.Logger.setLevel", lambda *_: started.append("verbose"))
+    chance, read = random.Random(0), 0
+    for words in (random_line(chance) for _ in range(150)):
+        if command := job_command(words):
+            with pytest.raises(SystemExit, match="0"):
+                command()
+            quick, started[:] = list(started), []
+            with pytest.raises(SystemExit, match="0"):
+                app_for(words)(words)
+            assert (words, quick) == (words, started)
+            started.clear()
+            read += 1
+    assert 60 < read < 140
+
+
+def test_a_job_with_plain_options_starts_without_typer(cluster):
+    prefix = [sys.executable, "-X", "importtime", "-m", "hive"]
+    words = ["map", "--local", "--slots=1", "-q", "--range", "2", "echo"]
+    done = subprocess.run([*prefix, *words], capture_output=True, text=True, cwd=cluster.folder)
+    assert done.stdout == "0\n1\n"
+    assert " trio\n" in done.stderr
+    assert "typer" not in done.stderr
