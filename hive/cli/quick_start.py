@@ -14,6 +14,9 @@ from hive.cli.declarations.run import COMMANDS
 from hive.cli.flags import Flag, Format, Positional
 from hive.cli.groups import with_groups
 
+_UNDERSTOOD = {"help", "metavar", "rich_help_panel", "min"}
+"""Of the settings that a flag can have."""
+
 
 class _NotPlain(Exception):
     """Only typer can say what this command line means."""
@@ -35,6 +38,8 @@ def _read(signature: inspect.Signature, words: list[str]) -> dict[str, Any]:
     flags: dict[str, tuple[str, Any, Flag]] = {}
     for name, parameter in signature.parameters.items():
         kind, flag = get_args(parameter.annotation)
+        if not flag.settings.keys() <= _UNDERSTOOD:
+            raise _NotPlain
         if isinstance(kind, UnionType):
             [kind] = set(get_args(kind)) - {NoneType}
         if not isinstance(flag, Positional):
@@ -54,16 +59,15 @@ def _read(signature: inspect.Signature, words: list[str]) -> dict[str, Any]:
         elif kind == list[str]:
             values[name] = [*(values[name] or ()), _value(str, text if equals else next(rest, ""))]
         else:
-            values[name] = _value(
-                kind, text if equals else next(rest, ""), flag.settings.get("min")
-            )
+            text = text if equals else next(rest, "")
+            values[name] = _value(kind, text, flag.settings.get("min", 0))
     raise _NotPlain
 
 
-def _value(kind: Any, text: str, least: int | None = None) -> Any:
+def _value(kind: Any, text: str, least: int = 0) -> Any:
     if kind is str and text and text.isprintable():
         return text
-    if kind is int and re.fullmatch(r"[0-9]{1,15}", text) and int(text) >= (least or 0):
+    if kind is int and re.fullmatch(r"[0-9]{1,15}", text) and int(text) >= least:
         return int(text)
     if kind is Format and text in tuple(Format):
         return Format(text)

@@ -57,7 +57,7 @@ def test_what_it_reads_is_what_typer_reads(started, monkeypatch):
             assert (words, quick) == (words, started)
             started.clear()
             read += 1
-    assert 60 < read < 140
+    assert 40 < read < 140
 
 
 def test_a_job_with_plain_options_starts_without_typer(cluster):
