@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from hive.locks import FileLock, machine_id
-from hive.runner.workspace import remove
+from hive.system.files import remove_tree
 from hive.system.locks import share_folder
 
 ABANDONED_SECONDS = 7 * 86400.0
@@ -71,7 +71,7 @@ def _remove(folder: Path, lock: FileLock) -> None:
     with lock, suppress(OSError):
         for name in os.listdir(folder):
             if name != _LOCK:
-                remove(str(folder / name))
+                remove_tree(folder / name)
         lock.delete()
     with suppress(OSError):  # after the lock is closed, as NFS keeps a name for an open file
         folder.rmdir()

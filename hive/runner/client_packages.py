@@ -9,8 +9,8 @@ the Pythons that a task starts. So it imports only the standard library.
 The drone makes a folder for each runner, and names it in the variable FOLDER_VARIABLE:
 
 - INDEX says which modules to ask about.
-- REQUESTS is a named pipe. A request is one line: a name for the answer, the package, and 1 if a
-  library is importing it or else 0.
+- A request is one line: a name for the answer, the package, and 1 if a library is importing it or
+  else 0. REQUESTS is a named pipe for those, or else a folder in which each is a file's name.
 - The answer appears as a file of that name. It has a folder for `sys.path`, or is empty.
 """
 
@@ -18,6 +18,7 @@ import marshal
 import os
 import sys
 import time
+from contextlib import suppress
 from importlib.machinery import ModuleSpec, PathFinder
 
 FOLDER_VARIABLE = "HIVE_PACKAGE_REQUESTS"
@@ -82,14 +83,9 @@ class ClientPackageFinder:
     def _ask(self, package: str) -> str:
         name = f"answer-{os.urandom(8).hex()}"
         try:
-            pipe = os.open(os.path.join(self._folder, REQUESTS), os.O_WRONLY | os.O_NONBLOCK)
+            self._send(f"{name} {package} {int(self._is_for_a_library())}")
         except OSError:
             return ""  # this process has outlived its runner
-        try:
-            os.set_blocking(pipe, True)
-            os.write(pipe, f"{name} {package} {int(self._is_for_a_library())}\n".encode())
-        finally:
-            os.close(pipe)
         answer, pause = os.path.join(self._folder, name), 0.001
         while not os.path.exists(answer):
             if not os.path.isdir(self._folder):
@@ -97,8 +93,21 @@ class ClientPackageFinder:
             time.sleep(pause := min(pause * 1.5, _LONGEST_PAUSE_SECONDS))
         with open(answer, "rb") as file:
             folder = os.fsdecode(file.read())
-        os.unlink(answer)
+        with suppress(PermissionError):  # a virus scanner may have it open
+            os.unlink(answer)
         return folder
+
+    def _send(self, line: str) -> None:
+        requests = os.path.join(self._folder, REQUESTS)
+        if os.path.isdir(requests):
+            open(os.path.join(requests, line), "xb").close()
+            return
+        pipe = os.open(requests, os.O_WRONLY | getattr(os, "O_NONBLOCK", 0))
+        try:
+            os.set_blocking(pipe, True)  # type: ignore[attr-defined, unused-ignore]
+            os.write(pipe, f"{line}\n".encode())
+        finally:
+            os.close(pipe)
 
     def _is_for_a_library(self) -> bool:
         """Whether the nearest caller outside Python and Hive is one of the drone's packages."""

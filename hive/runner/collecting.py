@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from tasksupport._blobs import BLOB_BYTES, BlobFolder, BlobWriter
 
+from ..system.files import portable_mode
 from .protocol import WrittenFile
 from .workspace import Change
 
@@ -123,7 +124,7 @@ class FileCollector:
         if status is None:
             return WrittenFile(name, "deleted")
         if stat.S_ISDIR(status.st_mode):
-            return WrittenFile(name, "folder", stat.S_IMODE(status.st_mode))
+            return WrittenFile(name, "folder", portable_mode(status))
         try:
             if stat.S_ISREG(status.st_mode):
                 return self._pack_file(change, status)
@@ -175,7 +176,9 @@ class FileCollector:
         self._bytes += 0 if is_saved else size - offset
         kind = "saved" if self._saved.get(change.path) == digest else "file"
         name = os.fsencode(change.name)
-        return WrittenFile(name, kind, mode, same_mode, data, blob, offset, first_task)
+        return WrittenFile(
+            name, kind, portable_mode(status), same_mode, data, blob, offset, first_task
+        )
 
     def _content(self, chunks: Iterator[bytes], size: int) -> tuple[bytes, str | None]:
         if size <= min(_INLINE_BYTES, _TASK_INLINE_BYTES - self._inline_bytes):

@@ -13,11 +13,12 @@ from tasksupport._errors import NOTHING, Fault
 from tasksupport._pickling import Dumped
 from tasksupport._script import fresh_main, release
 
+from ..system import runner_process
 from . import internals, library_state, process_state, recursion, script_exit, streams
 from .changes import apply_change
 from .failures import call_excepthook, end_fork, is_setup_failure, record_failure
 from .import_watch import ImportSnapshot, ImportWatch
-from .internals import other_threads, signal
+from .internals import other_threads
 from .parts import RunnerParts
 from .protocol import Assignment, Done, Run, UserNotice
 from .starter import TaskStarter
@@ -140,13 +141,13 @@ class ScriptExecution:
         if internals.uses_multiprocessing() and not self._pipes.forked():
             self.must_exit = True
             internals.end_multiprocessing()
-        signal.setitimer(signal.ITIMER_REAL, 0)
+        runner_process.cancel_timer()
 
     def _leave(self, task: RunnerTask) -> bool:
         """Returns whether the task had changed the process's state."""
         self._host.end_task(task)
         self._running.pop()
-        if not self._running and (other_threads() or script_exit.has_children()):
+        if not self._running and (other_threads() or runner_process.has_children()):
             self.must_exit = True
         changed = process_state.restore(self._initial_state, ending=True)
         self._streams.restore(len(self._running))
@@ -158,6 +159,7 @@ class ScriptExecution:
         fault = self._parts.report_files(task, run, changes)
         store.remove_copies(first_copy)
         try:
+            os.chdir(os.path.dirname(workspace.root))  # Windows removes no folder that is in use.
             self._code.forget_files(workspace.clean())
         except OSError:
             self.must_exit = True
@@ -193,7 +195,7 @@ class ScriptExecution:
             or depth > min(_DEEPEST_INLINE_STACK, recursion.floor + recursion.limit - _OWN_FRAMES)
             or sys.exception() is not None
             or sys.get_asyncgen_hooks().firstiter is not None  # an event loop is running
-            or signal.getitimer(signal.ITIMER_REAL)[0]
+            or runner_process.read_timer()
             or self._streams.redirected()
             or internals.uses_multiprocessing()
             or not internals.libraries_are_understood(self._code.is_shipped)
@@ -207,7 +209,7 @@ class ScriptExecution:
         main, path, argv, floor = sys.modules["__main__"], sys.path, sys.argv, recursion.floor
         in_use, undo = streams.in_use(), library_state.save()
         parent.suspended_state = process_state.capture(), path
-        folder = os.open(".", getattr(os, "O_PATH", os.O_RDONLY))
+        back_to_folder = runner_process.hold_working_folder()
         hidden, modules = {}, len(sys.modules)
         try:
             level = parent.workspace_level + self._code.workspace(parent.workspace_level).changed()
@@ -216,10 +218,9 @@ class ScriptExecution:
             if changed or path != parent.import_path or parent.seeded_by_import:
                 hidden = self._code.forget_imports(parent.modules_before)
             done = self.run(run, run.tasks[0], level)
-            os.fchdir(folder)
+            back_to_folder()
         except BaseException:
             _fail_runner()
-        os.close(folder)
         process_state.restore(parent.suspended_state[0])
         recursion.set_floor(floor)
         if len(sys.modules) != modules:

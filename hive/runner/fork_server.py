@@ -16,18 +16,20 @@ import marshal
 import os
 import select
 import struct
+import sys
 import time
 from contextlib import suppress
 from importlib import import_module
+from typing import TYPE_CHECKING
 
 from ..system.pipes import move_descriptor
 from ..system.posix.c_library import c_library
 from ..system.runner_mark import MARK
+from ..system.runner_process import has_children
 from . import internals
 from .frames import RunnerDescriptors
 from .internals import signal
 from .quick_exit import QuickExit
-from .script_exit import has_children
 
 READY = b"ready"
 STATUS = struct.Struct("<?i")
@@ -35,6 +37,8 @@ STATUS = struct.Struct("<?i")
 REQUEST_BYTES = 64 * 1024
 _DESCRIPTORS = 3 + len(RunnerDescriptors._fields)
 _THREAD_END_SECONDS = 0.2
+
+assert sys.platform == "linux" or not TYPE_CHECKING
 
 
 def serve_forks(control: int) -> tuple[list[str], QuickExit]:

@@ -61,7 +61,7 @@ class RunnerHost:
 
     def locate(self, task: RunningTask, name: str) -> str | None:
         found = self._code.find(name, task.path)
-        return found and os.path.join(self._code.root, found)
+        return found and os.path.normpath(os.path.join(self._code.root, found))
 
     def script_name(self, task: RunningTask, name: str) -> str:
         found = self._code.find(name, task.path)

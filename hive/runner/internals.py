@@ -102,15 +102,15 @@ def namespace_folders(module: ModuleType) -> list[str]:
 
 # The interpreter
 
-environment: dict[bytes, bytes] = getattr(os.environ, "_data", {})
-"""The dict behind `os.environ`, which is much quicker to compare."""
+environment: dict[Any, Any] = getattr(os.environ, "_data", {})
+"""The dict behind `os.environ`, which is much quicker to compare. It has bytes, or text."""
 
 
 def _environment_is_live() -> bool:
-    os.environ[_PROBE] = "1"
-    seen = environment.get(_PROBE.encode())
-    del os.environ[_PROBE]
-    return seen == b"1" and _PROBE.encode() not in environment
+    os.environ[name := _PROBE.upper()] = "1"
+    seen = environment.items() & {(name, "1"), (name.encode(), b"1")}
+    del os.environ[name]
+    return bool(seen) and not seen & environment.items()
 
 
 def forget_warnings() -> None:

@@ -8,6 +8,7 @@ import sys
 import threading
 from typing import Self
 
+from ..system.runner_process import call_before_fork
 from .parts import RunnerParts
 from .protocol import UserNotice
 from .task import RunnerTask
@@ -35,7 +36,7 @@ class ItemWatch:
             # plain list back, so the script sees nothing unusual.
             self._argv = _sys.pop("argv")
             _sys["__getattr__"] = self._read_from_sys
-        os.register_at_fork(before=self._note_look)  # What a child reads cannot be seen from here.
+        call_before_fork(self._note_look)  # What a child reads cannot be seen from here.
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         self._put_argv_back()

@@ -1,12 +1,9 @@
 """Tells a leak from something large that was loaded once."""
 
 import gc
-import os
-import sys
 import time
-from contextlib import suppress
 
-from ..system.pipes import move_descriptor
+from ..system.runner_process import watch_own_memory
 
 LEAKED_BYTES = 512 * 1024**2
 _LOADS = 4
@@ -34,10 +31,7 @@ class MemoryWatch:
     """Follows the memory that this process still holds when a task has ended."""
 
     def __init__(self) -> None:
-        self._statm: int | None = None
-        with suppress(OSError):
-            self._statm = move_descriptor(os.open("/proc/self/statm", os.O_RDONLY))
-        self._page_bytes = os.sysconf("SC_PAGE_SIZE")
+        self._size = watch_own_memory()
         self._growth = Growth(LEAKED_BYTES, self._size())
         self._next_sample = 0.0
 
@@ -50,13 +44,3 @@ class MemoryWatch:
             return False
         gc.collect()
         return self._growth.is_leak(self._size())
-
-    def _size(self) -> int:
-        if self._statm is not None:
-            with suppress(OSError, ValueError):
-                _, resident, mapped_files, *_ = os.pread(self._statm, 256, 0).split()
-                return (int(resident) - int(mapped_files)) * self._page_bytes
-        import resource
-
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        return peak if sys.platform == "darwin" else peak * 1024

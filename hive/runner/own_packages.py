@@ -2,19 +2,9 @@
 
 import os
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from importlib.machinery import ModuleSpec, PathFinder
 from typing import Any
-
-# The second line is a command to the shell and a string to Python. `#!` cannot take a long path.
-_PROGRAM = """#!/bin/sh
-'''exec' {python} "$0" "$@"
-'''
-import sys
-from {module} import {first}
-if __name__ == "__main__":
-    sys.exit({function}())
-"""
 
 
 def export(path: Sequence[str]) -> None:
@@ -22,19 +12,8 @@ def export(path: Sequence[str]) -> None:
     _prepend("PYTHONPATH", path)
 
 
-def write_programs(programs: Mapping[str, str], folder: str) -> None:
-    """Puts console scripts, given as `module:function` by name, on PATH."""
-    import shlex
-
-    os.makedirs(folder, exist_ok=True)
-    python = shlex.quote(sys.executable)
-    for name, target in programs.items():
-        module, _, function = target.partition(":")
-        first = function.partition(".")[0]
-        text = _PROGRAM.format(python=python, module=module, first=first, function=function)
-        with open(path := os.path.join(folder, os.path.basename(name)), "wb") as file:
-            file.write(os.fsencode(text))
-        os.chmod(path, 0o755)
+def offer_programs(folder: str) -> None:
+    """The drone has written their console scripts there."""
     _prepend("PATH", [folder])
 
 

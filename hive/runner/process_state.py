@@ -8,20 +8,18 @@ import gc
 import os
 import sys
 import threading
-import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+from ..system import runner_process
+from ..system.runner_process import blocked_signals
 from . import recursion
 from .changes import apply_change, equal
 from .internals import environment, locale, signal
 
-_SIGNALS = [
-    getattr(signal, f"SIG{name}")
-    for name in "HUP INT QUIT ABRT USR1 USR2 PIPE ALRM TERM CHLD VTALRM PROF XCPU WINCH".split()  # noqa: SIM905
-]
+_SIGNALS = [getattr(signal, f"SIG{name}") for name in runner_process.SIGNAL_NAMES]
 _builtins = vars(builtins)
 _modules = sys.modules
 
@@ -42,7 +40,7 @@ def _read(umask: int | None) -> ProcessState:
         _builtins,
         warnings.filters,
         tuple(map(signal.getsignal, _SIGNALS)),
-        signal.pthread_sigmask(signal.SIG_BLOCK, ()),
+        blocked_signals(),
         umask,
         recursion.limit,
         sys.get_int_max_str_digits(),
@@ -90,12 +88,12 @@ def restore(wanted: ProcessState, ending: bool = False) -> bool:
     return True
 
 
-def _write_environment(wanted: dict[bytes, bytes]) -> None:
+def _write_environment(wanted: dict[Any, Any]) -> None:
     for name in environment.keys() - wanted.keys():
-        del os.environb[name]
+        del os.environ[os.fsdecode(name)]
     for name, value in wanted.items() - environment.items():
-        os.environb[name] = value
-    time.tzset()
+        os.environ[os.fsdecode(name)] = os.fsdecode(value)
+    runner_process.read_time_zone()
 
 
 def _write_builtins(wanted: dict[str, Any]) -> None:
@@ -186,7 +184,7 @@ _WRITERS: tuple[Callable[[Any], object], ...] = (
     _write_builtins,
     _write_warnings,
     _write_signals,
-    lambda mask: signal.pthread_sigmask(signal.SIG_SETMASK, mask),
+    runner_process.block_signals,
     os.umask,
     recursion.set_limit,
     sys.set_int_max_str_digits,

@@ -1,7 +1,6 @@
 """What the interpreter does when a script ends, done without ending the interpreter."""
 
 import atexit
-import os
 import sys
 import threading
 from collections.abc import Callable
@@ -62,11 +61,3 @@ def join_threads() -> None:
         for thread in others:
             thread.join()
     internals.allow_pools_again()
-
-
-def has_children() -> bool:
-    try:
-        os.waitpid(-1, os.WNOHANG)
-    except ChildProcessError:
-        return False
-    return True

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable
 from contextlib import suppress
 
+from ..system.files import changed_ns
 from .workspace import Change
 
 _NAME = "sent"
@@ -23,9 +24,9 @@ class SentMark:
 
     def advance(self, changes: Iterable[Change]) -> None:
         for change in changes:
-            if change.status and change.status.st_ctime_ns >= self._time:
-                if change.status.st_ctime_ns > self._time:
-                    self._time, self._sizes = change.status.st_ctime_ns, {}
+            if change.status and changed_ns(change.status) >= self._time:
+                if changed_ns(change.status) > self._time:
+                    self._time, self._sizes = changed_ns(change.status), {}
                 self._sizes[change.name] = change.status.st_size
         # Without the note, a warning may name too many files. That is no reason to fail a call.
         with suppress(OSError), open(self._path, "w") as file:
@@ -33,5 +34,5 @@ class SentMark:
 
     def covers(self, change: Change) -> bool:
         assert change.status
-        time, size = change.status.st_ctime_ns, change.status.st_size
+        time, size = changed_ns(change.status), change.status.st_size
         return time < self._time or (time == self._time and self._sizes.get(change.name) == size)

@@ -9,6 +9,7 @@ from typing import Protocol
 from tasksupport._errors import own_folders, shipped_folders
 
 from .. import system
+from ..system import runner_process
 from ..system.peak_memory import take_peak
 from . import internals, streams
 from .drone_pipes import DronePipes
@@ -46,6 +47,7 @@ def serve(arguments: list[str]) -> None:
     own_folders.extend(os.path.dirname(file) + os.sep for file in (__file__, system.__file__))
     # The drone may have been started with this ignored, as by `&` in a shell script.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    runner_process.prepare()
     pipes = DronePipes(RunnerDescriptors(*map(int, descriptors.split(","))))
     code = ShippedCode(folder, bundle, bundle_cwd, path)
     shipped_folders.append(code.root + os.sep)
@@ -69,8 +71,7 @@ def serve(arguments: list[str]) -> None:
             finally:
                 sys.modules["__main__"] = own_main
     pipes.wake_drone_if_needed()
-    signal.signal(signal.SIGALRM, signal.SIG_DFL)
-    signal.alarm(_EXIT_SECONDS)
+    runner_process.exit_within(_EXIT_SECONDS)
 
 
 def _run_tasks(execution: Execution, parts: RunnerParts) -> None:

@@ -9,14 +9,16 @@ from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
+from ..system.files import remove_tree
 from . import own_packages
 from .changes import apply_change
 from .client_paths import ClientPaths
 from .internals import namespace_folders
-from .workspace import Workspace, copy, remove
+from .workspace import Workspace, copy
 
 MANIFEST_EXTRAS = "extras.marshal"
 """In the runner's folder, the manifest's fields that few bundles have, if it has any."""
+PROGRAMS_FOLDER = "programs"
 _REMEMBERED_LOOKUPS = 1024
 """Far more scripts than a job names. It only bounds the cache."""
 
@@ -42,8 +44,8 @@ class ShippedCode:
         own_packages.hide_editable_copies(self.shipped_path)
         if exported := extras.get("exported"):
             own_packages.export([os.path.normpath(f"{self.root}/{entry}") for entry in exported])
-        if programs := extras.get("programs"):
-            own_packages.write_programs(programs, os.path.join(runner_folder, "programs"))
+        if extras.get("programs"):
+            own_packages.offer_programs(os.path.join(runner_folder, PROGRAMS_FOLDER))
 
     def script(self, name: str) -> tuple[str, str, list[str]]:
         """The script's path, which is empty for function calls, its folder and its `sys.path`."""
@@ -98,7 +100,7 @@ class ShippedCode:
             for workspace in self._workspaces:
                 inside = path.removeprefix(workspace.root + os.sep)
                 if inside != path and inside in self._workspaces[0].shipped:
-                    return inside
+                    return inside.replace(os.sep, "/")
         return None
 
     def import_from(self, folder: str) -> None:
@@ -131,7 +133,7 @@ class ShippedCode:
         if sources := {path for path in paths if path.endswith(".py")}:
             self._unload(list(sys.modules), sources.__contains__)
             for folder in set(map(os.path.dirname, sources)):
-                remove(os.path.join(folder, "__pycache__"))
+                remove_tree(os.path.join(folder, "__pycache__"))
             importlib.invalidate_caches()
 
     def _unload(self, names: Iterable[str], chosen: Callable[[str], bool]) -> dict[str, ModuleType]:

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from tasksupport._blobs import BlobFolder, Signature, is_marked_as_hashed, signature
 
+from ..system.files import remove_tree
 from .drone_pipes import DronePipes
 from .frames import BlobsHeld, BlobWanted, BlobWritten
-from .workspace import Change, Workspace, remove
+from .workspace import Change, Workspace
 
 if TYPE_CHECKING:
     from weakref import ref
@@ -102,8 +103,10 @@ class RunnerStore(BlobFolder):
 
     def changes_to_copies(self, first: int) -> list[Change]:
         """What was done to those copies or beside them, named as if it was to the user's files."""
+        import posixpath
+
         return [
-            change._replace(name=os.path.normpath(os.path.join(beside, change.name)))
+            change._replace(name=posixpath.normpath(posixpath.join(beside, change.name)))
             for workspace, beside in filter(None, map(self._inputs.get, self.input_folders[first:]))
             for change in workspace.changes()
         ]
@@ -129,7 +132,7 @@ class RunnerStore(BlobFolder):
     def remove_copies(self, keep: int) -> None:
         while len(self.input_folders) > keep:
             self._inputs.pop(self.input_folders[-1], None)
-            remove(self.input_folders.pop())
+            remove_tree(self.input_folders.pop())
 
     def _is_sound(self, digest: str) -> bool:
         try:

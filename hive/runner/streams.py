@@ -6,6 +6,7 @@ import sys
 from typing import Any
 
 from ..system.pipes import move_descriptor
+from ..system.runner_process import INPUT_NEWLINE, watch_standard_streams
 
 _NAMES = ("stdin", "stdout", "stderr", "__stdin__", "__stdout__", "__stderr__")
 _sys = vars(sys)
@@ -16,7 +17,7 @@ class StandardStreams:
 
     def __init__(self) -> None:
         self._originals = [move_descriptor(os.dup(fd)) for fd in range(3)]
-        self._inodes = [os.fstat(fd).st_ino for fd in range(3)]
+        self._are_original = watch_standard_streams(self._originals)
         self._codecs = [(_sys[name].encoding, _sys[name].errors) for name in _NAMES[:3]]
         # Each level of inline nesting has its own, so that closing them cannot hurt a parent.
         self._levels: dict[int, tuple[dict[str, Any], object]] = {}
@@ -33,7 +34,8 @@ class StandardStreams:
         raw = io.FileIO(fd, mode, closefd=False)
         raw.name = f"<{_NAMES[fd]}>"
         buffer: Any = io.BufferedWriter(raw) if fd else io.BufferedReader(raw)
-        stream = io.TextIOWrapper(buffer, *self._codecs[fd], newline="\n", line_buffering=fd > 0)
+        newline = "\n" if fd else INPUT_NEWLINE
+        stream = io.TextIOWrapper(buffer, *self._codecs[fd], newline=newline, line_buffering=fd > 0)
         stream.mode = mode  # type: ignore[misc]
         return stream
 
@@ -44,7 +46,7 @@ class StandardStreams:
 
     def redirected(self) -> bool:
         try:
-            return [os.fstat(fd).st_ino for fd in range(3)] != self._inodes
+            return not self._are_original()
         except OSError:
             return True
 

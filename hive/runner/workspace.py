@@ -5,8 +5,10 @@ import stat
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
+from ..system.files import changed_ns, is_folder, patiently, remove_tree
 from ..system.folder_watch import new_watch
 
 BYTECODE = "__pycache__"
@@ -29,16 +31,9 @@ def copy(source: str, target: str) -> None:
         os.chmod(target, os.stat(target).st_mode | stat.S_IWUSR)
 
 
-def remove(path: str) -> None:
-    """Removes what it can of a file or a tree, even one that was made read-only."""
-    with suppress(OSError, RecursionError):
-        if not stat.S_ISDIR(os.lstat(path).st_mode):
-            os.unlink(path)
-            return
-        os.chmod(path, stat.S_IRWXU)
-        for name in os.listdir(path):
-            remove(os.path.join(path, name))
-        os.rmdir(path)
+def relative_name(path: str | os.PathLike[str], folder: str | os.PathLike[str]) -> str:
+    """With slashes on every system."""
+    return os.path.relpath(path, folder).replace(os.sep, "/")
 
 
 def is_as_placed(status: os.stat_result) -> bool:
@@ -111,7 +106,7 @@ class Workspace:
         if not path.startswith(self.root + os.sep):
             raise ValueError(f"{relative_path} is outside the task's folder")
         os.makedirs(os.path.dirname(path), exist_ok=True)
-        remove(path)
+        remove_tree(path)
         shutil.copyfile(source, path)
         if mode is not None:
             os.chmod(path, mode & 0o777 | stat.S_IRUSR)
@@ -173,7 +168,7 @@ class Workspace:
         self._placed_folders.clear()
         paths = sorted(found.keys() | placed.keys())  # each folder before what it holds
         for path in paths:
-            remove(path)
+            patiently(partial(_remove_whole, path))
         for path in sorted(self._contents_at(paths)):
             self._restore(path)
         if self.changed():
@@ -243,13 +238,13 @@ class Workspace:
                 continue
             if status and stat.S_ISLNK(status.st_mode):
                 status = self._status_of_target(path) or status
-            changes.append(Change(os.path.relpath(path, self.folder), path, status, original))
+            changes.append(Change(relative_name(path, self.folder), path, status, original))
         return changes
 
     def _is_new_and_empty(self, folder: str) -> bool:
-        if folder in self._placed_folders:
+        if folder in self._placed_folders or folder in self._contents:
             return False
-        if folder in self._contents or any(path.startswith(folder + "/") for path in self._placed):
+        if any(path.startswith(folder + os.sep) for path in self._placed):
             return False
         with suppress(OSError), os.scandir(folder) as entries:
             return next(entries, None) is None
@@ -262,24 +257,32 @@ class Workspace:
 
     def _scan(self, top: str) -> Iterator[tuple[str, os.stat_result]]:
         """Everything at or under `top`. It has each folder watched before it lists it."""
-        paths = [] if top.endswith(f"/{BYTECODE}") else [top]
+        paths = [] if top.endswith(os.sep + BYTECODE) else [top]
         while paths:
             path = paths.pop()
             with suppress(OSError):
                 status = os.lstat(path)
                 yield path, status
-                if stat.S_ISDIR(status.st_mode):
+                if not is_folder(status):
+                    self._watch.watch_file(path, status)
+                else:
                     if ~status.st_mode & (stat.S_IRUSR | stat.S_IXUSR):
                         os.chmod(path, status.st_mode | stat.S_IRUSR | stat.S_IXUSR)
                     self._watch.watch(path)
-                    paths += (f"{path}/{name}" for name in os.listdir(path) if name != BYTECODE)
+                    paths += (path + os.sep + name for name in os.listdir(path) if name != BYTECODE)
+
+
+def _remove_whole(path: str) -> None:
+    remove_tree(path)
+    if os.path.lexists(path):  # as on Windows while it is open
+        raise PermissionError(f"{path} cannot be removed")
 
 
 def _outermost(paths: set[str]) -> set[str]:
     """Leaves out those inside another, which a task may also have replaced by a link."""
 
     def is_inside_another(path: str) -> bool:
-        while path := path.rpartition("/")[0]:
+        while path := path.rpartition(os.sep)[0]:
             if path in paths:
                 return True
         return False
@@ -290,11 +293,11 @@ def _outermost(paths: set[str]) -> set[str]:
 def _has_stayed(before: os.stat_result | None, now: os.stat_result | None, settled: int) -> bool:
     if before is None or now is None:
         return before is now
-    return _summary(before) == _summary(now) and before.st_ctime_ns == now.st_ctime_ns < settled
+    return _summary(before) == _summary(now) and changed_ns(before) == changed_ns(now) < settled
 
 
 def _inside(paths: Iterable[str], folders: Iterable[str]) -> list[str]:
-    starts = tuple(f"{folder}/" for folder in folders)
+    starts = tuple(folder + os.sep for folder in folders)
     return [path for path in paths if path.startswith(starts)]
 
 

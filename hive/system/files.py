@@ -20,9 +20,11 @@ CLOCK_TICK_NS = _files.CLOCK_TICK_NS
 """A little over the step by which files' times advance."""
 
 changed_ns = _files.changed_ns
+is_folder = _files.is_folder
 open_plain_file = _files.open_plain_file
 open_shared = _files.open_shared
 patiently = _files.patiently
+portable_mode = _files.portable_mode
 read_at = _files.read_at
 read_into = _files.read_into
 remove_tree = _files.remove_tree

@@ -208,7 +208,10 @@ async def test_the_environment_follows_the_setup(rig, monkeypatch, tmp_path):
     assert cwd == str(tmp_path) and session != os.getsid(0)
 
 
-async def test_a_bare_interpreter_gets_tasksupport_and_nothing_else_of_the_drones(rig, tmp_path):
+async def test_a_bare_interpreter_gets_tasksupport_and_nothing_else_of_the_drones(
+    rig, tmp_path, monkeypatch
+):
+    monkeypatch.delenv("PYTHONPATH", raising=False)  # A runner is meant to inherit that.
     venv.create(tmp_path / "bare", symlinks=True)
     rig.python = tmp_path / "bare/bin/python"
     rig.write(

@@ -11,7 +11,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hive.runner.workspace import Workspace, copy, remove
+from hive.runner.workspace import Workspace, copy
+from hive.system.files import remove_tree
 
 
 @pytest.fixture
@@ -74,7 +75,7 @@ def act(workspace, step, path, other, outside):
         elif step == "look":
             workspace.changed()
         else:
-            remove(str(path))
+            remove_tree(path)
             if step == "link":
                 path.symlink_to(outside)
 

@@ -21,6 +21,7 @@ from hive.drone.environments.recipe import CopyPackages, Recipe
 from hive.errors import HiveError, InputError, JobSetupError, NoRoomForJob, is_disk_full
 from hive.limits import GIB
 from hive.locks import machine_id
+from hive.system.launchers import PYTHON
 
 log = logging.getLogger("hive")
 
@@ -209,4 +210,4 @@ def _requirements(packages: tuple[str, ...]) -> list[str]:
 
 
 def _python_in(entry: Path) -> Path:
-    return entry / seal.FILES / "bin" / "python"
+    return entry / seal.FILES / PYTHON

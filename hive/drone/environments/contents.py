@@ -16,17 +16,9 @@ from hive.packages.installed import metadata_folders
 from hive.packages.plan import Package, canonical
 from hive.packages.sources import Settings
 from hive.runner import client_packages
+from hive.system.launchers import PROGRAMS, PYTHON, SITE_PACKAGES, write_launcher
 
 _FINDER = "_hive_client_packages"
-_SCRIPT = """#!/bin/sh
-'''exec' "$(dirname -- "$(realpath -- "$0")")/python" "$0" "$@"
-' '''
-import sys
-from {module} import {first}
-if __name__ == "__main__":
-    sys.exit({function}())
-"""
-"""Both a shell script and a Python one, so that it works wherever the environment is moved."""
 _ENTRY_POINT = re.compile(r"\s*([\w.]+)\s*:\s*([\w.]+)\s*(\[.*\]\s*)?")
 
 
@@ -35,7 +27,7 @@ def finder_source() -> str:
 
 
 def site_folder(environment: Path) -> Path:
-    return next(environment.glob("lib/*/site-packages"))
+    return next(environment.glob(SITE_PACKAGES))
 
 
 async def fill(
@@ -48,7 +40,7 @@ async def fill(
     """Returns whether what uv installed matches the hashes in its wheels."""
     site, sound = site_folder(environment), True
     if requirements or recipe.fetched:
-        await _install(environment / "bin" / "python", requirements, recipe, uv_cache)
+        await _install(environment / PYTHON, requirements, recipe, uv_cache)
         sound = await trio.to_thread.run_sync(match_their_records, environment)
         if sound and recipe.fetched:
             await trio.to_thread.run_sync(_check_identities, site, recipe.fetched)
@@ -127,12 +119,8 @@ def _check_identities(site: Path, fetched: Sequence[Package]) -> None:
 
 def _add_own_files(environment: Path, site: Path, recipe: Recipe) -> None:
     for name, target in recipe.scripts:
-        script, parsed = environment / "bin" / name, _ENTRY_POINT.fullmatch(target)
-        if parsed and "/" not in name and not script.is_symlink():
-            module, function = parsed[1], parsed[2]
-            first = function.partition(".")[0]
-            script.write_text(_SCRIPT.format(module=module, first=first, function=function))
-            script.chmod(0o755)
+        if (parsed := _ENTRY_POINT.fullmatch(target)) and Path(name).name == name:
+            write_launcher(str(environment / PROGRAMS / name), parsed[1], parsed[2])
     lines = [f"import site; site.addsitedir({folder!a})" for folder in recipe.folders]
     if recipe.asks_for_more:
         (site / f"{_FINDER}.py").write_text(finder_source(), "utf-8")

@@ -2,28 +2,18 @@
 
 import os
 import re
-import subprocess
 import tempfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import trio
-
 from hive.errors import HiveError, JobSetupError
 from hive.limits import KIB
+from hive.system.child_processes import run_tool
 
 _QUOTED_BYTES = 8 * KIB
 """How much of the end of uv's error output is shown to the user."""
-_KILL_WITH_DRONE = """
-exec 3<&0
-"$@" </dev/null 3<&- & command=$!
-(read -r _ <&3; kill -s KILL 0) & watcher=$!
-wait $command; status=$?
-kill -s KILL $watcher; wait $watcher 2>/dev/null
-exit $status
-"""
-"""Kills uv and its compilers once standard input closes, as it does however the drone dies."""
+_DISK_FULL = r"No space left on device|[Qq]uota exceeded|not enough space on the disk"
 
 
 class UvFailed(HiveError):
@@ -31,7 +21,7 @@ class UvFailed(HiveError):
 
     def __init__(self, said: str) -> None:
         super().__init__(f"uv said:\n{said}")
-        self.is_disk_full = bool(re.search(r"No space left on device|[Qq]uota exceeded", said))
+        self.is_disk_full = bool(re.search(_DISK_FULL, said))
         self.is_network_error = bool(re.search(r"Failed to fetch|error sending request", said))
         self.may_be_damaged_cache = not (self.is_disk_full or self.is_network_error) and bool(
             re.search(r"Failed to (install|read|parse)|deserialize", said)
@@ -76,16 +66,7 @@ async def run(*arguments: str, settings: Mapping[str, Any] | None = None) -> byt
     try:
         command = [find_uv_bin(), "--no-python-downloads", "--color", "never", *arguments]
         with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as stderr:
-            process = await trio.lowlevel.open_process(
-                ["/bin/sh", "-c", _KILL_WITH_DRONE, "uv", *command],
-                stdin=subprocess.PIPE,
-                stdout=out,
-                stderr=stderr,
-                env=uv_environment(settings),
-                cwd=os.sep,  # away from any project whose settings uv would pick up
-                start_new_session=True,
-            )
-            if await _wait(process) != 0:
+            if await run_tool(command, uv_environment(settings), out, stderr) != 0:
                 stderr.seek(max(0, stderr.seek(0, os.SEEK_END) - _QUOTED_BYTES))
                 said = stderr.read().decode(errors="replace")
                 said = re.sub(r"(?m)^Using Python .* environment at: .*\n", "", said)
@@ -94,13 +75,3 @@ async def run(*arguments: str, settings: Mapping[str, Any] | None = None) -> byt
             return out.read()
     except OSError as error:
         raise JobSetupError(f"Cannot run uv, which builds environments: {error}.") from error
-
-
-async def _wait(process: trio.Process) -> int:
-    assert process.stdin is not None
-    try:
-        return await process.wait()
-    finally:
-        with trio.CancelScope(shield=True):
-            await process.stdin.aclose()
-            await process.wait()

@@ -5,11 +5,13 @@ import csv
 import hashlib
 from pathlib import Path
 
+from hive.system.launchers import SITE_PACKAGES
+
 
 def match_their_records(environment: Path) -> bool:
     """False if a file differs, or if a package's own METADATA is not listed to begin with."""
     try:
-        return all(map(_matches, environment.glob("lib/*/site-packages/*.dist-info")))
+        return all(map(_matches, environment.glob(f"{SITE_PACKAGES}/*.dist-info")))
     except (OSError, ValueError, csv.Error):
         return False
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from hive.bundle import seal
 from hive.limits import GIB, MIB
 from hive.runner import workspace
+from hive.system.files import is_folder, remove_tree
 from tasksupport._blobs import Signature, signature
 
 MAX_SPARES = 16
@@ -92,14 +93,14 @@ class BundleCopies:
             ):
                 doomed.append(self._spares.pop(0))
         for spare in doomed:
-            workspace.remove(str(spare.folder))
+            remove_tree(spare.folder)
 
     def _tidy(self, spare: _Copy) -> None:
         """What tasks have written goes at once, as it may be large."""
         try:
             _remove_all_but(spare, spare.hashes)
         except OSError:
-            workspace.remove(str(spare.folder))
+            remove_tree(spare.folder)
             return
         with self._lock:
             self._spares.append(spare)
@@ -117,7 +118,7 @@ class BundleCopies:
             return _remove_all_but(spare._replace(folder=target), hashes)
         except OSError:
             for folder in (spare.folder, target):
-                workspace.remove(str(folder))
+                remove_tree(folder)
             return {}
 
 
@@ -130,12 +131,13 @@ def _remove_all_but(copy: _Copy, wanted: dict[str, str]) -> dict[str, os.stat_re
         for entry in os.listdir(f"{copy.folder}/{folder}"):
             name = folder + entry
             status = os.lstat(path := f"{copy.folder}/{name}")
-            if wanted.get(name) == seal.FOLDER and status.st_mode == copy.folder_mode:
+            is_plain_folder = is_folder(status) and status.st_mode == copy.folder_mode
+            if wanted.get(name) == seal.FOLDER and is_plain_folder:
                 folders.append(f"{name}/")
             elif wanted.get(name) != copy.hashes.get(name) or (
                 signature(status) != copy.signatures.get(name)
             ):
-                workspace.remove(path)
+                remove_tree(path)
                 if os.path.lexists(path):
                     raise OSError(f"{path} cannot be removed")
                 continue

@@ -2,16 +2,15 @@
 
 import marshal
 import socket
-import subprocess
-from array import array
 from contextlib import suppress
 from pathlib import Path
+from typing import IO, cast
 
 import trio
 
 from hive.runner.fork_server import READY, REQUEST_BYTES, STATUS
+from hive.system.forking import kill_group, send_descriptors, socket_pair, start_server
 from hive.system.pipes import unread_bytes
-from hive.system.posix.process_tree import signal_group
 
 FORKS = 16
 """The runners that one server makes. They have its hash seed, and a long job should see many."""
@@ -74,7 +73,7 @@ class ForkServer:
             with status:
                 status.shutdown(socket.SHUT_RD)  # A runner that has yet to send its id will exit.
                 if pid := _pid_in(status.recv(STATUS.size)):
-                    signal_group(pid)
+                    kill_group(pid)
             raise
         if pid is None:
             status.close()
@@ -85,11 +84,11 @@ class ForkServer:
         """Returns the new runner's status socket."""
         if self._control is None or len(request) > REQUEST_BYTES:
             return None
-        ours, theirs = _socket_pair()
+        ours: socket.socket
+        ours, theirs = socket_pair()
         with theirs:
-            attached = socket.SOL_SOCKET, socket.SCM_RIGHTS, array("i", [theirs.fileno(), *fds])
             try:
-                self._control.sendmsg([request], [attached], socket.MSG_NOSIGNAL)
+                send_descriptors(self._control, request, [theirs.fileno(), *fds])
             except OSError:
                 ours.close()
                 self.forks_left = 0
@@ -101,10 +100,11 @@ class ForkServer:
         process = None
         try:
             with self._scope, suppress(OSError):
-                control, theirs = _socket_pair()
+                control, theirs = socket_pair()
                 with control:
                     with theirs:
-                        process = await _start(command, theirs.fileno(), env, folder)
+                        command = [*command, "--fork-server", str(theirs.fileno())]
+                        process = await start_server(command, theirs.fileno(), env, folder)
                     await self._serve(process, control)
                 if not self.refused:
                     await process.wait()
@@ -112,7 +112,7 @@ class ForkServer:
             self._stop_serving()
             if process is not None:
                 if process.returncode is None:
-                    signal_group(process.pid)
+                    kill_group(process.pid)
                 with trio.CancelScope(shield=True):
                     await process.wait()
                     assert process.stdout is not None
@@ -128,8 +128,8 @@ class ForkServer:
         with trio.move_on_after(_START_SECONDS):
             greeting = await _receive(control)
         # Output is a sign of a `.pth` file that failed here, and may work in a runner's own start.
-        assert isinstance(process.stdout, trio.lowlevel.FdStream)
-        self.refused = greeting != READY or unread_bytes(process.stdout.fileno()) > 0
+        output = cast(IO[bytes], process.stdout).fileno()
+        self.refused = greeting != READY or unread_bytes(output) > 0
         if not self.refused:
             self._control = control
             self._started.set()
@@ -148,29 +148,6 @@ class ForkServer:
     def _stop_serving(self) -> None:
         self.forks_left, self._control = 0, None
         self._started.set()
-
-
-async def _start(
-    command: list[str], control: int, env: dict[str, str], folder: Path
-) -> trio.Process:
-    # Python sets up its streams by the kind of file that they are, and a runner's are pipes.
-    return await trio.lowlevel.open_process(
-        [*command, "--fork-server", str(control)],
-        stdin=subprocess.DEVNULL,
-        stdout=subprocess.PIPE,
-        stderr=subprocess.STDOUT,
-        pass_fds=[control],
-        env=env,
-        cwd=folder,
-        start_new_session=True,
-    )
-
-
-def _socket_pair() -> tuple[socket.socket, socket.socket]:
-    """The drone's end, which does not block, and the server's."""
-    ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
-    ours.setblocking(False)
-    return ours, theirs
 
 
 async def _receive(source: socket.socket) -> bytes:

@@ -17,10 +17,13 @@ from hive.private_folder import PrivateFolder, remove_abandoned
 from hive.runner import workspace
 from hive.runner.client_packages import FOLDER_VARIABLE
 from hive.runner.protocol import Setup, WrittenFile
-from hive.runner.shipped_code import MANIFEST_EXTRAS
+from hive.runner.shipped_code import MANIFEST_EXTRAS, PROGRAMS_FOLDER
 from hive.system.descriptors import allow_descriptors
+from hive.system.files import patiently, remove_tree
+from hive.system.launchers import share_folder, write_launcher
 from hive.system.process_tree import kill_marked
 from hive.system.runner_mark import MARK
+from hive.system.this_system import RUNNER_DEFAULTS, as_variables
 from hive.system.watchdog import Watchdog
 
 _BOOT = Path(workspace.__file__).with_name("boot.py")
@@ -85,7 +88,7 @@ class RunnerFolders:
         if self._private is not None:
             spare = self.path / f"spare-{runner}-{os.urandom(4).hex()}"
             self._copies.release(self.folder_of(runner) / "bundle", spare)
-            workspace.remove(str(self.folder_of(runner)))
+            remove_tree(self.folder_of(runner))
 
     @property
     def path(self) -> Path:
@@ -96,7 +99,7 @@ class RunnerFolders:
     def _packages(self) -> Path:
         return self.path / "packages"
 
-    def populate(self, runner: int, setup: Setup, bundle: Path) -> list[str] | None:
+    def populate(self, runner: int, setup: Setup, bundle: Path, python: Path) -> list[str] | None:
         """Gives the runner its copy of the bundle. Returns the arguments that describe it.
 
         Returns None if the bundle has changed since it was checked, and so may the copy have.
@@ -114,10 +117,11 @@ class RunnerFolders:
             if not seal.is_broken(bundle.parent):
                 raise
         if seal.is_broken(bundle.parent):
-            workspace.remove(str(folder))  # its copy may have the damage, and is not for reuse
+            remove_tree(folder)  # its copy may have the damage, and is not for reuse
             return None
         manifest = json.loads((folder / "bundle" / _MANIFEST).read_bytes())
-        (folder / "bundle" / _MANIFEST).unlink()
+        patiently((folder / "bundle" / _MANIFEST).unlink)
+        _write_programs(manifest.get("programs", {}), folder / PROGRAMS_FOLDER, python)
         if extras := {name: manifest[name] for name in _EXTRA_FIELDS if name in manifest}:
             (folder / MANIFEST_EXTRAS).write_bytes(marshal.dumps(extras, 4))
         cwd = "" if setup.cwd is None else os.path.abspath(setup.cwd)
@@ -145,10 +149,7 @@ class RunnerFolders:
         for name in _LINKED_PACKAGES:
             spec = find_spec(name)
             assert spec is not None and spec.origin is not None
-            try:
-                (self._packages / name).symlink_to(Path(spec.origin).parent.absolute())
-            except FileExistsError:
-                continue
+            share_folder(os.path.dirname(os.path.abspath(spec.origin)), str(self._packages / name))
 
     def command(self, python: Path) -> list[str]:
         """How the command line of a runner or a fork server starts."""
@@ -158,7 +159,7 @@ class RunnerFolders:
     def environment(self, runner: int, setup: Setup, interpreter: Interpreter) -> dict[str, str]:
         if any(not name or "=" in name or "\0" in name + value for name, value in setup.env):
             raise InputError("--env takes NAME=VALUE, with a name and with no NUL character.")
-        env = dict(os.environ) | dict.fromkeys(_THREAD_LIMITS, str(setup.cpus))
+        env = RUNNER_DEFAULTS | dict(os.environ) | dict.fromkeys(_THREAD_LIMITS, str(setup.cpus))
         python = interpreter.python
         if str(python) != sys.executable and (python.parent.parent / "pyvenv.cfg").exists():
             env["VIRTUAL_ENV"] = str(python.parent.parent)
@@ -169,7 +170,7 @@ class RunnerFolders:
         env.pop(FOLDER_VARIABLE, None)  # this drone may itself have been started by a task
         if interpreter.index:
             env[FOLDER_VARIABLE] = str(self.requests_of(runner))
-        env.update(setup.env)
+        env.update(as_variables(setup.env))
         if setup.devices is not None:
             env["CUDA_VISIBLE_DEVICES"] = _visible_devices(setup.devices)
         env[MARK] = self.mark(runner)
@@ -180,6 +181,14 @@ class RunnerFolders:
 def _mark_of(folder: Path) -> str:
     """How the marks of all the runners in a drone's folder start."""
     return f"{folder.name}."
+
+
+def _write_programs(programs: dict[str, str], folder: Path, python: Path) -> None:
+    """The console scripts of the user's own packages, given as `module:function` by name."""
+    for name, target in programs.items():
+        folder.mkdir(exist_ok=True)
+        module, _, function = target.partition(":")
+        write_launcher(str(folder / Path(name).name), module, function, str(python.absolute()))
 
 
 def _check_cwd(cwd: str) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from hive.runner.collecting import FileCollector, matches
 from hive.runner.protocol import WrittenFile
 from hive.runner.sent_mark import SentMark
-from hive.runner.workspace import BYTECODE, Change, Original, is_as_placed
+from hive.runner.workspace import BYTECODE, Change, Original, is_as_placed, relative_name
 from tasksupport._blobs import BlobFolder
 
 
@@ -30,7 +30,7 @@ def collect_leftovers(
             if (shipped.st_size, shipped.st_mtime_ns) == (status.st_size, status.st_mtime_ns):
                 continue
             original = Original(str(source), stat.S_IMODE(shipped.st_mode | stat.S_IWUSR))
-        changes.append(Change(os.path.relpath(path, root / cwd), str(path), status, original))
+        changes.append(Change(relative_name(path, root / cwd), str(path), status, original))
     if pool:
         return _report_of_unsent(changes, SentMark(str(runner_folder)), patterns)
     try:
@@ -40,7 +40,7 @@ def collect_leftovers(
     for folder in runner_folder.glob("input-*"):
         for path, _ in _written(folder):
             reason = "it was beside the input of a script that crashed or ran out of time"
-            return [*files, _left(str(path.relative_to(folder)), reason)]
+            return [*files, _left(relative_name(path, folder), reason)]
     return files
 
 

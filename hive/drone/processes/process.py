@@ -19,7 +19,7 @@ from hive.drone.processes.starter import ProcessStarter
 from hive.errors import InputError, JobSetupError
 from hive.runner.frames import RunnerReady
 from hive.runner.protocol import Done, Event, FilesWritten, Order, Run, Setup
-from hive.system.child_processes import wait_readable
+from hive.system.child_processes import LineReceiver, wait_readable
 from hive.system.pipes import unread_bytes
 from hive.system.process_tree import ProcessTree, describe_exit, exit_status, new_tree
 
@@ -79,7 +79,7 @@ class RunnerProcess:
         self._scope = trio.CancelScope()
         self._process: trio.Process | ForkedProcess | None = None
         self._pipes: RunnerPipes | None = None
-        self._requests: tuple[trio.lowlevel.FdStream, Path, Interpreter] | None = None
+        self._requests: tuple[LineReceiver, Path, Interpreter] | None = None
         self.tree: ProcessTree | None = None
         """The runner and its descendants, once it is being started."""
         self._early_orders: list[Order] = []
@@ -171,7 +171,7 @@ class RunnerProcess:
         for _ in range(_COPY_TRIES):
             bundle, python = await prepare(setup)
             self._folders.open()
-            populate = partial(self._folders.populate, self._number, setup, bundle)
+            populate = partial(self._folders.populate, self._number, setup, bundle, python.python)
             if arguments := await trio.to_thread.run_sync(populate):
                 self._bundle = bundle
                 return python, arguments

@@ -9,7 +9,8 @@ from hive.drone.processes.forks import ForkedProcess, ForkServer
 from hive.drone.processes.launch import RunnerFolders
 from hive.drone.processes.pipes import RunnerPipes
 from hive.runner.client_packages import FOLDER_VARIABLE
-from hive.system.child_processes import CAN_FORK, start_process
+from hive.system.child_processes import start_process
+from hive.system.forking import CAN_FORK
 from hive.system.process_tree import ProcessTree
 from hive.system.runner_mark import MARK
 

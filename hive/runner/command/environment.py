@@ -6,6 +6,8 @@ import sys
 
 import tasksupport
 
+from ...system.launchers import offer_python
+
 PYTHON_NAMES = ("python", "python3", f"python3.{sys.version_info.minor}")
 
 _BASH_SETUP = """\
@@ -30,21 +32,19 @@ class CommandEnvironment:
         os.makedirs(programs, exist_ok=True)
         # An interpreter that has no Hive finds tasksupport in a folder that the drone has made.
         support = os.path.dirname(os.path.dirname(tasksupport.__file__))
-        linked = [support] if os.path.islink(os.path.join(support, "tasksupport")) else []
+        linked = [support] if os.path.dirname(support) == os.path.dirname(runner_folder) else []
         imports = [*filter(None, [os.environ.get("PYTHONPATH")]), *linked]
-        self.changes = {"PATH": os.pathsep.join([programs, os.environ.get("PATH", os.defpath)])}
+        first = offer_python(programs, PYTHON_NAMES)
+        self.changes = {"PATH": os.pathsep.join([*first, os.environ.get("PATH", os.defpath)])}
         """The variables that differ from the runner's own."""
         if linked:
             self.changes["PYTHONPATH"] = os.pathsep.join(imports)
         self.variables = {**os.environ, **self.changes}
-        # A link would not do: Python finds its environment by the path that it was started as.
-        for name in PYTHON_NAMES:
-            launcher = f'#!/bin/sh\nexec {shlex.quote(sys.executable)} "$@"\n'
-            _write(os.path.join(programs, name), launcher, 0o755)
         own = os.environ.get("BASH_ENV")
         restore = f'BASH_ENV={shlex.quote(own)}; . "$BASH_ENV"' if own else "unset BASH_ENV"
         setup = _BASH_SETUP.format(missing=shlex.quote(self._missing), own=restore)
-        _write(self.bash_setup, setup, 0o644)
+        with open(self.bash_setup, "wb") as file:
+            file.write(os.fsencode(setup))
 
     def keep_input(self, content: bytes) -> str:
         """Returns the path of a file with that content, which lasts until the next call."""
@@ -61,9 +61,3 @@ class CommandEnvironment:
             return ""
         os.unlink(self._missing)
         return name
-
-
-def _write(path: str, text: str, mode: int) -> None:
-    with open(path, "wb") as file:
-        file.write(os.fsencode(text))
-    os.chmod(path, mode)

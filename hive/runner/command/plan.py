@@ -78,6 +78,8 @@ class CommandPlan(NamedTuple):
     stdin: str | None = ""
     """The blob to read. Empty for no input, and None for input that the client cannot pass on."""
     stdin_was_piped: bool = False
+    for_cmd: bool = False
+    """The last word is code for cmd.exe. It has a placeholder for each of the `variables`."""
 
     def stored(self) -> tuple[Any, ...]:
         return _plain(self)  # type: ignore[no-any-return]

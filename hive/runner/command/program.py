@@ -5,13 +5,11 @@ A timeout or a cancelled job ends the runner, and the drone then ends all its de
 
 import errno
 import os
-import select
-import signal
 from contextlib import suppress
 from typing import NamedTuple
 
-from ...system.pipes import move_descriptor
-from ...system.posix.resource_peaks import note_child
+from ...system.process_tree import describe_exit, exit_status
+from ...system.programs import find_program, run_and_wait
 from .errors import EXIT_ERROR, CommandError
 
 NOT_FOUND = 127
@@ -19,7 +17,6 @@ NOT_RUNNABLE = 126
 """The exit codes that shells give."""
 BACKGROUND_SECONDS = 2
 """How long the processes that a program leaves behind get to finish, as in `tee >(gzip > f)`."""
-_IGNORED_BY_PYTHON = signal.SIGPIPE, signal.SIGXFSZ
 
 
 class ProgramEnd(NamedTuple):
@@ -31,71 +28,29 @@ class ProgramEnd(NamedTuple):
 
 
 def run_program(words: list[str], variables: dict[str, str]) -> ProgramEnd:
-    # Descendants inherit the writing end, so the pipe stays open for as long as any of them runs.
-    all_ended, inherited = os.pipe()
-    inherited = move_descriptor(inherited)
+    if (path := find_program(words[0], variables["PATH"])) is None:
+        raise not_found(words[0])
     try:
-        try:
-            os.set_inheritable(inherited, True)
-            pid = _spawn(words, variables)
-        finally:
-            os.close(inherited)
-        _, status, usage = os.wait4(pid, 0)
-        note_child(usage)
-        code = os.waitstatus_to_exitcode(status)
-        poller = select.poll()
-        poller.register(all_ended, select.POLLHUP)
-        left_processes = not poller.poll(BACKGROUND_SECONDS * 1000)
-    finally:
-        os.close(all_ended)
-    with suppress(ProcessLookupError, PermissionError):
-        os.killpg(pid, signal.SIGKILL)  # or they would print in the name of the next task
-    return ProgramEnd(code, left_processes)
+        return ProgramEnd(*run_and_wait(path, words, variables, BACKGROUND_SECONDS))
+    except OSError as error:
+        raise _cannot_start(words[0], path, error) from None
+    except ValueError as error:
+        raise CommandError("BadItem", str(error), NOT_RUNNABLE) from None
 
 
 def error_of(code: int) -> CommandError:
     """For a `ProgramEnd.code` other than 0."""
-    if code > 0:
+    status = exit_status(code)
+    if status == code:
         return CommandError(EXIT_ERROR, f"exited with code {code}", code, code == NOT_FOUND)
-    try:
-        name = signal.Signals(-code).name
-    except ValueError:
-        name = str(-code)
-    return CommandError("Signal", f"the command was ended by signal {name}", 128 - code)
+    name, ended = ("Signal", "was ended by") if code < 0 else ("Crash", "ended with")
+    message = f"the command {ended} {describe_exit(code)}"
+    return CommandError(name, message, status, status == NOT_FOUND)
 
 
 def not_found(name: str) -> CommandError:
     where = "no such file" if "/" in name else "command not found"
     return CommandError("CommandNotFound", f"{name}: {where}", NOT_FOUND, setup=True)
-
-
-def _spawn(words: list[str], variables: dict[str, str]) -> int:
-    path = _find(words[0], variables["PATH"])
-    try:
-        try:
-            return _spawn_file(path, words, variables)
-        except OSError as error:
-            if error.errno != errno.ENOEXEC or b"\0" in _first_line(path):
-                raise
-        # As shells do with a text file that has no `#!` line.
-        return _spawn_file("/bin/sh", ["sh", path, *words[1:]], variables)
-    except OSError as error:
-        raise _cannot_start(words[0], path, error) from None
-
-
-def _spawn_file(path: str, words: list[str], variables: dict[str, str]) -> int:
-    # In a group of its own, so that its `kill 0` spares the runner.
-    return os.posix_spawn(path, words, variables, setpgroup=0, setsigdef=_IGNORED_BY_PYTHON)
-
-
-def _find(name: str, search_path: str) -> str:
-    if "/" in name:
-        return name
-    for folder in search_path.split(os.pathsep) if name else ():
-        path = f"{folder or '.'}/{name}"
-        if os.access(path, os.X_OK) and not os.path.isdir(path):
-            return path
-    raise not_found(name)
 
 
 def _cannot_start(name: str, path: str, error: OSError) -> CommandError:

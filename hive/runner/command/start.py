@@ -10,12 +10,14 @@ from types import ModuleType
 
 from tasksupport._pickling import load
 
+from ...system.files import BINARY
 from ..client_paths import ClientPaths
 from ..parts import RunnerParts
 from ..protocol import UserNotice
 from ..store import LoadedAttachments
 from ..task import RunnerTask
 from . import program, warm_python
+from .cmd_line import fill_cmd_code
 from .early_exit import report_early_exits
 from .environment import PYTHON_NAMES, CommandEnvironment
 from .errors import CommandError
@@ -57,6 +59,8 @@ class CommandStarter:
         words, variables = plan.fill(item, int.from_bytes(task.id[:8]) + 1)
         if paths := self._parts.code.client_paths:
             words, variables = _redirected(words, plan, paths), paths.to_drone(variables)
+        if plan.for_cmd:
+            words[-1] = fill_cmd_code(plan.words[-1], variables)
         line = None
         if words[0] in PYTHON_NAMES:
             words[0], line = sys.executable, read_python_line(words)
@@ -116,7 +120,7 @@ class CommandStarter:
             # As under nohup, reading fails, so that no command takes missing input for empty.
             opened = os.open(os.devnull, os.O_WRONLY)
         elif blob:
-            opened = os.open(self._parts.store.to_read(blob), os.O_RDONLY)
+            opened = os.open(self._parts.store.to_read(blob), os.O_RDONLY | BINARY)
         else:
             return
         os.dup2(opened, 0)

@@ -3,10 +3,14 @@
 import os
 import select
 import struct
+import sys
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
+from ..pipes import move_descriptor
 from ..posix.c_library import c_library
-from ..posix.pipes import move_descriptor
+
+assert sys.platform == "linux" or not TYPE_CHECKING
 
 # inotify: modify, attrib, close after writing, moves, create, delete, and the folder's own end.
 _ANY_CHANGE = 0x2 | 0x4 | 0x8 | 0xC0 | 0x100 | 0x200 | 0xC00
@@ -20,20 +24,16 @@ _READ_BYTES = 64 * 1024
 class InotifyWatch:
     """Implements `FolderWatch`."""
 
-    def __init__(self, wanted: bool) -> None:
+    def __init__(self) -> None:
         self._working = False
         self._folders: dict[int, str] = {}
-        if not wanted:
-            return
-        with suppress(ImportError, AttributeError, OSError):
-            self._libc = c_library()
-            fd = self._libc.inotify_init1(os.O_NONBLOCK)
-            if fd < 0:  # A user may have only 128 instances by default.
-                return
-            self._fd = move_descriptor(fd)
-            self._poller = select.poll()
-            self._poller.register(self._fd, select.POLLIN)
-            self._working = True
+        self._libc = c_library()
+        if (fd := self._libc.inotify_init1(os.O_NONBLOCK)) < 0:
+            raise OSError("inotify is used up")  # A user may have only 128 instances by default.
+        self._fd = move_descriptor(fd)
+        self._poller = select.poll()
+        self._poller.register(self._fd, select.POLLIN)
+        self._working = True
 
     def __del__(self) -> None:
         with suppress(Exception):  # At the interpreter's end, `os` may be gone already.
@@ -41,18 +41,19 @@ class InotifyWatch:
                 os.close(self._fd)
 
     def watch(self, folder: str) -> None:
-        """Covers the folder's own entries, and not those of the folders in it."""
         if self._working:
             added = self._libc.inotify_add_watch(self._fd, os.fsencode(folder), _ANY_CHANGE)
             self._folders[added] = folder
             self._working = added >= 0 or not os.path.isdir(folder)
+
+    def watch_file(self, path: str, status: os.stat_result) -> None:
+        """Its folder covers it."""
 
     def may_have_changed(self) -> bool:
         """Costs one system call."""
         return not self._working or bool(self._poller.poll(0))
 
     def take(self) -> set[str] | None:
-        """The paths that were touched since the last call, or None if that is not known."""
         paths: set[str] = set()
         complete = True
         while self._working:

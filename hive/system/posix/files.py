@@ -1,8 +1,10 @@
 """Files on Linux and macOS, where being open never keeps a file in its place."""
 
 import os
+import stat
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, TypeVar
 
 assert sys.platform != "win32" or not TYPE_CHECKING
@@ -44,10 +46,24 @@ def set_mode(descriptor: int, path: str, mode: int) -> None:
 
 
 def remove_tree(folder: str | os.PathLike[str]) -> None:
-    """Removes what it can, read-only files included."""
-    import shutil  # slow to import
+    """Removes what it can of a file or a tree, even one that was made read-only."""
+    with suppress(OSError, RecursionError):
+        if not is_folder(os.lstat(folder)):
+            return os.unlink(folder)
+        os.chmod(folder, stat.S_IRWXU)
+        for name in os.listdir(folder):
+            remove_tree(os.path.join(folder, name))
+        os.rmdir(folder)
 
-    shutil.rmtree(folder, ignore_errors=True)
+
+def is_folder(status: os.stat_result) -> bool:
+    """For the result of `lstat`. It is false for every kind of link to a folder."""
+    return stat.S_ISDIR(status.st_mode)
+
+
+def portable_mode(status: os.stat_result) -> int:
+    """The permissions that a copy on another machine should have."""
+    return stat.S_IMODE(status.st_mode)
 
 
 def sync_folder(folder: str | os.PathLike[str]) -> None:

@@ -22,6 +22,8 @@ _PAUSES = (0.001, 0.004, 0.015, 0.03, 0.05, 0.1, 0.3)
 _SHARE_ALL = 7
 """FILE_SHARE_READ, FILE_SHARE_WRITE and FILE_SHARE_DELETE."""
 _OPEN_LINK_ITSELF = 0x00200000
+_NAMES_ANOTHER_FILE = 0x20000000
+"""In the tag of a junction, which `lstat` takes for a folder."""
 _seeking = _thread.allocate_lock()
 """Windows has no read that leaves the position alone, and duplicates of a descriptor share it."""
 
@@ -96,6 +98,14 @@ def remove_tree(folder: str | os.PathLike[str]) -> None:
         for name in os.listdir(folder):
             remove_tree(os.path.join(folder, name))
         os.rmdir(folder)
+
+
+def is_folder(status: os.stat_result) -> bool:
+    return stat.S_ISDIR(status.st_mode) and not status.st_reparse_tag & _NAMES_ANOTHER_FILE
+
+
+def portable_mode(status: os.stat_result) -> int:
+    return status.st_mode & 0o755  # Python says of every file that everybody may write to it.
 
 
 def sync_folder(folder: str | os.PathLike[str]) -> None:

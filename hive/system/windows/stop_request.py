@@ -1,0 +1,56 @@
+"""Stands in for SIGTERM, which one Windows process cannot send to another.
+
+The drone sets an event. The runner then raises SIGTERM in itself, and sends Ctrl+Break to the other
+processes on its console, which is a hidden one of its own.
+"""
+
+import ctypes
+import sys
+from contextlib import suppress
+from ctypes.wintypes import BOOL, BOOLEAN, DWORD, HANDLE, LPCWSTR, LPVOID
+from typing import TYPE_CHECKING
+
+from . import calls
+
+assert sys.platform == "win32" or not TYPE_CHECKING
+
+_SYNCHRONIZE = 0x100000
+_CTRL_BREAK, _SIGTERM = 1, 15
+
+_open_event = calls.checked("OpenEventW", HANDLE, DWORD, BOOL, LPCWSTR)
+_call_when_set = calls.checked(
+    "RegisterWaitForSingleObject", BOOL, LPVOID, HANDLE, LPVOID, LPVOID, DWORD, DWORD
+)
+_add_console_handler = calls.unchecked("SetConsoleCtrlHandler", BOOL, LPVOID, BOOL)
+_signal_console = calls.unchecked("GenerateConsoleCtrlEvent", BOOL, DWORD, DWORD)
+
+
+def event_name(mark: str) -> str:
+    return f"hive-stop-{mark}"
+
+
+def listen(mark: str) -> None:
+    """A thread of Windows' own does the waiting, so tasks see no thread."""
+    event = _open_event(_SYNCHRONIZE, False, event_name(mark))
+    _call_when_set(ctypes.byref(HANDLE()), event, _on_request, None, -1, 0)
+
+
+@ctypes.WINFUNCTYPE(BOOL, DWORD)  # type: ignore[untyped-decorator]
+def _ignore_break(event: int) -> bool:
+    return event == _CTRL_BREAK
+
+
+@ctypes.WINFUNCTYPE(None, LPVOID, BOOLEAN)  # type: ignore[untyped-decorator]
+def _on_request(*_: object) -> None:
+    if _add_console_handler(_ignore_break, True):
+        _signal_console(_CTRL_BREAK, 0)
+    ctypes.CDLL("ucrtbase")["raise"](_SIGTERM)
+    _interrupt_sleep()
+
+
+def _interrupt_sleep() -> None:
+    """Python does this only for SIGINT. Without it, the handler runs when the sleep is over."""
+    with suppress(AttributeError, OSError):
+        event_of_sleep = ctypes.pythonapi["_PyOS_SigintEvent"]
+        event_of_sleep.restype = HANDLE
+        calls.set_event(event_of_sleep())
