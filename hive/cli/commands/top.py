@@ -26,9 +26,9 @@ JOBS_PER_SECOND = 500
 """A long list of jobs is asked for less often, so that it costs the overlords little."""
 QUEUED_SHOWN = 5
 
-_TASK_COLUMNS = ("JOB", "OWNER", "DRONE", "TIME", "CPU", "MEMORY", "STATE", "INPUT")
+_TASK_COLUMNS = ("JOB", "OWNER", "DRONE", "TIME", "CPU", "MEMORY", "INPUT")
 _DRONE_COLUMNS = ("DRONE", "SLOTS", "CPU", "MEMORY", "STATE")
-_FIRST_TO_GO = ("STATE", "JOB", "DRONE", "OWNER")
+_FIRST_TO_GO = ("DRONE", "JOB", "OWNER")
 """The columns that a narrow screen does without."""
 
 
@@ -126,9 +126,11 @@ def _gaps(status: HiveStatus) -> list[str]:
 
 
 def _task_cells(row: TaskRow) -> tuple[str, ...]:
-    state = row["state"]
-    if row["progress"] and state == "running":
-        state = f"{min(1.0, max(0.0, row['progress'][0] / row['progress'][1])):.0%} done"
+    remarks = [row["state"]] * (row["state"] != "running")
+    remarks += [f"attempt {row['attempt']}"] * (row["attempt"] > 1)
+    if row["progress"]:
+        done, total = row["progress"]
+        remarks.append(f"{min(1.0, max(0.0, done / total)):.0%}")
     measured = row["memory"] > 0
     return (
         row["job"],
@@ -137,8 +139,7 @@ def _task_cells(row: TaskRow) -> tuple[str, ...]:
         format_duration(row["seconds"]),
         f"{row['cpu']:.1f}" if measured else "-",
         size_text(row["memory"]) if measured else "-",
-        state + f", attempt {row['attempt']}" * (row["attempt"] > 1),
-        row["label"],
+        f"[{', '.join(remarks)}] {row['label']}" if remarks else row["label"],
     )
 
 

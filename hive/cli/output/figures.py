@@ -14,14 +14,11 @@ def task_duration(seconds: float) -> str:
 
 def describe_figures(figures: TaskFigures) -> str:
     """Empty if no task was timed or measured."""
-    parts = []
+    parts, several = [], figures.tasks != 1
     if figures.tasks:
+        longest = f" ({task_duration(figures.longest)} at most)" if figures.longest else ""
         mean = task_duration(figures.seconds / figures.tasks)
-        parts.append(f"took {mean}" + " on average" * (figures.tasks > 1))
-        if figures.tasks > 1 and figures.longest:
-            parts[0] += f" ({task_duration(figures.longest)} at most)"
+        parts.append(f"took {mean} on average{longest}" if several else f"took {mean}")
     if figures.peak_memory:
-        parts.append(f"used up to {size_text(figures.peak_memory)}")
-    return (
-        f"{'the task' if figures.tasks == 1 else 'a task'} {' and '.join(parts)}" if parts else ""
-    )
+        parts.append(f"used up to {size_text(figures.peak_memory)} of memory{' each' * several}")
+    return f"{'tasks' if several else 'the task'} {' and '.join(parts)}" if parts else ""
