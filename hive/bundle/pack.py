@@ -21,7 +21,7 @@ PART_BYTES = 512 * KIB
 """Files that come to more than this are divided between two parts."""
 MAX_SPLITS = 5
 """So there are at most 32 parts of code, and 32 of other files."""
-LARGE_BYTES = MIB
+OWN_BLOB_BYTES = MIB
 MAX_LARGE = 64
 """The largest files are blobs of their own. Every loan names all blobs, so they must be few."""
 _HEADER_BYTES = 64
@@ -80,7 +80,7 @@ def divide(files: Sequence[ArchiveFile]) -> tuple[list[ArchiveFile], list[list[A
     A file's part follows from its name, so adding or removing a file moves few others, if any.
     Code is edited most, and so is kept apart from data.
     """
-    large = sorted((file for file in files if file.size >= LARGE_BYTES), key=lambda f: -f.size)
+    large = sorted((file for file in files if file.size >= OWN_BLOB_BYTES), key=lambda f: -f.size)
     del large[MAX_LARGE:]
     apart = {file.name for file in large}
     code = [file for file in files if file.name.endswith(".py") and file.name not in apart]

@@ -2,20 +2,23 @@
 
 import os
 import threading
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from itertools import groupby
-from typing import Any, NamedTuple
 
 from hive import limits
 from hive.client.core.channel import Accepted, Event, JobChannel
 from hive.client.session.decisions import log
+from hive.client.session.entries import (
+    Entry,
+    EntryWriter,
+    RecordToWrite,
+    TaskToStop,
+    TaskToWithdraw,
+)
 from hive.client.session.packages import JobPackages, PreparingNotices
 from hive.client.session.session import Session
 from hive.errors import HiveError, InputError
-from hive.wire.codec import batches, pack
 from hive.wire.messages import AskPackages, Forget, Preparing, Refusal, Replicate, Watching
-from hive.wire.ranges import spans_of
 from hive.wire.records import (
     Cancel,
     Head,
@@ -24,11 +27,9 @@ from hive.wire.records import (
     Notice,
     Numbers,
     PackagePiece,
-    Report,
     Results,
-    Seal,
 )
-from hive.wire.tasks import CANCELLED, Outcome, Spec, root_id, root_index
+from hive.wire.tasks import Spec
 
 UNSENT_BYTES = 16 * limits.MIB
 """Adding an item blocks while this much waits to be sent, its blobs included."""
@@ -36,8 +37,6 @@ UNSTORED_BYTES = 256 * limits.MIB
 UNSTORED_RECORDS = 3
 """Items are held back while both of these have been sent and are not yet stored. So one large item
 is uploaded while the one before it is being copied to the other holders."""
-RECORD_BLOB_BYTES = 4 * limits.MIB
-"""No item of a record starts before all its blobs have arrived, so it ends with this many bytes."""
 REMEMBERED_BLOBS = 4096
 """Bounds the digests kept for counting a blob once. Forgetting one only overstates the size."""
 BURST = 4
@@ -51,30 +50,6 @@ LOST_SECONDS = 1.0
 """A job that is without a home for less than this, as in a failover, goes unmentioned."""
 
 Delivery = Event | HiveError
-
-
-class _TaskToStop(NamedTuple):
-    """A task to end, even if it is running."""
-
-    task: int
-
-
-class _TaskToWithdraw(NamedTuple):
-    """A task to cancel unless it has begun."""
-
-    task: int
-
-
-class _RecordToWrite(NamedTuple):
-    """Any record but a batch of items."""
-
-    head: Head
-    body: bytes = b""
-    blobs: Sequence[str] = ()
-
-
-_Entry = Item | _TaskToStop | _TaskToWithdraw | PackagePiece | _RecordToWrite | None
-"""What waits to be sent. None is the end of the items."""
 
 
 class RemoteJob:
@@ -105,12 +80,12 @@ class RemoteJob:
         self._deliver = deliver
         self._echo = echo
         self._channel: JobChannel
+        self._writer: EntryWriter
         self._lock = threading.RLock()
         self._state = threading.Condition(self._lock)
-        self._unsent: list[_Entry] = []
+        self._unsent: list[Entry] = []
         self._sent_size = 0
         self._safe_size = 0
-        self._sent_items = 0
         self._blobs_seen: set[str] = set()
         self._sending = False
         self._safe = False
@@ -154,7 +129,7 @@ class RemoteJob:
         with self._lock:
             if self._cancelled:
                 raise HiveError(f"job {self.id} was cancelled")
-            self._queue(_RecordToWrite(head, body, blobs))
+            self._queue(RecordToWrite(head, body, blobs))
             self.size += size
             self.crowded = self.size - self._sent_size > UNSENT_BYTES
         self.wait_for_room()
@@ -169,7 +144,7 @@ class RemoteJob:
         with self._lock:
             if numbers:
                 head = Items(self.count, self.count + len(numbers), numbers.start, numbers.step)
-                self._queue(_RecordToWrite(head))
+                self._queue(RecordToWrite(head))
                 self.count = head.stop
 
     def seal(self) -> None:
@@ -186,21 +161,21 @@ class RemoteJob:
                 self._cancelled, self.crowded = True, False
                 self._unsent.clear()
                 self._sending = False  # so that it is sent now, and not when the hive has room
-                self._queue(_RecordToWrite(Cancel(round_)))
+                self._queue(RecordToWrite(Cancel(round_)))
                 self._state.notify_all()
 
     def stop_task(self, index: int) -> None:
         with self._lock:
-            self._queue(_TaskToStop(index))
+            self._queue(TaskToStop(index))
 
     def withdraw_task(self, index: int) -> None:
         """The task gets a "cancelled" outcome if it has not begun, and otherwise runs on."""
         with self._lock:
-            self._queue(_TaskToWithdraw(index))
+            self._queue(TaskToWithdraw(index))
 
     def write(self, head: Head, body: bytes = b"") -> None:
         with self._lock:
-            self._queue(_RecordToWrite(head, body))
+            self._queue(RecordToWrite(head, body))
 
     def send_packages(self) -> None:
         """Call before leaving a job to run on: a drone that joins later cannot ask for them."""
@@ -247,7 +222,7 @@ class RemoteJob:
 
     def unsent_blobs(self) -> set[str]:
         with self._lock:
-            entries = (entry for entry in self._unsent if isinstance(entry, Item | _RecordToWrite))
+            entries = (entry for entry in self._unsent if isinstance(entry, Item | RecordToWrite))
             return {digest for entry in entries for digest in entry.blobs}
 
     def _weigh(self, digests: Sequence[str]) -> int:
@@ -263,7 +238,7 @@ class RemoteJob:
             if not self._cancelled:
                 self._queue(piece)
 
-    def _queue(self, entry: _Entry) -> None:
+    def _queue(self, entry: Entry) -> None:
         if self._error:
             raise self._error
         self._unsent.append(entry)
@@ -288,6 +263,7 @@ class RemoteJob:
                 self._packages.send_in_time(lambda: self.sealed)
         else:
             self._channel = core.attach(self.id, self._on_event, self._on_room)
+        self._writer = EntryWriter(self._channel, self.session.blobs.store.size, self._echo)
 
     def _leave_if_safe(self) -> None:
         if self._released and (
@@ -332,42 +308,9 @@ class RemoteJob:
             if self.crowded:
                 self.crowded = False
                 self._state.notify_all()
-        for kind, run in groupby(entries, type):
-            alike: list[Any] = list(run)
-            if kind is Item:
-                self._write_items(alike)
-            elif kind is _TaskToStop:
-                self._write_cancelled([entry.task for entry in alike])
-            elif kind is PackagePiece:
-                for piece in alike:
-                    self._write(piece, b"", [piece.blob] if piece.blob else [])
-            elif kind is _TaskToWithdraw:
-                log.debug("job %s: withdrawing %d tasks, unless begun", self.id, len(alike))
-                self._channel.withdraw(spans_of(entry.task for entry in alike))
-            else:
-                for entry in alike:
-                    self._write(*entry or (Seal(self._sent_items), b""))
+        self._writer.write(entries)
         if entries and not self._channel.outbox.unacknowledged:  # a withdrawal is not a record
             self._on_event(Accepted())
-
-    def _write(self, head: Head, body: bytes, blobs: Sequence[str] = ()) -> None:
-        self._channel.write(head, body, blobs, self._echo)
-        if isinstance(head, Items):
-            self._sent_items = head.stop
-            log.debug("job %s: sending tasks %d to %d", self.id, head.start, head.stop - 1)
-        else:
-            log.debug("job %s: sending %r", self.id, head)
-
-    def _write_items(self, items: Sequence[Item]) -> None:
-        size = self.session.blobs.store.size
-        for batch in (part for whole in batches(items) for part in _cut_by_blobs(whole, size)):
-            blobs = sorted({digest for item in batch for digest in item.blobs})
-            self._write(Items(self._sent_items, self._sent_items + len(batch)), pack(batch), blobs)
-
-    def _write_cancelled(self, indices: Sequence[int]) -> None:
-        for batch in batches(Outcome(root_id(index), failure=CANCELLED) for index in indices):
-            failed = spans_of(root_index(outcome.id) for outcome in batch)
-            self._write(Results(0, "", failed=failed), pack(Report(outcomes=batch)))
 
     def _on_event(self, event: Event) -> None:
         if isinstance(event, Accepted):
@@ -426,18 +369,3 @@ class RemoteJob:
             self._deliver(error)
         if self._released:
             self.session.call(self._leave_if_safe)
-
-
-def _cut_by_blobs(
-    items: tuple[Item, ...], size: Callable[[Collection[str]], int]
-) -> Iterator[tuple[Item, ...]]:
-    seen: set[str] = set()
-    start = total = 0
-    for stop, item in enumerate(items, 1):
-        if item.blobs and (new := set(item.blobs) - seen):
-            seen |= new
-            if (total := total + size(new)) >= RECORD_BLOB_BYTES:
-                yield items[start:stop]
-                start, total = stop, 0
-    if start < len(items):
-        yield items[start:]
