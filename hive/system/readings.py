@@ -19,5 +19,5 @@ class ProcessUsage(NamedTuple):
     cpu_seconds: float
     memory: int
     """In bytes, without the files that it has mapped, which the system can drop at any time."""
-    may_share: bool = False
-    """Some of that may be counted for other processes too."""
+    shared: int = 0
+    """The part that is shared memory. Pages that it shares with a fork are not included."""

@@ -40,7 +40,7 @@ CAREFUL_GROWTH = 1.25
 """What a stopped task's size is multiplied by for its reservation, in cases 1 and 2."""
 NOTICE_SECONDS = 3.0
 NOTICE_AGAIN_SECONDS = 60.0
-"""When the user is told that a task waits for other programs to give memory back."""
+"""When the user is told that a task waits for memory that no running task holds."""
 _SIGKILL_STATUS = 137
 
 
@@ -209,10 +209,11 @@ class MemoryGuard:
         for job in context.jobs.values():
             heads = (budget.with_reservation(key.demand, local) for key, local in job.heads())
             wanted = max((demand.reserved for demand in heads), default=0)
-            if wanted > budget.room:
+            parents = sum(each.waiting for each in self._runners.busy.values())
+            if wanted > budget.room or (wanted and parents == len(self._runners.busy) > 0):
                 due = self._notices_due.get(job.id, now + NOTICE_SECONDS)
                 if due <= now:
-                    text = memory_texts.waiting(wanted, budget)
+                    text = memory_texts.waiting(wanted, budget, parents)
                     context.uplink.send(Preparing(job.id, context.uplink.name, text))
                 notices_due[job.id] = now + NOTICE_AGAIN_SECONDS if due <= now else due
         self._notices_due = notices_due

@@ -1,6 +1,7 @@
 """Measures the machine, and each runner with its descendants, whenever the core asks."""
 
 import os
+import time
 from collections import deque
 from collections.abc import Set
 from contextlib import suppress
@@ -18,12 +19,14 @@ from hive.wire.messages import MachineLoad
 _CPU_SECONDS = 0.9
 """The least time that CPU use is averaged over, except for a first figure."""
 _FIRST_CPU_SECONDS = 0.2
-_REST_FACTOR = 10
+_REST_FACTOR = 5
 _LONGEST_REST_SECONDS = 0.5
-"""After a measurement comes a rest of ten times its length, within reason."""
+"""After a measurement comes a rest of five times its CPU time, within reason."""
 _SLOW_REST_FACTOR = 100
 _SLOW_REST_SECONDS = 1.0
 """The same for the two slow steps: searching all processes, and looking at every page."""
+_SLIGHT_BYTES = 24 * 1024**2
+"""If no more than this could be counted twice, looking at every page is not worth it."""
 _SIMILAR = 0.05
 """Sizes that differ by a smaller fraction are taken to be unchanged."""
 
@@ -61,8 +64,10 @@ class TreeMeter:
         self.pids = set(processes)
         cores = self._cpu.cores(sum(each.cpu_seconds for each in processes.values()), _now())
         size = sum(each.memory for each in processes.values())
-        if any(each.may_share for each in processes.values()):
-            size = await self._count_shared_once(size, is_scarce or 0 < self._limit < size)
+        doubtful = size - max((each.memory - each.shared for each in processes.values()), default=0)
+        seems_over_limit = 0 < self._limit < size
+        if doubtful > (0 if seems_over_limit else _SLIGHT_BYTES):
+            size = await self._count_shared_once(size, is_scarce or seems_over_limit)
         return Usage(round(cores, 2), size)
 
     async def _count_shared_once(self, total: int, matters: bool) -> int:
@@ -89,6 +94,7 @@ class UsageMonitor:
         self._meters: dict[int, TreeMeter] = {}
         self._cpu = CoreMeter()
         self._seen: Set[int] = frozenset()
+        self._is_scarce = False
         self._has_strays = False
         """Some new process is no child of a runner's. It may be one whose parent has ended."""
         self._search_due = self._rested_at = -inf
@@ -107,28 +113,33 @@ class UsageMonitor:
             self._sleep.deadline = max(due, self._rested_at)
 
     async def run(self) -> None:
-        while True:
-            with trio.move_on_at(max(self._due, self._rested_at)) as self._sleep:
-                await trio.sleep_forever()
-            self._due = inf
-            await self._find_processes()
-            measurement = await self._measure()
-            self._rested_at = _now() + min(_REST_FACTOR * measurement.age, _LONGEST_REST_SECONDS)
-            self._limits.count_kills()
-            self._listener.on_measured(measurement)
+        async with trio.open_nursery() as nursery:
+            while True:
+                with trio.move_on_at(max(self._due, self._rested_at)) as self._sleep:
+                    await trio.sleep_forever()
+                self._due, spent = inf, time.process_time()
+                self._find_children()
+                if self._has_strays and _now() >= self._search_due:
+                    self._has_strays, self._search_due = False, inf
+                    nursery.start_soon(self._search)
+                measurement = await self._measure()
+                rest = _REST_FACTOR * (time.process_time() - spent)
+                self._rested_at = _now() + min(rest, _LONGEST_REST_SECONDS)
+                self._limits.count_kills()
+                self._listener.on_measured(measurement)
 
     async def _measure(self) -> Measurement:
-        began, machine = _now(), memory.machine_memory()
-        is_scarce = machine.available < machine.total // 4
-        meters = list(self._meters.items())
-        runners = {number: await meter.measure(is_scarce) for number, meter in meters}
+        began, meters = _now(), list(self._meters.items())
+        runners = {number: await meter.measure(self._is_scarce) for number, meter in meters}
+        machine = memory.machine_memory()
+        self._is_scarce = machine.available < machine.total // 4
         cores = self._cpu.cores(usage.machine_cpu_seconds(), _now())
         used = max(0, machine.total - machine.available)
         load = MachineLoad(cores, os.cpu_count() or 1, used, machine.total)
         limited = self._limits.by_runner.keys()
         return Measurement(runners, load, machine.swap, limited, _now() - began)
 
-    async def _find_processes(self) -> None:
+    def _find_children(self) -> None:
         if not self._meters:
             self._seen = frozenset()
             return
@@ -141,16 +152,14 @@ class UsageMonitor:
                 owners[pid] = meter
                 del parents[pid]
         self._has_strays |= bool(parents)
-        if self._has_strays and (began := _now()) >= self._search_due:
-            self._has_strays = False
-            await trio.to_thread.run_sync(_search, list(self._meters.values()))
-            self._search_due = _after_slow_step(began)
 
-
-def _search(meters: list[TreeMeter]) -> None:
-    for meter in meters:
-        with suppress(OSError):  # The tree may be being killed.
-            meter.pids.update(meter.tree.pids())
+    async def _search(self) -> None:
+        began = _now()
+        for meter in list(self._meters.values()):
+            with suppress(OSError):  # The tree may be being killed.
+                found = await trio.to_thread.run_sync(meter.tree.pids)
+                meter.pids.update(found)
+        self._search_due = _after_slow_step(began)
 
 
 def _after_slow_step(began: float) -> float:

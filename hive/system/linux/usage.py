@@ -13,7 +13,6 @@ _STATE, _PARENT, _FLAGS, _ADDRESS_SPACE = 0, 1, 6, 20
 _TIMES = slice(11, 15)
 """Places in /proc/PID/stat, after the name. The times include those of children that have ended."""
 _FORKED_WITHOUT_EXEC = 0x40
-_MUCH_SHARED_BYTES = 16 * 1024**2
 
 
 def parent_of(pid: int) -> int | None:
@@ -23,15 +22,15 @@ def parent_of(pid: int) -> int | None:
 
 
 def usage_of(pids: Collection[int]) -> dict[int, ProcessUsage]:
-    found, stats = {}, _stats(pids)
-    for pid, stat in stats.items():
+    found = {}
+    for pid, stat in _stats(pids).items():
         with suppress(OSError):
             status = read_file(f"/proc/{pid}/status")
             shared = bytes_in(status, b"RssShmem")
             found[pid] = ProcessUsage(
                 sum(map(int, stat[_TIMES])) / _TICKS_PER_SECOND,
                 bytes_in(status, b"RssAnon", b"VmSwap") + shared,
-                may_share=len(stats) > 1 or shared > _MUCH_SHARED_BYTES,
+                shared,
             )
     return found
 

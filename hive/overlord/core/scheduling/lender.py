@@ -124,6 +124,8 @@ class Lender:
                 self._lend_to_idle_borrowers(queue)
             for drone in asking:
                 self._lend_ahead(drone)
+                if drone.lacks_only_memory:
+                    self._lend_to_wait_for_memory(drone)
             for queue in waiting:
                 self._lend_to_low_borrowers(queue)
             self._send_grants()
@@ -198,6 +200,15 @@ class Lender:
                 ):
                     share = len(queue.lanes[kind]) // (len(self.drones) + len(queue.borrowers))
                     most -= self._grant(drone, queue, kind, min(most, max(1, share)))
+
+    def _lend_to_wait_for_memory(self, drone: RegisteredDrone) -> None:
+        """Only the drone can tell a user what holds its memory, so it is given one task to wait."""
+        for queue in (queue for queue in self._ranking if drone.takes(queue.job)):
+            for kind in queue.kinds([drone.offer], drone.takes_roots(queue.job), [drone.name]):
+                wanted = kind.demand.reserved and not self._is_kept_for_idle(queue, kind)
+                if wanted and self._may_have([drone.name], queue, kind):
+                    self._grant(drone, queue, kind, 1)
+                    return
 
     def _lend_to_idle_borrowers(self, queue: JobQueue) -> None:
         for borrower in queue.borrowers.values():
