@@ -16,6 +16,7 @@ from hive.overlord.core.overlord import Overlord
 from hive.wire.tasks import Address, Offer, Spec, TaskOptions
 from tests.sim.blobs import BlobDisk, SimBlobs, blob_name
 from tests.sim.callers import Caller
+from tests.sim.memory import SimMemory
 from tests.sim.network import Host, Network
 from tests.sim.programs import Program
 from tests.sim.runners import SimRunners
@@ -37,6 +38,8 @@ class SimHive:
         self.broadcasts = broadcasts
         self.overlords = {}
         self.drones = {}
+        self.next_memory = tuple
+        """Gives the arguments of the next drone's SimMemory."""
         self.clients = []
         self.disks = {}
         self.programs = {}
@@ -83,7 +86,7 @@ class SimHive:
         self.overlords[machine] = Node(host, core)
         return self.overlords[machine]
 
-    def start_drone(self, slots=1, has=(), pythons=("3.11.0",), broken=None):
+    def start_drone(self, slots=1, has=(), pythons=("3.11.0",), broken=None, memory=None):
         machine = f"d{next(self._numbers)}"
         host = Host(self.network, machine, 9000, self.broadcasts)
 
@@ -99,7 +102,8 @@ class SimHive:
 
         runners = SimRunners(host, self.programs, on_start, kill_drone)
         runners.broken = broken
-        offer = Offer(slots, has, pythons)
+        runners.memory = host.memory = SimMemory(runners, *(memory or self.next_memory()))
+        offer = Offer(slots, has, pythons, runners.memory.offered)
         config = drone_core.DroneConfig(
             machine, offer, 9000, self.seeds(), self.dead_after, value_bytes=self.value_bytes
         )

@@ -34,6 +34,12 @@ class Program:
     hanging: frozenset = frozenset()
     killing_drones: frozenset = frozenset()
     straggling: frozenset = frozenset()
+    overgrown: frozenset = frozenset()
+    """Root tasks whose last leaf takes memory without end."""
+    leaf_memory: int = 0
+    parent_memory: int = 0
+    """What a task takes, in ten steps, and keeps until it ends."""
+    step_seconds: float = 0.01
     no_base_case: bool = False
     """Every leaf raises, as when a recursion meets the limit."""
 
@@ -59,6 +65,7 @@ class Program:
             (self.hanging, "TimeoutError"),
             (self.crashing, "RunnerCrashed"),
             (self.failing, "ValueError"),
+            (self.overgrown, "OutOfMemory"),
         ):
             if index in tasks:
                 return failure
@@ -84,6 +91,10 @@ class Program:
             yield "print", b"%d\n" % n
         if self.saves:
             yield "save", str(n)
+        for _ in range(10 if (size := self.parent_memory if depth else self.leaf_memory) else 0):
+            yield "take", size // 10, self.step_seconds
+        while not depth and last and root in self.overgrown:
+            yield "take", 40 * 1024**2, self.step_seconds
         yield "work", self.seconds * (0.2 + n % 5 / 2.5)
         if not depth and last and root in self.crashing:
             yield ("crash",)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from hive.runner.protocol import Done, FileSaved, Resolved, Spawn, Waiting, Working
 from tests.sim.blobs import blob_name
+from tests.sim.memory import PYTHON_BYTES, SimMemory
 from tests.sim.programs import CHILD
 
 PIPE = 0.0002
@@ -24,6 +25,7 @@ class Frame:
     blobs: dict = field(default_factory=dict)
     """Those of each result."""
     waits: tuple | None = None
+    memory: int = 0
 
 
 class SimRunners:
@@ -34,6 +36,7 @@ class SimRunners:
         self.on_start = on_start
         self.kill_drone = kill_drone
         self.alive = {}
+        self.memory = SimMemory(self)
         self.broken = None
         """How this machine is set up wrongly: "start", "import" or "raise"."""
 
@@ -43,6 +46,7 @@ class SimRunners:
             self.host.later(0.01, self.listener.on_start_failed, runner, True, "no such folder")
         else:
             self.alive[runner] = Runner(self, runner)
+            self.alive[runner].limit = setup.memory
 
     def was_fetched(self, digests):
         """Damage after the core's check is for the real runner pool to mend."""
@@ -65,13 +69,13 @@ class SimRunners:
     retire = kill
 
     def measure_within(self, seconds):
-        pass
+        self.memory.measure_within(seconds)
 
     def hit_limit(self, runner):
-        return False
+        return self.memory.hit_limit(runner)
 
     def claim_kill(self, runner):
-        return False
+        return self.memory.claim_kill()
 
     def throttle(self, runner, paused):
         pass
@@ -80,6 +84,7 @@ class SimRunners:
 class Runner:
     def __init__(self, runners, number):
         self.tickets = deque()
+        self.limit = 0
         self.written = set()
         """The blobs that it has stored since it last reported."""
         self._runners = runners
@@ -90,6 +95,10 @@ class Runner:
         self._wait_number = self._slots_for = self._asked = 0
         self._ready = self._ended = False
         self._host.later(0.03, self._become_ready)
+
+    @property
+    def size(self):
+        return PYTHON_BYTES + sum(frame.memory for frame in self._stack)
 
     def receive(self, order):
         if isinstance(order, Resolved):
@@ -111,12 +120,12 @@ class Runner:
             serials = self._drain()
             self._runners.listener.on_revoked(self._number, serials)
 
-    def exit(self, cause):
+    def exit(self, cause, code=139):
         if not self._ended:
             serials = self._drain()
             self._ended = True
             del self._runners.alive[self._number]
-            self._runners.listener.on_exit(self._number, serials, cause, 139)
+            self._runners.listener.on_exit(self._number, serials, cause, code)
 
     def _drain(self):
         serials = [assignment[0] for _, assignment in self.tickets]
@@ -158,6 +167,10 @@ class Runner:
             value = None
             if verb == "work":
                 return self._host.later(details[0], self._step, None)
+            if verb == "take":
+                frame.memory += details[0]
+                self._runners.memory.on_growth()
+                return self._host.later(details[1], self._step, None)
             if verb == "crash":
                 return self.exit("SIGSEGV")
             if verb == "kill drone":
@@ -237,7 +250,8 @@ class Runner:
             setup = result in SETUP_FAILURES and result not in frame.results.values()
             self._emit(Done(frame.serial, b"", (), ("error", result, "", "", 1), seconds, setup))
         else:
-            self._emit(Done(frame.serial, value, blobs, None, seconds))
+            peak = frame.memory and self.size + frame.memory
+            self._emit(Done(frame.serial, value, blobs, None, seconds, False, peak, self.size))
             if self._stack:
                 self._stack[-1].results[frame.task] = result
                 self._stack[-1].blobs[frame.task] = blobs

@@ -5,6 +5,7 @@ from dataclasses import replace
 from random import Random
 from unittest import mock
 
+from hive.limits import GIB
 from hive.wire.messages import Refusal
 from hive.wire.records import Retry, Seal
 from tests.sim import faults as kinds
@@ -116,7 +117,14 @@ class Scenario:
             hive.keep, hive.network.slowness = random.choice((1500.0, 1e9)), 30
         self.checker = Checker(hive, conditions)
         self.faults = Faults(hive, self.checker, (2.0, 1800.0, 5400.0) if long else (0.3, 2.0, 9.0))
-        self.workload = Workload(hive, self.checker, random, conditions, large_values)
+        self._memory_random = memory = Random(f"memory {seed}")
+        if memory.random() < 0.25 and not long:
+            hive.next_memory = lambda: (memory.choice((1, 1, 2)) * GIB, memory.random() < 0.5)
+        else:
+            self._memory_random = None
+        self.workload = Workload(
+            hive, self.checker, random, conditions, large_values, self._memory_random
+        )
 
     def play(self):
         hive, random, network = self.hive, self.random, self.hive.network
@@ -128,6 +136,8 @@ class Scenario:
             network.at(random.uniform(0, self.seconds / 2), self.workload.submit, many)
         for _ in range(random.randint(1, 10)):
             network.at(random.uniform(0, self.seconds), self._cause_fault)
+        for _ in range(self._memory_random.randint(0, 3) if self._memory_random else 0):
+            network.at(self._memory_random.uniform(0, self.seconds), self._let_owner_take_memory)
         hive.run(self.seconds + 0.01)
         network.say("healing")
         self.faults.heal()
@@ -147,6 +157,15 @@ class Scenario:
         name = self.random.choice(FAULTS[self.conditions])
         self.hive.network.say(f"fault: {name}")
         getattr(self.faults, name)()
+
+    def _let_owner_take_memory(self):
+        random, hive = self._memory_random, self.hive
+        if drones := hive.living(hive.drones):
+            host = random.choice(drones).host
+            host.later(
+                0, host.memory.set_owners, int(random.uniform(0.3, 0.95) * host.memory.total)
+            )
+            host.later(random.uniform(0.1, 8), host.memory.set_owners, 0)
 
     def _demand_progress(self):
         hive, checker, submissions = self.hive, self.checker, self.workload.submissions
@@ -214,7 +233,7 @@ class Scenario:
         program, summary = hive.programs[job], reader.tracker.summary
         if summary.state != "done" and not (program.killing_drones or program.hanging):
             checker.expect_repeats(job)
-            mended = dict.fromkeys(("failing", "crashing", "bad_import"), frozenset())
+            mended = dict.fromkeys(("failing", "crashing", "bad_import", "overgrown"), frozenset())
             hive.programs[job] = replace(program, **mended)
             again = Caller(hive, job).attach()
             if not summary.sealed:

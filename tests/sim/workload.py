@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from hive.limits import MIB
 from hive.wire.records import Cancel
 from hive.wire.tasks import Demand, TaskOptions
 from tests.sim.callers import Caller
@@ -26,7 +27,9 @@ class Submission:
 
 
 class Workload:
-    def __init__(self, hive, checker, random, conditions, large_values):
+    def __init__(self, hive, checker, random, conditions, large_values, memory_random=None):
+        """`memory_random` is given if the drones' memory is simulated."""
+        self._memory_random = memory_random
         self._large_values = large_values
         self.submissions = []
         self._hive = hive
@@ -44,6 +47,8 @@ class Workload:
         if variation == "withdraw" or random.random() < (0.6 if variation == "die" else 0.25):
             spec |= {"kind": "calls", "keep": 600.0 if long else 1.0}
         program, options = self._vary(program, total, variation, spec)
+        if self._memory_random:
+            program = self._use_memory(program, options, variation)
         chunk = random.choice((None, 1, 7))
         pause = random.choice((0, 150.0 if long else 0.05))
         caller = self._hive.submit(total, program, chunk, pause, TaskOptions(**options), **spec)
@@ -55,6 +60,8 @@ class Workload:
         submission = Submission(caller, total)
         self.submissions.append(submission)
         if variation in ("crashing", "straggling", "bad_import") or options.get("retries"):
+            self._checker.expect_repeats(caller.job)
+        if self._memory_random:  # A task of any job may be stopped when memory runs short.
             self._checker.expect_repeats(caller.job)
         if variation in ("cancel", "forget", "withdraw", "sleep", "die"):
             delay = random.random() * (3000 if long else 2)
@@ -92,6 +99,24 @@ class Workload:
         if variation == "gpu":
             return program, {"demand": Demand(1, (("gpu", 1),))}
         return program, {"isolate": variation == "isolate"}
+
+    def _use_memory(self, program, options, variation):
+        random = self._memory_random
+        leaf, parent = random.choice((0, 60, 280, 500)), random.choice((0, 0, 60, 200))
+        if random.random() < 0.4:
+            limit = (max(leaf, parent) + random.choice((50, 250))) * MIB
+            demand = options.get("demand", Demand())
+            options["demand"] = Demand(demand.cpus, demand.needs, limit)
+        elif program.depth:  # Subtasks that run on its stack add to a parent's size.
+            parent = min(parent, 200 // program.depth)
+        overgrown = frozenset([0] if variation is None and random.random() < 0.6 else [])
+        return replace(
+            program,
+            leaf_memory=leaf * MIB,
+            parent_memory=parent * MIB,
+            overgrown=overgrown,
+            step_seconds=random.choice((0.002, 0.02)),
+        )
 
     def _cancel(self, submission, spec):
         if not submission.caller.ended:

@@ -22,6 +22,8 @@ def check(drone: Drone) -> None:
             placed.add(local)
     assert placed.issuperset(runners.parents), "a parent is listed with a runner that it has left"
     _check_slots(drone)
+    roots = (each.demand for each in runners.busy.values() if not each.demand.is_subtask)
+    assert sum(each.reserved for each in roots) <= drone.uplink.offer.memory, "too much is reserved"
     for job in drone.context.jobs.values():
         _check_job(job, placed)
 

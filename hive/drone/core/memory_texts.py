@@ -37,7 +37,9 @@ def stopped(size: int, drone: str, budget: MemoryBudget, by_kernel: bool) -> str
 def waiting(wanted: int, budget: MemoryBudget, waiting_tasks: int) -> str:
     why = f"other programs on its machine leave only {size_text(budget.room)}"
     if wanted <= budget.room:
-        holders = "a task that waits" if waiting_tasks == 1 else f"{waiting_tasks:,} tasks that wait"
+        holders = (
+            "a task that waits" if waiting_tasks == 1 else f"{waiting_tasks:,} tasks that wait"
+        )
         why = f"too much of its {size_text(budget.room)} is held by {holders}"
     return f"waiting for {size_text(wanted)} of memory, since {why}"
 

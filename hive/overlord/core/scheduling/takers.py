@@ -70,6 +70,14 @@ class RegisteredDrone(Taker):
     def willing(self) -> bool:
         return not (self.request.draining or (self.state and self.state.trouble))
 
+    @property
+    def lacks_only_memory(self) -> bool:
+        """It has no task at work or queued, and yet some of its memory is not free."""
+        free, offer = self.free, self.offer
+        is_idle = free.slots == offer.slots and self.asking and free is self.request.free
+        queued = (wanted.spare for wanted in self.request.jobs)
+        return is_idle and free.memory < offer.memory and not any(queued)
+
     def takes(self, job: str) -> bool:
         wanted = self.job_requests.get(job)
         return not wanted.sitting_out if wanted else not self.request.draining
