@@ -257,6 +257,8 @@ class JobRequest(Structure, frozen=True):
     """The job's tasks fail on this drone, so it takes none of them for now."""
     only_one: bool = False
     """It has been sitting out, and takes one task to see whether they still fail."""
+    full: bool = False
+    """It has no memory for another of the job's tasks, by what it has learnt of them."""
 
 
 class GetTask(Tagged, frozen=True):

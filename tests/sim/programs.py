@@ -92,7 +92,7 @@ class Program:
         if self.saves:
             yield "save", str(n)
         for _ in range(10 if (size := self.parent_memory if depth else self.leaf_memory) else 0):
-            yield "take", size // 10, self.step_seconds
+            yield "take", size // 10, self.step_seconds * (1 + n % 17 / 17)
         while not depth and last and root in self.overgrown:
             yield "take", 40 * 1024**2, self.step_seconds
         yield "work", self.seconds * (0.2 + n % 5 / 2.5)

@@ -162,9 +162,8 @@ class Scenario:
         random, hive = self._memory_random, self.hive
         if drones := hive.living(hive.drones):
             host = random.choice(drones).host
-            host.later(
-                0, host.memory.set_owners, int(random.uniform(0.3, 0.95) * host.memory.total)
-            )
+            size = int(random.uniform(0.3, 0.95) * host.memory.total)
+            host.later(0, host.memory.set_owners, size)
             host.later(random.uniform(0.1, 8), host.memory.set_owners, 0)
 
     def _demand_progress(self):

@@ -93,12 +93,10 @@ class MemoryBudget:
         is_subtask = learnt > 0 and not local.task.is_root
         return replace(demand, learnt_memory=learnt, is_subtask=is_subtask)
 
-    def is_full_for(self, job: str, free: Offer) -> bool:
+    def is_full_for(self, job: str, free: Offer, roots: bool) -> bool:
         """Whether a reservation that the overlord does not know of would keep a task waiting."""
-        return bool(self._learnt) and (
-            self._learnt_for(job, True) > free.memory
-            or self._learnt_for(job, False) > free.memory + free.parents_memory
-        )
+        most = free.memory if roots else free.memory + free.parents_memory
+        return bool(self._learnt) and self._learnt_for(job, roots) > most
 
     def learn(self, local: LocalTask, size: int) -> None:
         """From now on, this much is reserved for each task like this one."""

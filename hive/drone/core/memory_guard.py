@@ -38,6 +38,8 @@ SMALL_BYTES = 48 * limits.MIB
 GROWTH = 2.0
 CAREFUL_GROWTH = 1.25
 """What a stopped task's size is multiplied by for its reservation, in cases 1 and 2."""
+NEARLY = 0.96
+"""A task may be stopped this far into its reservation, as the others' sizes are rounded."""
 NOTICE_SECONDS = 3.0
 NOTICE_AGAIN_SECONDS = 60.0
 """When the user is told that a task waits for memory that no running task holds."""
@@ -131,9 +133,9 @@ class MemoryGuard:
         most_now, most = (int(LARGEST_SHARE * room) for room in (budget.room, budget.usual_room))
         # Waiting parents that are too small to be stopped will be there the next time too.
         waiting = (each.usage.memory for each in self._runners.busy.values() if each.waiting)
-        had_all = size + sum(each for each in waiting if each < self._small) >= most
+        had_all = size + sum(each for each in waiting if each < self._small) >= NEARLY * most
         reserved = budget.with_reservation(demand, local).reserved
-        if by_kernel and (demand.memory or reserved >= LARGEST_SHARE * most):
+        if by_kernel and (demand.memory or reserved >= NEARLY * most):
             local.task = replace(local.task, crashes=local.task.crashes + 1)
         if (had_all and budget.room >= most) or (by_kernel and local.task.crashes >= limits.KILLS):
             failure = memory_texts.too_large(size, drone, budget, by_kernel)
@@ -144,9 +146,9 @@ class MemoryGuard:
             local.job.told_of_shortage = True
             local.job.reporter.notice(memory_texts.stopped(size, drone, budget, by_kernel))
         needed = max(size, reserved, self._small) if by_kernel else size
-        if needed >= most_now:
+        if needed >= NEARLY * most_now:
             _reserve(local, min(int(CAREFUL_GROWTH * needed), most))
-        elif by_kernel or size > reserved:
+        elif by_kernel or size > NEARLY * reserved:
             _reserve(local, min(int(GROWTH * needed), most_now))
             budget.learn(local, local.options.demand.learnt_memory)
         self._lifecycle.run_again_here(local, "memory ran short")
@@ -174,23 +176,11 @@ class MemoryGuard:
                 headroom += runner.usage.memory
         busy = [each for each in large if each.top()]
         while headroom < 0 and busy:
-            runner = self._to_blame(busy)
+            runner = _to_blame(busy)
             busy.remove(runner)
             self._stop(runner, over_limit=False)
             headroom += runner.usage.memory
         return headroom
-
-    def _to_blame(self, runners: list[Runner]) -> Runner:
-        """Of those that are furthest above their reservations, the one with least work to lose.
-
-        If all keep to theirs, a waiting parent goes first, so that its subtask can finish.
-        """
-        excess = {each: each.usage.memory - each.demand.reserved for each in runners}
-        if max(excess.values()) <= 0:
-            waiting = [each for each in runners if each.waiting]
-            excess = {each: each.usage.memory for each in waiting or runners}
-        largest = max(excess.values())
-        return max((each for each in excess if 2 * excess[each] >= largest), key=_start_and_size)
 
     def _stop(self, runner: Runner, over_limit: bool) -> None:
         if local := runner.top():
@@ -229,8 +219,20 @@ class MemoryGuard:
         self._runners.port.measure_within(max(SHORTEST_SECONDS, pause))
 
 
-def _start_and_size(runner: Runner) -> tuple[int, int]:
-    return int(runner.since), runner.usage.memory
+def _to_blame(runners: list[Runner]) -> Runner:
+    """Of the largest that have outgrown their reservations, the one with least work to lose.
+
+    If all keep to theirs, a waiting parent goes first, so that its subtask can finish.
+    """
+    over = [
+        each
+        for each in runners
+        if not each.demand.memory and each.usage.memory > NEARLY * each.demand.learnt_memory
+    ]
+    suspects = over or [each for each in runners if each.waiting] or runners
+    largest = max(each.usage.memory for each in suspects)
+    large = (each for each in suspects if 2 * each.usage.memory >= largest)
+    return max(large, key=lambda each: (int(each.since), each.usage.memory))
 
 
 def _tells_of_a_kill(failure: Failure) -> bool:

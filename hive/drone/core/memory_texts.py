@@ -1,6 +1,7 @@
 """What users are told when memory runs short."""
 
 from hive.drone.core.memory_budget import MemoryBudget
+from hive.limits import MIB
 from hive.sizes import size_text
 from hive.wire.tasks import Failure
 
@@ -17,29 +18,32 @@ def over_limit(size: int, limit: int) -> Failure:
 
 
 def too_large(size: int, drone: str, budget: MemoryBudget, by_kernel: bool) -> Failure:
-    ended = f"was ended by {_BY_KERNEL} after it had reached" if by_kernel else "was stopped at"
+    ended = f"was stopped at {size_text(size)}"
+    if by_kernel:  # It may have grown too quickly to be measured.
+        measured = f" after it had reached {size_text(size)}" * (2 * size > budget.exact_room)
+        ended = f"was ended by {_BY_KERNEL}{measured}"
+    advice = "Make the task smaller, or add a drone with more memory"
+    if size < budget.room and not by_kernel:
+        advice += f". If {budget.room // MIB} MiB is enough, --memory {budget.room // MIB}M keeps "
+        advice += "other tasks out of its way"
     return _out_of_memory(
-        f"the task {ended} {size_text(size)}, since drone {drone} has only "
-        f"{size_text(budget.exact_room)} for tasks ({_why_so_little(budget)}). "
-        "Make the task smaller, or add a drone with more memory"
+        f"the task {ended}, since drone {drone} has only "
+        f"{size_text(budget.exact_room)} for tasks ({_why_so_little(budget)}). {advice}"
     )
 
 
 def stopped(size: int, drone: str, budget: MemoryBudget, by_kernel: bool) -> str:
-    ended = f"{_BY_KERNEL} ended" if by_kernel else "it stopped"
+    ended = f"{_BY_KERNEL} ended one" if by_kernel else f"it stopped one at {size_text(size)}"
     return (
-        f"drone {drone} has {size_text(budget.exact_room)} for tasks and ran short, so {ended} "
-        f"one that had reached {size_text(size)}. That task will run again, with more room. "
-        "--memory SIZE reserves room from the start"
+        f"drone {drone} has {size_text(budget.exact_room)} for tasks and ran short, so {ended}. "
+        "That task will run again, with more room. --memory SIZE reserves room from the start"
     )
 
 
 def waiting(wanted: int, budget: MemoryBudget, waiting_tasks: int) -> str:
     why = f"other programs on its machine leave only {size_text(budget.room)}"
     if wanted <= budget.room:
-        holders = (
-            "a task that waits" if waiting_tasks == 1 else f"{waiting_tasks:,} tasks that wait"
-        )
+        holders = "a waiting task" if waiting_tasks == 1 else f"{waiting_tasks:,} waiting tasks"
         why = f"too much of its {size_text(budget.room)} is held by {holders}"
     return f"waiting for {size_text(wanted)} of memory, since {why}"
 
@@ -47,7 +51,7 @@ def waiting(wanted: int, budget: MemoryBudget, waiting_tasks: int) -> str:
 def _why_so_little(budget: MemoryBudget) -> str:
     if budget.exact_room < budget.offered:
         return f"it offers {size_text(budget.offered)}, but other programs use the rest"
-    return f"its --memory, on a machine with {size_text(budget.load.total_memory)}"
+    return f"see `hive drone --memory`; its machine has {size_text(budget.load.total_memory)}"
 
 
 def _out_of_memory(text: str) -> Failure:

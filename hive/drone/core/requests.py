@@ -26,7 +26,8 @@ def request(context: DroneContext, seen: int, free: Offer) -> GetTask:
         or job.root_duration.within(AHEAD_SECONDS)
         or job.sits_out(now)
         or job.health.is_on_trial(now)
-        or context.memory.is_full_for(job.id, free)
+        or context.memory.is_full_for(job.id, free, roots=True)
+        or context.memory.is_full_for(job.id, free, roots=False)
     ]
     slots = free.slots - sum(job.fetching for job in jobs)
     lost_before = running_lost_before(context.runners.working())
@@ -78,7 +79,8 @@ def _job_request(context: DroneContext, job: LocalJob, free: Offer) -> JobReques
     batched = [runner for runner in context.runners.of(job) if len(runner.batch) > 1]
     spare = [key.demand for key, _ in job.heads() if not key.tried]
     spare += [runner.demand for runner in batched]
-    crowded = context.crowded(job) or job.reporter.full or context.memory.is_full_for(job.id, free)
+    crowded = context.crowded(job) or job.reporter.full
+    crowded = crowded or context.memory.is_full_for(job.id, free, roots=True)
     ahead = 0
     if not (crowded or context.draining or job.spec.options.copies > 1):
         slots = context.uplink.offer.slots
@@ -90,4 +92,5 @@ def _job_request(context: DroneContext, job: LocalJob, free: Offer) -> JobReques
     now = context.world.now()
     sitting_out, only_one = job.sits_out(now), job.health.is_on_trial(now)
     kinds = tuple(dict.fromkeys(spare))
-    return JobRequest(job.id, 0 if only_one else ahead, kinds, crowded, sitting_out, only_one)
+    full = context.memory.is_full_for(job.id, free, roots=False)
+    return JobRequest(job.id, 0 if only_one else ahead, kinds, crowded, sitting_out, only_one, full)

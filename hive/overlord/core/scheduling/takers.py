@@ -80,7 +80,7 @@ class RegisteredDrone(Taker):
 
     def takes(self, job: str) -> bool:
         wanted = self.job_requests.get(job)
-        return not wanted.sitting_out if wanted else not self.request.draining
+        return not (wanted.sitting_out or wanted.full) if wanted else not self.request.draining
 
     def sits_out(self, job: str) -> bool:
         wanted = self.job_requests.get(job)
