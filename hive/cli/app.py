@@ -9,10 +9,12 @@ from typing import Annotated, Any, get_args
 import typer
 
 from hive import __version__
-from hive.cli.declarations import hive, jobs, nodes, run
+from hive.cli.declarations import hive, jobs, nodes, run, setup
 from hive.cli.flags import Flag, Positional
 from hive.cli.groups import with_groups
 from hive.cli.help import Command, Group
+
+_NEVER_VERBOSE = ("key", "doctor", "service", "up", "down")
 
 app = typer.Typer(
     cls=Group,
@@ -71,7 +73,7 @@ def _add(
 ) -> None:
     for command in commands:
         name = command.__name__.rstrip("_")
-        flat = with_groups(command, name not in ("key", "doctor"), _for_typer)
+        flat = with_groups(command, name not in _NEVER_VERBOSE, _for_typer)
         app.command(name, cls=cls, rich_help_panel=heading, **settings)(flat)
 
 
@@ -84,6 +86,8 @@ _add(
 )
 _add("Look after jobs", *jobs.COMMANDS)
 _add("Join a hive", *nodes.COMMANDS)
+_add("Join a hive", setup.service, context_settings={"ignore_unknown_options": True})
+_add("Join a hive", setup.up, setup.down)
 _add("Look after the hive", *hive.COMMANDS)
 
 

@@ -15,6 +15,7 @@ from hive.cli.commands.shutdown import Shutdown, open_shutdown
 from hive.cli.output.log import node_log
 from hive.errors import NO_KEY, HiveError, InputError
 from hive.net.key import Key, ensure_key, key_path, load_key
+from hive.service.inside import enter_service, note_started
 from hive.settings import Network
 from hive.system.descriptors import allow_descriptors
 from hive.wire.tasks import Address, Amounts
@@ -48,6 +49,7 @@ def run_overlord(network: Network, settings: OverlordSettings) -> None:
         flag = "--has" if settings.has else "--memory"
         raise InputError(f"{flag} describes a drone, so it needs --slots")
     _prepare_process(settings.slots)
+    enter_service(network)
     with node_log():
         trio.run(_overlord, network, settings)
 
@@ -59,6 +61,7 @@ def run_drone(
 
     slots = slots or allowed_cpus()
     _prepare_process(slots)
+    enter_service(network)
     with node_log():
         trio.run(_drone, network, slots, has, idle_exit, memory)
 
@@ -85,7 +88,9 @@ async def _overlord(network: Network, settings: OverlordSettings) -> None:
             drone = await _start_drone(
                 stack, key, own, settings.slots, settings.has, settings.memory, pinned=True
             )
-        log.info("overlord %s listening on %s", overlord.context.name, _reachable(network, here))
+        address = _reachable(network, here)
+        log.info("overlord %s listening on %s", overlord.context.name, address)
+        note_started(overlord.context.name, str(address))
         gc.freeze()
         await shutdown.retire_overlord(overlord, drone)
         log.info("overlord %s has left the ring", overlord.context.name)
@@ -97,6 +102,7 @@ async def _drone(
     async with open_shutdown() as shutdown, AsyncExitStack() as stack:
         if key := await _wait_for_key(shutdown, idle_exit):
             drone = await _start_drone(stack, key, network, slots, has, memory, pinned=False)
+            drone.runtime.nursery.start_soon(_note_name, drone)
             drone.runtime.nursery.start_soon(_explain_missing_overlord, drone)
             if idle_exit is not None:
                 drone.runtime.nursery.start_soon(_exit_when_idle, drone, idle_exit, shutdown)
@@ -137,6 +143,14 @@ async def _wait_for_key(shutdown: Shutdown, patience: float | None) -> Key | Non
         with trio.move_on_after(0.1 if waited < 10 else 1.0):
             await shutdown.asked.wait()
     return key
+
+
+async def _note_name(drone: "LiveDrone") -> None:
+    """A drone is named by its first overlord."""
+    note_started("")
+    while not drone.core.uplink.name:
+        await trio.sleep(0.25)
+    note_started(drone.core.uplink.name)
 
 
 async def _explain_missing_overlord(drone: "LiveDrone") -> None:
