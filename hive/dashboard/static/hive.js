@@ -68,9 +68,10 @@ function jobsCard({ jobs, states, clock }) {
   const kinds = ["running", "waiting", "queued", "done", "incomplete", "failed", "cancelled"].filter((state) => states[state]);
   const note = kinds.map((state) => `${number(states[state])} ${state}`);
   if (all > jobs.length) note.push(`${number(jobs.length)} shown`);
-  const columns = [["Job", "title"], ["Owner", "name owner wide"], ["State"], ["Progress", "progress"], ["Started", "number wide"], ["Time", "number wide"]];
+  const columns = [["Job", "title"], ["Owner", "name whole wide"], ["State"], ["Progress", "progress"], ["Submitted", "number widest"], ["Time", "number wide"]];
   const rows = jobs.map((job) => [
-    [html("a", { id: `job-${job.job}`, href: `#job=${job.job}` }, job.title || job.job), html("span", { class: "id muted" }, job.job)],
+    [html("a", { id: `job-${job.job}`, href: `#job=${job.job}` }, job.title || job.job), html("span", { class: "id muted" }, job.job),
+      html("div", { class: "narrow name muted" }, job.owner)],
     html("span", { class: "muted" }, job.owner || "–"),
     badge(job),
     job.word === "queued" && job.why ? html("span", { class: "muted" }, capital(job.why))
@@ -85,7 +86,7 @@ function jobsCard({ jobs, states, clock }) {
 const gone = () => html("span", { class: "badge failed" }, "gone");
 
 function dronesCard({ drones }) {
-  const columns = [["Drone", "name"], ["Overlord", "name wide"], ["Slots", "busy"], ["CPU", "busy"], ["Memory", "busy"], ["Finished", "number wide"]];
+  const columns = [["Drone", "name node"], ["Overlord", "name widest"], ["Slots", "busy"], ["CPU", "busy"], ["Memory", "busy"], ["Finished", "number wide"]];
   const rows = drones.map((drone) => [
     [drone.name,
       drone.has.map(([name, amount]) => html("span", { class: "badge" }, `${name}=${amount}`)),

@@ -32,7 +32,7 @@ export function jobPage(detail) {
 function taskFigures({ tasks, seconds, longest, peak_memory: memory }) {
   return [
     figure(tasks > 1 ? "Mean task" : "Task", tasks ? span(seconds / tasks) : "–", tasks > 1 && longest > 0 && `longest ${span(longest)}`),
-    figure("Most memory", memory ? bytes(memory) : "–", memory > 0 && "in one task"),
+    figure("Most memory in a task", memory ? bytes(memory) : "–"),
   ];
 }
 
