@@ -27,8 +27,10 @@ def copy(source: str, target: str) -> None:
         for name in os.listdir(source):
             copy(os.path.join(source, name), os.path.join(target, name))
     else:
-        shutil.copy2(source, target)
-        os.chmod(target, os.stat(target).st_mode | stat.S_IWUSR)
+        status = os.stat(source)
+        shutil.copyfile(source, target)
+        os.utime(target, ns=(status.st_atime_ns, status.st_mtime_ns))
+        os.chmod(target, status.st_mode | stat.S_IWUSR)
 
 
 def relative_name(path: str | os.PathLike[str], folder: str | os.PathLike[str]) -> str:

@@ -41,9 +41,12 @@ def share_folder(folder: str, path: str) -> None:
     """It is copied, since making a link takes a right that most users lack."""
     import shutil
 
+    def copy(source: str, target: str) -> None:
+        shutil.copystat(source, shutil.copyfile(source, target))  # Bytecode depends on the time.
+
     draft = f"{path}-{os.urandom(4).hex()}"
     try:
-        shutil.copytree(folder, draft)
+        shutil.copytree(folder, draft, copy_function=copy)
         rename(draft, path)
     except OSError:
         remove_tree(draft)
