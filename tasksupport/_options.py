@@ -5,7 +5,7 @@ adds the options that only a whole job can have.
 """
 
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Annotated, Any, NamedTuple, TypedDict
 
@@ -22,6 +22,7 @@ _UNITS = {"": 1, "B": 1} | {
     for power, letter in enumerate("KMGT", 1)
     for ending in ("", "B", "I", "IB")
 }
+SYSTEMS = ("linux", "windows", "macos")
 
 Options = dict[str, Any]
 """The options that a user chose, checked. One that is absent has its default."""
@@ -85,11 +86,33 @@ def check_size(name: str, value: Any) -> int:
     return int(size)
 
 
-def _needs(name: str, value: Any) -> tuple[tuple[str, int], ...]:
+def _needs(name: str, value: Any) -> tuple[tuple[str, int | str], ...]:
+    """Amounts, and perhaps a system. With a number, `os` is a resource like any other."""
+    if isinstance(value, str):
+        parts = [_parse_system(part) or _parse_amount(name, part) for part in value.split(",")]
+        if len({amount for _, amount in parts if isinstance(amount, str)}) > 1:
+            raise ValueError(f"{name} takes one os. Leave it out to allow any.")
+        value = dict(parts)
+    system = value.get("os") if isinstance(value, Mapping) else None
+    if isinstance(system, str):
+        if system.lower() not in SYSTEMS:
+            raise ValueError(f"{name} takes os=linux, os=windows or os=macos, not {system!r}.")
+        others = {key: amount for key, amount in value.items() if key != "os"}
+        return *_needs(name, others), ("os", system.lower())
     amounts = check_amounts(name, value)
     if len(amounts) > _MAX_NEEDS:
         raise ValueError(f"{name} may name {_MAX_NEEDS} resources, not {len(amounts)}.")
     return amounts
+
+
+def _parse_system(text: str) -> tuple[str, int | str] | None:
+    key, equals, value = (piece.strip() for piece in text.partition("="))
+    return (key, value) if key == "os" and equals and not value.lstrip("+-")[:1].isdigit() else None
+
+
+def chosen_system(needs: Iterable[tuple[str, int | str]]) -> str:
+    """The `os` among checked needs, or an empty string."""
+    return next((value for _, value in needs if isinstance(value, str)), "")
 
 
 def check_amounts(name: str, value: Any) -> tuple[tuple[str, int], ...]:
@@ -145,8 +168,8 @@ class SpawnOptions(TypedDict, total=False):
         Option(check_size, "SIZE", "Memory that each task reserves and may not exceed, as in 4G."),
     ]
     needs: Annotated[
-        Mapping[str, int] | str | None,
-        Option(_needs, "NAME=N", "What each task takes of a drone's --has. Repeatable."),
+        Mapping[str, int | str] | str | None,
+        Option(_needs, "NAME=N", "Of a drone's --has; or os=linux, windows, macos. Repeatable."),
     ]
 
 

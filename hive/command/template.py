@@ -6,6 +6,7 @@ import shutil
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from hive.command.cmd_code import cmd_commands, cmd_variables, plain_variables, split_cmd_words
 from hive.command.forms import as_drones_run_it, is_python
 from hive.command.placeholders import Names, literal, parse_words, shown
 from hive.command.shell import RUNS_CODE_FLAG, SHELLS, ShellCode, ShellWord
@@ -19,7 +20,9 @@ from hive.runner.command.plan import (
     Word,
 )
 from hive.runner.command.python_line import PythonLine, read_python_line
+from hive.system.this_system import SYSTEM
 
+_OTHER_SHELL = re.compile(r"(.*[/\\])?(powershell|pwsh|cmd)(\.exe)?", re.IGNORECASE)
 _SETS = re.compile(r"(?<![\w$-])(\w+)=|\b(?:for|read(?: -r)?) (\w+)")
 
 
@@ -49,20 +52,37 @@ class CommandTemplate(NamedTuple):
                 yield line
 
 
-def read_command(typed: Sequence[str], shell: bool, names: Names | None) -> CommandTemplate:
-    """`names` is None when there are no items, and so no placeholders. Raises InputError."""
-    texts = [_shell_here(), "-c", " ".join(typed).rstrip()] if shell else as_drones_run_it(typed)
+def read_command(
+    typed: Sequence[str], shell: bool, names: Names | None, system: str = SYSTEM
+) -> CommandTemplate:
+    """`names` is None when there are no items, and so no placeholders. Raises InputError.
+
+    With `shell`, the words are code for the shell of that `system`.
+    """
+    if shell:
+        start = ["cmd", "/c"] if system == "windows" else [_posix_shell(), "-c"]
+        texts = [*start, " ".join(typed).rstrip()]
+    else:
+        texts = as_drones_run_it(typed)
+    cmd_words = split_cmd_words(texts)
+    texts = cmd_words or texts
     words: list[Word] = parse_words(texts, names) if names else [(text,) for text in texts]
     used = frozenset(part for word in words for part in word if isinstance(part, Placeholder))
     appended = names is not None and not used
     if names and appended:
         _refuse_named_items(names(), texts)
-        if shell:
-            words[2] = (*words[2], " ", Placeholder(ITEM))
+        if shell or cmd_words:
+            words[-1] = (*words[-1], " ", Placeholder(ITEM))
         else:
             words.append((Placeholder(ITEM),))
     commands = [[ShellWord(word) for word in words]]
-    variables: list[ShellVariable] = []
+    if cmd_words:
+        commands = [[ShellWord(("cmd",))], *cmd_commands(words[-1])]
+        checks = tuple(cmd_variables(words[-1], has_flags=len(words) > 3))
+        plan = CommandPlan(tuple(words), checks, appended, shell, for_cmd=True)
+        return CommandTemplate(plan, commands, used, frozenset())
+    is_other_code = _OTHER_SHELL.fullmatch(texts[0]) and "-file" not in map(str.lower, texts)
+    variables: list[ShellVariable] = plain_variables(words) if is_other_code else []
     read: set[str] = set()
     for at, name in [(2, texts[0])] if shell else _shell_code(words):
         code = ShellCode(words[at], name, variables)
@@ -74,9 +94,9 @@ def read_command(typed: Sequence[str], shell: bool, names: Names | None) -> Comm
     return CommandTemplate(plan, commands, used, frozenset(read))
 
 
-def _shell_here() -> str:
+def _posix_shell() -> str:
     """Bash is what most terminals have, and sh reads some of its syntax as something else."""
-    return "bash" if shutil.which("bash") else "sh"
+    return "bash" if SYSTEM == "windows" or shutil.which("bash") else "sh"
 
 
 def _shell_code(words: list[Word]) -> Iterator[tuple[int, str]]:

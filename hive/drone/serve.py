@@ -25,6 +25,7 @@ from hive.net.key import Key
 from hive.net.loop import Loop
 from hive.runner.protocol import Event, Setup
 from hive.runtime import NodeRuntime, host_label, open_runtime
+from hive.system.this_system import SYSTEM
 from hive.wire.tasks import Amounts, Offer
 from hive.wire.world import TransferFailure
 
@@ -88,7 +89,11 @@ async def open_drone(
 
         async with open_runtime(key, network, store, on_no_room=caches.on_no_room) as runtime:
             offer = Offer(
-                slots=slots, has=has, pythons=environments.pythons(), memory=memory_to_offer(memory)
+                slots=slots,
+                has=has,
+                pythons=environments.pythons(),
+                memory=memory_to_offer(memory),
+                system=SYSTEM,
             )
             port = sock.getsockname()[1]
             # A pinned drone's blobs are its overlord's too, so keeping values would save nothing.

@@ -74,6 +74,8 @@ class Demand(Structure, frozen=True):
     """The bytes that a drone has reserved for it after memory ran short. It may use more."""
     is_subtask: bool = False
     """Set only with a reservation, which may then come out of `Offer.parents_memory`."""
+    systems: tuple[str, ...] = ()
+    """Those that it can run on. Empty for any."""
 
     @property
     def reserved(self) -> int:
@@ -91,11 +93,15 @@ class Offer(Structure, frozen=True):
     """In bytes."""
     parents_memory: Count = 0
     """More bytes, which waiting parents hold. Subtasks may have them, or they might never run."""
+    system: str = ""
+    """linux, windows or macos."""
 
     def meets(self, demand: Demand) -> bool:
         if demand.needs and any(dict(self.has).get(name, 0) < n for name, n in demand.needs):
             return False
         if demand.reserved > self.memory + self.parents_memory * demand.is_subtask:
+            return False
+        if demand.systems and self.system not in demand.systems:
             return False
         return demand.cpus <= self.slots
 
@@ -142,6 +148,9 @@ class TaskOptions(Structure, frozen=True):
             return self
         demand = {name: chosen[name] for name in Demand.__struct_fields__ if name in chosen}
         others = {name: value for name, value in chosen.items() if name not in demand}
+        if systems := tuple([n for _, n in demand.get("needs", ()) if isinstance(n, str)]):
+            amounts = tuple([pair for pair in demand["needs"] if pair[1] not in systems])
+            demand |= {"needs": amounts, "systems": systems}
         return replace(self, demand=replace(self.demand, **demand), **others)
 
 

@@ -18,11 +18,13 @@ from hive.client.session.spec import make_spec
 from hive.command import stdin
 from hive.command.named_files import NamedFiles
 from hive.command.placeholders import literal, shown
+from hive.command.systems import systems_for
 from hive.command.template import read_command
 from hive.limits import KIB
 from hive.system.console import NO_INPUT
+from hive.system.this_system import SYSTEM
 from hive.wire.tasks import Spec
-from tasksupport._options import Options
+from tasksupport._options import Options, chosen_system
 from tasksupport._values import BlobFolder, dump
 
 if TYPE_CHECKING:
@@ -48,8 +50,13 @@ class CommandForm:
         terminal: Terminal,
     ) -> None:
         self._words, self._source, self._options, self._terminal = words, source, options, terminal
+        chosen = chosen_system(options.get("needs", ()))
         names = cache(lambda: source.names) if source else None
-        self._template = read_command(words, shell, names)
+        self._template = read_command(words, shell, names, chosen or SYSTEM)
+        self._systems = systems_for(self._template, chosen)
+        if shell and chosen and (chosen == "windows") != (SYSTEM == "windows"):
+            reader = "cmd.exe" if chosen == "windows" else "bash"
+            terminal.info(f"because of os={chosen}, the line of --shell is read by {reader}")
         self._plan = self._template.plan
         self._own_files = source.input_files if source else []
         self._project, travel = chosen_project(options), "cwd" not in options
@@ -74,7 +81,9 @@ class CommandForm:
         ]
         commands += (["python", "-c", line.target] for line in lines if line.kind == "code")
         # The bundle makes a guess at words that only the shell can work out, as in data/$name.csv.
-        commands.append(["sh", "-c", " ".join(self._words)] if self._plan.shell else [*self._words])
+        if not self._plan.for_cmd:
+            typed = ["sh", "-c", " ".join(self._words)] if self._plan.shell else [*self._words]
+            commands.append(typed)
         if self._project and source and source.kind not in ("range", "files"):
             # So that runners redirect an item that is a path in it.
             named.append(str(self._project))
@@ -108,7 +117,10 @@ class CommandForm:
         words = _for_display(self._words)
         title = " ".join(words) if plan.shell else shlex.join(words)
         spec = make_spec("map" if source else "run", title, bundle, self._options, (stored, blobs))
-        return replace(spec, command=words, shell=plan.shell)
+        demand = replace(spec.options.demand, systems=self._systems)
+        return replace(
+            spec, command=words, shell=plan.shell, options=replace(spec.options, demand=demand)
+        )
 
     def _ships_as_script(self, path: str) -> bool:
         """A missing one does too, so that the user is told, unless it can be elsewhere."""

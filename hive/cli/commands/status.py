@@ -121,6 +121,7 @@ def _tables(status: HiveStatus) -> str:
         (
             d.name,
             d.overlord,
+            d.offer.system,
             f"{d.running}/{d.offer.slots}",
             f"{d.finished:,}",
             d.version,
@@ -132,7 +133,7 @@ def _tables(status: HiveStatus) -> str:
     ring = table(("OVERLORD", "ADDRESS", "DRONES", "QUEUED", "JOBS", "VERSION", ""), overlords)
     if not drones:
         return f"{ring}\n\nNo drones yet: start `hive drone` on any machine that has the key."
-    headings = "DRONE", "OVERLORD", "BUSY", "FINISHED", "VERSION", "STATE", ""
+    headings = "DRONE", "OVERLORD", "OS", "BUSY", "FINISHED", "VERSION", "STATE", ""
     return f"{ring}\n\n{table(headings, drones)}"
 
 
@@ -159,6 +160,7 @@ def _as_dict(status: HiveStatus) -> dict[str, object]:
                 "running": d.running,
                 "finished": d.finished,
                 "has": dict(d.offer.has),
+                "os": d.offer.system,
                 "pythons": list(d.offer.pythons),
                 "trouble": d.trouble,
                 "version": d.version,

@@ -19,8 +19,8 @@ from hive.client.api.dask_shuffle import refuse_disk_shuffle
 from hive.client.api.functions import CallPacker
 from hive.client.api.pool_packages import PoolPackages
 from hive.client.session.spec import make_spec
-from hive.wire.tasks import Demand, Offer, Spec
-from tasksupport._options import Options
+from hive.wire.tasks import Demand, Offer, Spec, TaskOptions
+from tasksupport._options import TASK_OPTIONS, Options
 from tasksupport._values import CannotTravel, TooLarge
 
 _NO_TIME = 10e-6
@@ -62,7 +62,11 @@ class FunctionCalls:
 
     def slots(self) -> int:
         """How many of these calls the hive has room for at once, as it is now."""
-        demand = Demand(**{k: v for k, v in self.options.items() if k in Demand.__struct_fields__})
+        demand = (
+            TaskOptions()
+            .updated({k: v for k, v in self.options.items() if k in TASK_OPTIONS})
+            .demand
+        )
         if embedded := self._session.embedded:
             return _room(embedded.drone.core.uplink.offer, demand)
         return sum(_room(drone.offer, demand) for drone in self._session.get_status().drones)
@@ -140,6 +144,8 @@ def failed_future(error: BaseException) -> "Future[Any]":
 
 
 def _room(offer: Offer, demand: Demand) -> int:
+    if not offer.meets(demand):
+        return 0
     has = dict(offer.has)
     by_resource = (has.get(name, 0) // amount for name, amount in demand.needs if amount)
     by_memory = [offer.memory // demand.memory] if demand.memory else []

@@ -5,6 +5,7 @@ from typing import Literal
 
 from hive.bundle.build import Bundle
 from hive.client.session.owner import this_owner
+from hive.system.this_system import JOB_DEFAULTS
 from hive.wire.tasks import Spec, TaskOptions
 from tasksupport._options import TASK_OPTIONS, Options
 
@@ -33,7 +34,7 @@ def make_spec(
         options=TaskOptions().updated(per_task),
         priority=options.get("priority", 0),
         speculate=options.get("speculate", False),
-        env=options.get("env", ()),
+        env=tuple((JOB_DEFAULTS | dict(options.get("env", ()))).items()),
         cwd=os.path.abspath(options["cwd"]) if "cwd" in options else None,
         python=bundle.python,
         packages=bundle.packages,

@@ -4,7 +4,7 @@ A plan is stored in `Spec.args` as plain tuples, so its fields keep their order.
 """
 
 import json
-import os
+import posixpath
 import re
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ MODIFIERS: dict[str, Callable[[str], str]] = {
     "": lambda text: text,
     ".": lambda text: _EXTENSION.sub("", text),
     "/": lambda text: text.rpartition("/")[2],
-    "//": lambda text: os.path.dirname(text.rstrip("/") or text) or ".",
+    "//": lambda text: posixpath.dirname(text.rstrip("/") or text) or ".",
     "/.": lambda text: _EXTENSION.sub("", text.rpartition("/")[2]),
 }
 

@@ -250,6 +250,11 @@ class Home:
 def _describe(demand: Demand, python: str, offers: Sequence[Offer] = ()) -> str:
     wants = [f"{demand.cpus} slots"] * (demand.cpus > 1)
     wants += [f"{name}={amount}" for name, amount in demand.needs]
+    if demand.systems:
+        present = sorted({offer.system for offer in offers})
+        instead = present and set(present).isdisjoint(demand.systems)
+        have = f" (this hive has {' and '.join(present)})" if instead else ""
+        wants.append(" or ".join(f"os={system}" for system in demand.systems) + have)
     wants += [f"Python {python}"] * bool(python)
     if demand.reserved:
         most = max((offer.memory for offer in offers), default=demand.reserved)
