@@ -115,6 +115,7 @@ class LocalJob:
         """Keeps the lanes and the counts in step with the tasks' states."""
         if old is _QUEUED:
             self.queued -= 1
+            local.queued_as = None
         elif old is _COPIED:
             self.awaiting_copies -= 1
         elif self.held:
@@ -126,7 +127,8 @@ class LocalJob:
             lane = self.lanes.setdefault(LaneKey(local.options.demand, local.tried), [])
             # Subtasks before roots, and oldest parent first, so that a deep recursion cannot
             # starve an older parent.
-            heappush(lane, (local.task.is_root, local.order, next(self._orders), local))
+            local.queued_as = next(self._orders)
+            heappush(lane, (local.task.is_root, local.order, local.queued_as, local))
         elif local.state is _COPIED:
             self.awaiting_copies += 1
 
@@ -154,7 +156,7 @@ class LocalJob:
 
     def head(self, key: LaneKey) -> LocalTask | None:
         lane = self.lanes.get(key)
-        while lane and lane[0][3].state is not _QUEUED:
+        while lane and lane[0][2] != lane[0][3].queued_as:
             heappop(lane)
         if lane:
             return lane[0][3]
@@ -175,4 +177,4 @@ class LocalJob:
             if not key.tried and demand in (None, key.demand)
             for place in lane
         ]
-        return list(dict.fromkeys(p[3] for p in sorted(places) if p[3].state is _QUEUED))
+        return [local for _, _, number, local in sorted(places) if number == local.queued_as]

@@ -45,6 +45,8 @@ class LocalTask:
 
     loaned = False
     """An overlord counts on us for it. Otherwise only its parent, here, knows of it."""
+    queued_as: int | None = None
+    """The number of its place in a lane. It may have left older places behind, in other lanes."""
     restarts = 0
     """How often it was started again because data that it had made for a subtask was lost."""
     aborted: Failure | None = None
