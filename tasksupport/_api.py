@@ -67,6 +67,17 @@ class _CurrentTask:
         task = _task()
         task.host.progress(task, done, total)
 
+    def checkpoint(self, value: object) -> None:
+        """Keeps the value as it is now, with the files written so far, for the task's next attempt.
+
+        It is cheap enough to call in a loop: only the newest is sent and kept.
+        """
+        _task().checkpoint(value)
+
+    def restore(self, default: object = None) -> Any:
+        """The value of the task's last checkpoint, or `default` if it has none."""
+        return _task().restore(default)
+
     def save(self, name: StrPath, data_or_path: Bytes | StrPath) -> None:
         """Sends a file back. A `str` is taken as a path if that exists, and otherwise as text."""
         _task().save(name, data_or_path)

@@ -17,29 +17,60 @@ STEP = 8
 """The bytes that each level of subtask adds to an id."""
 _REMEMBERED_CALLS = 1_000_000
 """Bounds the table that counts equal spawns. Later ones are told apart by their position."""
+_UNREAD = 10_000
+"""Bounds what a checkpoint says about subtasks. A restored parent runs any older ones again."""
 _NO_SHARING = 2  # the last version of marshal that writes equal values alike
 
 
 class SubtaskNamer:
-    """Names the subtasks of one parent."""
+    """Names the subtasks of one parent.
+
+    Identical calls are counted from the parent's last checkpoint, whose own count is part of the
+    name. So a restored parent never gets a result that went into its checkpoint for a later call.
+    """
 
     def __init__(self, parent: bytes) -> None:
+        self.unread: dict[bytes, bytes] = {}
+        """By id, the call of each subtask whose outcome the parent has yet to ask for. Kept only
+        for a parent with checkpoints, whose next attempt may make those calls again."""
         self._parent = parent
+        self._checkpoint = b""
+        self._offered: dict[bytes, list[bytes]] = {}
         self._counts: dict[bytes, int] = {}
         self._calls = 0
 
-    def name(self, script: str, args: tuple[object, ...], pickled: bytes) -> bytes:
+    def offer_again(self, unread: dict[bytes, bytes]) -> None:
+        """An identical call gets the same id, and so that subtask's result or checkpoint."""
+        self.unread.update(unread)
+        for id, call in reversed(unread.items()):
+            self._offered.setdefault(call, []).append(id)
+
+    def name(
+        self, script: str, args: tuple[object, ...], pickled: bytes, checkpoints: int | None = None
+    ) -> bytes:
+        """`checkpoints` counts the parent's so far. It is None for a parent that uses none."""
         try:
             content = _Fingerprints().of(args)
         except Exception:
             content = pickled  # at worst, a parent that runs again repeats this subtask
         call = sha256(marshal.dumps((script, content), _NO_SHARING)).digest()[:16]
+        if checkpoints is None:
+            return self._next_id(call)
+        if checkpoints and (checkpoint := checkpoints.to_bytes(8)) != self._checkpoint:
+            self._checkpoint, self._counts, self._calls = checkpoint, {}, 0
+        id = self._offered[call].pop() if self._offered.get(call) else self._next_id(call)
+        if len(self.unread) >= _UNREAD:
+            del self.unread[next(iter(self.unread))]
+        self.unread[id] = call
+        return id
+
+    def _next_id(self, call: bytes) -> bytes:
         self._calls += 1
         if call in self._counts or len(self._counts) < _REMEMBERED_CALLS:
             count = self._counts[call] = self._counts.get(call, 0) + 1
         else:
             count = self._calls
-        return self._parent + sha256(call + count.to_bytes(8)).digest()[:STEP]
+        return self._parent + sha256(call + count.to_bytes(8) + self._checkpoint).digest()[:STEP]
 
 
 class _Fingerprints:

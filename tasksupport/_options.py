@@ -5,8 +5,10 @@ adds the options that only a whole job can have.
 """
 
 import operator
-from collections.abc import Callable, Iterable, Mapping
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from os import PathLike
 from typing import Annotated, Any, NamedTuple, TypedDict
 
 # These limits are far above real use. They catch a mistake such as swapped arguments.
@@ -23,6 +25,9 @@ _UNITS = {"": 1, "B": 1} | {
     for ending in ("", "B", "I", "IB")
 }
 SYSTEMS = ("linux", "windows", "macos")
+_MAX_GRACE_SECONDS = 3600
+_MAX_PATTERN_CHARACTERS = 16 * 1024
+"""Of all the patterns of one option, which travel with every message that describes the job."""
 
 Options = dict[str, Any]
 """The options that a user chose, checked. One that is absent has its default."""
@@ -49,6 +54,38 @@ def _seconds(name: str, value: Any) -> float:
     if not 0 < value < float("inf"):
         raise ValueError(f"{name} must be a positive number of seconds, not {value!r}.")
     return float(value)
+
+
+def _grace(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not hasattr(value, "__float__"):
+        raise TypeError(f"{name} must be a number of seconds, not {value!r}.")
+    if not 0 <= value <= _MAX_GRACE_SECONDS:
+        raise ValueError(f"{name} must be from 0 to {_MAX_GRACE_SECONDS:,} seconds, not {value!r}.")
+    return float(value)
+
+
+def check_path(name: str, value: Any) -> str:
+    if not isinstance(value, str | bytes | os.PathLike):
+        raise TypeError(f"{name} takes a path, not {value!r}")
+    return os.fsdecode(value)
+
+
+def check_patterns(name: str, value: Any) -> tuple[str, ...]:
+    """Takes one pattern, or several."""
+    single = isinstance(value, str | bytes | os.PathLike) or not isinstance(value, Iterable)
+    patterns = tuple(check_path(name, each) for each in ([value] if single else value))
+    for pattern in patterns:
+        if not pattern or not pattern.isprintable() or os.path.isabs(pattern):
+            raise ValueError(
+                f"{name} takes a pattern from the current folder, such as 'results/*.csv', "
+                f"not {pattern!r}"
+            )
+    if sum(map(len, patterns)) > _MAX_PATTERN_CHARACTERS:
+        raise ValueError(
+            f"the patterns of {name} may have {_MAX_PATTERN_CHARACTERS:,} characters in all: "
+            "use wildcards, or name a folder"
+        )
+    return tuple(os.path.normpath(pattern).replace(os.sep, "/") for pattern in patterns)
 
 
 def _switch(name: str, value: Any) -> bool:
@@ -170,6 +207,18 @@ class SpawnOptions(TypedDict, total=False):
     needs: Annotated[
         Mapping[str, int | str] | str | None,
         Option(_needs, "NAME=N", "Of a drone's --has; or os=linux, windows, macos. Repeatable."),
+    ]
+    checkpoint: Annotated[
+        str | PathLike[str] | Sequence[str | PathLike[str]] | None,
+        Option(
+            check_patterns, "GLOB", "Restart files, kept for a task's next attempt. Repeatable."
+        ),
+    ]
+    grace: Annotated[
+        float | None,
+        Option(
+            _grace, "TIME", "From SIGTERM to SIGKILL, when a task's drone leaves. [default: 5s]"
+        ),
     ]
 
 

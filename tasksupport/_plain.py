@@ -22,6 +22,10 @@ from tasksupport._task import IsReady, RunningTask
 
 _FRAMES_PER_SUBTASK = 20
 """An allowance for Hive's own frames, so that nesting does not use up the recursion limit."""
+_NOT_THE_TASK = (
+    "hive: CurrentTask.checkpoint keeps nothing in a Python that a task has started. Run the "
+    "script as `python FILE` without --shell, or have it write a file and give --checkpoint."
+)
 
 
 class PlainTask(RunningTask):
@@ -104,6 +108,11 @@ class PlainHost:
     def progress(self, task: RunningTask, done: float, total: float) -> None:
         pass
 
+    def checkpoint(self, task: RunningTask, value: Dumped) -> None:
+        task.checkpoint_count += 1
+        if "HIVE_RUNNER" in os.environ and task is self.root and task.checkpoint_count == 1:
+            print(_NOT_THE_TASK, file=sys.stderr)
+
     def save(self, task: RunningTask, name: str, source: Bytes | str) -> None:
         path = os.path.join(_OUT_FOLDER, name)
         os.makedirs(os.path.dirname(path), exist_ok=True)
@@ -120,13 +129,15 @@ class PlainHost:
                 return
             id = target if target in parent.queued else next(iter(parent.queued))
             script, (args, _), options = parent.queued.pop(id)
+            checkpoint = None
             for attempt in range(1, options.get("retries", 0) + 2):
                 task = PlainTask(self, id, script, (args, b""), attempt=attempt)
-                task.parent = parent
+                task.parent, task.last_checkpoint = parent, checkpoint
                 task.older_threads = frozenset(threading.enumerate()) - {threading.current_thread()}
                 outcome, fault = self._run(task)
                 if fault is None:
                     break
+                checkpoint = task.last_checkpoint
             self._locks.pop(id, None)
             parent.ensure_subtasks().resolve(id, outcome, fault)
 

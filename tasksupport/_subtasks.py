@@ -70,6 +70,7 @@ class Handle(Reference):
         if self._outcome is None:
             raise TimeoutError(f"The subtask {self._script} did not end within {timeout} s.")
         data, blobs = self._outcome
+        self._owner.namer.unread.pop(self._subtask_id, None)
         store = self._owner.task.host.store
         if self._fault is not None:
             self._owner.unread_failures.pop(self._subtask_id, None)
@@ -125,7 +126,7 @@ class Subtasks:
         self.unread_failures: dict[bytes, Handle] = {}
         """Failures that the parent has not asked about."""
         self._depth = len(task.id) // STEP
-        self._namer = SubtaskNamer(task.id)
+        self.namer = SubtaskNamer(task.id)
         self._deferred = 0
         """How many handles wait for the results among their arguments."""
         self._lock = threading.RLock()
@@ -138,7 +139,8 @@ class Subtasks:
         if any(input._owner is not self for input in inputs.values()):
             raise ValueError("A handle can be passed on only by the task that spawned it.")
         with self._lock:
-            handle = Handle(self, self._namer.name(script, args, dumped[0]), script)
+            checkpoints = self.task.checkpoint_count if self.task.uses_checkpoints else None
+            handle = Handle(self, self.namer.name(script, args, dumped[0], checkpoints), script)
             self.unfinished[handle._subtask_id] = handle
             if not inputs:
                 try:
@@ -152,6 +154,7 @@ class Subtasks:
             handle._inputs = tuple(inputs.values())
             handle._inputs_missing = len(inputs)
             for input in inputs.values():
+                self.namer.unread.pop(input._subtask_id, None)
                 input._watch(handle._input_ended)
         self.task.host.catch_up()
         return handle
@@ -215,6 +218,7 @@ class Subtasks:
         self.task.host.catch_up()
         with self._lock:
             if handle._outcome is None:
+                self.namer.unread.pop(handle._subtask_id, None)
                 if handle._deferred is None:
                     self.task.host.cancel(self.task, handle._subtask_id)
                 self.resolve(handle._subtask_id, NOTHING, _CANCELLED)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Protocol
 
 from tasksupport._blobs import BlobFolder, Bytes
+from tasksupport._checkpoints import dump_checkpoint
 from tasksupport._json import to_json
 from tasksupport._pickling import Dumped, NotYetDefined, Pickler, dump, load
 
@@ -49,6 +50,9 @@ class Host(Protocol):
 
     def progress(self, task: "RunningTask", done: float, total: float) -> None: ...
 
+    def checkpoint(self, task: "RunningTask", value: Dumped) -> None:
+        """Keeps it for the task's next attempt, and raises `task.checkpoint_count`."""
+
     def save(self, task: "RunningTask", name: str, source: Bytes | str) -> None:
         """`source` is the content, or the path of a file."""
 
@@ -69,6 +73,13 @@ class RunningTask:
     early_classes: "EarlyClasses | None" = None
     copied_own_classes: frozenset[str] = frozenset()
     """Classes of its script that arrived as copies, since it had not defined them."""
+    last_checkpoint: bytes | None = None
+    """The value, still pickled."""
+    checkpoint_count = 0
+    """The calls of `checkpoint` so far, with those before the one that it has restored."""
+    uses_checkpoints = False
+    _restorable: tuple[int, dict[bytes, bytes]] | None = None
+    """The count and the unread subtasks of the checkpoint that it came with, until `restore`."""
     _args: tuple[Any, ...] | None = None
 
     def __init__(
@@ -132,6 +143,28 @@ class RunningTask:
             raise RuntimeError("finalize was called a second time. A task has one result.")
         value = to_json(result) if self.as_json else result
         self.result = dump(value, self.host.store, None, self.result_pickler)
+
+    def on_restored(self, value: bytes, count: int, unread_subtasks: dict[bytes, bytes]) -> None:
+        self.last_checkpoint, self._restorable = value, (count, unread_subtasks)
+
+    def restore(self, default: object) -> Any:
+        """Up to here the script does what its first attempt did, and names its subtasks alike."""
+        self.uses_checkpoints = True
+        if self._restorable:
+            (self.checkpoint_count, unread), self._restorable = self._restorable, None
+            if unread:
+                self.ensure_subtasks().namer.offer_again(unread)
+        if self.last_checkpoint is None:
+            return default
+        return load(self.last_checkpoint, self.host.store)
+
+    def checkpoint(self, value: object) -> None:
+        dumped = dump_checkpoint(value)
+        self.last_checkpoint, self.uses_checkpoints, self._restorable = dumped[0], True, None
+        self.host.checkpoint(self, dumped)
+
+    def unread_subtasks(self) -> dict[bytes, bytes] | None:
+        return self.subtasks.namer.unread if self.subtasks else None
 
     def ensure_subtasks(self) -> "Subtasks":
         if self.subtasks is None:

@@ -213,6 +213,10 @@ class BlobStore:
         for digest in digests:
             self._delete_unused(digest, unused_since, written_before)
 
+    def delete_own(self, digest: str) -> None:
+        """Deletes a blob that nobody else can have made or need, however recently it was used."""
+        self._delete_unused(digest, math.inf, math.inf)
+
     def _delete_unused(self, digest: str, steady: float, wall: float) -> bool:
         """Looks at the times afresh, as the blob may have been used since it was chosen."""
         with self.checked.lock:

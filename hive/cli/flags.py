@@ -95,6 +95,7 @@ _SYNTAX_BY_METAVAR = {
     "SOURCE": _Syntax(str),
     "SIZE": _Syntax(str),
     "SECONDS": _Syntax(str, _timeout),
+    "TIME": _Syntax(str, partial(duration, "--grace")),
     "NAME=N": _Syntax(list[str], ",".join),
     "GLOB": _Syntax(list[str]),
     "K=V": _Syntax(list[str], _variables),

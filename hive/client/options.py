@@ -14,6 +14,8 @@ from tasksupport._options import (
     Options,
     SpawnOptions,
     check_names,
+    check_path,
+    check_patterns,
     check_values,
     declared_in,
 )
@@ -24,8 +26,6 @@ MAX_ENVIRONMENT_BYTES = 64 * 1024
 """The variables travel with every message that describes the job, so they must stay small."""
 MAX_PRIORITY = 10**9
 """Any bound would do. This one fits the wire's integers and leaves users plenty of room."""
-MAX_OUTPUT_CHARACTERS = 16 * 1024
-"""Of all the patterns of `output`, which also travel with every such message."""
 
 PACKAGE_MODES = ("auto", "mine", "drone")
 
@@ -36,37 +36,18 @@ _BROUGHT_BACK = "Files that tasks write"
 def _paths(name: str, value: Any) -> list[Path]:
     if isinstance(value, str | os.PathLike) or not isinstance(value, Iterable):
         raise TypeError(f"{name} must be a list of paths, as in {name}=['helper.py']")
-    return [Path(_path(name, path)) for path in value]
-
-
-def _path(name: str, value: Any) -> str:
-    if not isinstance(value, str | bytes | os.PathLike):
-        raise TypeError(f"{name} takes a path, not {value!r}")
-    return os.fsdecode(value)
+    return [Path(check_path(name, path)) for path in value]
 
 
 def _project(name: str, value: Any) -> str | bool:
-    return value if isinstance(value, bool) else os.path.abspath(_path(name, value))
+    return value if isinstance(value, bool) else os.path.abspath(check_path(name, value))
 
 
 def _patterns(name: str, value: Any) -> tuple[str, ...] | None:
     """None stands for all files."""
     if isinstance(value, bool):
         return None if value else ()
-    single = isinstance(value, str | bytes | os.PathLike) or not isinstance(value, Iterable)
-    patterns = tuple(_path(name, each) for each in ([value] if single else value))
-    for pattern in patterns:
-        if not pattern or not pattern.isprintable() or os.path.isabs(pattern):
-            raise ValueError(
-                f"{name} takes a pattern from the current folder, such as 'results/*.csv', "
-                f"not {pattern!r}"
-            )
-    if sum(map(len, patterns)) > MAX_OUTPUT_CHARACTERS:
-        raise ValueError(
-            f"the patterns of {name} may have {MAX_OUTPUT_CHARACTERS:,} characters in all: "
-            "use wildcards, or name a folder"
-        )
-    return tuple(map(os.path.normpath, patterns))
+    return check_patterns(name, value)
 
 
 def _packages(name: str, value: Any) -> str:
@@ -144,11 +125,11 @@ class JobOptions(SpawnOptions, total=False):
     ]
     cwd: Annotated[
         StrPath | None,
-        Option(_path, "PATH", "Run tasks in this folder, which drones have.", heading=_GIVEN),
+        Option(check_path, "PATH", "Run tasks in this folder, which drones have.", heading=_GIVEN),
     ]
     out_dir: Annotated[
         StrPath | None,
-        Option(_path, "DIR", "Where they go. [default: hive-out/JOB]", heading=_BROUGHT_BACK),
+        Option(check_path, "DIR", "Where they go. [default: hive-out/JOB]", heading=_BROUGHT_BACK),
     ]
     in_place: Annotated[
         bool,
@@ -178,5 +159,10 @@ def check_job_options(given: Mapping[str, Any]) -> Options:
         raise InputError(
             "what tasks write under --cwd stays there, so it goes with neither --in-place nor "
             "--output: leave out --cwd to get the files back"
+        )
+    if "cwd" in options and options.get("checkpoint"):
+        raise InputError(
+            "what tasks write under --cwd stays there, so --checkpoint has nothing to collect: "
+            "leave out one of the two"
         )
     return options

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from hive import limits
 from hive.journal.port import Page
 from hive.journal.tables import JournalEntry, Tables, blobs_of
+from hive.wire.checkpoints import Checkpoint
 from hive.wire.records import Items, Numbers, Record, RecordSet, Results
 from hive.wire.world import Action
 
@@ -37,20 +38,42 @@ class BufferedView:
         self.appends: deque[Append] = deque()
         self.deletions: dict[str, None] = {}
         """Jobs to delete. They are committed first, so `drop` empties their earlier appends."""
+        self.checkpoints: dict[tuple[str, bytes], tuple[Checkpoint | None, Action | None]] = {}
+        """By job and task: the one to store, or None to delete, and what to call then."""
         self._forgotten: list[tuple[str, Action]] = []
         self._released: set[str] = set()
-        """The blobs that the jobs in `deletions` referred to."""
+        """The blobs of the jobs in `deletions`, and of checkpoints that were never committed."""
         self._tables = tables
         self._position = position
 
     @property
     def waiting(self) -> bool:
-        return bool(self.appends or self.deletions)
+        return bool(self.appends or self.deletions or self.checkpoints)
 
     def append(self, append: Append) -> None:
         append.position = self._position
         self._position += len(append.records)
         self.appends.append(append)
+
+    def put_checkpoint(
+        self, job: str, task: bytes, checkpoint: Checkpoint | None, then: Action | None
+    ) -> None:
+        self._drop_waiting_checkpoint((job, task))
+        self.checkpoints[job, task] = checkpoint, then
+
+    def _drop_waiting_checkpoint(self, key: tuple[str, bytes]) -> None:
+        checkpoint, _ = self.checkpoints.pop(key, (None, None))
+        if checkpoint and checkpoint.blob:
+            self._released.add(checkpoint.blob)
+
+    def commit_checkpoints(self) -> set[str]:
+        """Returns the blobs of those that they replace."""
+        changes = {key: checkpoint for key, (checkpoint, _) in self.checkpoints.items()}
+        released = self._tables.put_checkpoints(changes) | self._released
+        committed, self.checkpoints, self._released = self.checkpoints, {}, set()
+        for then in filter(None, (then for _, then in committed.values())):
+            then()
+        return released
 
     def forget(self, job: str, then: Action) -> None:
         self.drop(job)
@@ -59,6 +82,8 @@ class BufferedView:
     def drop(self, job: str) -> None:
         self.deletions[job] = None
         self._released.update(self._tables.blobs_of_job(job))
+        for key in [key for key in self.checkpoints if key[0] == job]:
+            self._drop_waiting_checkpoint(key)
         for append in self.appends:
             if append.job == job:
                 self._released.update(*map(blobs_of, append.records))
@@ -138,6 +163,7 @@ class BufferedView:
         for job in {append.job for append in self.appends}:
             for entry in self._waiting(job):
                 found.update(blobs_of(entry.record))
+        found.update(*(each.blobs for each, _ in self.checkpoints.values() if each))
         return found
 
     def _waiting(self, job: str) -> Iterator[JournalEntry]:

@@ -1,8 +1,9 @@
 """What an overlord's core asks of its disk. Requests take effect in the order they were made."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple, Protocol
 
+from hive.wire.checkpoints import Checkpoint
 from hive.wire.records import Numbers, Record
 from hive.wire.world import Action
 
@@ -24,6 +25,7 @@ class Recovered(NamedTuple):
     """In the order they were appended. Bodies are left out."""
     idle: float
     """Seconds for which the overlord has run, over all its lives, since the last append."""
+    checkpoints: Sequence[Checkpoint] = ()
 
 
 class Journal(Protocol):
@@ -50,8 +52,19 @@ class Journal(Protocol):
     def blobs(self, job: str, after: str, then: Callable[[list[str]], None]) -> None:
         """Some of the blobs that the job's stored records name: the next in order after `after`."""
 
+    def put_checkpoint(self, job: str, checkpoint: Checkpoint, then: Action) -> None:
+        """Replaces the task's checkpoint, and calls `then` once that would survive a power cut.
+
+        The old one's blob is released after that. If another comes first, `then` is not called.
+        """
+
+    def drop_checkpoint(self, job: str, task: bytes) -> None: ...
+
+    def release(self, digests: Collection[str]) -> None:
+        """Has these blobs deleted, unless a record or a checkpoint refers to them."""
+
     def drop(self, job: str) -> None:
-        """Deletes the job's records. It may be appended to again."""
+        """Deletes the job's records and checkpoints. It may be appended to again."""
 
     def forget(self, job: str, then: Action) -> None:
         """Deletes them, and remembers that it was forgotten. Calls `then` once that is on disk."""

@@ -43,9 +43,17 @@ MIGRATIONS = [
     CREATE TABLE blobs (job INTEGER, digest TEXT, PRIMARY KEY (job, digest)) WITHOUT ROWID;
     CREATE TABLE forgotten (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE);
     """,
-    # The tables stay as they are, but records may now be Presence or Redo. The new number has an
-    # older release refuse the file, where it would otherwise set it aside as damaged.
-    "",
+    # Records may now be of more kinds too. The new number has an older release refuse the file,
+    # where it would otherwise set it aside as damaged.
+    """
+    CREATE TABLE checkpoints (
+        job INTEGER NOT NULL,
+        task BLOB NOT NULL,
+        checksum INTEGER NOT NULL,
+        packed BLOB NOT NULL,
+        UNIQUE (job, task)
+    )
+    """,
 ]
 
 

@@ -3,7 +3,7 @@
 import sqlite3
 import threading
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
@@ -17,6 +17,7 @@ from hive.journal.owner import FolderInUse
 from hive.journal.port import Page
 from hive.journal.tables import is_damage
 from hive.journal.writer import JournalWriter
+from hive.wire.checkpoints import Checkpoint
 from hive.wire.records import Numbers, Record
 from hive.wire.world import Action
 
@@ -26,7 +27,7 @@ T = TypeVar("T")
 OnFull = Callable[[str | None], None]
 """Told why when the disk fills, and None when there is room again."""
 OnDeleted = Callable[[set[str]], None]
-"""Told which blobs some jobs referred to, once their deletion is on disk."""
+"""Told which blobs some jobs or checkpoints referred to, once their deletion is on disk."""
 
 
 class SqliteJournal:
@@ -119,6 +120,18 @@ class SqliteJournal:
 
     def blobs(self, job: str, after: str, then: Callable[[list[str]], None]) -> None:
         self._ask(partial(BufferedView.next_blobs, job=job, after=after), then)
+
+    def put_checkpoint(self, job: str, checkpoint: Checkpoint, then: Action) -> None:
+        stored = partial(self._post, then)
+        self._writer.submit(
+            lambda view: view.put_checkpoint(job, checkpoint.task, checkpoint, stored)
+        )
+
+    def drop_checkpoint(self, job: str, task: bytes) -> None:
+        self._writer.submit(lambda view: view.put_checkpoint(job, task, None, None))
+
+    def release(self, digests: Collection[str]) -> None:
+        self._on_deleted(set(digests))
 
     def drop(self, job: str) -> None:
         self._writer.submit(partial(BufferedView.drop, job=job))

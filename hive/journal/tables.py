@@ -2,7 +2,7 @@
 
 import hashlib
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 from zlib import crc32
@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from hive.errors import ProtocolError
 from hive.journal.port import Recovered
 from hive.wire import codec
+from hive.wire.checkpoints import Checkpoint
 from hive.wire.records import Items, Open, Record, RecordSet, Results
 
 FORGOTTEN_JOBS = 100_000
@@ -70,7 +71,7 @@ class Tables:
             records = [_unpack_head(job, head, checksum) for head, checksum in rows]
             if len(records) != count:
                 raise JournalDamage(f"job {job} has {len(records)} of its {count} records")
-            jobs.append(Recovered(job, records, now - touched))
+            jobs.append(Recovered(job, records, now - touched, self.checkpoints(job)))
         return jobs
 
     def forgotten(self) -> list[str]:
@@ -93,6 +94,21 @@ class Tables:
                     " WHERE id = ?",
                     (clock, len(added), max(widths, default=0), key),
                 )
+
+    def put_checkpoints(self, changes: Mapping[tuple[str, bytes], Checkpoint | None]) -> set[str]:
+        """By job and task. None deletes. Returns the blobs of those that were there before."""
+        released: set[str] = set()
+        with self._transaction():
+            for (job, task), new in changes.items():
+                place, where = (self._key(job), task), "FROM checkpoints WHERE job = ? AND task = ?"
+                rows = self._run(f"SELECT packed, checksum {where}", place)
+                released.update(old.blob for old in _unpack_checkpoints(job, rows) if old.blob)
+                self._run(f"DELETE {where}", place)
+                if new and place[0] is not None:
+                    packed = codec.pack(new)
+                    row = (*place, _head_sum(job, packed), packed)
+                    self._run("INSERT INTO checkpoints VALUES (?, ?, ?, ?)", row)
+        return released
 
     def delete(self, jobs: Iterable[str], forgotten: Iterable[str], clock: float) -> None:
         with self._transaction():
@@ -157,9 +173,18 @@ class Tables:
         positions = {row[0] for task in ids for row in self._run(query, (key, _hash(task)))}
         return (self._load(job, position) for position in sorted(positions))
 
+    def checkpoints(self, job: str) -> list[Checkpoint]:
+        rows = self._run(
+            "SELECT packed, checksum FROM checkpoints WHERE job = ?", (self._key(job),)
+        )
+        return _unpack_checkpoints(job, rows)
+
     def blobs(self) -> Iterator[tuple[str, str]]:
         """Pairs of a job and a blob that it refers to."""
-        return self._run("SELECT name, digest FROM jobs JOIN blobs ON job = id WHERE name NOT NULL")
+        of_jobs = "ON job = id WHERE name NOT NULL"
+        yield from self._run(f"SELECT name, digest FROM jobs JOIN blobs {of_jobs}")
+        for (job,) in self._run(f"SELECT DISTINCT name FROM jobs JOIN checkpoints {of_jobs}"):
+            yield from ((job, digest) for each in self.checkpoints(job) for digest in each.blobs)
 
     def next_blobs(self, job: str, after: str) -> list[str]:
         query = "SELECT digest FROM blobs WHERE job = ? AND digest > ? ORDER BY digest LIMIT ?"
@@ -167,7 +192,8 @@ class Tables:
 
     def blobs_of_job(self, job: str) -> list[str]:
         rows = self._run("SELECT digest FROM blobs WHERE job = ?", (self._key(job),))
-        return [digest for (digest,) in rows]
+        of_checkpoints = (digest for each in self.checkpoints(job) for digest in each.blobs)
+        return [*(digest for (digest,) in rows), *of_checkpoints]
 
     def _insert(self, key: object, entry: JournalEntry) -> bool:
         position, job, record = entry
@@ -207,8 +233,9 @@ class Tables:
             ("records", "position"),
             ("subtasks", "job, hash, position"),
             ("blobs", "job, digest"),
+            ("checkpoints", "rowid"),
         ):
-            rows = _PURGE_ROWS if table == "records" else _PURGE_ROWS * 32
+            rows = _PURGE_ROWS if table in ("records", "checkpoints") else _PURGE_ROWS * 32
             chosen = f"SELECT {columns} FROM {table} WHERE job = ? LIMIT {rows}"
             deleted = self._run(f"DELETE FROM {table} WHERE ({columns}) IN ({chosen})", (key,))
             if deleted.rowcount == rows:
@@ -264,6 +291,15 @@ def _unpack_head(job: str, packed: object, checksum: object) -> Record:
         return codec.unpack(packed, Record)
     except ProtocolError:
         raise JournalDamage(f"a record of job {job} is unreadable") from None
+
+
+def _unpack_checkpoints(job: str, rows: Iterable[tuple[object, object]]) -> list[Checkpoint]:
+    """Leaves out damaged ones, which cost their tasks some work and harm nothing else."""
+    return [
+        codec.unpack(packed, Checkpoint)
+        for packed, checksum in rows
+        if isinstance(packed, bytes) and _head_sum(job, packed) == checksum
+    ]
 
 
 def _head_sum(job: str, packed: bytes) -> int:

@@ -139,6 +139,8 @@ class JournalWriter:
         if self._view.appends:
             most = _COMMIT_BYTES_WHEN_FULL if self._full else _COMMIT_BYTES
             self._on_commit(self._view.commit_appends(most, self._clock()))
+        if self._view.checkpoints and (released := self._view.commit_checkpoints()):
+            self._on_deleted(released)
         self._urgent = self._view.waiting
 
     def _reclaim_space(self) -> None:

@@ -42,7 +42,7 @@ class OverlordDisk:
     def on_journal_full(self, reason: str | None) -> None:
         self._set_trouble(reason, self._blob_trouble)
 
-    def on_jobs_deleted(self, digests: Collection[str]) -> None:
+    def on_released(self, digests: Collection[str]) -> None:
         self._released.update(digests)
         self._news.set()
 

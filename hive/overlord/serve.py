@@ -81,7 +81,7 @@ async def open_overlord(
     disk = OverlordDisk(journal, store, lambda trouble: overlord.on_disk_trouble(trouble))
     async with open_runtime(key, network, store, upstream, on_damage, disk.on_no_room) as runtime:
         overlord = Overlord(config, runtime.loop, journal, runtime.transfers, listener)
-        await runtime.nursery.start(journal.run, disk.on_journal_full, disk.on_jobs_deleted)
+        await runtime.nursery.start(journal.run, disk.on_journal_full, disk.on_released)
         if not alone:
             runtime.discovery.on_other_version = lambda host, version: log.warning(
                 "%s", versions.mismatch(host, version)

@@ -67,11 +67,13 @@ class ScriptExecution:
         task = RunnerTask(host, id, path, (args, run.trailing), run.as_json, attempt, run.drone)
         task.serial, task.workspace_level, task.exit_calls = serial, level, []
         task.run, task.started = run, started
-        copies = len(host.store.input_folders)
+        copies = task.first_input_folder = len(host.store.input_folders)
         task.script_folder, task.import_path = folder, import_path
         main = self._enter(task)
         task.modules_before = len(sys.modules)
         (value, blobs), fault = Context().run(self._run_script, task, main)
+        if task.checkpoints:
+            host.end_checkpoints(task, fault)
         if self._leave(task) or sys.path != import_path or task.seeded_by_import:
             # Importing a shipped module may have made the change, so the next task must import it.
             code.forget_imports(task.modules_before)
@@ -232,6 +234,7 @@ class ScriptExecution:
         self._code.import_from(parent.script_folder)
         self._code.restore_imports(hidden)
         _running.task = parent
+        parent.has_run_inline = True
         # A quick subtask of a subtask is reported with the next wakeup, which is seldom far off.
         nested = len(parent.id) > _ROOT_ID_BYTES
         can_wait = nested and done.seconds < _QUICK_SECONDS and done.fault is None

@@ -43,7 +43,36 @@ class BlobsHeld(NamedTuple):
     digests: tuple[str, ...]
 
 
-RunnerReport = RunnerReady | BlobWritten | BlobWanted | BlobsHeld | Event
+class WatchSlots(NamedTuple):
+    """The task has begun to leave checkpoints in its slots. See `checkpoint_slots`."""
+
+    serial: int
+
+
+class WatchFiles(NamedTuple):
+    """The task is about to begin, and the files that match are its checkpoint."""
+
+    serial: int
+    patterns: tuple[str, ...]
+    output: tuple[str, ...] | None
+    folder: str
+    """Where the patterns start."""
+    root: str
+    """The runner's copy of the bundle."""
+    bundle: str
+    """What that was copied from."""
+    began: int
+    """Older files are not this task's. In nanoseconds since 1970."""
+
+
+class CheckpointsEnded(NamedTuple):
+    """The task's code has ended, so what now happens to its files is no checkpoint."""
+
+    serial: int
+
+
+CheckpointNews = WatchSlots | WatchFiles | CheckpointsEnded
+RunnerReport = RunnerReady | BlobWritten | BlobWanted | BlobsHeld | CheckpointNews | Event
 """All that a runner sends. Only the events reach the drone's core."""
 
 

@@ -18,7 +18,10 @@ from .store import RunnerStore
 from .task import RunnerTask
 
 if TYPE_CHECKING:
+    from tasksupport._errors import Fault
     from tasksupport._options import Options
+
+    from .checkpoints import TaskCheckpoints
 
 _TURN_SECONDS = 0.02
 """How long one of several waiting threads reads orders before each looks at its own subtasks."""
@@ -217,6 +220,30 @@ class RunnerHost:
         event, task.unsent_progress = task.unsent_progress, None
         if event is not None and not self._pipes.forked():
             self._pipes.report(event)
+
+    def begin_checkpoints(self, task: RunnerTask) -> None:
+        """Call once the task's inputs are in its folder, and before any of its code runs."""
+        if task.run.checkpoint or task.run.checkpoint_files:
+            self._checkpoints(task).begin()
+
+    def checkpoint(self, task: RunningTask, value: Dumped) -> None:
+        task = _as_runner_task(task)
+        if task in self._running:
+            (task.checkpoints or self._checkpoints(task)).save(*value)
+
+    def _checkpoints(self, task: RunnerTask) -> "TaskCheckpoints":
+        with self._code.apart_from_users_modules():
+            from .checkpoints import TaskCheckpoints
+
+        made = TaskCheckpoints(task, self._pipes, self._code, self.store)
+        # Two threads may get here together, and must end with the same one.
+        return vars(task).setdefault("checkpoints", made)  # type: ignore[no-any-return]
+
+    def end_checkpoints(self, task: RunnerTask, fault: "Fault | None") -> None:
+        """Call as soon as the task's code has ended."""
+        if checkpoints := task.checkpoints:
+            task.checkpoints = task.last_checkpoint = None
+            checkpoints.end(fault)
 
     def end_task(self, task: RunnerTask) -> None:
         """Sends what must come before the task's outcome."""

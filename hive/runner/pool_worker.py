@@ -80,6 +80,7 @@ class PoolWorker:
         serial, id, attempt, packed = assignment
         task = RunnerTask(self._host, id, "", (packed, b""), False, attempt, run.drone)
         task.serial, task.begun, task.has_own_classes = serial, True, False
+        task.run = run
         parts.running.append(task)
         _running.task = task
         fault, setup = None, False
@@ -96,6 +97,7 @@ class PoolWorker:
         self._streams.flush(0)
         if parts.pipes.forked():
             end_fork(fault)
+        self._host.end_checkpoints(task, fault)
         if (unstored := self._report_files(task, run)) and not fault:
             outcome, fault, setup = NOTHING, unstored, True
         self._finish(task)
@@ -122,6 +124,7 @@ class PoolWorker:
             function, args, kwargs = self._paths.to_drone((function, args, kwargs))
         task._args = data, args, kwargs
         self._set_logging_levels()
+        self._host.begin_checkpoints(task)
         result = function(*args, **kwargs)
         if task.result is None:
             task.finalize(self._paths.to_client(result) if self._paths else result)

@@ -63,6 +63,10 @@ class Run(NamedTuple):
     """Each task's own argument is an item of `hive map`."""
     timed: bool = False
     """The tasks have a timeout."""
+    checkpoint: tuple[bytes, str | None] | None = None
+    """What its one task goes on from: the `data` and the `blob` of a CheckpointMade."""
+    checkpoint_files: tuple[str, ...] = ()
+    """As `TaskOptions.checkpoint`."""
 
 
 class Resolved(NamedTuple):
@@ -183,6 +187,25 @@ class UserNotice(NamedTuple):
     """A warning is shown even under --quiet."""
 
 
+class CheckpointMade(NamedTuple):
+    """The task's newest checkpoint, as the fields of `hive.wire.checkpoints.Checkpoint`."""
+
+    serial: int
+    calls: int
+    """The task's calls of `checkpoint` up to this one. 0 for one of `--checkpoint`."""
+    content: bytes
+    data: bytes
+    blob: str | None
+    shared: tuple[str, ...] = ()
+
+
+class CheckpointPassed(NamedTuple):
+    """The output that follows was printed after the task's checkpoint with this count."""
+
+    serial: int
+    calls: int
+
+
 Event = (
     Done
     | Spawn
@@ -193,4 +216,6 @@ Event = (
     | FileSaved
     | FilesWritten
     | UserNotice
+    | CheckpointMade
+    | CheckpointPassed
 )

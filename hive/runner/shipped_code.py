@@ -4,8 +4,8 @@ import importlib
 import marshal
 import os
 import sys
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from types import ModuleType
 from typing import Any
 
@@ -67,6 +67,24 @@ class ShippedCode:
 
     def is_shipped(self, module: object) -> bool:
         return type(module) is ModuleType and _source(module).startswith(self.root)
+
+    @contextmanager
+    def apart_from_users_modules(self) -> Iterator[None]:
+        """If a project has a `signal.py`, the runner must not get it, nor the task Python's own."""
+        path, before = sys.path, set(sys.modules)
+        sys.path = [entry for entry in path if not entry.startswith(self.root)]
+        try:
+            yield
+        finally:
+            sys.path = path
+        folders = [".", *(entry for entry in path if entry.startswith(self.root))]
+        for name in sys.modules.keys() - before:
+            top = name.partition(".")[0]
+            files = (
+                f"{folder}/{top}{end}" for folder in folders for end in (".py", "/__init__.py")
+            )
+            if any(map(os.path.exists, files)):
+                del sys.modules[name]
 
     def workspace(self, level: int) -> Workspace:
         """Level 0 is the usual one. An inline subtask goes a level up if its parent wrote files."""

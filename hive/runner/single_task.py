@@ -78,6 +78,7 @@ class SingleTask:
         self._streams.flush(0)
         if parts.pipes.forked():
             end_fork(fault)
+        self._host.end_checkpoints(task, fault)
         self._host.end_task(task)
         changes = parts.code.workspace(0).changes() + parts.store.changes_to_copies(0)
         if (unstored := parts.report_files(task, task.run, changes)) and not fault:

@@ -1,9 +1,8 @@
 """Begins a task's own work: its script, its command, or a call that Hive 0.1.0 stored."""
 
-import os
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -30,7 +29,9 @@ class TaskStarter:
     def start(self, task: RunnerTask, main: ModuleType) -> None:
         if task.run.command:
             self._commands.start(task, main)
-        elif not task.path:
+            return
+        task.host.begin_checkpoints(task)
+        if not task.path:
             _call(task)
         else:
             self._start_script(task, main)
@@ -49,27 +50,10 @@ class TaskStarter:
 
     @cached_property
     def _commands(self) -> "CommandStarter":
-        with _apart_from_users_modules(self._parts.code.root):
+        with self._parts.code.apart_from_users_modules():
             from .command.start import CommandStarter
 
         return CommandStarter(self._parts, self._exit_later)
-
-
-@contextmanager
-def _apart_from_users_modules(root: str) -> Iterator[None]:
-    """A project may have a `signal.py`. The runner must not get that, nor the task Python's own."""
-    path, before = sys.path, set(sys.modules)
-    sys.path = [entry for entry in path if not entry.startswith(root)]
-    try:
-        yield
-    finally:
-        sys.path = path
-    folders = [".", *(entry for entry in path if entry.startswith(root))]
-    for name in sys.modules.keys() - before:
-        top = name.partition(".")[0]
-        files = (f"{folder}/{top}{end}" for folder in folders for end in (".py", "/__init__.py"))
-        if any(map(os.path.exists, files)):
-            del sys.modules[name]
 
 
 def _call(task: RunnerTask) -> None:

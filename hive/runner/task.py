@@ -8,6 +8,8 @@ from tasksupport._task import RunningTask
 from .protocol import ProgressMade, Run
 
 if TYPE_CHECKING:
+    from .checkpoints import TaskCheckpoints
+    from .host import RunnerHost
     from .process_state import ProcessState
     from .script_exit import ExitCall
 
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
 class RunnerTask(RunningTask):
     """A task in a runner. Defaults are class attributes, so that a task is cheap to make."""
 
+    host: "RunnerHost"
     serial = 0
     run: Run
     """The order that brought it."""
@@ -22,6 +25,11 @@ class RunnerTask(RunningTask):
     """On the clock of `time.perf_counter`."""
     workspace_level = 0
     """Which copy of the bundle it works in: see `ShippedCode.workspace`."""
+    first_input_folder = 0
+    """Those of `RunnerStore.input_folders` before it belong to the parents below it."""
+    checkpoints: "TaskCheckpoints | None" = None
+    has_run_inline = False
+    """A subtask has ended on its stack since its last checkpoint."""
     waiting_threads = 0
     slot_freed = False
     progress_due = 0.0

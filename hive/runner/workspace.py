@@ -83,13 +83,17 @@ class Workspace:
     def __init__(self, root: str, bundle: str, cwd: str, watched: bool) -> None:
         self.root = root
         self.folder = os.path.normpath(os.path.join(root, cwd))
-        self._bundle = bundle
+        self.bundle = bundle
         self._watch = new_watch(watched)
         self._placed: dict[str, tuple[_FileStatus, str]] = {}
         self._placed_folders: set[str] = set()
         self._differences: dict[str, os.stat_result | None] = {}
         """What was last seen at each path that is not as `_contents` has it."""
         self._looked_at = 0
+        self.looks = 0
+        """Rises whenever the folder is looked at, because it may have changed."""
+        self._recent: set[str] = set()
+        """The paths that may have changed since `recent_changes` or `clean`."""
         os.makedirs(self.folder, exist_ok=True)
         self._contents = {path: _summary(status) for path, status in self._scan(root)}
         start = len(root) + 1
@@ -136,9 +140,13 @@ class Workspace:
             os.makedirs(path)
             self._placed_folders.add(path)
 
+    def is_untouched(self) -> bool:
+        """Whether it is known that nothing has happened since the last of its `looks`."""
+        return not self._watch.may_have_changed()
+
     def changed(self) -> bool:
         if self._watch.may_have_changed():
-            self._look()
+            self._recent |= self._look()
         return bool(self._differences or self._placed)
 
     def changes(self) -> list[Change]:
@@ -152,11 +160,16 @@ class Workspace:
 
         This is for a pool's worker, whose folder is never cleaned.
         """
-        if not self._watch.may_have_changed():
+        if not (self._recent or self._watch.may_have_changed()):
             return {}
-        paths = self._look()
-        changes = self._as_changes(paths & self._differences.keys())
+        changes = self.unsent()
+        paths, self._recent = self._recent, set()
         return dict.fromkeys(paths) | {change.path: change for change in changes}
+
+    def unsent(self) -> list[Change]:
+        """The changes since the last `recent_changes` or `clean`."""
+        self.changed()
+        return self._as_changes(self._recent & self._differences.keys())
 
     def clean(self) -> list[str]:
         """Undoes every change, and returns the files that had been made or altered.
@@ -175,6 +188,7 @@ class Workspace:
             self._restore(path)
         if self.changed():
             raise OSError(f"{self.root} cannot be cleaned, or something still writes to it")
+        self._recent.clear()
         return [
             path
             for path, status in found.items()
@@ -185,17 +199,18 @@ class Workspace:
     def _restore(self, path: str) -> None:
         before = self._contents[path]
         if before[2:]:
-            copy(self._bundle + path[len(self.root) :], path)
+            copy(self.bundle + path[len(self.root) :], path)
         else:
             os.mkdir(path)
             self._watch.watch(path)
         self._contents[path] = _summary(os.lstat(path))
         if self._contents[path][2:] != before[2:]:
-            raise OSError(f"{self._bundle} has changed since this runner started")
+            raise OSError(f"{self.bundle} has changed since this runner started")
 
     def _look(self) -> set[str]:
         """Brings `_differences` up to date, and returns the paths that may have changed anew."""
         settled, self._looked_at = self._looked_at - _CLOCK_TICK_NS, time.time_ns()
+        self.looks += 1
         touched = self._watch.take()
         tops = _outermost({self.root} if touched is None else touched)
         found = {path: status for top in tops for path, status in self._scan(top)}
@@ -233,7 +248,7 @@ class Workspace:
                     continue
                 original = Original(source, stat.S_IMODE(given[0]))
             elif (given := self._contents.get(path, ()))[2:]:
-                original = Original(self._bundle + path[len(self.root) :], stat.S_IMODE(given[0]))
+                original = Original(self.bundle + path[len(self.root) :], stat.S_IMODE(given[0]))
             if status is None and original is None:
                 continue
             if status and stat.S_ISDIR(status.st_mode) and not self._is_new_and_empty(path):

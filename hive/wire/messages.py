@@ -7,6 +7,7 @@ about a job to and from that job's home.
 from typing import Literal
 
 from hive.errors import ProtocolError
+from hive.wire.checkpoints import Checkpoint, CheckpointVersion
 from hive.wire.figures import TaskFigures
 from hive.wire.ranges import Spans
 from hive.wire.records import Numbers, Record
@@ -586,6 +587,42 @@ class ResultsComing(Tagged, frozen=True):
     digests: tuple[Digest, ...]
 
 
+# Checkpoints
+
+
+class PutCheckpoint(Tagged, frozen=True):
+    """From a drone to the job's home, and between holders: keep this, unless you have a later."""
+
+    job: JobId
+    checkpoint: Checkpoint
+
+
+class CheckpointStored(Tagged, frozen=True):
+    """Answers PutCheckpoint: it need not be sent again, unless there is `trouble`."""
+
+    job: JobId
+    task: TaskId
+    version: CheckpointVersion
+    blob: Digest | None = None
+    """The checkpoint's, which an overlord that has only passed it on can now delete."""
+    trouble: str = ""
+
+
+class AskCheckpoints(Tagged, frozen=True):
+    """From a drone to the job's home: these tasks may have run before. Where do they go on?"""
+
+    job: JobId
+    tasks: tuple[TaskId, ...]
+
+
+class CheckpointsFound(Tagged, frozen=True):
+    """Answers AskCheckpoints for these tasks, with the checkpoints of those that have one."""
+
+    job: JobId
+    tasks: tuple[TaskId, ...]
+    checkpoints: tuple[Checkpoint, ...] = ()
+
+
 # Reading a job
 
 
@@ -866,6 +903,10 @@ Message = (
     | SharedComing
     | Prefetch
     | ResultsComing
+    | PutCheckpoint
+    | CheckpointStored
+    | AskCheckpoints
+    | CheckpointsFound
     | Watch
     | Watching
     | Credit

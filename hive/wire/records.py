@@ -169,6 +169,8 @@ class Output(Structure, frozen=True):
     attempt: Count
     stream: Literal[1, 2]
     data: bytes
+    restored: bool = False
+    """The attempt began from a checkpoint."""
 
 
 class Saved(Structure, frozen=True):

@@ -141,6 +141,10 @@ class TaskOptions(Structure, frozen=True):
     retries: Count = 0
     isolate: bool = False
     copies: Annotated[int, Meta(ge=1)] = 1
+    checkpoint: tuple[str, ...] = ()
+    """Patterns for the files that the task restarts from."""
+    grace: float = 5.0
+    """The seconds between SIGTERM and SIGKILL, when its drone leaves or is paused."""
 
     def updated(self, chosen: Mapping[str, Any]) -> "TaskOptions":
         """These options, with those replaced that a user has chosen by name."""
@@ -241,7 +245,7 @@ class Task(Structure, frozen=True):
     resumed: bool = False
     """It may have run before, so its home may already know its subtasks."""
     lost_on: tuple[str, ...] = ()
-    """Drones that vanished while they had it."""
+    """The last few drones that vanished while they had it."""
     script: str | None = None
     """None for a root task and its copies, which take the job's script and trailing arguments."""
     options: TaskOptions | None = None
@@ -303,6 +307,16 @@ class Failure(Structure, frozen=True):
         return self.kind, self.type, self.message, self.traceback, self.code, drone
 
 
+class EarlierOutput(Structure, frozen=True):
+    """The part of an attempt's output that came before the checkpoint that a task went on from."""
+
+    origin: str
+    """That of the records which hold it."""
+    attempt: Count
+    size: Count
+    """Bytes from the start, of both streams together."""
+
+
 class Outcome(Structure, frozen=True):
     """How a task ended: with a result, or with a failure."""
 
@@ -317,6 +331,8 @@ class Outcome(Structure, frozen=True):
     """Those of a subtask's `blobs` that have stayed on its drone."""
     peak_memory: Count = 0
     """The most bytes that it used, with its child processes. 0 if it was too short to measure."""
+    earlier_output: tuple[EarlierOutput, ...] = ()
+    """It counts as printed by this attempt."""
 
     @property
     def stored_blobs(self) -> tuple[str, ...]:

@@ -36,7 +36,7 @@ async def test_records_come_back_after_a_restart(tmp_path):
         assert (journal.recovered, journal.forgotten, journal.notice) == ([], [], None)
         await append(journal, JOB, records).wait()
     async with running(tmp_path) as journal:
-        ((job, heads, _),) = journal.recovered
+        ((job, heads, *_),) = journal.recovered
         assert (job, heads) == (JOB, [replace(record, body=b"") for record in records])
         assert await read_all(journal, JOB) == records
         assert await read_all(journal, OTHER) == []

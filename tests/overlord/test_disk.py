@@ -20,7 +20,7 @@ async def overlord(folder, blobs):
     node.journal, node.store = SqliteJournal.open(folder), BlobStore(blobs, 0, durable=True)
     node.disk = disk.OverlordDisk(node.journal, node.store, node.troubles.append)
     async with trio.open_nursery() as nursery:
-        await nursery.start(node.journal.run, node.disk.on_journal_full, node.disk.on_jobs_deleted)
+        await nursery.start(node.journal.run, node.disk.on_journal_full, node.disk.on_released)
         nursery.start_soon(node.disk.run, node.expected, node.in_use.copy)
         yield node
         nursery.cancel_scope.cancel()

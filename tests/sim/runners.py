@@ -77,6 +77,9 @@ class SimRunners:
     def claim_kill(self, runner):
         return self.memory.claim_kill()
 
+    def evict(self, runner, grace):
+        self.kill(runner)
+
     def throttle(self, runner, paused):
         pass
 

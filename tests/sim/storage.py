@@ -14,6 +14,8 @@ class Disk:
 
     def __init__(self):
         self.jobs = {}
+        self.checkpoints = {}
+        """By job, and then by task."""
         self.forgotten = []
         self.blobs = BlobDisk()
         self.full = False
@@ -28,7 +30,12 @@ class Disk:
 
     def recovered(self):
         return [
-            Recovered(job, [replace(r, body=b"") for r in records], self.clock - self.touched[job])
+            Recovered(
+                job,
+                [replace(record, body=b"") for record in records],
+                self.clock - self.touched[job],
+                list(self.checkpoints.get(job, {}).values()),
+            )
             for job, records in self.jobs.items()
         ]
 
@@ -45,6 +52,17 @@ class SimJournal:
 
     def append(self, job, records, then, urgent):
         self._queue("append", job, list(records), then)
+
+    def put_checkpoint(self, job, checkpoint, then):
+        self._queue("checkpoint", job, (checkpoint.task, checkpoint), then)
+
+    def drop_checkpoint(self, job, task):
+        self._queue("checkpoint", job, (task, None), lambda: None)
+
+    def release(self, digests):
+        stored = [each for job in self._disk.checkpoints.values() for each in job.values()]
+        waiting = [change[1] for verb, _, change, _ in self._pending if verb == "checkpoint"]
+        self._disk.blobs.delete(set(digests) - {each.blob for each in stored + waiting if each})
 
     def drop(self, job):
         self._on_drop(self._disk, job, self._visible(job))
@@ -77,7 +95,7 @@ class SimJournal:
     def _visible(self, job):
         records = list(self._disk.jobs.get(job, ()))
         for verb, name, new, _ in self._pending:
-            if name == job:
+            if name == job and verb != "checkpoint":
                 records = records + new if verb == "append" else []
         return records
 
@@ -98,12 +116,19 @@ class SimJournal:
             return
         pending, self._pending = self._pending, []
         disk.clock = self._host.now() - self._started
+        replaced = []
         for verb, job, records, _ in pending:
             if verb == "append":
                 disk.jobs.setdefault(job, []).extend(records)
                 disk.touched[job] = disk.clock
+            elif verb == "checkpoint":
+                kept, (task, new) = disk.checkpoints.setdefault(job, {}), records
+                replaced.append(kept.pop(task, None))
+                kept.update({task: new} if new else {})
             else:
+                replaced += disk.checkpoints.pop(job, {}).values()
                 disk.blobs.delete(d for record in disk.jobs.pop(job, ()) for d in record.blobs)
                 disk.forgotten += [job] * (verb == "forget")
+        self.release(each.blob for each in replaced if each)
         for *_, then in pending:
             then()

@@ -1,14 +1,16 @@
 import re
 from pathlib import Path
 
-from hive.wire import figures, messages, records, tasks
+from hive.wire import checkpoints, figures, messages, records, tasks
 
 PAGE = (Path(__file__).parents[2] / "docs" / "protocol.md").read_text()
 
 
 def shapes():
     declared = [
-        value for module in (figures, messages, records, tasks) for value in vars(module).values()
+        value
+        for module in (checkpoints, figures, messages, records, tasks)
+        for value in vars(module).values()
     ]
     return [s for s in declared if isinstance(s, type) and getattr(s, "__struct_fields__", None)]
 

@@ -2,9 +2,9 @@
 
 import logging
 import signal
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import trio
 
@@ -17,9 +17,11 @@ if TYPE_CHECKING:
 log = logging.getLogger("hive")
 
 HANDOVER_SECONDS = 10.0
-"""After a signal, a node exits by then even if nobody has taken its work."""
+"""After a signal, a node exits by then even if nobody has taken its work. Its tasks' grace, and
+the upload of their last checkpoints, come on top."""
 DELIVERY_SECONDS = 5.0
 """A drone's part of that time, which leaves the rest to an overlord in the same process."""
+_POLL_SECONDS = 0.1
 
 
 class Shutdown:
@@ -27,6 +29,10 @@ class Shutdown:
 
     def __init__(self) -> None:
         self.asked = trio.Event()
+        self.patience = trio.CancelScope()
+        """Ends when the hand-over has taken too long."""
+        self.on_signal: Callable[[], None] = lambda: None
+        """Called by the signal's own handler, so it may only set a flag."""
         self._hurried = trio.Event()
         self._overlord_retired = trio.Event()
 
@@ -50,15 +56,24 @@ class Shutdown:
                 drone.core.drain()
                 await self._hurried.wait()
             drone.core.leave()
-            await trio.sleep(DELIVERY_SECONDS)
+            await self._wait_for_delivery(drone)
             log.warning("no overlord took the last results, so their tasks will run again")
             drone.retired.set()
 
+        self.on_signal = lambda: setattr(drone.core.context, "is_signalled", True)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(stop_when_asked)
             await drone.retired.wait()
             nursery.cancel_scope.cancel()
         drone.core.uplink.close()
+
+    async def _wait_for_delivery(self, drone: "LiveDrone") -> None:
+        progress, progress_at = drone.core.leaving_progress(), trio.current_time()
+        while (now := trio.current_time()) < progress_at + DELIVERY_SECONDS:
+            if progress != (progress := drone.core.leaving_progress()):
+                progress_at = now
+                self.patience.deadline = max(self.patience.deadline, now + HANDOVER_SECONDS)
+            await trio.sleep(_POLL_SECONDS)
 
     async def retire_overlord(self, overlord: "Overlord", drone: "LiveDrone | None") -> None:
         """Its own drone goes first, as that needs an overlord to take its results."""
@@ -74,10 +89,24 @@ async def open_shutdown() -> AsyncIterator[Shutdown]:
     """Cancels its body when a hand-over takes too long, or at a second Ctrl-C."""
     shutdown = Shutdown()
     with trio.open_signal_receiver(signal.SIGINT, *stop_signals()) as signals:
+        for number in stop_signals():
+            _call_first(lambda: shutdown.on_signal(), number)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(_handle_signals, signals, shutdown, nursery.cancel_scope)
             yield shutdown
             nursery.cancel_scope.cancel()
+
+
+def _call_first(action: Callable[[], None], number: int) -> None:
+    """Puts it before trio's handler of that signal, whose receiver hears only some turns later."""
+    handler = signal.getsignal(number)
+
+    def both(*arguments: Any) -> None:
+        action()
+        assert callable(handler)
+        handler(*arguments)
+
+    signal.signal(number, both)
 
 
 async def _handle_signals(
@@ -87,7 +116,8 @@ async def _handle_signals(
     hint = "; a second Ctrl-C exits at once" if first == signal.SIGINT else ""
     log.info("handing over and exiting%s", hint)
     shutdown.hurry()
-    with trio.move_on_after(HANDOVER_SECONDS) as patience:
+    shutdown.patience.deadline = trio.current_time() + HANDOVER_SECONDS
+    with shutdown.patience as patience:
         while await anext(signals) != signal.SIGINT:
             pass  # supervisors repeat SIGTERM, to a process and to its group
     if patience.cancelled_caught:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from hive.cli.output.counted_output import CountedOutput
 from hive.client.core.outcomes import OutcomeTracker, Update
 from hive.client.session.receiver import value_of
 from hive.client.session.reorder_buffer import ReorderBuffer
@@ -31,6 +32,7 @@ class _Piece(NamedTuple):
 
     stream: int
     key: int
+    size: int
     round: int
     attempt: tuple[str, int] | None
     """The origin of its record and the attempt's number. None for a subtask's output."""
@@ -59,7 +61,9 @@ class EndedItems:
         for index, outcome in zip(indexes, update.outcomes, strict=True):
             result = "" if outcome.failure else self._result(outcome)
             if pieces := self._running.pop(index, None):
-                output = self._counted(pieces, head.round, (update.record.origin, outcome.attempt))
+                output = self._counted(
+                    pieces, head.round, CountedOutput(update.record.origin, outcome)
+                )
                 yield EndedItem(index, result, outcome.failure, output)
             else:
                 yield EndedItem(index, result, outcome.failure)
@@ -80,21 +84,23 @@ class EndedItems:
             if index not in self._taken:  # otherwise a late repeat
                 is_root = len(output.task) == ID_PART_BYTES
                 attempt = (update.record.origin, output.attempt) if is_root else None
-                piece = _Piece(output.stream, self._next_key, round_, attempt)
+                piece = _Piece(output.stream, self._next_key, len(output.data), round_, attempt)
                 self._running.setdefault(index, []).append(piece)
                 self._output.put(piece.key, output.data)
                 self._next_key += 1
 
     def _counted(
-        self, pieces: list[_Piece], round_: int, attempt: tuple[str, int]
+        self, pieces: list[_Piece], round_: int, counted: CountedOutput
     ) -> tuple[tuple[int, int], ...]:
-        """Of a task that ran more than once, only the attempt that counted is shown."""
+        """Of a task that ran more than once, each part of the output is shown once."""
         kept = []
         for piece in pieces:
-            if piece.round == round_ and piece.attempt in (None, attempt):
+            size = piece.size if piece.round == round_ else 0
+            size = counted.take(*piece.attempt, size) if piece.attempt else size
+            if size < piece.size and (data := self._output.pop(piece.key)) and size:
+                self._output.put(piece.key, data[:size])
+            if size:
                 kept.append((piece.stream, piece.key))
-            else:
-                self._output.pop(piece.key)
         return tuple(kept)
 
     def _result(self, outcome: Outcome) -> str:

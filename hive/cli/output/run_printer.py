@@ -80,7 +80,7 @@ class RunPrinter:
         if head.round == self._tracker.round or update.outcomes:
             for output in update.report.output:
                 if len(output.task) == ID_PART_BYTES:
-                    self._note_attempt((head.drone, output.attempt))
+                    self._note_attempt((head.drone, output.attempt), output.restored)
                 self._terminal.write(output.stream, output.data)
                 if output.stream == 2:
                     self._advice = self._advice or advise_on_stderr(output.data)
@@ -91,9 +91,13 @@ class RunPrinter:
         elif outcome.value:
             self._terminal.line(1, value_of(self._job.session, outcome))
 
-    def _note_attempt(self, attempt: tuple[str, int]) -> None:
+    def _note_attempt(self, attempt: tuple[str, int], is_restored: bool) -> None:
         if self._printing_attempt not in (None, attempt):
-            self._terminal.info("the task is running again, so its output starts over")
+            self._terminal.info(
+                "the task goes on from its checkpoint, so it may repeat its last lines"
+                if is_restored
+                else "the task is running again, so its output starts over"
+            )
         self._printing_attempt = attempt
 
     def _show_failure(self, failure: Failure) -> None:

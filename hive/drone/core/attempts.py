@@ -33,6 +33,12 @@ _OUTPUT_CUT = Failure(
     "is incomplete. Have it write a file, which comes back, as in --shell 'COMMAND > FILE'",
 )
 """A command's stdout is often its product, so a part of it must not pass for the whole."""
+_COUNT_AFTER_SIGNAL = (
+    protocol.CheckpointMade,
+    protocol.CheckpointPassed,
+    protocol.FileSaved,
+    protocol.UserNotice,
+)
 
 
 class Attempts:
@@ -58,6 +64,10 @@ class Attempts:
         runner = self._runners.all.get(number)
         if runner is None:
             return
+        self._evict_if_signalled(runner)
+        if runner.evicted:
+            self._on_events_after_signal(runner, events)
+            return
         last: LocalTask | None = None
         ended, seconds, now = 0, 0.0, self._context.world.now()
         for event in events:
@@ -65,8 +75,8 @@ class Attempts:
                 last = self._on_done(runner, event, now) or last
                 ended += 1
                 seconds += event.seconds
-            elif (local := runner.find(event[0])) and not local.gone:
-                self._on_event(runner, local, event)
+            else:
+                self._pass_on(runner, event)
         if last and last.job.health.is_proven(now):
             last.job.duration(last).note(seconds / ended)
         self._runners.vacate(runner)
@@ -81,8 +91,9 @@ class Attempts:
         local.printed += len(data)
         reporter = local.job.reporter
         if room > 0:
+            task = local.task
             reporter.output(
-                local.task, Output(local.task.id, local.task.attempt, stream, data[:room])
+                task, Output(task.id, task.attempt, stream, data[:room], local.is_restored)
             )
         if len(data) > room:
             local.stdout_was_cut |= stream == 1
@@ -107,6 +118,7 @@ class Attempts:
         runner = self._runners.all.get(number)
         if runner is None:
             return
+        self._evict_if_signalled(runner)
         if (late := runner.timed_out) and late is runner.bottom() and not late.gone:
             self._on_timeout(late)
         began_nothing = not runner.has_finished_a_task and len(unstarted) == len(runner.batch) > 0
@@ -125,6 +137,8 @@ class Attempts:
                 failure, local.aborted = local.aborted, None
                 outcome = Outcome(local.task.id, failure=failure, attempt=local.task.attempt)
                 self._verdicts.hold(local, outcome, began=True)
+            elif runner.evicted:
+                self._lifecycle.return_evicted(local, began=True)
             elif local is top and self._guard.on_exit(runner, local, code):
                 pass
             elif local is top and not runner.stopping:
@@ -148,7 +162,9 @@ class Attempts:
         now = self._context.world.now()
         for runner in list(self._runners.busy.values()):
             local = runner.bottom()
-            if local is None or not runner.ready or runner.stopping:
+            if runner.evicted and (local is None or local.gone):
+                self._runners.kill(runner)
+            if local is None or not runner.ready or runner.killed:
                 continue
             runner.on_tick(now)
             timeout = local.options.timeout
@@ -171,6 +187,28 @@ class Attempts:
             log.error("%s; taking no tasks for %d s", trouble, TROUBLE_SECONDS)
             context.world.later(TROUBLE_SECONDS, resume)
         context.trouble = trouble
+
+    def _evict_if_signalled(self, runner: Runner) -> None:
+        """At a shutdown its task may get SIGTERM too, before the drone has acted on its own."""
+        if self._context.is_signalled and runner.job and not runner.evicted:
+            self._lifecycle.evict(runner.job)
+
+    def _on_events_after_signal(self, runner: Runner, events: Sequence[Event]) -> None:
+        """A task that ends now may have been cut short, and its result would not show that."""
+        for event in events:
+            if isinstance(event, _COUNT_AFTER_SIGNAL):
+                self._pass_on(runner, event)
+            elif type(event) is Done and (local := runner.on_done(event.serial, runner.since)):
+                self._runners.remove_parent(local)
+                if not local.gone:
+                    self._lifecycle.return_evicted(local, began=True)
+        self._context.wake()
+
+    def _pass_on(self, runner: Runner, event: Event) -> None:
+        if (local := runner.find(event[0])) and not local.gone:
+            self._on_event(runner, local, event)
+        elif isinstance(event, protocol.CheckpointMade):
+            self._lifecycle.checkpoints.discard(event.blob)
 
     def _on_done(self, runner: Runner, done: Done, now: float) -> LocalTask | None:
         inline = done.serial not in runner.batch
@@ -232,6 +270,10 @@ class Attempts:
                 self._on_files(local, event)
             case protocol.UserNotice():
                 local.job.reporter.notice(event.text, event.kind)
+            case protocol.CheckpointMade():
+                self._lifecycle.checkpoints.on_made(local, event)
+            case protocol.CheckpointPassed():
+                local.on_checkpoint_passed(event.calls)
             case Done():
                 raise AssertionError("on_events deals with Done")
             case _:
@@ -283,5 +325,9 @@ class Attempts:
 
     def _requeue(self, runner: Runner, serials: Sequence[int]) -> None:
         for serial in serials:
-            if (local := runner.take_back(serial)) and not local.gone:
+            if (local := runner.take_back(serial)) is None or local.gone:
+                continue
+            if runner.evicted:
+                self._lifecycle.return_evicted(local, began=False)
+            else:
                 local.change(TaskState.QUEUED)

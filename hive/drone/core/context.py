@@ -32,6 +32,8 @@ class DroneContext:
     finished: int = 0
     """Tasks that have ended here, for `hive status`."""
     draining: bool = False
+    is_signalled: bool = False
+    """Set by the very handler of a signal that will make the drone leave."""
     paused: str = ""
     """Why its machine is not to be used for now, as `DroneState.reason`."""
     trouble: str = ""

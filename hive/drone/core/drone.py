@@ -57,6 +57,8 @@ _AboutJob = (
     | m.Withdraw
     | m.Refusal
     | m.PackagesStored
+    | m.CheckpointStored
+    | m.CheckpointsFound
 )
 
 
@@ -143,17 +145,23 @@ class Drone:
         """Stops every task for others to run, delivers its results, then calls `on_left`."""
         self.context.draining = self._leaving = True
         self.context.values.drain()
+        self.uplink.send(m.Drain(self.uplink.name))  # in case it is killed before it has left
         for job in self.context.jobs.values():
-            self._lifecycle.give_away(job, job.movable(), "leaving")
-            self._lifecycle.drop_all(job)
+            self._lifecycle.evict(job)
         self._wake()
 
+    def leaving_progress(self) -> object:
+        """Keeps changing while tasks have their grace, or their last checkpoints are going out."""
+        if self.context.runners.busy:
+            return self._world.now()
+        return self.context.blobs.progress(self._lifecycle.checkpoints.digests())
+
     def blobs_in_use(self) -> set[str]:
-        digests = self.context.values.digests()
+        digests = self.context.values.digests() | self._lifecycle.checkpoints.digests()
         for job in self.context.jobs.values():
             digests.update((job.spec.bundle, *job.spec.blobs), job.reporter.outbox.digests())
             for local in job.tasks.values():
-                digests.update(local.task.blobs)
+                digests.update(local.task.blobs, local.checkpoint.blobs if local.checkpoint else ())
                 for child in local.children.pending.values() if local.children else ():
                     digests.update(child.blobs)
         return digests
@@ -231,6 +239,10 @@ class Drone:
                 self._withdraw(job, {root_id(index) for index in Ranges(message.tasks)})
             case m.PackagesStored():
                 self.packages.on_stored(job, message)
+            case m.CheckpointStored():
+                self._lifecycle.checkpoints.on_stored(job, message)
+            case m.CheckpointsFound():
+                self.intake.checkpoints.on_found(job, message)
             case m.Refusal():
                 job.unknown_since = job.unknown_since or self._world.now()
             case _:
@@ -289,6 +301,8 @@ class Drone:
         self._lifecycle.subtasks.republish(job)
         self._verdicts.resync(job)
         self.intake.values.resync(job.id)
+        self.intake.checkpoints.resync(job)
+        self._lifecycle.checkpoints.resync(job)
         job.unknown_since = None
 
     # Each turn
@@ -331,6 +345,7 @@ class Drone:
     def _tick(self) -> None:
         context, now = self.context, self._world.now()
         self.attempts.on_tick()
+        self._lifecycle.checkpoints.on_tick()
         if len(context.jobs) > 1 or context.runners.resuming:
             self._wake()  # it may be another job's turn, or a parent may be overdue
         for job in list(context.jobs.values()):

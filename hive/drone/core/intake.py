@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 
+from hive.drone.core.checkpoint_fetching import CheckpointFetcher
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
@@ -36,6 +37,9 @@ class Intake:
         self._fetcher = Fetcher(context.world, context.uplink, context.blobs, FETCH_TRIES)
         self.drones = DroneFetcher(context.world, context.uplink, context.blobs)
         self.values = ValueFetcher(context.uplink, context.blobs, self.drones)
+        self.checkpoints = CheckpointFetcher(
+            context, lifecycle, verdicts, lambda job, blobs, then: self._fetch(job, blobs, (), then)
+        )
 
     def accept(self, job: LocalJob, tasks: Sequence[Task]) -> None:
         new: list[LocalTask] = []
@@ -55,12 +59,19 @@ class Intake:
             if shared and not failure:
                 job.shared_check_due = now + SHARED_CHECK_SECONDS
             lacking = set(failure.digests) if failure else None
+            resumed = []
             for local in new:
+                if local.state is not TaskState.FETCHING:
+                    continue
                 missing = lacking and sorted(lacking.intersection((*shared, *local.task.blobs)))
-                if failure and missing and not local.gone:
+                if failure and missing:
                     self._do_without(local, failure, missing)
+                elif local.task.resumed:
+                    resumed.append(local)
                 else:
                     self._lifecycle.admit(local)
+            if resumed:
+                self.checkpoints.ask(job, resumed)
             self._context.wake()
 
         decisions.note_tasks(job.id, (task.id for task in tasks), "received; checking the data")

@@ -79,6 +79,8 @@ class LocalJob:
         self.busy_at = self.reported_at = now
         self.health = JobHealth()
         self.held: dict[LocalTask, HeldFailure] = {}
+        self.unrestored: dict[bytes, LocalTask] = {}
+        """Tasks that wait for the home to say whether they have a checkpoint."""
         self.withdrawn: set[bytes] = set()
         """Root tasks to give back, if they turn out not to have begun."""
         self.unknown_since: float | None = None

@@ -6,8 +6,10 @@ from msgspec.structs import replace
 
 from hive import limits
 from hive.drone.core import copies
+from hive.drone.core.checkpoint_sending import CheckpointSender
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
+from hive.drone.core.returns import TaskReturns
 from hive.drone.core.subtasks import SubtaskRouter
 from hive.drone.core.tasks import AwaitedSubtasks, LocalTask, TaskState
 from hive.wire import decisions
@@ -19,6 +21,7 @@ PROMPT_SECONDS = 0.05
 """The outcome of a task that took this long is sent at once, not gathered with later ones."""
 FAILED_ON = 255
 """Drones that a task lists as having failed it. Its home remembers any more for a while."""
+_LEAVING = TaskState.GONE, TaskState.RETURNING
 
 
 class Lifecycle:
@@ -26,16 +29,17 @@ class Lifecycle:
 
     def __init__(self, context: DroneContext) -> None:
         self.subtasks = SubtaskRouter(context, self.admit)
+        self.checkpoints = CheckpointSender(context)
+        self.returns = TaskReturns(context, self.checkpoints, self.give_away)
         self._context = context
         self._urgent: set[LocalJob] = set()
 
     def admit(self, local: LocalTask) -> None:
         """The task's blobs are here."""
-        task = local.task
-        if local.gone:
+        if local.state in _LEAVING:
             return
-        if len(task.lost_on) >= limits.KILLS:
-            drones = ", ".join(task.lost_on)
+        if local.task.lost_on and len(local.losses) >= limits.KILLS:
+            drones = ", ".join(local.losses)
             text = f"{limits.KILLS} drones vanished while running this task ({drones})"
             local.job.reporter.notice(f"alarm: {text}", "warning")
             self.fail(local, Failure("crash", "DroneLost", text, code=125))
@@ -61,6 +65,9 @@ class Lifecycle:
         if outcome.failure and not outcome.failure.drone:
             failure = replace(outcome.failure, drone=self._context.uplink.name)
             outcome = replace(outcome, failure=failure)
+        if local.checkpoint:
+            outcome = replace(outcome, earlier_output=local.earlier_output)
+            self.checkpoints.on_ended(local)
         if local.files and local.files[0] == outcome.attempt:
             job.reporter.collected(task, local.files[1])
         job.reporter.outcome(task, outcome, local.loaned)
@@ -101,7 +108,7 @@ class Lifecycle:
     def run_again_here(self, local: LocalTask, why: str) -> None:
         decisions.note_tasks(local.job.id, [local.task.id], "runs again here: %s", why)
         local.task = _next_attempt(local.task)
-        local.printed, local.stdout_was_cut = 0, False
+        local.begin_output()
         self.subtasks.queue_deferred(local)
         local.change(TaskState.QUEUED)
 
@@ -110,7 +117,7 @@ class Lifecycle:
         task = _next_attempt(local.task) if began else local.task
         local.task = replace(task, failed_on=with_drone(task.failed_on, self._context.uplink.name))
         local.job.reporter.flush()  # its output and subtasks so far go ahead of its next attempt
-        self.give_away(local.job, [local], why)
+        self.returns.add_failed(local, why)
 
     def on_results(self, job: LocalJob, outcomes: Iterable[Outcome]) -> None:
         """Published subtasks have ended elsewhere."""
@@ -122,6 +129,7 @@ class Lifecycle:
 
     def flush(self) -> bool:
         """Sends what this turn has gathered. Returns whether any of it went to the overlord."""
+        self.returns.flush()
         upward = self.subtasks.flush() or bool(self._urgent)
         for job in sorted(self._urgent, key=lambda job: job.id):
             job.reporter.flush()
@@ -188,6 +196,25 @@ class Lifecycle:
             if local := job.tasks.get(task):
                 local.loaned = False
                 self._stop_unwanted(job, [task])
+
+    def evict(self, job: LocalJob) -> None:
+        """Stops the job's tasks here in good order, and gives them back free of charge.
+
+        Those that are running get SIGTERM and their grace, and leave with their last checkpoints.
+        """
+        self.give_away(job, job.movable(), "evicted")
+        for runner in self._context.runners.of(job):
+            self._context.runners.evict(runner)
+        for local in list(job.tasks.values()):
+            if local.state is not TaskState.PLACED:
+                began = local.state in (TaskState.HELD, TaskState.COPIED)
+                self.return_evicted(local, began)
+        self._context.wake()
+
+    def return_evicted(self, local: LocalTask, began: bool) -> None:
+        """For one that no runner is in."""
+        local.task = _next_attempt(local.task) if began else local.task
+        self.returns.add_evicted(local)
 
     def drop_all(self, job: LocalJob) -> None:
         decisions.note_tasks(job.id, job.tasks, "stopped with the job")

@@ -114,7 +114,7 @@ class Placer:
     def _demand(self, local: LocalTask) -> Demand:
         """A task that has seen two drones vanish runs alone, so a third loss is its fault."""
         demand = self._context.memory.with_reservation(local.options.demand, local)
-        if len(local.task.lost_on) >= limits.KILLS - 1:
+        if local.task.lost_on and len(local.losses) >= limits.KILLS - 1:
             return replace(demand, cpus=max(demand.cpus, self._context.uplink.offer.slots))
         return demand
 
@@ -176,6 +176,7 @@ class Placer:
         return (
             len(runner.inline) + 1 < NESTING
             and not (local.options.isolate or runner.setup.isolate or runner.setup.memory)
+            and not (local.options.checkpoint or bottom.options.checkpoint)
             and self._demand(local) == runner.demand
             and (timeout is None or (outer is not None and outer <= timeout))
             and all(device in devices for device in runner.setup.devices or ())
@@ -186,6 +187,8 @@ class Placer:
         if options.timeout is not None or options.isolate or local.task.lost_on or local.tried:
             return 1
         if options.demand.reserved:  # What is measured in its runner must be this task's.
+            return 1
+        if local.checkpoint or options.checkpoint:
             return 1
         if local.task.is_root:
             if job.roots_spawn:
@@ -271,6 +274,8 @@ class Placer:
             command=script is None and bool(job.spec.command),
             mapped=script is None and job.spec.kind == "map",
             timed=local.options.timeout is not None,
+            checkpoint=(local.checkpoint.data, local.checkpoint.blob) if local.checkpoint else None,
+            checkpoint_files=local.options.checkpoint,
         )
         where = "on its parent's stack in" if inline else "in"
         ids = (assignment[1] for assignment in assignments)
@@ -299,7 +304,7 @@ def _alike(first: LocalTask, other: LocalTask) -> bool:
     """Whether they can share a Run: siblings with one script and one set of options."""
     a, b = first.task, other.task
     return (
-        not (b.lost_on or b.failed_on)
+        not (b.lost_on or b.failed_on or other.checkpoint)
         and (first.options is other.options or first.options == other.options)
         and a.script == b.script
         and (

@@ -39,6 +39,15 @@ class RunnerPort(Protocol):
     def kill(self, number: int) -> None:
         """Ends the runner and all that it started. Answered by `on_exit`."""
 
+    def evict(self, number: int, grace: float) -> None:
+        """Sends SIGTERM to the runner and all that it started, and kills them `grace` later.
+
+        It begins no other task. Answered by `on_exit`, after its tasks' last checkpoints.
+        """
+
+    def delete_checkpoint(self, digest: str) -> None:
+        """Deletes the blob of a checkpoint that has been replaced."""
+
     def retire(self, number: int) -> None:
         """Lets an idle runner exit in good order. Answered by `on_exit`."""
 

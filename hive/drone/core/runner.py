@@ -92,6 +92,9 @@ class Runner:
         """More tasks may be added to its batch."""
         self.timed_out: LocalTask | None = None
         """The task that it is being killed for."""
+        self.evicted = False
+        """It has been sent SIGTERM, so however its tasks end, they have no outcome."""
+        self.killed = False
         self.revoking = False
         """Its unstarted tasks are being taken back, and the answer has yet to come."""
 

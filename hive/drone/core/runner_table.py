@@ -124,9 +124,17 @@ class RunnerTable:
                 self.port.throttle(number, full)
 
     def kill(self, runner: Runner) -> None:
+        """Also cuts the grace of an evicted one short."""
+        if not runner.stopping or (runner.evicted and not runner.killed):
+            runner.stop()
+            runner.killed = True
+            self.port.kill(runner.number)
+
+    def evict(self, runner: Runner) -> None:
+        top, runner.evicted = runner.top(), True
         if not runner.stopping:
             runner.stop()
-            self.port.kill(runner.number)
+            self.port.evict(runner.number, top.options.grace if top else 0.0)
 
     def remove(self, number: int) -> Runner | None:
         runner = self.all.pop(number, None)

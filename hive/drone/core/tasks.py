@@ -1,10 +1,13 @@
 """The state machine of a task on a drone. `LocalTask.change` makes every change."""
 
+from collections import deque
 from enum import Enum, auto
 from typing import TYPE_CHECKING
 
+from hive import limits
+from hive.wire.checkpoints import Checkpoint
 from hive.wire.records import Collected
-from hive.wire.tasks import DroneValue, Failure, Outcome, Task, TaskOptions
+from hive.wire.tasks import DroneValue, EarlierOutput, Failure, Outcome, Task, TaskOptions
 
 if TYPE_CHECKING:
     from hive.drone.core.jobs import LocalJob
@@ -24,18 +27,21 @@ class TaskState(Enum):
     """It runs nowhere itself, and waits for its `--copies`."""
     HELD = auto()
     """It has failed, perhaps through this machine's fault, and waits for its home's Verdict."""
+    RETURNING = auto()
+    """It is about to be given back, once its home has its last checkpoint."""
     GONE = auto()
     """It has ended, been stopped or been given away. A runner may still have it for a moment."""
 
 
 _S = TaskState
 NEXT_STATES = {
-    _S.FETCHING: (_S.QUEUED, _S.COPIED, _S.HELD, _S.GONE),
-    _S.DEFERRED: (_S.QUEUED, _S.COPIED, _S.GONE),
-    _S.QUEUED: (_S.PLACED, _S.HELD, _S.GONE),
-    _S.PLACED: (_S.GONE, _S.QUEUED, _S.HELD),
-    _S.HELD: (_S.QUEUED, _S.GONE),
-    _S.COPIED: (_S.HELD, _S.GONE),
+    _S.FETCHING: (_S.QUEUED, _S.COPIED, _S.HELD, _S.RETURNING, _S.GONE),
+    _S.DEFERRED: (_S.QUEUED, _S.COPIED, _S.RETURNING, _S.GONE),
+    _S.QUEUED: (_S.PLACED, _S.HELD, _S.RETURNING, _S.GONE),
+    _S.PLACED: (_S.GONE, _S.QUEUED, _S.HELD, _S.RETURNING),
+    _S.HELD: (_S.QUEUED, _S.RETURNING, _S.GONE),
+    _S.COPIED: (_S.HELD, _S.RETURNING, _S.GONE),
+    _S.RETURNING: (_S.GONE,),
     _S.GONE: (),
 }
 
@@ -62,6 +68,18 @@ class LocalTask:
     """When it began on its parent's stack."""
     progress: tuple[float, float] | None = None
     children: "AwaitedSubtasks | None" = None
+    checkpoint: Checkpoint | None = None
+    """The newest: the one that it came with, or that it has made here."""
+    checkpoint_number = 0
+    """The highest that this drone knows of."""
+    missed_checkpoints = 0
+    """How often its checkpoint could not be fetched."""
+    is_restored = False
+    """This attempt began from a checkpoint."""
+    earlier_output: tuple[EarlierOutput, ...] = ()
+    """What it had printed before that one."""
+    _printed_at: deque[tuple[int, int]] | None = None
+    """The count of each recent checkpoint that output followed, and `printed` at that point."""
 
     def __init__(
         self, job: "LocalJob", task: Task, order: tuple[int, ...], state: TaskState
@@ -81,6 +99,33 @@ class LocalTask:
     def tried(self) -> bool:
         """It has failed before, or has subtasks here. Either way it runs alone, and stays."""
         return bool(self.task.failed_on or self.children)
+
+    @property
+    def is_returning(self) -> bool:
+        return self.state is TaskState.RETURNING
+
+    @property
+    def losses(self) -> tuple[str, ...]:
+        """The drones that have vanished under it since it last advanced its checkpoint."""
+        lost_on, checkpoint = self.task.lost_on, self.checkpoint
+        return tuple(d for d in lost_on if d not in checkpoint.forgiven) if checkpoint else lost_on
+
+    def begin_output(self) -> None:
+        """For an attempt that is not its first."""
+        self.printed, self._printed_at, self.is_restored = 0, None, bool(self.checkpoint)
+        self.earlier_output = self.checkpoint.output if self.checkpoint else ()
+        self.stdout_was_cut = any(e.size > limits.TASK_OUTPUT_BYTES for e in self.earlier_output)
+
+    def on_checkpoint_passed(self, count: int) -> None:
+        self._printed_at = self._printed_at or deque()
+        self._printed_at.append((count, self.printed))
+
+    def printed_before(self, count: int) -> int:
+        """The bytes of output before that checkpoint. It forgets about earlier ones."""
+        marks = self._printed_at
+        while marks and marks[0][0] < count:
+            marks.popleft()
+        return marks[0][1] if marks else self.printed
 
     def change(self, state: TaskState) -> None:
         old, self.state = self.state, state

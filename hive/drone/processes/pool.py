@@ -57,6 +57,7 @@ class RunnerPool:
                 self._starter,
                 blobs,
                 partial(self._on_started, runner, setup),
+                self._store,
             )
             self._nursery.start_soon(self._run, runner, setup)
 
@@ -74,6 +75,13 @@ class RunnerPool:
     def kill(self, runner: int) -> None:
         if process := self._runners.get(runner):
             process.kill()
+
+    def evict(self, runner: int, grace: float) -> None:
+        if process := self._runners.get(runner):
+            process.evict(grace)
+
+    def delete_checkpoint(self, digest: str) -> None:
+        self._nursery.start_soon(trio.to_thread.run_sync, self._store.delete_own, digest)
 
     def retire(self, runner: int) -> None:
         if process := self._runners.get(runner):

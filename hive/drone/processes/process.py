@@ -8,15 +8,19 @@ from typing import cast
 
 import trio
 
+from hive.blobs.store import BlobStore
 from hive.drone.core.port import RunnerListener
 from hive.drone.interpreter import Interpreter
 from hive.drone.processes.blob_reports import BlobReports
+from hive.drone.processes.checkpoint_collector import CheckpointCollector
+from hive.drone.processes.eviction import Eviction
 from hive.drone.processes.forks import ForkedProcess
 from hive.drone.processes.launch import RunnerFolders
 from hive.drone.processes.package_requests import answer_requests, open_requests
 from hive.drone.processes.pipes import RunnerPipes, Stream, read
 from hive.drone.processes.starter import ProcessStarter
 from hive.errors import InputError, JobSetupError
+from hive.runner.checkpoint_slots import stop_mark
 from hive.runner.frames import RunnerReady
 from hive.runner.protocol import Done, Event, FilesWritten, Order, Run, Setup
 from hive.system.child_processes import LineReceiver, wait_readable
@@ -67,6 +71,7 @@ class RunnerProcess:
         starter: ProcessStarter,
         blobs: BlobReports,
         on_started: Callable[[int, ProcessTree], None],
+        store: BlobStore,
     ) -> None:
         """`on_started` gets the process's id, before the process gets any task."""
         self._on_started = on_started
@@ -75,6 +80,15 @@ class RunnerProcess:
         self._folders = folders
         self._starter = starter
         self.blobs = blobs
+        self._checkpoints = CheckpointCollector(
+            store,
+            partial(folders.folder_of, number),
+            lambda: self.tree.pids() if self.tree else (),
+            self._collect,
+            lambda event: listener.on_events(number, [event]),
+        )
+        self._nursery: trio.Nursery | None = None
+        self._evicted = False
         self.output_pause = OutputPause()
         self._scope = trio.CancelScope()
         self._process: trio.Process | ForkedProcess | None = None
@@ -126,6 +140,24 @@ class RunnerProcess:
     def kill(self) -> None:
         self._killed = True
         self._stop(None)
+
+    def evict(self, grace: float) -> None:
+        if self._nursery is None or not self._ready:
+            self.kill()
+        else:
+            self._evicted = True
+            self._nursery.start_soon(self._evict, grace)
+
+    async def _evict(self, grace: float) -> None:
+        def status() -> int | None:
+            code = self._process.returncode if self._process else None
+            return None if code is None else exit_status(code)
+
+        assert self.tree
+        await self.revoke()
+        mark = stop_mark(str(self._folders.folder_of(self._number)))
+        await Eviction(self.tree, self._checkpoints, mark, status).run(grace)
+        self.kill()
 
     def retire(self) -> None:
         if self._pipes is None or not self._ready:
@@ -209,10 +241,16 @@ class RunnerProcess:
             nursery.start_soon(self._pipes.send_backlog)
             nursery.start_soon(self._replace_damaged_blobs)
             nursery.start_soon(self._provide_packages)
+            nursery.start_soon(self._checkpoints.run)
             for stream in self._pipes.output:
                 nursery.start_soon(self._relay_output, self._pipes, stream)
-            await self._process.wait()
-            nursery.cancel_scope.cancel()
+            self._nursery = nursery
+            try:
+                await self._process.wait()
+            finally:
+                self._nursery = None
+            if not self._evicted:  # or else the programs that it started still have their grace
+                nursery.cancel_scope.cancel()
 
     async def _provide_packages(self) -> None:
         if self._requests:
@@ -257,6 +295,7 @@ class RunnerProcess:
         """The order matters: every report from before the counted bytes is in its pipe by now."""
         count = unread_bytes(pipes.output[stream])
         self._collect()
+        self._checkpoints.before_output()
         data = read(pipes.output[stream], count) if count else None
         if data and self._ready:
             self._listener.on_output(self._number, stream, data)
@@ -273,7 +312,7 @@ class RunnerProcess:
             self._ready = True
             self._scope.deadline = float("inf")
             self._listener.on_ready(self._number)
-        reports = self.blobs.take_from(reports)
+        reports = self._checkpoints.take_from(self.blobs.take_from(reports))
         if reports:
             ended = [report.serial for report in reports if type(report) is Done]
             self._unfinished.difference_update(ended)
@@ -309,6 +348,7 @@ class RunnerProcess:
         """After a crash, or a kill that may be for a timeout. A cancelled task's are not wanted."""
         self._collect()
         self._unstarted = self._take_back()
+        await self._checkpoints.take_last_values()
         serial, run = min(self._unfinished, default=0), self._last_run
         if serial and run and self._bundle and run.output != () and (run.timed or not self._killed):
             collect = partial(self._folders.leftovers, self._number, self._bundle, run.output, pool)

@@ -105,6 +105,12 @@ class OverlordContext:
             p for p in self.ring.onward() if p.load and not p.load.retiring and p.name not in full
         ]
 
+    def disks_that_count(self, job: str) -> tuple[list[str], bool, int]:
+        """The other overlords whose copy counts, whether ours does, and how many are needed."""
+        others = [peer.name for peer in self.candidates(job)]
+        ours = not (self.gives_up(job) and others)
+        return others, ours, min(self.config.replicas, len(others) + len(self.ring.suspects) + ours)
+
     def all_workers(self) -> Iterator[tuple[str, Offer]]:
         """Every drone within reach that takes new tasks."""
         yield from self.workers.items()

@@ -10,7 +10,7 @@ from hive.overlord.core.registration import Registration
 from hive.overlord.core.replication.audit import BlobAudit
 from hive.overlord.core.replication.handover import Handover
 from hive.overlord.core.replication.home import ForHome
-from hive.overlord.core.replication.ownership import Ownership
+from hive.overlord.core.replication.ownership import FromHolder, Ownership
 from hive.overlord.core.replication.retention import Retention
 from hive.overlord.core.routing import Interests, JobRouter, heard_from
 from hive.overlord.core.scheduling.borrower_role import BorrowerRole, ForBorrower
@@ -30,17 +30,7 @@ log = logging.getLogger("hive")
 
 _AboutJob = ForHome | m.Claim | m.Return
 _AboutReplica = (
-    m.Follow
-    | m.Replicate
-    | m.Stored
-    | m.Credit
-    | m.Resync
-    | m.Replicas
-    | m.Dropped
-    | m.Forgotten
-    | m.OutOfRoom
-    | m.Confirm
-    | m.Confirmed
+    FromHolder | m.Replicas | m.Dropped | m.Forgotten | m.OutOfRoom | m.Confirm | m.Confirmed
 )
 
 EXPIRY_SECONDS = 30.0
@@ -230,6 +220,8 @@ class Overlord:
             ):
                 self.retention.on_invitation(peer, message)
             case m.Replicate() | m.Stored() | m.Follow() | m.Credit() | m.Resync():
+                self.ownership.on_holder_message(peer, message)
+            case m.PutCheckpoint() | m.CheckpointStored():
                 self.ownership.on_holder_message(peer, message)
             case m.Replicas():
                 self.retention.on_replicas(peer, message)

@@ -98,6 +98,8 @@ class JobRouter:
     def on_relay(self, peer: Peer, relay: m.Relay) -> None:
         message, context = relay.message, self._context
         if not relay.upward:
+            if isinstance(message, m.CheckpointStored) and message.blob:
+                self._release_passed_on(message.blob)
             context.tell(Route(context.name, relay.spoke), message)
             return
         if not isinstance(message, ForHome):
@@ -111,6 +113,10 @@ class JobRouter:
                 self._ownership.open(job)
         if home := self._ownership.homes.get(job):
             home.on_spoke_message(route, heard_from(peer.link, message))
+
+    def _release_passed_on(self, digest: str) -> None:
+        self._context.blobs.has([digest])  # It is then no longer kept for a message to come.
+        self._context.journal.release([digest])
 
     def on_spoke_gone(self, name: str, loss: Loss | None) -> None:
         """Only a connection that was closed from the other end is evidence of a client's death."""

@@ -43,6 +43,7 @@ def _report(parts: RunnerParts, code: int) -> None:
     fault = parts.report_files(task, task.run, parts.code.workspace(0).changes())
     if code:
         fault = "exit", EXIT_ERROR, f"exited with code {code}", "", code
+    task.host.end_checkpoints(task, fault)
     value, blobs = NOTHING if fault else task.result or NOTHING
     streams.discard_output()
     parts.await_output(may_never_end=True)

@@ -56,6 +56,7 @@ class CommandStarter:
         with self._disk_trouble_as_setup_failure():
             environment = self._environment
             item = self._lay_out(plan, *load(own, self._parts.store))
+        task.host.begin_checkpoints(task)
         words, variables = plan.fill(item, int.from_bytes(task.id[:8]) + 1)
         if paths := self._parts.code.client_paths:
             words, variables = _redirected(words, plan, paths), paths.to_drone(variables)

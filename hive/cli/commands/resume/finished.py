@@ -11,18 +11,19 @@ from msgspec.structs import replace
 from hive.cli.commands.resume.earlier_jobs import EarlierJob
 from hive.cli.commands.resume.item_keys import ItemKeys
 from hive.cli.commands.resume.kept import KeptJob
+from hive.cli.output.counted_output import CountedOutput
 from hive.client.core.outcomes import Update
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.receiver import Receiver
 from hive.client.session.session import Session
 from hive.wire.codec import pack, unpack
 from hive.wire.records import Item, Items, Record, Report, Results
-from hive.wire.tasks import ID_PART_BYTES, root_index
+from hive.wire.tasks import ID_PART_BYTES, Outcome, root_index
 
 _SCHEMA = """
     CREATE TABLE items (job, position, key, PRIMARY KEY (job, position)) WITHOUT ROWID;
     CREATE TABLE ranges (job, start, stop, first, step);
-    CREATE TABLE successes (job, position, origin, round, attempt, PRIMARY KEY (job, position))
+    CREATE TABLE successes (job, position, origin, round, outcome, PRIMARY KEY (job, position))
         WITHOUT ROWID;
     CREATE TABLE parts (job, position, origin, round, blobs, report);
     CREATE INDEX parts_of_item ON parts (job, position);
@@ -110,18 +111,20 @@ class FinishedItems:
 
     def reports(self, item: FinishedItem) -> Iterator[Report]:
         """All that it printed, saved and wrote. The last one has its outcome."""
-        query = "SELECT origin, round, attempt FROM successes WHERE job = ? AND position = ?"
-        its_origin, its_round, attempt = self._db.execute(query, item).fetchone()
+        query = "SELECT origin, round, outcome FROM successes WHERE job = ? AND position = ?"
+        its_origin, its_round, packed = self._db.execute(query, item).fetchone()
+        outcome: Outcome = unpack(packed, Outcome)
+        counted = CountedOutput(its_origin, outcome)
         query = "SELECT origin, round, report FROM parts WHERE job = ? AND position = ?"
         for origin, round_, packed in self._db.execute(f"{query} ORDER BY rowid", item):
             report: Report = unpack(packed, Report)
-            output = tuple(
-                each
-                for each in report.output
-                if round_ == its_round
-                if len(each.task) > ID_PART_BYTES or (origin, each.attempt) == (its_origin, attempt)
-            )
-            yield replace(report, output=output)
+            output = []
+            for each in report.output if round_ == its_round else ():
+                if len(each.task) > ID_PART_BYTES:
+                    output.append(each)
+                elif size := counted.take(origin, each.attempt, len(each.data)):
+                    output.append(replace(each, attempt=outcome.attempt, data=each.data[:size]))
+            yield replace(report, output=tuple(output))
             if report.outcomes:
                 return
 
@@ -159,7 +162,10 @@ class FinishedItems:
         succeeded = [outcome for outcome in update.outcomes if not outcome.failure]
         self._db.executemany(
             "REPLACE INTO successes VALUES (?, ?, ?, ?, ?)",
-            ((job, root_index(o.id), origin, head.round, o.attempt) for o in succeeded),
+            (
+                (job, root_index(o.id), origin, head.round, pack(replace(o, value=b"")))
+                for o in succeeded
+            ),
         )
         whole = replace(update.report, outcomes=tuple(succeeded), collected=tuple(update.files))
         self._db.executemany(

@@ -89,11 +89,7 @@ class Durability:
 
     def _disks(self) -> tuple[list[RecordSet], int]:
         """What each disk that counts has stored, and how many must have a record."""
-        context, peers = self._context, self._replica.peers
-        candidates = context.candidates(self._replica.job)
-        disks = [peers[peer.name].stored for peer in candidates if peer.name in peers]
-        present = len(candidates) + len(context.ring.suspects)
-        if not context.gives_up(self._replica.job) or not candidates:
-            disks.append(self._replica.stored)
-            present += 1
-        return disks, min(context.config.replicas, present)
+        replica = self._replica
+        others, counts_itself, needed = self._context.disks_that_count(replica.job)
+        disks = [replica.peers[name].stored for name in others if name in replica.peers]
+        return disks + [replica.stored] * counts_itself, needed

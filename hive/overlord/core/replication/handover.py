@@ -77,9 +77,12 @@ class Handover:
         if not candidates:
             return f"another overlord to have room for job {job}"
         holders = [name for name in candidates if name in self._ownership.index.holders(job)]
-        if self._ownership.view(job).remote is None:
+        home = self._ownership.view(job).remote
+        if home is None:
             self._progress.pop(replica, None)
             return f"job {job} to be copied to {', '.join(holders) or 'another overlord'}"
+        if not replica.checkpoints.are_all_at(home.peer.name):
+            return f"the checkpoints of job {job} to be copied to {home.peer.name}"
         if replica not in self._progress:
             self._progress[replica] = _JobHandover(replica.state.have.numbers())
         progress = self._progress[replica]

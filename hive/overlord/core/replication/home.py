@@ -37,6 +37,8 @@ ForHome = (
     | m.Credit
     | m.HasValues
     | m.ResultsComing
+    | m.PutCheckpoint
+    | m.AskCheckpoints
     | m.Progress
     | m.Preparing
     | m.AskPackages
@@ -100,6 +102,12 @@ class Home:
                 for watcher, stream in self.replica.watchers.items():
                     if stream.live:  # or else it is behind, and its disk should not fill meanwhile
                         self._context.tell(watcher, message)
+            case m.PutCheckpoint() | m.AskCheckpoints() if self.replica.state.opening is None:
+                self._ask_again_soon(route)
+            case m.PutCheckpoint():
+                self.replica.checkpoints.offer(message.checkpoint, route)
+            case m.AskCheckpoints():
+                self.replica.checkpoints.look_up(route, message.tasks)
             case m.HasValues():
                 self._tell_unneeded(route, Ranges(message.roots))
             case m.ItemComing():

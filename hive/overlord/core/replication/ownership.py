@@ -24,10 +24,12 @@ from hive.overlord.core.scheduling.roles import JobRoles
 from hive.ring.members import Peer
 from hive.wire import decisions
 from hive.wire.messages import (
+    CheckpointStored,
     Credit,
     Follow,
     Message,
     OutOfRoom,
+    PutCheckpoint,
     ReplicaInfo,
     Replicas,
     Replicate,
@@ -46,6 +48,8 @@ REFETCH_SECONDS = 0.5
 """The pause before asking again for records whose blobs could not be fetched."""
 FIRST_TERM = 2
 """A restarted overlord resumes its jobs in term 1, and a newly opened job must outrank that."""
+
+FromHolder = Follow | Replicate | Stored | Credit | Resync | PutCheckpoint | CheckpointStored
 
 
 class Ownership:
@@ -67,6 +71,7 @@ class Ownership:
         for found in jobs:
             replica = self.replicas[found.job] = Replica(self._context, found.job, self)
             replica.recover(found.records, found.idle)
+            replica.checkpoints.recover(found.checkpoints)
             self.review(found.job)
 
     def view(self, job: str) -> JobView:
@@ -151,9 +156,7 @@ class Ownership:
         self.index.note(peer.name, info)
         self.review(info.job)
 
-    def on_holder_message(
-        self, peer: Peer, message: Follow | Replicate | Stored | Credit | Resync
-    ) -> None:
+    def on_holder_message(self, peer: Peer, message: FromHolder) -> None:
         """One that belongs to an exchange which has since ended needs nothing done."""
         job = message.job
         replica = self.replicas.get(job)
@@ -175,6 +178,10 @@ class Ownership:
         elif isinstance(message, Stored):
             other.stored.update(message.numbers)
             self.on_stored(replica)
+        elif isinstance(message, PutCheckpoint):
+            replica.checkpoints.offer(message.checkpoint, peer.name)
+        elif isinstance(message, CheckpointStored):
+            replica.checkpoints.on_stored(peer.name, message)
         elif other.stream:
             other.stream.credit(message.weight)
 
@@ -203,6 +210,10 @@ class Ownership:
             self._context.world.soon(home.durability.acknowledge)
             if self._context.gives_up(replica.job):
                 self.review(replica.job)
+
+    def on_first_checkpoint(self, replica: Replica, task: bytes) -> None:
+        if (home := self.homes.get(replica.job)) and (role := home.role):
+            role.queue.mark_as_resumed(task)
 
     def on_refused(
         self, replica: Replica, arrivals: Sequence[Arrival], failure: TransferFailure | None
@@ -248,6 +259,7 @@ class Ownership:
         if home := self.homes.get(job):
             home.durability.invite()
             home.durability.acknowledge()
+            home.replica.checkpoints.review()
             home.announce()
 
     def _decide_home(self, replica: Replica) -> None:

@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol
 
 from hive import limits
 from hive.overlord.core.context import OverlordContext, Route
+from hive.overlord.core.replication.checkpoints import ReplicaCheckpoints
 from hive.overlord.core.replication.job_state import JobState
 from hive.overlord.core.replication.record_stream import RecordStream
 from hive.wire.codec import pack
@@ -52,6 +53,8 @@ class ReplicaListener(Protocol):
 
     def on_stored(self, replica: "Replica") -> None: ...
 
+    def on_first_checkpoint(self, replica: "Replica", task: bytes) -> None: ...
+
     def on_refused(
         self, replica: "Replica", arrivals: Sequence[Arrival], failure: TransferFailure | None
     ) -> None:
@@ -76,6 +79,9 @@ class Replica:
     def __init__(self, context: OverlordContext, job: str, listener: ReplicaListener) -> None:
         self.job = job
         self.state = JobState()
+        self.checkpoints = ReplicaCheckpoints(
+            context, job, self.state, partial(listener.on_first_checkpoint, self)
+        )
         self.stored = RecordSet()
         self.term = 0
         self.last_active = context.world.now()
@@ -109,6 +115,7 @@ class Replica:
 
     def close(self) -> None:
         self.closed = True
+        self.checkpoints.close()
         self.cut_off(lambda name: True)
 
     def cut_off(self, overlords: Callable[[str], bool]) -> None:
@@ -172,8 +179,10 @@ class Replica:
             lambda message: self._context.ring.send(name, message),
         )
         peer_replica.stream.pump()
+        self.checkpoints.start_exchange(name)
 
     def stop_exchange(self, name: str) -> None:
+        self.checkpoints.stop_exchange(name)
         peer_replica = self.peers.pop(name, None)
         if peer_replica and peer_replica.stream:
             peer_replica.stream.close()
@@ -229,6 +238,7 @@ class Replica:
             self.last_active = self._context.world.now()
             urgent = not all(isinstance(record.head, Results | Items) for record in new)
             self._context.journal.append(self.job, new, lambda: self._on_stored(new), urgent)
+            self.checkpoints.on_records(new)
             for stream in (*self.watchers.values(), *(m.stream for m in self.peers.values())):
                 if stream:
                     stream.on_new_records(new)

@@ -2,7 +2,7 @@
 
 import pickle
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from msgspec.structs import replace
 
@@ -39,7 +39,9 @@ class Backlog:
         queue: JobQueue,
         lender: Lender,
         prefetching: Prefetching,
+        with_checkpoints: Callable[[], set[int]],
     ) -> None:
+        self._with_checkpoints = with_checkpoints
         self._prefetching = prefetching
         self._context = context
         self._state = state
@@ -125,11 +127,14 @@ class Backlog:
             tasks = (
                 _in_generation(task, generations.get(root_index(task.id), 0)) for task in tasks
             )
-        if not (self._state.with_subtasks or self._queue.subtasks_by_root):
+        restorable = self._with_checkpoints()
+        if not (self._state.with_subtasks or self._queue.subtasks_by_root or restorable):
             return tasks
         return (
             replace(task, resumed=True)
-            if index in self._state.with_subtasks or task.id in self._queue.subtasks_by_root
+            if index in self._state.with_subtasks
+            or index in restorable
+            or task.id in self._queue.subtasks_by_root
             else task
             for index, task in zip(indexes, tasks, strict=False)
         )

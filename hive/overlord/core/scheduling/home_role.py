@@ -55,7 +55,9 @@ class HomeRole:
         self.queue = queue
         self.blame = Blame(context, replica, queue)
         self._prefetching = Prefetching(context, lender, queue)
-        self.backlog = Backlog(context, state, queue, lender, self._prefetching)
+        self.backlog = Backlog(
+            context, state, queue, lender, self._prefetching, replica.checkpoints.roots
+        )
         self._copies = ValueCopies(context, queue.job)
         self.subtasks = PublishedSubtasks(context, lender, queue, state, self._copies)
         self._context = context

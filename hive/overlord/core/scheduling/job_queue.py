@@ -25,6 +25,8 @@ STRETCHES = 64
 """The parts into which a queue is cut, when every other part goes to a borrower."""
 HALF_BYTES = 16 * limits.MIB
 """The most that is split in one go, so that large arguments do not flood the link."""
+LOST_ON = 8
+"""The lost drones that a task lists. One that keeps advancing may outlive any number of them."""
 
 
 class QueueEntry:
@@ -158,6 +160,12 @@ class JobQueue:
                 self.subtasks_by_root.setdefault(task.id[:ID_PART_BYTES], {})[task.id] = None
         return entry
 
+    def mark_as_resumed(self, task: bytes) -> None:
+        """Has the task and its ancestors look for their checkpoints when they next start."""
+        for end in range(ID_PART_BYTES, len(task) + 1, ID_PART_BYTES):
+            if entry := self.entries.get(task[:end]):
+                entry.task = replace(entry.task, resumed=True)
+
     def queue_first(self, entries: Sequence[QueueEntry]) -> None:
         """Queues those that are not lent. The newest go first, which keeps recursion narrow."""
         for entry in reversed(entries):
@@ -242,7 +250,9 @@ class JobQueue:
         for entry in (entry for entry in freed if not entry.claimed_elsewhere):
             task = entry.task
             lost_on = task.lost_on + (taker.name,) * taker.loss_counts_against(self.job, task)
-            entry.task = replace(task, attempt=task.attempt + 1, resumed=True, lost_on=lost_on)
+            entry.task = replace(
+                task, attempt=task.attempt + 1, resumed=True, lost_on=lost_on[-LOST_ON:]
+            )
         return freed
 
     # Removing tasks
