@@ -90,3 +90,15 @@ def test_nobody_is_charged_for_the_time_before_a_second_owner_came():
     shares.on_served("ana", 1)
     shares.count({}, 1000.0)
     assert shares.rank("ana") == shares.rank("bo")
+
+
+@pytest.mark.parametrize("seed", [3, 4])
+def test_a_small_job_finds_the_one_overlord_whose_slots_come_free(seed):
+    hive = SimHive(seed).grow(3, 3)
+    hive.submit(2, Program(seconds=10_000), owner="cy@c")
+    hive.run(1)
+    hive.submit(10_000, Program(seconds=0.8), owner="ana@a")
+    hive.run(2)
+    small = hive.submit(1, owner="bo@b")
+    assert hive.run(30, lambda: small.finished)
+    assert sum(starts for (job, _), starts in hive.starts.items() if job == small.job) == 1

@@ -58,6 +58,7 @@ SLOW = {
     "hive.drone.core.drone.TICK_SECONDS": 10.0,
     "hive.drone.core.status.PROGRESS_SECONDS": 1e4,
     "hive.drone.core.own_values.ASK_SECONDS": 120.0,
+    "hive.overlord.core.scheduling.circulation.LONGEST_STAY_SECONDS": 600.0,
     "hive.overlord.core.scheduling.value_copies.POLL_SECONDS": 15.0,
     "hive.drone.core.transfer_notices.NOTICE_SECONDS": 600.0,
     "hive.ring.members.SEARCH_SECONDS": 60.0,

@@ -7,6 +7,7 @@ from hive.overlord.core.context import OverlordContext, Route
 from hive.overlord.core.replication.replica import Replica
 from hive.overlord.core.scheduling.backlog import Backlog
 from hive.overlord.core.scheduling.blame import Blame
+from hive.overlord.core.scheduling.circulation import Circulation
 from hive.overlord.core.scheduling.job_queue import JobQueue, QueueEntry
 from hive.overlord.core.scheduling.lender import Lender
 from hive.overlord.core.scheduling.prefetching import Prefetching
@@ -65,6 +66,7 @@ class HomeRole:
         self._state = state
         self._announce = announce
         self._withdrawals = Withdrawals(replica, queue)
+        self._circulation = Circulation(context, lender, queue)
         self._closed = False
         queue.settle([task for task in queue.entries if state.root_has_ended(task)])
         lender.wake(queue)
@@ -91,10 +93,12 @@ class HomeRole:
         self.subtasks.close()
         self.blame.close()
         self._copies.close()
+        self._circulation.close()
         self.queue.keep_only_drones_loans()
 
     def after_lending(self) -> None:
         self.backlog.refill()
+        self._circulation.after_lending()
         self._announce()
 
     def on_spoke_message(self, route: Route, message: ForRole) -> None:

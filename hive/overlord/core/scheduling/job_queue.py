@@ -79,6 +79,8 @@ class JobQueue:
         self.doubted: set[str] = set()
         """At the home: those that have finished none, and failed several in a row."""
         self.places = ValuePlaces()
+        self.last_task_for = ""
+        """At the home: the one overlord where its last queued root task may wait for a slot."""
         self.paused = False
         self.served = 0
         """Rises each time some of its tasks are lent."""

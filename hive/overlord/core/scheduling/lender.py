@@ -227,7 +227,8 @@ class Lender:
             if borrower.asking and borrower.request and borrower.request.low:
                 peer = self._context.ring.peers.get(borrower.name)
                 drones = [name for name, _ in peer.load.workers] if peer and peer.load else []
-                for kind in queue.kinds(self._offers_of(borrower)):
+                roots = queue.queued_roots > 1 or queue.last_task_for in ("", borrower.name)
+                for kind in queue.kinds(self._offers_of(borrower), roots):
                     if not kind.is_for_any and (
                         self._is_kept_for_idle(queue, kind)
                         or not set(drones).isdisjoint(kind.failed_on)

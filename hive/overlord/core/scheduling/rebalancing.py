@@ -47,8 +47,8 @@ def spare_tasks(drones: Collection[RegisteredDrone], job: str) -> dict[Demand, l
     return found
 
 
-def recall(taker: Taker, job: str, demand: Demand) -> None:
-    decisions.note(job, "asking %s for unstarted tasks, as slots are idle elsewhere", taker.name)
+def recall(taker: Taker, job: str, demand: Demand, why: str = "slots are idle elsewhere") -> None:
+    decisions.note(job, "asking %s for unstarted tasks, as %s", taker.name, why)
     taker.recalled = True
     taker.send(Recall(job, demand))
 
