@@ -9,7 +9,7 @@ import pytest
 
 import hive
 from hive.client.api import call_job, script_map
-from hive.client.session import job, reorder_buffer
+from hive.client.session import entries, job, reorder_buffer
 from tasksupport import CannotTravel, TaskError
 from tests.cluster import EXAMPLES, wait_for
 from tests.standing import NAPPER, napping, wait_until_gone
@@ -256,6 +256,6 @@ def test_closing_the_client_wakes_a_thread_that_waits_on_a_map(client, tmp_path)
 def test_large_items_go_in_records_of_their_own_and_a_shared_value_counts_once():
     sizes = {"shared": 5_000_000, "a": 5_000_000, "b": 3_000_000, "c": 3_000_000}
     blobs = [("shared",), ("shared",), (), ("a",), ("shared", "b"), ("c",), ()]
-    items = tuple(job.Item(b"", each) for each in blobs)
-    parts = list(job._cut_by_blobs(items, lambda digests: sum(map(sizes.get, digests))))
+    items = tuple(entries.Item(b"", each) for each in blobs)
+    parts = list(entries._cut_by_blobs(items, lambda digests: sum(map(sizes.get, digests))))
     assert parts == [items[:1], items[1:4], items[4:6], items[6:]]
