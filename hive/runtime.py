@@ -92,6 +92,7 @@ async def open_runtime(
         nursery.cancel_scope.cancel()
 
 
-def host_label() -> str:
-    """The first part of this machine's node names."""
-    return re.sub(r"[^a-z0-9-]", "", socket.gethostname().split(".")[0].lower())[:24] or "node"
+def host_label(host: str | None = None) -> str:
+    """The first part of the names of that machine's nodes, or of this one's."""
+    host = socket.gethostname() if host is None else host
+    return re.sub(r"[^a-z0-9-]", "", host.split(".")[0].lower())[:24] or "node"

@@ -14,12 +14,15 @@ hypothesis.settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
+# Other work on the machine, such as other tests, would starve niced tasks.
+os.environ["HIVE_NICE"] = "0"
+
 
 @pytest.fixture(autouse=True)
 def confined(tmp_path_factory, monkeypatch):
     """Keeps every test on loopback, with a home and a discovery port of its own."""
     for name in list(os.environ):
-        if name.startswith("HIVE_"):
+        if name.startswith("HIVE_") and name != "HIVE_NICE":
             monkeypatch.delenv(name)
     with socket.socket(type=socket.SOCK_DGRAM) as probe:
         probe.bind(("127.0.0.1", 0))

@@ -1,7 +1,10 @@
 """How much of this machine a drone may use."""
 
+import logging
 import math
 import os
+import shutil
+import subprocess
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import takewhile
@@ -10,9 +13,12 @@ from pathlib import Path
 from hive.errors import InputError
 from hive.wire.tasks import Amounts
 
+log = logging.getLogger("hive")
+
 _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _DEVICES = Path("/dev")
+_NVIDIA_SMI_SECONDS = 10
 
 
 def allowed_cpus() -> int:
@@ -33,6 +39,22 @@ def visible_gpus() -> list[str] | None:
     names = filter(None, map(str.strip, setting.split(",")))
     # CUDA stops reading at -1. Slurm writes NoDevFiles for a job that has no GPU.
     return list(takewhile(lambda name: name[0] != "-" and name != "NoDevFiles", names))
+
+
+def detect_gpus() -> int:
+    """The NVIDIA GPUs that this process may use. nvidia-smi is slow, so it is asked last."""
+    if (names := visible_gpus()) is not None:
+        return len(names)
+    if files := list(_DEVICES.glob("nvidia[0-9]*")):
+        return sum(os.access(file, os.R_OK | os.W_OK) for file in files)  # a cgroup may forbid some
+    if not (program := shutil.which("nvidia-smi")):
+        return 0
+    try:
+        done = subprocess.run([program, "-L"], capture_output=True, timeout=_NVIDIA_SMI_SECONDS)
+    except (OSError, subprocess.TimeoutExpired) as error:
+        log.warning("offering no GPUs, unless --has gpu=N says so: %s", error)
+        return 0
+    return sum(line.startswith(b"GPU ") for line in done.stdout.splitlines())
 
 
 def check_gpus(has: Amounts) -> None:

@@ -1,5 +1,6 @@
 """Runs a drone's core on trio, with real runner processes and real sockets."""
 
+import logging
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import ExitStack, asynccontextmanager, closing
 from dataclasses import dataclass
@@ -12,14 +13,17 @@ from msgspec.structs import replace
 from hive import settings
 from hive.blobs.store import BlobStore
 from hive.drone.caches import DroneCaches, value_room
-from hive.drone.capacity import check_gpus
+from hive.drone.capacity import check_gpus, detect_gpus
 from hive.drone.core.drone import Drone, DroneConfig
 from hive.drone.core.port import Measurement, RunnerListener
 from hive.drone.environments.cache import Environments
 from hive.drone.interpreter import Interpreter
 from hive.drone.memory_offer import memory_to_offer
+from hive.drone.politeness import FOREGROUND, Politeness
+from hive.drone.processes.niceness import Niceness
 from hive.drone.processes.pool import RunnerPool
 from hive.drone.unneeded import UnneededBlobs
+from hive.locks import machine_id
 from hive.net import tls
 from hive.net.key import Key
 from hive.net.loop import Loop
@@ -28,6 +32,8 @@ from hive.runtime import NodeRuntime, host_label, open_runtime
 from hive.system.this_system import SYSTEM
 from hive.wire.tasks import Amounts, Offer
 from hive.wire.world import TransferFailure
+
+log = logging.getLogger("hive")
 
 
 @dataclass
@@ -55,9 +61,13 @@ async def open_drone(
     has: Amounts = (),
     pinned: bool = False,
     memory: int | None = None,
+    politeness: Politeness = FOREGROUND,
 ) -> AsyncIterator[LiveDrone]:
     """A `pinned` drone shares a process with its overlord, which answers discovery for both."""
     check_gpus(has)
+    if detected := 0 if "gpu" in dict(has) else detect_gpus():
+        log.info("offering gpu=%d, as detected; --has gpu=N overrides that", detected)
+        has = tuple(sorted((*has, ("gpu", detected))))
     cache = settings.folders().cache
     with ExitStack() as stack:
         sock = stack.enter_context(tls.listen(network.bind, 0))
@@ -99,11 +109,26 @@ async def open_drone(
             # A pinned drone's blobs are its overlord's too, so keeping values would save nothing.
             room = 0 if pinned else value_room(store)
             config = DroneConfig(
-                host_label(), offer, port, network.connect, network.dead_after, pinned, room
+                host_label(),
+                offer,
+                port,
+                network.connect,
+                network.dead_after,
+                pinned,
+                room,
+                machine=machine_id(),
+                gpus_detected=bool(detected),
             )
             listener = _SameTurnListener(runtime.loop, lambda: drone.attempts)
+            niceness = Niceness(politeness.nice, slots)
             processes = RunnerPool(
-                runtime.nursery, store, fetch_for_runner, cache / "work", prepare, listener
+                runtime.nursery,
+                store,
+                fetch_for_runner,
+                cache / "work",
+                prepare,
+                listener,
+                niceness,
             )
             retired, unneeded = trio.Event(), UnneededBlobs(store, cache / "work")
             drone: Drone = Drone(
@@ -115,6 +140,10 @@ async def open_drone(
             runtime.serve(sock, drone.direct.on_accept)
             runtime.nursery.start_soon(sweep)
             runtime.nursery.start_soon(unneeded.run, drone, processes.held_blobs)
+            if politeness.when_idle:
+                from hive.drone.owner_watch import OwnerWatch
+
+                runtime.nursery.start_soon(OwnerWatch(drone.pausing, politeness.when_idle).run)
             drone.start()
             yield LiveDrone(drone, runtime, environments, retired)
 

@@ -21,7 +21,7 @@ class Setup(NamedTuple):
     packages: tuple[str, ...]
     cpus: int
     devices: tuple[int, ...] | None
-    """Which of the drone's GPUs it may use, counted from 0; None when the drone declares none."""
+    """Which of the drone's GPUs it may use, counted from 0. None leaves it all that there are."""
     isolate: bool
     """It will be given one task and no other."""
     pool: str = ""

@@ -110,6 +110,8 @@ class Load(Tagged, frozen=True):
     """Its drones that take new tasks: each one's name, and the index of its offer."""
     addresses: tuple[tuple[str, Address], ...] = ()
     """All its drones: each one's name, and where it serves blobs."""
+    paused: tuple[Offer, ...] = ()
+    """Each distinct kind of its paused drones, which `offers` leaves out."""
 
 
 class ReplicaInfo(Structure, frozen=True):
@@ -759,7 +761,7 @@ class DroneState(Tagged, frozen=True):
     trouble: str = ""
     state: Literal["working", "paused", "draining"] = "working"
     reason: str = ""
-    """Why it is paused, as in "its machine is in use"."""
+    """Why it is paused, as in "somebody is using its machine"."""
     version: str = ""
     """Filled in by its supervisor, like `overlord`."""
     load: MachineLoad = MachineLoad()
@@ -768,6 +770,9 @@ class DroneState(Tagged, frozen=True):
     @property
     def busy_slots(self) -> int:
         return sum(job.slots for job in self.jobs)
+
+    machine: str = ""
+    """The same for all the drones of one machine."""
 
 
 class ListedTask(Structure, frozen=True):
@@ -784,7 +789,7 @@ class ListedTask(Structure, frozen=True):
     args: bytes
     """Empty if there was no room for them."""
     drone: str
-    state: Literal["starting", "running", "waiting"]
+    state: Literal["starting", "running", "waiting", "suspended"]
     attempt: Count
     seconds: float
     """Since this attempt began."""
@@ -837,6 +842,17 @@ class HiveStatus(Tagged, frozen=True):
     """Running tasks that there was no room for."""
     silent: tuple[str, ...] = ()
     """Drones that were asked for their tasks, and did not answer in time."""
+
+
+class Pause(Tagged, frozen=True):
+    """Asks the named drone to hand its tasks back and take no more, or to take them again."""
+
+    name: str
+    paused: bool
+
+
+PAUSED_BY_COMMAND = "somebody ran `hive pause`"
+"""The `reason` in the DroneState of a drone that was sent a Pause."""
 
 
 class Drain(Tagged, frozen=True):
@@ -917,6 +933,7 @@ Message = (
     | TaskList
     | GetStatus
     | HiveStatus
+    | Pause
     | Drain
 )
 

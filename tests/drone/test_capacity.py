@@ -49,3 +49,19 @@ def test_more_gpus_than_are_visible_are_refused(tmp_path, monkeypatch, setting, 
     capacity.check_gpus((("gpu", visible),))
     with pytest.raises(InputError, match=f"gpu={visible + 1} is more than the {visible} "):
         capacity.check_gpus((("gpu", visible + 1),))
+
+
+def test_gpus_are_detected_by_the_variable_then_by_files_then_by_nvidia_smi(tmp_path, monkeypatch):
+    monkeypatch.setattr(capacity, "_DEVICES", tmp_path)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert capacity.detect_gpus() == 0
+    listing = "GPU 0: NVIDIA A100 (UUID: GPU-a)\n  MIG 1g.5gb Device 0: (UUID: MIG-b)"
+    (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\necho '{listing}'")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    assert capacity.detect_gpus() == 1
+    for name in ("nvidia0", "nvidia1", "nvidia5", "nvidiactl"):
+        (tmp_path / name).touch()
+    assert capacity.detect_gpus() == 3
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    assert capacity.detect_gpus() == 0

@@ -3,6 +3,7 @@
 import pickle
 from collections import deque
 from dataclasses import dataclass, field
+from functools import partial
 
 from hive.runner.protocol import Done, FileSaved, Resolved, Spawn, Waiting, Working
 from tests.sim.blobs import blob_name
@@ -80,6 +81,10 @@ class SimRunners:
     def evict(self, runner, grace):
         self.kill(runner)
 
+    def suspend(self, runner, suspended):
+        if process := self.alive.get(runner):
+            self.host.later(PIPE, process.suspend, suspended)
+
     def throttle(self, runner, paused):
         pass
 
@@ -95,6 +100,8 @@ class Runner:
         self._number = number
         self._stack = []
         self._events = []
+        self.suspended = False
+        self._on_resume = []
         self._wait_number = self._slots_for = self._asked = 0
         self._ready = self._ended = False
         self._host.later(0.03, self._become_ready)
@@ -103,7 +110,19 @@ class Runner:
     def size(self):
         return PYTHON_BYTES + sum(frame.memory for frame in self._stack)
 
+    def suspend(self, suspended):
+        self.suspended = suspended
+        while self._on_resume and not self.suspended:
+            self._on_resume.pop(0)()
+
+    def _is_put_off(self, action, *args):
+        if self.suspended:
+            self._on_resume.append(partial(action, *args))
+        return self.suspended
+
     def receive(self, order):
+        if self._is_put_off(self.receive, order):
+            return
         if isinstance(order, Resolved):
             for frame in self._stack:
                 if frame.serial == order.parent:
@@ -143,6 +162,8 @@ class Runner:
             self._take_next()
 
     def _take_next(self):
+        if self._is_put_off(self._take_next):
+            return
         if self._ready and self.tickets and not self._stack and not self._ended:
             self._begin(*self.tickets.popleft())
 
@@ -161,6 +182,8 @@ class Runner:
         self._step(None)
 
     def _step(self, value):
+        if self._is_put_off(self._step, value):
+            return None
         while not self._ended:
             frame = self._stack[-1]
             try:

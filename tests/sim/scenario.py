@@ -13,6 +13,7 @@ from tests.sim.callers import Caller
 from tests.sim.checker import STORMS, Checker
 from tests.sim.faults import Faults
 from tests.sim.machines import SimHive
+from tests.sim.pauses import Pauses
 from tests.sim.workload import Workload
 
 FAULTS = {
@@ -123,6 +124,7 @@ class Scenario:
             hive.next_memory = lambda: (memory.choice((1, 1, 2)) * GIB, memory.random() < 0.5)
         else:
             self._memory_random = None
+        self.pauses = Pauses(hive, seed, calm=conditions == "calm")
         self.workload = Workload(
             hive, self.checker, random, conditions, large_values, self._memory_random
         )
@@ -139,6 +141,7 @@ class Scenario:
             network.at(random.uniform(0, self.seconds), self._cause_fault)
         for _ in range(self._memory_random.randint(0, 3) if self._memory_random else 0):
             network.at(self._memory_random.uniform(0, self.seconds), self._let_owner_take_memory)
+        self.pauses.plan(self.seconds)
         hive.run(self.seconds + 0.01)
         network.say("healing")
         self.faults.heal()

@@ -13,6 +13,7 @@ import trio
 
 from hive.cli.commands.shutdown import Shutdown, open_shutdown
 from hive.cli.output.log import node_log
+from hive.drone.politeness import Politeness
 from hive.errors import NO_KEY, HiveError, InputError
 from hive.net.key import Key, ensure_key, key_path, load_key
 from hive.service.inside import enter_service, note_started
@@ -42,12 +43,15 @@ class OverlordSettings:
     replicas: int
     keep: float
     memory: int | None
+    politeness: Politeness
 
 
 def run_overlord(network: Network, settings: OverlordSettings) -> None:
     if (settings.has or settings.memory) and not settings.slots:
         flag = "--has" if settings.has else "--memory"
         raise InputError(f"{flag} describes a drone, so it needs --slots")
+    if settings.politeness.when_idle and not settings.slots:
+        raise InputError("--when-idle describes a drone, so it needs --slots")
     _prepare_process(settings.slots)
     enter_service(network)
     with node_log():
@@ -55,7 +59,12 @@ def run_overlord(network: Network, settings: OverlordSettings) -> None:
 
 
 def run_drone(
-    network: Network, slots: int | None, has: Amounts, idle_exit: float | None, memory: int | None
+    network: Network,
+    slots: int | None,
+    has: Amounts,
+    idle_exit: float | None,
+    memory: int | None,
+    politeness: Politeness,
 ) -> None:
     from hive.drone.capacity import allowed_cpus
 
@@ -63,7 +72,7 @@ def run_drone(
     _prepare_process(slots)
     enter_service(network)
     with node_log():
-        trio.run(_drone, network, slots, has, idle_exit, memory)
+        trio.run(_drone, network, slots, has, idle_exit, memory, politeness)
 
 
 async def _overlord(network: Network, settings: OverlordSettings) -> None:
@@ -86,7 +95,14 @@ async def _overlord(network: Network, settings: OverlordSettings) -> None:
         if settings.slots:
             own = replace(network, connect=(here,))
             drone = await _start_drone(
-                stack, key, own, settings.slots, settings.has, settings.memory, pinned=True
+                stack,
+                key,
+                own,
+                settings.slots,
+                settings.has,
+                settings.memory,
+                settings.politeness,
+                pinned=True,
             )
         address = _reachable(network, here)
         log.info("overlord %s listening on %s", overlord.context.name, address)
@@ -97,11 +113,18 @@ async def _overlord(network: Network, settings: OverlordSettings) -> None:
 
 
 async def _drone(
-    network: Network, slots: int, has: Amounts, idle_exit: float | None, memory: int | None
+    network: Network,
+    slots: int,
+    has: Amounts,
+    idle_exit: float | None,
+    memory: int | None,
+    politeness: Politeness,
 ) -> None:
     async with open_shutdown() as shutdown, AsyncExitStack() as stack:
         if key := await _wait_for_key(shutdown, idle_exit):
-            drone = await _start_drone(stack, key, network, slots, has, memory, pinned=False)
+            drone = await _start_drone(
+                stack, key, network, slots, has, memory, politeness, pinned=False
+            )
             drone.runtime.nursery.start_soon(_note_name, drone)
             drone.runtime.nursery.start_soon(_explain_missing_overlord, drone)
             if idle_exit is not None:
@@ -117,13 +140,14 @@ async def _start_drone(
     slots: int,
     has: Amounts,
     memory: int | None,
+    politeness: Politeness,
     pinned: bool,
 ) -> "LiveDrone":
     from hive.drone.caches import blob_cache
     from hive.drone.serve import open_drone
 
     drone = await stack.enter_async_context(
-        open_drone(key, network, blob_cache(), slots, has, pinned, memory)
+        open_drone(key, network, blob_cache(), slots, has, pinned, memory, politeness)
     )
     drone.runtime.nursery.start_soon(drone.find_pythons)
     return drone

@@ -34,6 +34,30 @@ def drain(
     drain_node(network, node, wait)
 
 
+Drones = Annotated[
+    str | None,
+    Argument(metavar="[NODE]", help="A drone or a host. [default: this machine's drones]"),
+]
+
+
+def pause(
+    network: NetworkFlags,
+    node: Drones = None,
+    wait: Annotated[bool, Option(help="Return only when the tasks have stopped.")] = True,
+) -> None:
+    """Have a drone hand its tasks back, and take none until it is resumed."""
+    from hive.cli.commands.pausing import set_paused
+
+    set_paused(network, node, paused=True, wait=wait)
+
+
+def resume(network: NetworkFlags, node: Drones = None) -> None:
+    """Let a paused drone take tasks again."""
+    from hive.cli.commands.pausing import set_paused
+
+    set_paused(network, node, paused=False)
+
+
 def key(
     new: Annotated[
         str | None,
@@ -86,4 +110,4 @@ def doctor(network: NetworkFlags) -> None:
     examine(network.resolve())
 
 
-COMMANDS = (status, drain, key, dashboard, doctor)
+COMMANDS = (status, pause, resume, drain, key, dashboard, doctor)

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
+from hive.cli.declarations.politeness import PolitenessFlags
 from hive.cli.flags import NetworkFlags, duration, memory_offered, resources_offered
 
 Has = Annotated[
@@ -18,6 +19,7 @@ Memory = Annotated[
 
 
 def overlord(
+    politeness: PolitenessFlags,
     network: NetworkFlags,
     port: Annotated[
         int | None,
@@ -47,11 +49,13 @@ def overlord(
         replicas,
         duration("--keep", keep),
         memory_offered(memory),
+        politeness.resolve(),
     )
     run_overlord(network.resolve(), plan)
 
 
 def drone(
+    politeness: PolitenessFlags,
     network: NetworkFlags,
     slots: Annotated[
         int | None, Option(metavar="N", min=1, help="Tasks at once. [default: the CPUs allowed]")
@@ -66,7 +70,14 @@ def drone(
     from hive.cli.commands.nodes import run_drone
 
     idle = None if idle_exit is None else duration("--idle-exit", idle_exit)
-    run_drone(network.resolve(), slots, resources_offered(has), idle, memory_offered(memory))
+    run_drone(
+        network.resolve(),
+        slots,
+        resources_offered(has),
+        idle,
+        memory_offered(memory),
+        politeness.resolve(),
+    )
 
 
 COMMANDS = (overlord, drone)

@@ -31,6 +31,8 @@ class DroneContext:
     jobs: dict[str, LocalJob] = field(default_factory=dict)
     finished: int = 0
     """Tasks that have ended here, for `hive status`."""
+    gpus_detected: bool = False
+    """Nobody gave `--has gpu`, so a task that asks for no GPU still sees them all."""
     draining: bool = False
     is_signalled: bool = False
     """Set by the very handler of a signal that will make the drone leave."""

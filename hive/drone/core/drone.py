@@ -18,6 +18,7 @@ from hive.drone.core.memory_budget import MemoryBudget
 from hive.drone.core.memory_guard import MemoryGuard
 from hive.drone.core.own_values import AboutValues, OwnValues, is_given_up
 from hive.drone.core.packages import PackageRequests
+from hive.drone.core.pausing import Pausing
 from hive.drone.core.placement import Placer
 from hive.drone.core.port import RunnerPort
 from hive.drone.core.reporter import Reporter
@@ -74,6 +75,9 @@ class DroneConfig:
     pinned: bool = False
     value_bytes: int = 0
     """The room for large values that stay on this drone."""
+    machine: str = ""
+    """As `DroneState.machine`."""
+    gpus_detected: bool = False
 
 
 class Drone:
@@ -101,13 +105,15 @@ class Drone:
         self.context = DroneContext(
             world, self.uplink, blobs, runners, self.direct, values, memory, config.port, self._wake
         )
+        self.context.gpus_detected = config.gpus_detected
         self._lifecycle = Lifecycle(self.context)
+        self.pausing = Pausing(self.context, self._lifecycle)
         self._verdicts = Verdicts(self.context, self._lifecycle)
         self.packages = PackageRequests(self.context)
         guard = MemoryGuard(self.context, self._lifecycle, self._verdicts)
         self._placer = Placer(self.context, self._lifecycle, self._verdicts, self.packages, guard)
         self.intake = Intake(self.context, self._lifecycle, self._verdicts)
-        self._status = StatusReporter(self.context)
+        self._status = StatusReporter(self.context, config.machine)
         self.attempts = Attempts(self.context, self._lifecycle, self._verdicts, guard)
         self.busy_at = world.now()
         """When it last had a task."""
@@ -172,6 +178,8 @@ class Drone:
         log.info("working as %s for overlord %s", self.uplink.name, self.uplink.overlord)
         self._seen, self._asked = 0, None
         self._status.start_over()
+        if self.context.paused:
+            self._status.tell_state()  # or it would seem to have resumed for a moment
         self.intake.drones.on_attached()
         self.context.values.on_attached()
         for job in self.context.jobs.values():
@@ -184,7 +192,7 @@ class Drone:
     def on_message(self, message: m.Message) -> None:
         if isinstance(message, m.PutTask) and message.job_round:
             self._seen = message.serial
-            if self._leaving:
+            if self._leaving or self.context.paused:
                 self.uplink.send(m.Return(message.job, message.tasks))
             else:
                 self.intake.accept(self._job(message.job, message.job_round), message.tasks)
@@ -195,6 +203,8 @@ class Drone:
             self.drain()
         elif isinstance(message, m.ListTasks):
             self.uplink.send(list_tasks(self.context, message))
+        elif isinstance(message, m.Pause):
+            self.pausing.on_command(message.paused)
         elif isinstance(message, m.DroneFound):
             self.intake.drones.on_found(message)
         elif isinstance(message, m.Prefetch):
@@ -314,6 +324,7 @@ class Drone:
         context = self.context
         for job, readers in self._lifecycle.subtasks.take_readers().items():
             self.intake.fetch_for_subtasks(job, readers)
+        self.pausing.on_turn()
         for job in context.jobs.values():
             requests.give_up_tasks(context, self._lifecycle, job)
         free = self._placer.place()
@@ -346,8 +357,8 @@ class Drone:
         context, now = self.context, self._world.now()
         self.attempts.on_tick()
         self._lifecycle.checkpoints.on_tick()
-        if len(context.jobs) > 1 or context.runners.resuming:
-            self._wake()  # it may be another job's turn, or a parent may be overdue
+        if len(context.jobs) > 1 or context.runners.resuming or (context.paused and self.busy):
+            self._wake()  # it may be another job's turn, or a wait may have gone on too long
         for job in list(context.jobs.values()):
             batching = any(len(runner.batch) > 1 for runner in context.runners.of(job))
             if (

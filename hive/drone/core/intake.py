@@ -87,7 +87,7 @@ class Intake:
         context = self._context
 
         def source() -> Address | None:
-            return None if context.draining else context.uplink.address
+            return None if context.draining or context.paused else context.uplink.address
 
         prefetch(context.world, context.blobs, digests, source)
 

@@ -139,6 +139,9 @@ class OwnValues:
 
     def drain(self) -> None:
         self._draining = True
+        self.copy_all()
+
+    def copy_all(self) -> None:
         for job, values in self._jobs.items():
             for index, root in values.roots.items():
                 for digest in root:

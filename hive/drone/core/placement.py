@@ -62,7 +62,7 @@ class Placer:
         if self._runners.resuming:
             self._resumer.resume()
         free, keeps_memory = self._free(False), False
-        if self._context.trouble:
+        if self._context.trouble or self._context.paused:
             return Offer(0)
         jobs = [job for job in self._context.jobs.values() if job.queued and not job.reporter.full]
         self._count_slots()
@@ -285,6 +285,8 @@ class Placer:
     def _setup(self, local: LocalTask) -> Setup:
         spec, demand, offer = local.job.spec, local.options.demand, self._context.uplink.offer
         devices = self._runners.free_devices(offer)
+        if self._context.gpus_detected and "gpu" not in dict(demand.needs):
+            devices = None
         return Setup(
             spec.bundle,
             spec.env,

@@ -51,6 +51,9 @@ class RunnerPort(Protocol):
     def retire(self, number: int) -> None:
         """Lets an idle runner exit in good order. Answered by `on_exit`."""
 
+    def suspend(self, number: int, suspended: bool) -> None:
+        """Keeps the runner and all that it started from running, or lets them go on."""
+
     def throttle(self, number: int, paused: bool) -> None:
         """Stops or resumes reading its output, which blocks the task that writes it."""
 

@@ -31,7 +31,7 @@ def request(context: DroneContext, seen: int, free: Offer) -> GetTask:
     ]
     slots = free.slots - sum(job.fetching for job in jobs)
     lost_before = running_lost_before(context.runners.working())
-    if context.trouble:
+    if context.trouble or context.paused:
         return GetTask(seen, Offer(0), (), True, lost_before)
     if context.draining:
         jobs = [job for job in jobs if context.waiting(job) or job.awaiting_copies]

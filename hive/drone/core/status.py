@@ -22,7 +22,8 @@ LOAD_STEPS = 500
 class StatusReporter:
     """Sends DroneState and Progress messages when they have changed."""
 
-    def __init__(self, context: DroneContext) -> None:
+    def __init__(self, context: DroneContext, machine: str) -> None:
+        self._machine = machine
         self._context = context
         self._state: DroneState | None = None
         self._state_at = -inf
@@ -42,6 +43,7 @@ class StatusReporter:
             context.trouble,
             state="draining" if context.draining else "paused" if context.paused else "working",
             reason=context.paused,
+            machine=self._machine,
             jobs=self._jobs(),
             load=_rounded(context.memory.load),
         )

@@ -1,6 +1,7 @@
 """Lists the tasks that a drone is running, when somebody asks. It costs nothing until then."""
 
 from collections.abc import Iterator
+from typing import Literal
 
 from msgspec.structs import replace
 
@@ -40,7 +41,6 @@ def _tasks_of(runner: Runner, drone: str, now: float) -> Iterator[ListedTask]:
             continue
         task, spec = local.task, local.job.spec
         usage = runner.usage if local is top else Usage()
-        waits = runner.waiting or local is not top
         yield ListedTask(
             job=local.job.id,
             owner=spec.owner,
@@ -50,10 +50,16 @@ def _tasks_of(runner: Runner, drone: str, now: float) -> Iterator[ListedTask]:
             is_call=task.script is None and spec.calls_functions,
             args=task.args,
             drone=drone,
-            state="waiting" if waits else "running" if runner.ready else "starting",
+            state=_state(runner) if local is top else "waiting",
             attempt=task.attempt,
             seconds=now - (runner.since if local is bottom else local.inline_since),
             cpu=usage.cpu,
             memory=usage.memory,
             progress=local.progress,
         )
+
+
+def _state(runner: Runner) -> Literal["starting", "running", "waiting", "suspended"]:
+    if runner.suspended:
+        return "suspended"
+    return "waiting" if runner.waiting else "running" if runner.ready else "starting"

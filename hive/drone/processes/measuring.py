@@ -3,7 +3,7 @@
 import os
 import time
 from collections import deque
-from collections.abc import Set
+from collections.abc import Callable, Set
 from contextlib import suppress
 from math import inf
 
@@ -88,7 +88,12 @@ class TreeMeter:
 class UsageMonitor:
     """Follows which processes are whose, and gives the core its measurements."""
 
-    def __init__(self, listener: RunnerListener, limits: MemoryLimits) -> None:
+    def __init__(
+        self, listener: RunnerListener, limits: MemoryLimits, on_found: Callable[[Set[int]], None]
+    ) -> None:
+        """`on_found` is told of the runners' new processes."""
+        self._on_found = on_found
+        self._told: set[int] = set()
         self._listener = listener
         self._limits = limits
         self._meters: dict[int, TreeMeter] = {}
@@ -119,6 +124,7 @@ class UsageMonitor:
                     await trio.sleep_forever()
                 self._due, spent = inf, time.process_time()
                 self._find_children()
+                self._tell_found()
                 if self._has_strays and _now() >= self._search_due:
                     self._has_strays, self._search_due = False, inf
                     nursery.start_soon(self._search)
@@ -127,6 +133,10 @@ class UsageMonitor:
                 self._rested_at = _now() + min(rest, _LONGEST_REST_SECONDS)
                 self._limits.count_kills()
                 self._listener.on_measured(measurement)
+
+    def _tell_found(self) -> None:
+        known, self._told = self._told, {pid for each in self._meters.values() for pid in each.pids}
+        self._on_found(self._told - known)
 
     async def _measure(self) -> Measurement:
         began, meters = _now(), list(self._meters.items())

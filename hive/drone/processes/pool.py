@@ -1,6 +1,6 @@
 """Carries out what a drone's core asks of its runners, with real processes."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Set
 from functools import partial
 from pathlib import Path
 
@@ -12,6 +12,7 @@ from hive.drone.processes.blob_reports import BlobReports
 from hive.drone.processes.launch import RunnerFolders
 from hive.drone.processes.measuring import UsageMonitor
 from hive.drone.processes.memory_limits import MemoryLimits
+from hive.drone.processes.niceness import Niceness
 from hive.drone.processes.process import Prepare, RunnerProcess
 from hive.drone.processes.starter import ProcessStarter
 from hive.runner.protocol import Order, Setup
@@ -30,6 +31,7 @@ class RunnerPool:
         work_folder: Path,
         prepare: Prepare,
         listener: RunnerListener,
+        niceness: Niceness | None = None,
     ) -> None:
         """`fetch` gets a blob for the runner of that number."""
         self._nursery = nursery
@@ -37,11 +39,12 @@ class RunnerPool:
         self._fetch = fetch
         self._prepare = prepare
         self._listener = listener
+        self._niceness = niceness or Niceness()
         self._folders = RunnerFolders(store.folder, work_folder)
         self._starter = ProcessStarter(nursery, self._folders)
         self._runners: dict[int, RunnerProcess] = {}
         self._limits = MemoryLimits()
-        self._monitor = UsageMonitor(listener, self._limits)
+        self._monitor = UsageMonitor(listener, self._limits, self._on_descendants)
         self._one_ended = trio.Event()
         self._closing = trio.Event()
         self._closed = trio.Event()
@@ -56,6 +59,7 @@ class RunnerPool:
                 self._folders,
                 self._starter,
                 blobs,
+                self._niceness,
                 partial(self._on_started, runner, setup),
                 self._store,
             )
@@ -87,6 +91,10 @@ class RunnerPool:
         if process := self._runners.get(runner):
             process.retire()
 
+    def suspend(self, runner: int, suspended: bool) -> None:
+        if process := self._runners.get(runner):
+            process.suspension.set(suspended)
+
     def throttle(self, runner: int, paused: bool) -> None:
         if process := self._runners.get(runner):
             process.output_pause.set(paused)
@@ -112,6 +120,11 @@ class RunnerPool:
     def _on_started(self, runner: int, setup: Setup, pid: int, tree: ProcessTree) -> None:
         self._limits.add(runner, pid, setup.memory)
         self._monitor.add(runner, pid, tree, setup.memory)
+
+    def _on_descendants(self, pids: Set[int]) -> None:
+        """Niceness is inherited, but a task's new session would start with full priority."""
+        if pids:
+            self._nursery.start_soon(self._niceness.lower_sessions, pids)
 
     async def _run(self, runner: int, setup: Setup) -> None:
         try:

@@ -16,9 +16,11 @@ from hive.drone.processes.checkpoint_collector import CheckpointCollector
 from hive.drone.processes.eviction import Eviction
 from hive.drone.processes.forks import ForkedProcess
 from hive.drone.processes.launch import RunnerFolders
+from hive.drone.processes.niceness import Niceness
 from hive.drone.processes.package_requests import answer_requests, open_requests
 from hive.drone.processes.pipes import RunnerPipes, Stream, read
 from hive.drone.processes.starter import ProcessStarter
+from hive.drone.processes.suspension import Suspension
 from hive.errors import InputError, JobSetupError
 from hive.runner.checkpoint_slots import stop_mark
 from hive.runner.frames import RunnerReady
@@ -70,6 +72,7 @@ class RunnerProcess:
         folders: RunnerFolders,
         starter: ProcessStarter,
         blobs: BlobReports,
+        niceness: Niceness,
         on_started: Callable[[int, ProcessTree], None],
         store: BlobStore,
     ) -> None:
@@ -89,6 +92,8 @@ class RunnerProcess:
         )
         self._nursery: trio.Nursery | None = None
         self._evicted = False
+        self._niceness = niceness
+        self.suspension = Suspension()
         self.output_pause = OutputPause()
         self._scope = trio.CancelScope()
         self._process: trio.Process | ForkedProcess | None = None
@@ -227,6 +232,7 @@ class RunnerProcess:
             pipes.close()
             raise
         pipes.close_runner_ends()
+        self._niceness.lower(self._process.pid)
         self._pipes = pipes
         self._on_started(self._process.pid, self.tree)
         early, self._early_orders = self._early_orders, []
@@ -234,7 +240,7 @@ class RunnerProcess:
             self.send(order)
 
     async def _supervise(self) -> None:
-        assert self._process is not None and self._pipes is not None
+        assert self._process is not None and self._pipes is not None and self.tree
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._collect_on_wakeup, self._pipes)
             nursery.start_soon(self._collect_during_batches)
@@ -242,6 +248,8 @@ class RunnerProcess:
             nursery.start_soon(self._replace_damaged_blobs)
             nursery.start_soon(self._provide_packages)
             nursery.start_soon(self._checkpoints.run)
+            nursery.start_soon(self._niceness.lower_sessions, [self._process.pid])
+            nursery.start_soon(self.suspension.follow, self.tree)
             for stream in self._pipes.output:
                 nursery.start_soon(self._relay_output, self._pipes, stream)
             self._nursery = nursery

@@ -48,7 +48,8 @@ class OverlordContext:
     blobs: Blobs
     spokes: dict[str, Link] = field(default_factory=dict)
     offers: tuple[Offer, ...] = ()
-    """Each distinct kind of drone here."""
+    """Each distinct kind of drone here, of those that are not paused."""
+    paused_offers: tuple[Offer, ...] = ()
     searched: bool = False
     """It has looked for other overlords for `search_seconds`."""
     leaving: bool = False

@@ -151,16 +151,19 @@ class Overlord:
         elif isinstance(message, m.Drain):
             self.ring.broadcast(message)
             self._on_drain(message)
+        elif isinstance(message, m.Pause):
+            self.ring.broadcast(message)
+            self._on_pause(message)
         else:
             raise m.unexpected(message, "a supervisor")
 
     def _on_drone_news(self, drone: RegisteredDrone, message: m.GetTask | m.DroneState) -> None:
-        was_willing = drone.willing
+        before = drone.willing, drone.paused
         if isinstance(message, m.GetTask):
             self.lender.on_request(drone, message)
         else:
             drone.state = message
-        if drone.willing != was_willing:
+        if (drone.willing, drone.paused) != before:
             self._registration.on_change()
 
     # The other overlords
@@ -210,6 +213,8 @@ class Overlord:
             self._status.on_answer(peer, message)
         elif isinstance(message, m.Drain):
             self._on_drain(message)
+        elif isinstance(message, m.Pause):
+            self._on_pause(message)
         else:
             raise m.unexpected(message, "an overlord")
 
@@ -256,6 +261,10 @@ class Overlord:
             self.context.world.later(0.1, self._listener.on_drain)  # after the asker's answer
         elif drone := self.lender.drones.get(drain.name):
             drone.send(drain)
+
+    def _on_pause(self, pause: m.Pause) -> None:
+        if drone := self.lender.drones.get(pause.name):
+            drone.send(pause)
 
     def _on_ring_change(self) -> None:
         self._registration.on_change()

@@ -42,7 +42,8 @@ class Registration:
         indexes = {offer: index for index, offer in enumerate(context.offers)}
         workers = tuple((name, indexes[offer]) for name, offer in context.workers.items())
         addresses = tuple(context.addresses.items())
-        return Load(len(self._lender.drones), context.offers, context.retiring, workers, addresses)
+        drones, paused = len(self._lender.drones), context.paused_offers
+        return Load(drones, context.offers, context.retiring, workers, addresses, paused)
 
     def on_hello(self, link: Link) -> None:
         def answer(peer: Peer | None) -> None:
@@ -111,7 +112,8 @@ class Registration:
         """Drones or overlords have come or gone."""
         context = self._context
         drones = self._lender.drones.values()
-        context.offers = tuple(dict.fromkeys(drone.offer for drone in drones))
+        context.offers = tuple(dict.fromkeys(d.offer for d in drones if not d.paused))
+        context.paused_offers = tuple(dict.fromkeys(d.offer for d in drones if d.paused))
         context.workers = {drone.name: drone.offer for drone in drones if drone.willing}
         if (load := self.load) != self._load:
             self._load = load

@@ -245,13 +245,16 @@ class Home:
             if stranded and state.total is not None:
                 return "an overlord with the rest of its items"
             return "its client, or an overlord with the rest of its items" if stranded else ""
-        offers = [*context.offers]
-        offers += [offer for p in context.ring.peers.values() if p.load for offer in p.load.offers]
+        loads = [peer.load for peer in context.ring.peers.values() if peer.load]
+        offers = [*context.offers, *(offer for load in loads for offer in load.offers)]
+        paused = [*context.paused_offers, *(offer for load in loads for offer in load.paused)]
         runnable = queue.kinds(offers)
         for kind, lane in queue.lanes.items():
             if lane and kind not in runnable:
-                python = queue.job_round.spec.python
-                return _describe(kind.demand, python, offers) if offers else "a drone"
+                wanted = _describe(kind.demand, queue.job_round.spec.python, offers + paused)
+                if kind in queue.kinds(paused):
+                    return f"{wanted or 'a drone'} that is not paused"
+                return wanted if offers or paused else "a drone"
         return ""
 
 

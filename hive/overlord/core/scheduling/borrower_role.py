@@ -99,7 +99,7 @@ class BorrowerRole:
         sitting_out = {drone.name for drone in drones if drone.sits_out(job)}
         offers = self._context.offers
         if sitting_out:
-            offers = tuple(drone.offer for drone in drones if drone.name not in sitting_out)
+            offers = tuple(d.offer for d in drones if d.name not in sitting_out and not d.paused)
         runnable = queue.kinds(offers)
         for kind, lane in list(queue.lanes.items()):
             if kind not in runnable:

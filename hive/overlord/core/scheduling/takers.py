@@ -67,8 +67,12 @@ class RegisteredDrone(Taker):
         return [*self.job_requests, *sorted(self.just_lent.difference(self.job_requests))]
 
     @property
+    def paused(self) -> bool:
+        return self.state is not None and self.state.state == "paused"
+
+    @property
     def willing(self) -> bool:
-        return not (self.request.draining or (self.state and self.state.trouble))
+        return not (self.request.draining or self.paused or (self.state and self.state.trouble))
 
     @property
     def lacks_only_memory(self) -> bool:
