@@ -75,7 +75,7 @@ def check_patterns(name: str, value: Any) -> tuple[str, ...]:
     single = isinstance(value, str | bytes | os.PathLike) or not isinstance(value, Iterable)
     patterns = tuple(check_path(name, each) for each in ([value] if single else value))
     for pattern in patterns:
-        if not pattern or not pattern.isprintable() or os.path.isabs(pattern):
+        if not pattern or not pattern.isprintable() or os.path.isabs(pattern) or pattern[0] == "/":
             raise ValueError(
                 f"{name} takes a pattern from the current folder, such as 'results/*.csv', "
                 f"not {pattern!r}"

@@ -120,6 +120,8 @@ def _register(function: Any, state: tuple[dict[type, Any], dict[str, Any]]) -> N
 
 def reduce_other(obj: Any) -> Reduced | None:
     kind = type(obj)
+    if kind.__name__ in ("PosixPath", "WindowsPath") and kind.__module__.startswith("pathlib"):
+        return by_name("pathlib", "Path"), (obj.as_posix(),)  # neither loads on the other's system
     if kind is functools.cached_property:
         return kind, (obj.func,), {"attrname": obj.attrname}
     if issubclass(kind, property) and kind is not property:

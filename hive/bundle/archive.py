@@ -5,6 +5,7 @@ from typing import BinaryIO, NamedTuple
 
 from hive.errors import InputError
 from hive.limits import GIB
+from hive.system.paths import why_forbidden
 
 VERSION = 2
 MANIFEST = ".hive-bundle.json"
@@ -16,6 +17,8 @@ MAX_ENTRIES = 50_000
 """Each runner copies every file, so a bundle of many more would take minutes to start."""
 MAX_DEPTH = 100
 """Copying and removing a tree recurse, and must stay within Python's recursion limit."""
+ELSEWHERE = "Rename it, list it in .hiveignore, or choose other drones with --needs os=linux"
+"""Advice for a name that this machine cannot have."""
 
 
 class ArchiveFile(NamedTuple):
@@ -42,8 +45,9 @@ def checked_name(name: object) -> str:
     """Raises ValueError unless it is a path that stays inside a bundle."""
     if isinstance(name, str):
         parts = name.split("/")
-        odd = {"", ".", ".."}.intersection(parts) or (os.name == "nt" and {"\\", ":"} & set(name))
-        if not odd and len(parts) <= MAX_DEPTH:
+        if {"", ".", ".."}.isdisjoint(parts) and len(parts) <= MAX_DEPTH:
+            if reason := next(filter(None, map(why_forbidden, parts)), ""):
+                raise ValueError(f"it has {name!r}, and {reason}. {ELSEWHERE}")
             return name
     raise ValueError(f"{name!r} is not a path inside it")
 

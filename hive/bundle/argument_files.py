@@ -9,13 +9,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hive.bundle.client_python import is_environment
-from hive.bundle.contents import is_within
 from hive.bundle.data_allowance import MAX_BYTES
 from hive.bundle.ignore_rules import HIVE, IgnoreRules, is_secret
+from hive.bundle.paths import name_from_here
 from hive.bundle.project import holds_everything
 from hive.bundle.snapshot import FileSnapshot
 from hive.errors import InputError
 from hive.sizes import size_text
+from hive.system.paths import is_absolute, is_within, portable, portable_mode, why_forbidden
 from tasksupport._blobs import BlobFolder
 from tasksupport._paths import change_paths
 from tasksupport._shared import NamedFile, WithFiles
@@ -79,12 +80,12 @@ class ArgumentFiles:
         found: dict[str, None] = {}
 
         def note(text: str) -> str | None:
-            if text[0] == "/":
+            if is_absolute(text):
                 wanted = any(is_within(os.path.normpath(text), top) for top in self._origins)
             else:
                 wanted = self._relative
             try:
-                if not (wanted and os.access(text, os.R_OK)):
+                if not (wanted and os.access(text, os.R_OK) and not _is_alias(text)):
                     return None
             except ValueError:
                 return None
@@ -106,12 +107,12 @@ class ArgumentFiles:
             if is_within(os.getcwd(), path) or holds_everything(path):
                 continue
             if self._rules.excludes(path):
-                files += [(os.path.relpath(path), "", 0)] * os.path.isdir(path)
+                files += [(name_from_here(path), "", 0)] * os.path.isdir(path)
             elif text in self.for_bundle:
                 continue
             elif len(entries := self._entries(path)) > MAX_FOLDER_ENTRIES:
                 self._add_to_bundle(text, entries)
-            elif not (os.path.isabs(text) or self._has_room_for(path)):
+            elif not (is_absolute(text) or self._has_room_for(path)):
                 self._warn_once("..", f"{text} is outside the job's folder. Ship it")
             elif len(files) > MAX_TASK_FILES:
                 self._warn_once(
@@ -156,19 +157,19 @@ class ArgumentFiles:
             )
             return []
         # Drones that share the disk have no use for these, and a whole job's may be far too much.
-        if os.path.isabs(text) and self._absolute_bytes > MAX_BYTES:
+        if is_absolute(text) and self._absolute_bytes > MAX_BYTES:
             self._warn_once(
                 "/",
                 f"Calls have named {size_text(MAX_BYTES)} of files by absolute paths, and no more "
                 "are sent. Unless the drones have them, use relative paths, or ship them",
             )
             return []
-        stored = [(os.path.relpath(folder), "", 0) for folder in folders]
+        stored = [(name_from_here(folder), "", 0) for folder in folders]
         for path, status in files.items():
-            key = path, snapshot.stamp(path) or object(), os.path.isabs(text) * status.st_size
+            key = path, snapshot.stamp(path) or object(), is_absolute(text) * status.st_size
             if not os.path.exists(self.store.locate(digest := self._digest(*key))):
                 digest = self._store_file(*key)  # it was deleted to make room
-            stored.append((os.path.relpath(path), digest, stat.S_IMODE(status.st_mode)))
+            stored.append((name_from_here(path), digest, portable_mode(path, status)))
         return stored
 
     def _store_file(self, path: str, stamp: object, absolute_bytes: int) -> str:
@@ -180,7 +181,8 @@ class ArgumentFiles:
             raise InputError(f"Cannot ship {path}, which a task names: {error.strerror}.") from None
 
     def _has_room_for(self, path: str) -> bool:
-        if not (self._is_final or is_within(path, self.top)):
+        same_drive = os.path.splitdrive(path)[0].lower() == os.path.splitdrive(self.top)[0].lower()
+        if same_drive and not (self._is_final or is_within(path, self.top)):
             self.top = os.path.commonpath([self.top, path])
         return is_within(path, self.top)
 
@@ -194,3 +196,8 @@ class ArgumentFiles:
         if about not in self._warned and len(self._warned) < 5:
             self._warned.add(about)
             self._warn(f"{start} with --dep, or deps=[...] in Python, if the tasks need that.")
+
+
+def _is_alias(text: str) -> bool:
+    """Windows finds `nul` in every folder, and takes `data.` and `...` for other names."""
+    return bool(why_forbidden(portable(text).rpartition("/")[2]))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from hive.bundle import scanning
 from hive.bundle.client_python import ClientPython, python_for_command, running_python
 from hive.bundle.command_words import read_shell, read_words
-from hive.bundle.contents import BundleContents, PlacedPath, is_within, name_under
+from hive.bundle.contents import BundleContents, PlacedPath, name_under
 from hive.bundle.header import ScriptHeader, combined
 from hive.bundle.loaded import NEVER_IMPORTED, LocalModules
 from hive.bundle.main_script import as_unicode, main_script
@@ -22,6 +22,7 @@ from hive.bundle.search_path import is_users_own, place_module
 from hive.bundle.selection import Selection
 from hive.bundle.snapshot import FileSnapshot
 from hive.errors import InputError
+from hive.system.paths import is_absolute, is_within
 from tasksupport._options import Options
 from tasksupport._paths import change_paths
 
@@ -228,7 +229,7 @@ def _add_program(chosen: Selection, main: Path | None, needs: CallNeeds) -> None
             found = found._replace(paths=paths)
         walker.add_references(found, PlacedPath.at(own).parent if in_file else folder)
     for path in map(os.path.normpath, needs.paths):
-        if not os.path.isabs(path):
+        if not is_absolute(path):
             chosen.named.add_value(path)
         elif origin := next((each for each in needs.origins if is_within(path, each)), None):
             chosen.named.add_value(name_under(origin, path), PlacedPath.at(origin))
@@ -250,7 +251,7 @@ def _asks_for_project(options: Options, project: Path | None) -> bool:
 
 def _store(chosen: Selection, main: PlacedPath | None, blob_folder: Path) -> Bundle:
     top, manifest = chosen.layout()
-    script = name_under(top, main.place) if main else ""
+    script = chosen.contents.name_of(top, main.place) if main else ""
     if main and script != as_unicode(script):
         raise InputError(
             f"The path of {as_unicode(main.source)} is not valid UTF-8. "

@@ -111,5 +111,6 @@ def _this_process(path: list[str]) -> ClientPython:
 def _described(executable: Path, version: str, path: list[str], sites: list[str]) -> ClientPython:
     entries = dict.fromkeys(Path(os.path.abspath(e)) for e in path if isinstance(e, str))
     known = {Path(os.path.abspath(folder)) for folder in sites}
+    known -= {folder.parent.parent for folder in known}  # Windows lists Python's own folder too
     installed = (e for e in entries if e in known or e.name in ("site-packages", "dist-packages"))
     return ClientPython(executable, version, tuple(entries), tuple(filter(Path.is_dir, installed)))

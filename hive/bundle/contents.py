@@ -10,7 +10,7 @@ Paths are strings here, since `pathlib` would take most of the time for a projec
 import os
 import stat
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,9 +18,11 @@ from hive.bundle import archive
 from hive.bundle.archive import ArchiveFile
 from hive.bundle.client_python import is_environment
 from hive.bundle.snapshot import FileSnapshot
+from hive.bundle.spellings import Spellings
 from hive.errors import InputError
 from hive.limits import GIB
 from hive.sizes import size_text
+from hive.system.paths import USUALLY_IGNORES_CASE, is_within, portable, portable_mode
 
 _NEVER_SHIPPED = frozenset(
     {"__pycache__", ".git", ".hg", ".svn", ".DS_Store", ".ipynb_checkpoints", ".tox", ".nox"}
@@ -49,7 +51,7 @@ class PlacedPath(NamedTuple):
 
     def child(self, name: str) -> "PlacedPath":
         """`name` may be any relative path. As for the system, `..` leaves a link's target."""
-        before, dots, after = name.rpartition("..")
+        before, dots, after = portable(name).rpartition("..")
         if dots and before[-1:] in ("", "/") and after[:1] in ("", "/"):
             source = os.path.realpath(os.path.join(self.source, before + dots)) + after
         else:
@@ -78,6 +80,7 @@ class BundleContents:
         """What to do about a bundle that is too large."""
         self._folders: dict[str, str] = {}
         self._statuses: dict[str, os.stat_result] = {}
+        self._spellings: Spellings | None = None
 
     def add_file(self, file: PlacedPath) -> None:
         if (other := self.files.get(file.place)) is not None:
@@ -141,7 +144,16 @@ class BundleContents:
     def top(self, *places: str) -> str:
         """The deepest folder that holds every place, and these too."""
         folders = (place for place in places if place not in self.files)
-        return os.path.commonpath({*folders, *self._parents(), *self._folders})
+        top = shared_folder({*folders, *self._parents(), *self._folders})
+        if USUALLY_IGNORES_CASE:
+            every = (*places, *self.files, *self._folders)
+            self._spellings = Spellings(top, (name_under(top, place) for place in every))
+        return top
+
+    def name_of(self, top: str, place: str) -> str:
+        """Its name in the bundle. Call `top` first."""
+        name = name_under(top, place)
+        return self._spellings.of(name) if self._spellings else name
 
     def filled_folders(self) -> set[str]:
         """The places of all the folders that have a file somewhere under them."""
@@ -162,8 +174,9 @@ class BundleContents:
             inside = (s for p, s in (self.files | self._folders).items() if is_within(p, place))
             others = (source for source in inside if source != self.files[place])
             raise _clash(place, self.files[place], next(others, place))
-        files = [self._archived(place, name_under(top, place)) for place in sorted(self.files)]
-        empty = sorted(name_under(top, place) for place in folders - filled - {top})
+        named = {self.name_of(top, place): place for place in sorted(self.files)}
+        files = [self._archived(place, name) for name, place in named.items()]
+        empty = sorted({self.name_of(top, place) for place in folders - filled} - {"."})
         for name in (*(file.name for file in files), *empty):
             if name.count("/") >= archive.MAX_DEPTH:
                 deep = os.path.join(top, name)
@@ -174,7 +187,7 @@ class BundleContents:
         """The names of the files, the oldest first, with those of one time in one list."""
         names: dict[int, list[str]] = {}
         for place, status in sorted(self._statuses.items()):
-            names.setdefault(status.st_mtime_ns, []).append(name_under(top, place))
+            names.setdefault(status.st_mtime_ns, []).append(self.name_of(top, place))
         return [names[time] for time in sorted(names)]
 
     def largest(self, by_count: bool = False) -> str:
@@ -200,11 +213,11 @@ class BundleContents:
             content = self.made[place]
             runs = content.startswith(b"#!")
             return ArchiveFile(name, self.files[place], len(content), runs, None, content)
-        runs = bool(status.st_mode & stat.S_IXUSR)
+        runs = bool(portable_mode(self.files[place], status) & stat.S_IXUSR)
         return ArchiveFile(name, self.files[place], status.st_size, runs, status)
 
     def _parents(self) -> set[str]:
-        return {place.rpartition(os.sep)[0] or os.sep for place in self.files}
+        return set(map(os.path.dirname, self.files))
 
     def _check_count(self) -> None:
         if len(self.files) + len(self._folders) > archive.MAX_ENTRIES:
@@ -214,9 +227,17 @@ class BundleContents:
             )
 
 
-def is_within(path: str, folder: str) -> bool:
-    """Whether it is that folder, or under it. Both are absolute and normalised."""
-    return path == folder or path.startswith(folder.rstrip(os.sep) + os.sep)
+def shared_folder(paths: Collection[str]) -> str:
+    """The deepest one that holds them all. Raises InputError if Windows has them on two drives."""
+    try:
+        return os.path.commonpath(list(paths))
+    except ValueError:
+        by_drive = {os.path.splitdrive(path)[0].lower(): path for path in sorted(paths)}
+        first, second, *_ = by_drive.values()
+        raise InputError(
+            f"The job would ship files from two drives: {first} and {second}. Copy them to one, "
+            "and start the job from a folder on that drive."
+        ) from None
 
 
 def name_under(top: str, place: str) -> str:

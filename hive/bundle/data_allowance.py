@@ -4,10 +4,11 @@ import os
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
-from hive.bundle.contents import BundleContents, PlacedPath, is_within, name_under
+from hive.bundle.contents import BundleContents, PlacedPath, name_under
 from hive.bundle.snapshot import status_of
 from hive.limits import GIB
 from hive.sizes import size_text
+from hive.system.paths import is_within
 
 MAX_BYTES = GIB
 MAX_FILES = 20_000

@@ -3,7 +3,6 @@
 import glob
 import os
 import re
-import shlex
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
@@ -12,13 +11,21 @@ from itertools import islice
 from typing import NamedTuple
 
 from hive.bundle.client_python import is_environment
-from hive.bundle.contents import BundleContents, PlacedPath, is_within
+from hive.bundle.contents import BundleContents, PlacedPath
 from hive.bundle.data_allowance import MAX_BYTES, DataAllowance, Entries, shown
 from hive.bundle.ignore_rules import IgnoreRules, is_secret
 from hive.bundle.path_references import PathReferences, Use
 from hive.bundle.project import holds_everything
 from hive.bundle.scope import HERE, UNKNOWN
 from hive.limits import MIB
+from hive.system.console import quote_word
+from hive.system.paths import (
+    HAS_BACKSLASHES,
+    USUALLY_IGNORES_CASE,
+    is_absolute,
+    is_within,
+    portable,
+)
 
 MAX_GUESSED_BYTES = 256 * MIB
 """For a folder or a pattern in code, which may not be meant as a path at all."""
@@ -74,7 +81,7 @@ class DataFiles:
 
     def add_argument(self, text: str, folder: PlacedPath | None = None) -> bool:
         """A path that the user typed, which ships even if it is ignored. Says if it exists."""
-        start = folder or self._working
+        start, text = folder or self._working, portable(text)
         if not start or not text or "\0" in text:
             return False
         before = len(self._contents.files)
@@ -91,13 +98,15 @@ class DataFiles:
     def add_value(self, text: str, folder: PlacedPath | None = None) -> None:
         """A path that the running program holds. It counts as one in its code would."""
         if start := folder or self._working:
-            self._add(start, text, Use.MENTION, False)
+            self._add(start, portable(text), Use.MENTION, False)
 
     def add_references(self, paths: PathReferences, folder: PlacedPath) -> None:
         """`folder` is that of the file whose code names them."""
         for name, texts in paths.items():
             if (use := Use(name)) is Use.COMMAND:
                 continue
+            if HAS_BACKSLASHES:
+                texts = list(map(portable, texts))
             for text in [text for text in texts if text < _PLAIN]:
                 if text[0] == HERE:
                     self._add(folder, f".{text[1:]}", use, True)
@@ -136,7 +145,7 @@ class DataFiles:
     def note_wildcards(self, words: list[str]) -> None:
         """For a shell script, in which a pattern that matches nothing is no error."""
         for word in words if self._working and self.shipped_project else ():
-            if "*" in word and _STEM.search(word) and not os.path.isabs(word):
+            if "*" in word and _STEM.search(word) and not is_absolute(word):
                 paths = map(os.path.abspath, islice(glob.iglob(word), _MAX_WATCHED))
                 self.ignored.update(filter(self._is_excluded, paths))
 
@@ -149,7 +158,7 @@ class DataFiles:
             name, more = shown(left[0]), f" (as do {len(left) - 1:,} more)" * (len(left) > 1)
             self._allowance.tell(
                 f"The code names {name}, which is ignored and so stays here{more}. If the tasks "
-                f"read it: --dep {shlex.quote(name)}. If not, list it in .hiveignore."
+                f"read it: --dep {quote_word(name)}. If not, list it in .hiveignore."
             )
 
     def _add_tail(self, text: str, use: Use, folder: PlacedPath) -> None:
@@ -167,11 +176,12 @@ class DataFiles:
         """`sure` says that the text is a path. Returns whether anything has that name."""
         first = text.partition("/")[0]
         is_pattern = UNKNOWN in text or use is Use.LIST or "*." in text
-        if not (is_pattern or first in self._listing(start.source)):
+        in_any_case = USUALLY_IGNORES_CASE and use is Use.READ  # then only the disk can tell
+        if not (is_pattern or in_any_case or first in self._listing(start.source)):
             if watch and self._watches_left and use is Use.READ:
                 self._watch_for(start, text)
             return False
-        if (key := (start, text, use)) in self._done or os.path.isabs(text):
+        if (key := (start, text, use)) in self._done or is_absolute(text):
             return False
         self._done.add(key)
         if use in (Use.WRITE, Use.FOLDER):

@@ -7,9 +7,9 @@ import sys
 from collections.abc import Collection
 from contextlib import suppress
 from typing import Any, NamedTuple
-from urllib.parse import unquote, urlsplit
 
 from hive.bundle.client_python import ClientPython, ask
+from hive.system.paths import path_of_url
 
 _OWN_DISTRIBUTION = "hive_farm"
 _SCRIPT_GROUPS = ("[console_scripts]", "[gui_scripts]")
@@ -60,8 +60,8 @@ def editable_installs(client: ClientPython) -> list[EditableInstall]:
             with suppress(ValueError):
                 match json.loads(_text(f"{site}/{entry}/direct_url.json") or "null"):
                     case {"dir_info": {"editable": True}, "url": str(url)}:
-                        source = os.path.realpath(unquote(urlsplit(url).path))
-                        found.append(EditableInstall(normalised(entry), f"{site}/{entry}", source))
+                        source = os.path.realpath(path_of_url(url))
+                        found.append(EditableInstall(normalised(entry), str(site / entry), source))
     return [install for install in found if install.name != _OWN_DISTRIBUTION]
 
 

@@ -8,10 +8,11 @@ from functools import lru_cache, partial
 from hashlib import sha256
 from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
-from hive.bundle.contents import is_within, name_under
+from hive.bundle.contents import name_under
 from hive.bundle.memo import BuildMemo
 from hive.bundle.project import holds_everything
 from hive.bundle.snapshot import FileSnapshot
+from hive.system.paths import is_within
 
 if TYPE_CHECKING:
     from pathspec import Pattern

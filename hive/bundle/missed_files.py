@@ -4,7 +4,10 @@ import glob
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
+
+from hive.system.paths import HAS_BACKSLASHES, USUALLY_IGNORES_CASE, folded, is_absolute, portable
 
 _MISSING = re.compile(
     r"no such file|not found|(does not|doesn't) exist|(cannot|can't|could not|couldn't|unable to"
@@ -13,7 +16,7 @@ _MISSING = re.compile(
 )
 _QUOTED = re.compile(r"""['"`\u2018]([^'"`\u2019]+)['"`\u2019]""")
 _NO_MODULE = re.compile(r"No module named '?([\w.]+)")
-_IN_BUNDLE = re.compile(r"/.*/\d+/bundle(?:-\d+)?/(.+)")
+_IN_BUNDLE = re.compile(r"(?:[A-Za-z]:)?/.*/\d+/bundle(?:-\d+)?/(.+)")
 _LAST_LINES = 50
 
 
@@ -21,11 +24,27 @@ def missed_path(error_text: str) -> str | None:
     """The path to give to --dep. It is absolute only if the task used an absolute one."""
     for line in reversed(error_text.splitlines()[-_LAST_LINES:]):
         for path in _candidates(line):
-            if inside := _IN_BUNDLE.fullmatch(path):
+            if inside := _IN_BUNDLE.fullmatch(re.sub(r"\\+", "/", path)):
                 path = next(_copied_from(inside[1]), "")
             if path.strip("./") and "\0" not in path and os.path.exists(path):
-                return path
+                return path.replace("\\\\", "\\") if HAS_BACKSLASHES else path  # as in a repr
     return None
+
+
+def spelling_advice(path: str) -> str:
+    """For a missed path that works on this machine's system, but not on Linux. Else empty."""
+    if is_absolute(path) or not USUALLY_IGNORES_CASE:
+        return ""
+    folder, parts = ".", []
+    for part in portable(path).split("/"):
+        with suppress(OSError):
+            if part not in (listed := os.listdir(folder)):
+                part = next((name for name in listed if folded(name) == folded(part)), part)
+        parts.append(part)
+        folder = os.path.join(folder, part)
+    if (exact := "/".join(parts)) == path:
+        return ""
+    return f"a drone on Linux knows {path} only as {exact}, so write it that way"
 
 
 def _candidates(line: str) -> Iterator[str]:
@@ -46,6 +65,6 @@ def _copied_from(name: str) -> Iterator[str]:
     """A bundle's top is the current folder, one above it, or the script's, which may be below."""
     here = Path.cwd()
     above = (os.path.join(folder, name) for folder in (here, *here.parents))
-    yield from map(os.path.relpath, filter(os.path.exists, above))
+    yield from (portable(os.path.relpath(path)) for path in above if os.path.exists(path))
     for levels in ("*/", "*/*/"):
-        yield from map(os.path.normpath, glob.iglob(levels + glob.escape(name)))
+        yield from (portable(os.path.normpath(p)) for p in glob.iglob(levels + glob.escape(name)))

@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 from hive import settings
 from hive.bundle.archive import VERSION, ArchiveFile
-from hive.bundle.seal import TRUST_SECONDS, boot_id
+from hive.bundle.seal import TRUST_SECONDS
 from hive.bundle.snapshot import is_settled
 from hive.limits import GIB
+from hive.system.machine import boot_id
 from tasksupport._blobs import BlobFolder, is_marked_as_hashed, mark_as_hashed, signature
 
 MAX_BYTES = 4 * GIB

@@ -1,18 +1,30 @@
-"""Keeps names that came from another machine inside the folder meant for them."""
+"""Turns this machine's paths into names for other machines, and their names into paths."""
 
 import os
 from pathlib import Path, PureWindowsPath
 
 from hive.errors import InputError
+from hive.system.paths import portable, why_forbidden
+
+
+def name_from_here(path: str | Path) -> str:
+    """The POSIX path from the current folder. Raises InputError if Windows has no such path."""
+    try:
+        return portable(os.path.relpath(path))
+    except ValueError:
+        raise InputError(
+            f"{path} is on another drive than the current folder, so it cannot go with a task. "
+            "Start the job from a folder on that drive."
+        ) from None
 
 
 def safe_join(folder: Path, name: str) -> Path:
     """The path for a file called `name` under `folder`. No link on the way leads out of it."""
     parts = [part for part in name.split("/") if part not in ("", ".")]
-    as_windows = PureWindowsPath(name)
-    rooted = name.startswith("/") or (os.name == "nt" and as_windows.anchor)
-    if not parts or rooted or ".." in as_windows.parts or ".." in parts:
+    if not parts or name.startswith("/") or ".." in PureWindowsPath(name).parts or ".." in parts:
         raise _refusal(folder, name, "give a relative name without `..`")
+    if reason := next(filter(None, map(why_forbidden, parts)), ""):
+        raise _refusal(folder, name, reason)
     path = Path(folder).joinpath(*parts)
     try:
         inside = Path(os.path.realpath(folder)) in Path(os.path.realpath(path)).parents

@@ -16,10 +16,10 @@ import stat
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 
 from hive.locks import machine_id
+from hive.system.machine import boot_id
 from tasksupport._blobs import signature
 
 FILES = "files"
@@ -129,12 +129,3 @@ def _remove_bytecode(root: str) -> None:
         if _BYTECODE in folders:
             folders.remove(_BYTECODE)
             shutil.rmtree(f"{parent}/{_BYTECODE}", ignore_errors=True)
-
-
-@cache
-def boot_id() -> str:
-    with suppress(OSError):
-        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-    import psutil
-
-    return str(int(psutil.boot_time()))

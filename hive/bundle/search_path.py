@@ -12,6 +12,7 @@ from hive.bundle.archive import EXTRAS
 from hive.bundle.client_python import ClientPython
 from hive.bundle.contents import PlacedPath
 from hive.bundle.deps import ZIP_SUFFIXES
+from hive.system.paths import python_folders
 
 SUFFIXES = tuple(all_suffixes())
 INSTALL_FOLDERS = frozenset({"site-packages", "dist-packages"})
@@ -19,7 +20,7 @@ INSTALL_FOLDERS = frozenset({"site-packages", "dist-packages"})
 _HIVE = os.path.dirname(os.path.dirname(os.path.realpath(__file__)))
 _ON_EVERY_DRONE = tuple(
     os.path.join(folder, "")
-    for folder in (os.path.dirname(os.__file__), _HIVE, f"{os.path.dirname(_HIVE)}/tasksupport")
+    for folder in (*python_folders(), _HIVE, os.path.join(os.path.dirname(_HIVE), "tasksupport"))
 )
 
 
@@ -91,13 +92,14 @@ def module_file(stem: str) -> str | None:
     folder, name = os.path.split(stem)
     try:
         compiled = (each for each in os.listdir(folder) if each.endswith((".so", ".pyd")))
-        return next((f"{folder}/{each}" for each in compiled if each.startswith(f"{name}.")), None)
+        return next((os.path.join(folder, e) for e in compiled if e.startswith(f"{name}.")), None)
     except OSError:
         return None
 
 
 def is_users_own(path: str) -> bool:
     """Whether the file, or the folder that ends in a slash, is neither installed nor Hive's."""
+    path = path.replace("/", os.sep)
     if path.startswith(_ON_EVERY_DRONE) or not INSTALL_FOLDERS.isdisjoint(path.split(os.sep)):
         return False
     return not (os.path.realpath(path) + os.sep).startswith(_ON_EVERY_DRONE)
@@ -112,7 +114,8 @@ def place_module(name: str, file: str, working: str) -> tuple[PlacedPath, Placed
     parts = [*name.split("."), stem] if stem == "__init__" else name.split(".")
     own = [*folder.split(os.sep), stem]
     if own[-len(parts) :] == parts:
-        return PlacedPath.at(os.sep.join(own[: -len(parts)]) or os.sep), PlacedPath.at(file)
+        above = os.path.normpath(os.sep.join(own[: -len(parts)]) + os.sep)
+        return PlacedPath.at(above), PlacedPath.at(file)
     if not all(part.isidentifier() for part in parts):
         return None
     root = os.path.join(working, EXTRAS)  # its file or its folder has some other name
@@ -132,4 +135,6 @@ def _listing(root: str) -> list[str]:
 
 
 def _is_standard_library(entry: str) -> bool:
-    return os.path.basename(entry) == "lib-dynload" or os.path.isfile(f"{entry}/os.py")
+    """On Windows, the folder of `python.exe` or of an environment is on the path too."""
+    marks = (f"{entry}/{name}" for name in ("os.py", "python.exe", "Scripts/python.exe"))
+    return os.path.basename(entry) in ("lib-dynload", "DLLs") or any(map(os.path.isfile, marks))

@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Collection
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from hive.bundle.command_words import (
     read_shell,
     starts_python,
 )
-from hive.bundle.contents import BundleContents, PlacedPath, is_within, name_under
+from hive.bundle.contents import BundleContents, PlacedPath, name_under
 from hive.bundle.data_allowance import DataAllowance
 from hive.bundle.data_files import DataFiles, ShippingRules
 from hive.bundle.deps import add_dep, place_deps
@@ -30,6 +31,7 @@ from hive.bundle.search_path import SearchPath, is_users_own, place_module
 from hive.bundle.walker import DependencyWalker
 from hive.limits import MIB
 from hive.sizes import size_text
+from hive.system.paths import HAS_BACKSLASHES, is_absolute, is_within
 from tasksupport._options import Options
 
 LARGE_PROJECT_BYTES = 100 * MIB
@@ -131,7 +133,7 @@ class Selection:
     def add_argument(self, word: str) -> str:
         """Returns the word, so that `change_paths` can be given this method."""
         for text in paths_in_word(word):
-            if not os.path.isabs(text):
+            if not is_absolute(text):
                 self.named.add_argument(text)
             elif self.project and is_within(path := os.path.normpath(text), self.project):
                 self._add_absolute(path, self.project)
@@ -198,19 +200,21 @@ class Selection:
         roots = (root for root in ordered if root in used or root == extras)
         path = list(dict.fromkeys(root.place for root in roots if root.place in filled))
         top = self.contents.top(self.working.place, *path, *self.origins, *self.room)
+        name_of = partial(self.contents.name_of, top)
         fields: dict[str, Any] = {
-            "path": [name_under(top, place) for place in path],
-            "cwd": name_under(top, self.working.place),
+            "path": [name_of(place) for place in path],
+            "cwd": name_of(self.working.place),
         }
         # A new process finds what the environment gave this one, but not a script's siblings.
         inherited = set(map(str, self.client.path)) - {os.path.abspath(p) for p in sys.path[:1]}
         inherited.update(filter(None, os.environ.get("PYTHONPATH", "").split(os.pathsep)))
         own = {root.place for root in (*self._roots, *search.early)} - inherited
         extra = {
-            "exported": [name_under(top, place) for place in path if place not in own],
+            "exported": [name_of(place) for place in path if place not in own],
             "programs": self._programs,
             "by_age": self.contents.by_age(top) if self._compares_times else [],
-            "origins": [(o, name_under(top, o), os.stat(o).st_ino) for o in self.origins],
+            "origins": [(o, name_of(o), os.stat(o).st_ino) for o in self.origins],
+            "backslashes": HAS_BACKSLASHES,
         }
         return top, fields | {name: value for name, value in extra.items() if value}
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from hive.bundle.archive import (
+    ELSEWHERE,
     MANIFEST,
     MAX_BYTES,
     MAX_ENTRIES,
@@ -18,6 +19,7 @@ from hive.bundle.archive import (
 from hive.errors import HiveError
 from hive.limits import KIB, MIB
 from hive.system import files
+from hive.system.paths import folded, why_too_long
 
 _MANIFEST_BYTES = 64 * MIB
 """Room for the names of as many empty folders as a bundle may have."""
@@ -56,7 +58,9 @@ def unpack(archive: Path, into: Path) -> None:
     except (FileExistsError, NotADirectoryError, IsADirectoryError) as error:
         raise HiveError(f"Cannot unpack the bundle into {into}: two names clash.") from error
     except OSError as error:
-        raise HiveError(f"Cannot unpack the bundle into {into}: {error}.") from error
+        long = why_too_long(str(error.filename or ""))
+        why = f"for {error.filename}, {long}. Set HIVE_HOME to a short path" if long else error
+        raise HiveError(f"Cannot unpack the bundle into {into}: {why}.") from error
     except _BAD_CONTENT as error:
         raise HiveError(f"Cannot unpack the bundle {archive.name}: {error}.") from error
     finally:
@@ -137,7 +141,11 @@ class _TreeWriter:
         self._bytes_left -= size
         self._make_folder(path.rpartition("/")[0])
         target = f"{self._root}/{path}"
-        descriptor = os.open(target, os.O_WRONLY | os.O_CREAT | os.O_EXCL | files.BINARY, 0o600)
+        try:
+            descriptor = os.open(target, os.O_WRONLY | os.O_CREAT | os.O_EXCL | files.BINARY, 0o600)
+        except FileExistsError:
+            self._refuse_if_alike(path)
+            raise
         try:
             while size:
                 if not (chunk := content.read(min(size, MIB))):
@@ -157,5 +165,20 @@ class _TreeWriter:
 
     def _make_folder(self, name: str) -> None:
         if name not in self._folders:
-            os.makedirs(f"{self._root}/{name}", exist_ok=True)
+            self._make_folder(name.rpartition("/")[0])
+            try:
+                os.mkdir(f"{self._root}/{name}")
+            except FileExistsError:
+                self._refuse_if_alike(name)
+                raise
             self._folders.add(name)
+
+    def _refuse_if_alike(self, name: str) -> None:
+        """For a name that is taken. Where the disk ignores case, another name may have taken it."""
+        folder, slash, last = name.rpartition("/")
+        for other in os.listdir(f"{self._root}/{folder}"):
+            if other != last and folded(other) == folded(last):
+                raise ValueError(
+                    f"it has both {folder + slash + other!r} and {name!r}, which this disk does "
+                    f"not tell apart. {ELSEWHERE}"
+                )

@@ -25,6 +25,7 @@ from hive.bundle.search_path import (
     package_file,
 )
 from hive.errors import InputError
+from hive.system.paths import is_absolute
 
 Folders = tuple[PlacedPath, ...]
 """Those that imports search first: a script's own, and what the code has added to sys.path."""
@@ -152,7 +153,7 @@ class DependencyWalker:
 
     def _add_search_folder(self, text: str, folder: PlacedPath) -> None:
         """The code adds it on the drone too, so its modules need only be in their places."""
-        if UNKNOWN in text or os.path.isabs(text):
+        if UNKNOWN in text or is_absolute(text):
             return
         added = folder.child(f".{text[1:]}") if text.startswith(HERE) else self._working.child(text)
         if added not in self._added and is_users_own(os.path.join(added.source, "")):

@@ -69,4 +69,5 @@ def _dispatch(words: list[str]) -> None:
             return command()
     from hive.cli.app import app_for
 
-    app_for(words)(prog_name="hive")
+    # Or typer would expand wildcards and variables on Windows, even those in quotes.
+    app_for(words)(prog_name="hive", windows_expand_args=False)

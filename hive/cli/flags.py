@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from hive.client.options import JOB_OPTIONS, check_job_options
+from hive.command.wildcards import expanded, unquoted
 from hive.errors import InputError
 from tasksupport._options import Options, check_amounts, check_size
 
@@ -97,13 +98,15 @@ _SYNTAX_BY_METAVAR = {
     "SECONDS": _Syntax(str, _timeout),
     "TIME": _Syntax(str, partial(duration, "--grace")),
     "NAME=N": _Syntax(list[str], ",".join),
-    "GLOB": _Syntax(list[str]),
+    "GLOB": _Syntax(list[str], lambda patterns: list(map(unquoted, patterns))),
     "K=V": _Syntax(list[str], _variables),
 }
 
 
 def _syntax(name: str) -> _Syntax:
-    return _Syntax(list[Path]) if name == "deps" else _SYNTAX_BY_METAVAR[JOB_OPTIONS[name].metavar]
+    if name == "deps":
+        return _Syntax(list[Path], expanded)
+    return _SYNTAX_BY_METAVAR[JOB_OPTIONS[name].metavar]
 
 
 def _job_parameter(name: str) -> inspect.Parameter:

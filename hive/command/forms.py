@@ -8,11 +8,13 @@ import warnings
 from collections.abc import Sequence
 
 from hive.errors import InputError
+from hive.system.paths import HAS_BACKSLASHES, is_absolute, portable
 
 _READ_BYTES = 1024 * 1024
 """Of a file whose name does not say what it is. Text that is longer counts as a script."""
 _PYTHON = re.compile(r"python[0-9.]*")
 _STARTS_PYTHON = re.compile(rb"#!.*\b(?:python|pypy|uv\b|pipx\b)")
+_WINDOWS_PROGRAMS = (".com", ".exe", ".bat", ".cmd")
 _ASSIGNMENT = re.compile(r"[A-Za-z_]\w*=")
 
 
@@ -31,6 +33,8 @@ def is_script(first_word: str) -> bool:
 
 def as_drones_run_it(words: Sequence[str]) -> list[str]:
     """The command, with a first word that means on a drone what the user meant here."""
+    if HAS_BACKSLASHES:
+        words = [_as_windows_finds_it(words[0]), *words[1:]]
     first, *rest = words
     if os.path.isfile(first):
         if _is_environments_python(first):
@@ -40,13 +44,23 @@ def as_drones_run_it(words: Sequence[str]) -> list[str]:
     elif _ASSIGNMENT.match(first):
         return ["env", *words]
     elif not first or (
-        re.search(r"[\s|<>;]", re.sub(r"\{[^{}]*\}", "", first)) and first[0] != "/"
+        re.search(r"[\s|<>;]", re.sub(r"\{[^{}]*\}", "", first)) and not is_absolute(first)
     ):
         raise InputError(
             f"No program is called {first!r}. For a line that the shell should read, put --shell "
             "before it. Otherwise give each argument as a word of its own."
         )
     return list(words)
+
+
+def _as_windows_finds_it(word: str) -> str:
+    """Windows adds an extension such as `.exe`, and looks in the current folder first."""
+    if word.lower() in ("python.exe", "py", "py.exe"):
+        return "python"
+    endings = ("", *_WINDOWS_PROGRAMS)
+    if not (found := next(filter(os.path.isfile, (word + each for each in endings)), None)):
+        return word
+    return portable(found) if os.path.dirname(found) else f"./{found}"
 
 
 def is_python(word: str) -> bool:
@@ -62,10 +76,12 @@ def _is_environments_python(path: str) -> bool:
     folder, name = os.path.split(os.path.abspath(path))
     is_near = not os.path.isabs(path) or folder.startswith(os.getcwd() + os.sep)
     marks = (os.path.join(folder, "..", mark) for mark in ("pyvenv.cfg", "conda-meta"))
-    return is_python(name) and is_near and any(map(os.path.exists, marks))
+    return is_python(name.removesuffix(".exe")) and is_near and any(map(os.path.exists, marks))
 
 
 def _holds_python(path: str) -> bool:
+    if path.lower().endswith((*_WINDOWS_PROGRAMS, ".ps1")):
+        return False
     try:
         with open(path, "rb") as file:
             source = file.read(_READ_BYTES)

@@ -7,7 +7,6 @@ import glob
 import hashlib
 import os
 import re
-import stat
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
@@ -16,6 +15,7 @@ from pathlib import Path
 
 from hive.bundle.client_python import is_environment
 from hive.bundle.command_words import BUILD_TOOLS
+from hive.bundle.paths import name_from_here
 from hive.bundle.project import holds_everything
 from hive.command.placeholders import literal
 from hive.command.shell import ShellWord
@@ -24,6 +24,8 @@ from hive.errors import InputError
 from hive.limits import GIB, KIB, MIB
 from hive.runner.command.errors import CommandError
 from hive.runner.command.plan import Placeholder, Word, fill_word
+from hive.system.paths import HAS_BACKSLASHES, is_absolute, portable, portable_mode
+from tasksupport._paths import change_paths
 from tasksupport._values import BlobFolder, ItemWithFiles, TooLarge
 
 MAX_ITEM_FILES = 10_000
@@ -56,10 +58,10 @@ class NamedFiles:
         words = dict.fromkeys(path for word in _words_of(template) for path in _paths_in(word))
         self._fixed = [word for word in words if travel and literal(word.word)]
         self._varying = [word for word in words if travel and literal(word.word) is None]
-        self._items_in_folder = Counter(os.path.dirname(os.path.relpath(f)) for f in own_files)
+        self._items_in_folder = Counter(os.path.dirname(name_from_here(f)) for f in own_files)
         self._small_bytes = min(_SMALL_FILE_BYTES, _ALL_SMALL_BYTES // max(1, len(own_files)))
         self._here = os.getcwd()
-        self._project = os.path.join(project, "") if project else ""
+        self._project = os.path.normcase(os.path.join(project, "")) if project else ""
         self.withheld: Collection[Path] = ()
         """Files that must not travel, by their absolute paths."""
         self._shipped: Collection[Path] = ()
@@ -73,7 +75,7 @@ class NamedFiles:
         """The folders that exist here and that it may write into whatever the item."""
         starts = (word.word[0] for word in self._varying if isinstance(word.word[0], str))
         paths = [path for word in self._fixed for path in _paths(word, "", 0)]
-        paths += (os.path.dirname(start) for start in starts if not os.path.isabs(start))
+        paths += (os.path.dirname(portable(start)) for start in starts if not is_absolute(start))
         return tuple(sorted(set(filter(None, map(_existing_folder, paths)))))
 
     def paths_above(self, items: Iterable[object]) -> set[Path]:
@@ -111,7 +113,9 @@ class NamedFiles:
         """The item, together with what it names if that is anything."""
         own_file = ""
         if isinstance(item, Path):
-            item, own_file = os.fspath(item), os.path.relpath(item)
+            item, own_file = item.as_posix(), name_from_here(item)
+        elif HAS_BACKSLASHES:
+            item = change_paths(item, _portable_if_found, in_place=False)
         files = {own_file} if own_file else set()
         folders = set()
         for word in self._varying:
@@ -133,7 +137,7 @@ class NamedFiles:
 
     def files_of(self, item: object, number: int) -> list[str]:
         """The existing files that the command names for this item, other than as its output."""
-        item = os.fspath(item) if isinstance(item, Path) else item
+        item = item.as_posix() if isinstance(item, Path) else item
         read = (word for word in self._varying if not word.written)
         return [
             path
@@ -151,7 +155,7 @@ class NamedFiles:
 
     def _is_read(self, word: ShellWord, folder: str) -> bool:
         """A folder that holds this one, or several items, is taken for the place of the output."""
-        holds_all = set(folder.split(os.sep)) == {".."} or self._items_in_folder[folder] > 1
+        holds_all = set(folder.split("/")) == {".."} or self._items_in_folder[folder] > 1
         return not holds_all and not word.written
 
     def _list_contents(self, top: str) -> tuple[list[str], list[str]]:
@@ -162,6 +166,7 @@ class NamedFiles:
         files: list[str] = []
         folders, size = [], 0
         for folder, inner, names in os.walk(top):
+            folder = portable(folder)
             inner[:] = (n for n in set(inner) - _LEFT_OUT if not is_environment(f"{folder}/{n}"))
             folders.append(folder)
             for path in (f"{folder}/{name}" for name in set(names) - _LEFT_OUT):
@@ -189,7 +194,7 @@ class NamedFiles:
             digest = self._digest(path) if content is None else hashlib.sha256(content).hexdigest()
             if content is None and not os.path.exists(self._store.locate(digest)):
                 digest = self._store.add(path)  # it was deleted to make room
-            return path, digest, stat.S_IMODE(os.stat(path).st_mode)
+            return path, digest, portable_mode(path, os.stat(path))
         except (OSError, TooLarge) as error:
             reason = getattr(error, "strerror", None) or error
             raise InputError(f"cannot ship {path}: {reason}") from None
@@ -234,12 +239,18 @@ def _paths(word: ShellWord, item: object, number: int, project: str = "") -> lis
             pattern = "".join(escaped)
             paths += glob.glob(pattern) if _is_ours(pattern, project) else []
     ours = (path for path in paths if _is_ours(path, project))
-    return [os.path.relpath(path) if path[0] == "/" else os.path.normpath(path) for path in ours]
+    return [name_from_here(p) if is_absolute(p) else portable(os.path.normpath(p)) for p in ours]
+
+
+def _portable_if_found(text: str) -> str | None:
+    """So that `{/}` and the like work on an item that is a Windows path."""
+    is_path = not text.startswith("\\") and text.strip(".\\") and os.path.exists(text)
+    return portable(text) if is_path else text
 
 
 def _is_ours(path: str, project: str) -> bool:
-    if os.path.isabs(path):
-        return bool(project) and os.path.normpath(path).startswith(project)
+    if is_absolute(path):
+        return bool(project) and os.path.normcase(os.path.normpath(path)).startswith(project)
     return bool(path)
 
 
@@ -251,7 +262,7 @@ def _existing_folder(path: str) -> str:
 
 
 def _climbs(word: ShellWord) -> bool:
-    return isinstance(word.word[0], str) and word.word[0].startswith("../")
+    return isinstance(word.word[0], str) and portable(word.word[0]).startswith("../")
 
 
 def _escaped(word: Word) -> Word:

@@ -13,6 +13,7 @@ from typing import Any, BinaryIO
 from hive.errors import JobSetupError
 from hive.limits import MIB
 from hive.packages.files import PREFIX, SITE, InstalledFile
+from hive.system.paths import folded, portable_mode, why_forbidden
 
 PIECE_BYTES = 16 * MIB
 """Small enough to show progress on a slow link, and to lose little when a link breaks."""
@@ -25,7 +26,7 @@ def pack(files: Iterable[InstalledFile], folder: Path) -> None:
         for name, path, status in files:
             member = tarfile.TarInfo(name)
             member.size = status.st_size
-            member.mode = 0o755 if status.st_mode & stat.S_IXUSR else 0o644
+            member.mode = 0o755 if portable_mode(path, status) & stat.S_IXUSR else 0o644
             with open(path, "rb") as content:
                 tar.addfile(member, content)
 
@@ -36,7 +37,7 @@ def pieces_in(folder: Path) -> list[tuple[str, Path]]:
 
 
 def unpack(pieces: Iterable[Path], site: Path, prefix: Path) -> None:
-    places = {SITE: site, PREFIX: prefix}
+    places, written = {SITE: site, PREFIX: prefix}, dict[str, Path]()
     try:
         with _PieceReader(iter(pieces)) as stream, _open_tar(stream, "r|") as tar:
             for member in tar:
@@ -44,7 +45,12 @@ def unpack(pieces: Iterable[Path], site: Path, prefix: Path) -> None:
                 odd = not parts or {"", ".", ".."} & set(parts) or place not in places
                 if odd or not member.isreg() or (content := tar.extractfile(member)) is None:
                     raise tarfile.TarError(f"{member.name!r} is not a file of a package")
+                if reason := next(filter(None, map(why_forbidden, parts)), ""):
+                    raise tarfile.TarError(f"it has {member.name!r}, and {reason}")
                 target = places[place].joinpath(*parts)
+                other = written.setdefault(folded(member.name), target)
+                if str(other) != str(target) and target.exists() and target.samefile(other):
+                    raise tarfile.TarError(f"this disk does not tell {other} from {target.name}")
                 target.parent.mkdir(parents=True, exist_ok=True)
                 target.unlink(missing_ok=True)  # it may be a link, such as bin/python
                 with open(target, "wb") as copy:

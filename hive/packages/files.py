@@ -9,6 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from hive.system.paths import portable
+
 SITE, PREFIX = "site", "prefix"
 """The two places that a package has files in: site-packages, and the environment's own folder."""
 
@@ -79,4 +81,4 @@ def _walk(site: str, top: str) -> Iterator[str]:
         yield top
     for parent, folders, files in os.walk(f"{site}/{top}"):
         folders[:] = [name for name in folders if name != "__pycache__"]
-        yield from (f"{parent[len(site) + 1 :]}/{name}" for name in files)
+        yield from (f"{portable(parent[len(site) + 1 :])}/{name}" for name in files)

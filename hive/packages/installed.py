@@ -18,7 +18,7 @@ from hive.wire.codec import pack, unpack
 
 KEPT_LISTS = 32
 """One for each environment that was used lately."""
-_FORMAT = 1
+_FORMAT = 2
 """Part of each list's name, to be raised when packages are described differently."""
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from hive.errors import InputError
 from hive.packages import sources
+from hive.system.machine import PIP_FILE, settings_folders
 
 _INDEX_VARIABLES = ("UV_DEFAULT_INDEX", "UV_INDEX_URL")
 _FURTHER_VARIABLES = ("UV_INDEX", "UV_EXTRA_INDEX_URL", "UV_FIND_LINKS")
@@ -103,6 +104,8 @@ def _indexes_from_pip(pip: Mapping[str, str]) -> dict[str, str]:
 
 def _config_folders() -> list[Path]:
     """From the least to the most specific."""
+    if folders := settings_folders():
+        return list(map(Path, folders))
     shared = (os.environ.get("XDG_CONFIG_DIRS") or "/etc/xdg").split(os.pathsep)
     own = os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config")
     return [*map(Path, shared), Path(own)]
@@ -121,11 +124,12 @@ def _uv_files() -> list[sources.Settings]:
 
 
 def _pip_settings(prefix: Path) -> dict[str, str]:
-    *shared, own = (folder / "pip" / "pip.conf" for folder in _config_folders())
-    homes = ["~/.pip/pip.conf", "~/Library/Application Support/pip/pip.conf"]
+    *shared, own = (folder / "pip" / PIP_FILE for folder in _config_folders())
+    homes = ["~/.pip/pip.conf", "~/pip/pip.ini", "~/Library/Application Support/pip/pip.conf"]
+    shared.append(Path("/Library/Application Support/pip/pip.conf"))
     chosen = os.environ.get("PIP_CONFIG_FILE", "")
     files = [*shared, Path("/etc/pip.conf"), *(Path(os.path.expanduser(x)) for x in homes), own]
-    files += [prefix / "pip.conf", Path(chosen)]
+    files += [prefix / PIP_FILE, Path(chosen)]
     parser = configparser.RawConfigParser(strict=False)
     for file in files if chosen != os.devnull else ():
         with suppress(configparser.Error, ValueError):

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import sysconfig
 from collections import defaultdict
 from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
@@ -24,6 +25,7 @@ _STRAY_FOLDERS = frozenset({"test", "tests", "doc", "docs", "example", "examples
 """Unrelated packages install these by mistake, so having one in common means nothing."""
 _IDENTITY_FIELDS = ("Summary", "Author", "Author-email", "Maintainer-email", "Home-page")
 _METADATA_FILES = ("METADATA", "PKG-INFO")
+_OF_THE_SYSTEM = re.compile(r";.*\b(sys_platform|platform_system|os_name)\b")
 _INDEX_INSTALLERS = ("", "pip", "uv", "poetry", "pdm", "pipenv")
 
 
@@ -144,8 +146,15 @@ def _describe(folder: Path, python: str) -> tuple[Package, list[str]]:
         origin=_origin(distribution, source),
         identity=_identity(metadata),
         editable=editable,
+        requires_by_system=_by_system(distribution.requires or []),
     )
     return package, distribution.requires or []
+
+
+def _by_system(lines: Sequence[str]) -> tuple[str, ...]:
+    plain = [line.strip() for line in lines if "extra" not in line.partition(";")[2]]
+    names = {requirement_name(line) for line in plain if _OF_THE_SYSTEM.search(line)}
+    return tuple(line for line in plain if requirement_name(line) in names)
 
 
 def _without_metadata(sites: Sequence[Path], owned: set[str], python: str) -> Iterator[Package]:

@@ -63,6 +63,8 @@ class Package(Structure, frozen=True):
     fingerprint: str = ""
     """Changes with any of its files. It is taken only for packages that are known to be needed."""
     size: int = 0
+    requires_by_system: tuple[str, ...] = ()
+    """Its requirements, as written, of the packages that only some systems need."""
 
     def __str__(self) -> str:
         return f"{self.name} {self.version}".rstrip()
@@ -112,6 +114,8 @@ class PackagePlan(Structure, frozen=True):
     local_python: str = ""
     """For an embedded hive: the client's interpreter, whose packages are used where they are."""
     local_folders: tuple[str, ...] = ()
+    system: str = ""
+    """The `sys.platform` for which each package's `requires` has been worked out."""
 
     def by_name(self) -> dict[str, Package]:
         return {package.name: package for package in self.installed}

@@ -20,6 +20,7 @@ from hive.packages.files import fingerprint, installed_files
 from hive.packages.installed import installed_packages
 from hive.packages.installer_settings import configured_indexes
 from hive.packages.plan import PackagePlan, Requirements, canonical, requirement_name
+from hive.system.machine import libc
 
 if TYPE_CHECKING:
     from hive.packages.declared import Declared
@@ -147,15 +148,8 @@ def _with_installed(
         python = str(client.executable)
         return replace(plan, installed=installed, local_python=python, local_folders=folders)
     main, further = configured_indexes(client.executable.parent.parent, project)
+    plan = replace(plan, system=sys.platform)
     return replace(plan, installed=installed, indexes=further, has_own_index=main, libc=libc())
-
-
-def libc() -> str:
-    """The version of this machine's C library, if that is glibc."""
-    try:
-        return (os.confstr("CS_GNU_LIBC_VERSION") or "").rpartition(" ")[2]
-    except (AttributeError, ValueError, OSError):
-        return ""
 
 
 def _with_use(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from tasksupport._blobs import BLOB_BYTES, BlobFolder, BlobWriter
 
-from ..system.files import portable_mode
+from ..system.paths import portable_mode
 from .protocol import WrittenFile
 from .workspace import Change
 
@@ -124,7 +124,7 @@ class FileCollector:
         if status is None:
             return WrittenFile(name, "deleted")
         if stat.S_ISDIR(status.st_mode):
-            return WrittenFile(name, "folder", portable_mode(status))
+            return WrittenFile(name, "folder", portable_mode(change.path, status))
         try:
             if stat.S_ISREG(status.st_mode):
                 return self._pack_file(change, status)
@@ -177,7 +177,14 @@ class FileCollector:
         kind = "saved" if self._saved.get(change.path) == digest else "file"
         name = os.fsencode(change.name)
         return WrittenFile(
-            name, kind, portable_mode(status), same_mode, data, blob, offset, first_task
+            name,
+            kind,
+            portable_mode(change.path, status),
+            same_mode,
+            data,
+            blob,
+            offset,
+            first_task,
         )
 
     def _content(self, chunks: Iterator[bytes], size: int) -> tuple[bytes, str | None]:

@@ -40,7 +40,9 @@ class ShippedCode:
         self._folder: str | None = None
         self._modules_of_folder: dict[str, dict[str, ModuleType]] = {}
         extras = _read_extras(os.path.join(runner_folder, MANIFEST_EXTRAS))
-        self.client_paths = ClientPaths(self.root, extras.get("origins", ()))
+        self.client_paths = ClientPaths(
+            self.root, extras.get("origins", ()), "backslashes" in extras
+        )
         own_packages.hide_editable_copies(self.shipped_path)
         if exported := extras.get("exported"):
             own_packages.export([os.path.normpath(f"{self.root}/{entry}") for entry in exported])

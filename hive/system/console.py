@@ -9,6 +9,7 @@ else:
 
 NO_INPUT = _console.NO_INPUT
 """What a user adds to a command line to give the command no input."""
+SHELL_EXPANDS_WILDCARDS = sys.platform != "win32"
 
 has_input = _console.has_input
 is_null_device = _console.is_null_device
@@ -16,4 +17,5 @@ is_pipe_from_program = _console.is_pipe_from_program
 is_readable = _console.is_readable
 is_terminal = _console.is_terminal
 prepare_streams = _console.prepare_streams
+quote_word = _console.quote_word
 write = _console.write

@@ -21,13 +21,14 @@ CLOCK_TICK_NS = _files.CLOCK_TICK_NS
 
 changed_ns = _files.changed_ns
 is_folder = _files.is_folder
+link = _files.link
 open_plain_file = _files.open_plain_file
 open_shared = _files.open_shared
 patiently = _files.patiently
-portable_mode = _files.portable_mode
 read_at = _files.read_at
 read_into = _files.read_into
 remove_tree = _files.remove_tree
+replace = _files.replace
 set_mode = _files.set_mode
 sync_folder = _files.sync_folder
 
@@ -35,10 +36,6 @@ sync_folder = _files.sync_folder
 def rename(source: str | os.PathLike[str], target: str | os.PathLike[str]) -> None:
     """For a target that does not exist."""
     patiently(lambda: os.rename(source, target))
-
-
-def replace(source: str | os.PathLike[str], target: str | os.PathLike[str]) -> None:
-    patiently(lambda: os.replace(source, target))
 
 
 if sys.platform == "linux":

@@ -10,7 +10,7 @@ from hive.drone.environments.fit import check_may_fetch, fits
 from hive.errors import JobSetupError
 from hive.packages.installer_settings import uv_environment
 from hive.packages.plan import Package, PackagePlan
-from hive.packages.planning import libc
+from hive.system.machine import libc
 
 OWN = platform.python_version()
 PLAN = PackagePlan("auto", OWN, libc=libc())

@@ -42,7 +42,8 @@ class Machine:
             options.setdefault("stdin", subprocess.DEVNULL)
         command = self._command(args, cwd, env)
         done = subprocess.run(command, capture_output=True, timeout=100, **options)
-        done.stdout, done.stderr = done.stdout.decode(), done.stderr.decode()
+        done.stdout = done.stdout.decode(errors="surrogateescape")
+        done.stderr = done.stderr.decode()
         return done
 
     def run(self, *args, **options):
@@ -97,6 +98,10 @@ class WindowsMachine(Machine):
         self._drive = rig / "prefix" / "drive_c"
         self._top = self._drive / f"hive-{os.urandom(3).hex()}"
         super().__init__(host, cluster, key, self._top)
+        # Describing the installed packages takes seconds under Wine, so all tests share the list.
+        (rig / "installed").mkdir(exist_ok=True)
+        (self.home / "cache").mkdir()
+        (self.home / "cache" / "installed").symlink_to(rig / "installed")
         self._python = rig / "python"
         self._variables = {"HIVE_HOME": self.name_of(self.home), "PYTHONPATH": self.name_of(ROOT)}
 
@@ -119,11 +124,18 @@ class WindowsMachine(Machine):
 def wine_server(rig, host):
     """The server makes every socket of Wine's, so it must be the one in the host's namespaces."""
     quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
-    started = subprocess.run([*host.enter, rig / "wineserver", "--persistent"], **quiet)
-    assert started.returncode == 0, f"another Wine server is using {rig}"
-    try:
-        # Wine's services start with its first program, and would hold a test's pipes open.
-        subprocess.run([*host.enter, rig / "python", "-c", ""], check=True, **quiet)
-        yield
-    finally:
-        subprocess.run([*host.enter, rig / "wineserver", "--kill"], **quiet)
+    control = [*host.enter, rig / "wineserver"]
+
+    def is_running():
+        return subprocess.run([*control, "--kill=0"], **quiet).returncode == 0
+
+    assert not is_running(), f"another Wine server is using {rig}"
+    lasting = ["setpriv", "--pdeathsig", "TERM", *control, "--foreground", "--persistent"]
+    with subprocess.Popen(lasting, **quiet) as server:
+        try:
+            wait_for(is_running, "Wine's server")
+            # Wine's services start with its first program, and would hold a test's pipes open.
+            subprocess.run([*host.enter, rig / "python", "-c", ""], check=True, **quiet)
+            yield
+        finally:
+            server.terminate()

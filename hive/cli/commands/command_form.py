@@ -16,12 +16,15 @@ from hive.bundle.slow_notice import saying_if_slow
 from hive.cli.output.terminal import Terminal
 from hive.client.session.spec import make_spec
 from hive.command import stdin
+from hive.command.forms import is_python
 from hive.command.named_files import NamedFiles
 from hive.command.placeholders import literal, shown
 from hive.command.systems import systems_for
 from hive.command.template import read_command
+from hive.command.wildcards import notice_of_wildcards
 from hive.limits import KIB
 from hive.system.console import NO_INPUT
+from hive.system.paths import is_absolute
 from hive.system.this_system import SYSTEM
 from hive.wire.tasks import Spec
 from tasksupport._options import Options, chosen_system
@@ -64,6 +67,9 @@ class CommandForm:
         if source:
             self._tell_of_unused_input(source)
         self._tell_of_local_variables()
+        is_program = not (shell or is_python(words[0]) or words[0] == "-m")
+        if is_program and (notice := notice_of_wildcards(words)):
+            terminal.error(notice)
 
     def build(self, blob_folder: Path, withheld: set[Path]) -> Bundle:
         self._staging = BlobFolder(blob_folder)
@@ -127,7 +133,7 @@ class CommandForm:
         if os.path.exists(path):
             return path.endswith(".py") and os.path.isfile(path)
         is_whole_command = len(self._template.commands) == 1 and self._words[0].startswith("python")
-        return is_whole_command and not os.path.isabs(path) and "cwd" not in self._options
+        return is_whole_command and not is_absolute(path) and "cwd" not in self._options
 
     def _tell_of_local_variables(self) -> None:
         local = self._template.environment.intersection(os.environ)

@@ -22,6 +22,7 @@ from hive.client.session.saver import FileSaver
 from hive.client.session.session import Session
 from hive.display.job_states import HiveActivity
 from hive.errors import InputError
+from hive.system.signals import next_of
 from hive.wire.messages import HiveStatus, Summary
 from hive.wire.records import Retry, Seal
 
@@ -58,7 +59,7 @@ class ExistingJob:
         receiver = Receiver(self._job, None, self._terminal.show)
         self._job.watch(blobs=False)
         while not (receiver.tracker.finished if keep_following else receiver.tracker.current):
-            for update in receiver.take(self._events.get()):
+            for update in receiver.take(next_of(self._events)):
                 if isinstance(update, Update):
                     for output in update.report.output:
                         self._terminal.write(output.stream, output.data)

@@ -12,6 +12,7 @@ from hive.cli.commands.read_ahead import ReadAhead
 from hive.cli.flags import SourceFlags
 from hive.client.session.job import RemoteJob
 from hive.command.forms import is_script
+from hive.command.wildcards import unquoted
 from hive.errors import InputError
 from hive.wire.records import Item
 from tasksupport._values import BlobFolder, File, TooLarge, dump
@@ -76,7 +77,7 @@ class ItemSource:
     def _shipped(self, values: BlobFolder) -> Iterator[File]:
         for path in self.items:
             try:
-                yield File(os.fspath(path), values.add(Path(path)))
+                yield File(path.as_posix(), values.add(Path(path)))
             except (OSError, TooLarge) as error:
                 reason = getattr(error, "strerror", None) or error
                 raise InputError(f"cannot ship {path}: {reason}") from None
@@ -106,7 +107,7 @@ def open_source(flags: SourceFlags, script: Path, args: list[str]) -> ItemSource
         grid = inputs.Grid(value)
         return ItemSource(kind, grid, grid.count, grid.notices, given=value)
     if kind == "files":
-        paths = inputs.read_files(value)
+        paths = inputs.read_files(unquoted(value))
         return ItemSource(kind, paths, len(paths), _check_quoting(value, script, args), given=value)
     items: inputs.InputItems[Any]
     if kind == "csv":

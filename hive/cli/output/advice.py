@@ -1,11 +1,11 @@
 """What to do about errors that a script meets as a task, but not under plain Python."""
 
 import os
-import shlex
 from collections.abc import Iterable
 
-from hive.bundle.missed_files import missed_path
-from hive.system.console import NO_INPUT
+from hive.bundle.missed_files import missed_path, spelling_advice
+from hive.system.console import NO_INPUT, quote_word
+from hive.system.paths import decode_name
 from hive.wire.records import Output
 from hive.wire.tasks import Failure
 
@@ -53,10 +53,10 @@ class MissedFileAdvice:
     def after(self, failure: Failure) -> str:
         """A sentence for the user, or an empty string."""
         printed, self._printed = self._printed, b""
-        if not (path := missed_path(f"{os.fsdecode(printed)}\n{failure.message}")):
+        if not (path := missed_path(f"{decode_name(printed)}\n{failure.message}")):
             return ""
         how = ", and open it by a relative path" if os.path.isabs(path) else ""
-        return (
+        return spelling_advice(path) or (
             f"{path} is here, but a task has only the files that were shipped: "
-            f"put `--dep {shlex.quote(path)}` before the script or command{how}"
+            f"put `--dep {quote_word(path)}` before the script or command{how}"
         )

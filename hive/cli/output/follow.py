@@ -16,6 +16,7 @@ from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.receiver import Receiver
 from hive.client.session.saver import FileSaver
 from hive.errors import HiveError
+from hive.system.signals import LONGEST_WAIT
 from hive.wire.messages import Progress, Summary
 from hive.wire.records import Open, Record
 from hive.wire.tasks import Spec
@@ -68,7 +69,7 @@ def follow(
     try:
         while not (printer and tracker.summary and _is_over(tracker, author)):
             try:
-                event = events.get(timeout=REDRAW_SECONDS if terminal.animated else None)
+                event = events.get(timeout=REDRAW_SECONDS if terminal.animated else LONGEST_WAIT)
             except Empty:
                 pass
             else:

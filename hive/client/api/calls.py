@@ -13,6 +13,7 @@ from hive.client.api.future import TaskFuture
 from hive.client.session.job import Delivery
 from hive.client.session.session import Session
 from hive.errors import HiveError
+from hive.system.signals import interruptibly
 from hive.wire.records import Item
 from hive.wire.tasks import Spec
 from tasksupport._options import Options
@@ -102,7 +103,8 @@ class CallJobs:
 
     def wait_until_closed(self) -> None:
         if not (self.in_callback or self.session.inherited):
-            self._ended.wait()  # a join that Ctrl-C interrupts can leave a thread marked as ended
+            # A join that Ctrl-C interrupts can leave a thread marked as ended.
+            interruptibly(self._ended.wait)
             self._thread.join()
 
     def close(self) -> None:

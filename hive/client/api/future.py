@@ -5,6 +5,8 @@ from concurrent.futures import Future
 from concurrent.futures._base import CANCELLED, PENDING
 from typing import Any, Protocol
 
+from hive.system.signals import interruptibly
+
 
 class _LightCondition(_thread.RLock):  # type: ignore[misc]
     """The part of `threading.Condition` that a Future uses. The real one is slow to create."""
@@ -18,7 +20,7 @@ class _LightCondition(_thread.RLock):  # type: ignore[misc]
         self.sleepers += (sleeper,)
         self.release()
         try:
-            sleeper.acquire(timeout=-1 if timeout is None else max(0.0, timeout))
+            interruptibly(lambda s: sleeper.acquire(True, -1 if s is None else max(0, s)), timeout)
         finally:
             self.acquire()
             self.sleepers = tuple(other for other in self.sleepers if other is not sleeper)

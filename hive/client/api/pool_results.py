@@ -5,11 +5,13 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from functools import partial
 from typing import Any, Self
 
 from hive.client.api.function_calls import failed_future
 from hive.client.api.future import stop
 from hive.errors import HiveError
+from hive.system.signals import interruptibly
 
 UNFINISHED_CALLS = 32768
 """`imap` reads no more items while this many of its calls have not ended."""
@@ -47,10 +49,10 @@ class AsyncResult:
         return self._error is None
 
     def wait(self, timeout: float | None = None) -> None:
-        self._ready.wait(timeout)
+        interruptibly(self._ready.wait, timeout)
 
     def get(self, timeout: float | None = None) -> Any:
-        if not self._ready.wait(timeout):
+        if not interruptibly(self._ready.wait, timeout):
             raise multiprocessing.TimeoutError
         if self._error is not None:
             raise self._error
@@ -115,7 +117,7 @@ class ResultIterator:
 
     def _take_future(self, timeout: float | None) -> "Future[Any]":
         try:
-            if not self._changed.wait_for(self._can_answer, timeout):
+            if not interruptibly(partial(self._changed.wait_for, self._can_answer), timeout):
                 raise multiprocessing.TimeoutError
         except KeyboardInterrupt:
             self._interrupted = True
@@ -124,6 +126,9 @@ class ResultIterator:
         if not self._turns:
             raise StopIteration
         return self._turns.popleft()
+
+    def _has_room(self) -> bool:
+        return len(self._unfinished) < UNFINISHED_CALLS
 
     def _can_answer(self) -> bool:
         return self._turns[0].done() if self._turns else self._fed and not self._unfinished
@@ -144,7 +149,7 @@ class ResultIterator:
 
     def _add(self, future: "Future[Any]") -> None:
         with self._changed:
-            self._changed.wait_for(lambda: len(self._unfinished) < UNFINISHED_CALLS)
+            interruptibly(partial(self._changed.wait_for, self._has_room))
             self._unfinished.add(future)
             if self._ordered:
                 self._turns.append(future)

@@ -19,6 +19,7 @@ from hive.client.session.receiver import Receiver, value_of
 from hive.client.session.reorder_buffer import ReorderBuffer
 from hive.client.session.session import Session
 from hive.errors import HiveError
+from hive.system.signals import next_of
 from hive.wire.codec import pack, unpack
 from hive.wire.records import Item
 from hive.wire.tasks import Outcome, Spec
@@ -98,7 +99,7 @@ class ScriptMap:
                     yield value
                 elif not (self._events.empty() and self._send_more(job)):
                     session.check()
-                    self._receive(receiver, self._events.get())
+                    self._receive(receiver, next_of(self._events))
             saver.finish()
             if self._items_error:
                 raise self._items_error

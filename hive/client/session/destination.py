@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from hive.bundle.project import find_project
 from hive.errors import InputError
+from hive.system.paths import folded
 from tasksupport._options import Options
 
 
@@ -30,7 +31,7 @@ class Destination(NamedTuple):
         folder = next((each for each in path.parents if str(each) in self.allowed), None)
         if folder is None:
             raise InputError("it would be outside the project and the folders of the inputs")
-        if ".git" in path.relative_to(folder).parts:
+        if ".git" in map(folded, path.relative_to(folder).parts):
             raise InputError("tasks do not write to .git")
         return path
 

@@ -7,6 +7,8 @@ import stat
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+from hive.system import files
+
 
 class FileContent(NamedTuple):
     """Some bytes, or the path of a blob, and their SHA-256."""
@@ -31,9 +33,9 @@ class FileContent(NamedTuple):
                 draft.write_bytes(self.source)
             if mode is not None:
                 set_mode(draft, mode)
-            draft.replace(target)
+            files.replace(draft, target)
         except BaseException:
-            draft.unlink(missing_ok=True)
+            files.remove_tree(draft)
             raise
 
     def append(self, target: Path, mode: int) -> None:

@@ -16,6 +16,7 @@ class FileEvent(Enum):
     """Something to tell about a file. The value says it of many."""
 
     UNSAVED = "{} files could not be saved"
+    MISNAMED = "{} files cannot have their own names on this machine"
     LEFT = "{} times, files of a task did not come back"
     RENAMED = "{} files got a ~ and their task's number in their names, since those were taken"
     REPLACED = "{} files that were here before have been replaced"

@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 
 from hive import limits
 from hive.client.core.channel import Accepted, Event, JobChannel
@@ -18,6 +19,7 @@ from hive.client.session.entries import (
 from hive.client.session.packages import JobPackages, PreparingNotices
 from hive.client.session.session import Session
 from hive.errors import HiveError, InputError
+from hive.system.signals import interruptibly
 from hive.wire.messages import AskPackages, Forget, Preparing, Refusal, Replicate, Watching
 from hive.wire.records import (
     Cancel,
@@ -136,7 +138,7 @@ class RemoteJob:
 
     def wait_for_room(self) -> None:
         with self._state:
-            self._state.wait_for(lambda: not self.crowded or self._error)
+            interruptibly(partial(self._state.wait_for, lambda: not self.crowded or self._error))
 
     def add_range(self, numbers: range) -> None:
         if max(abs(numbers.start), abs(numbers.stop), abs(numbers.step)) >= 2**63:
@@ -196,7 +198,7 @@ class RemoteJob:
     def wait_until_safe(self, timeout: float | None = None) -> bool:
         """Whether all that was written is on the overlords' disks within `timeout`."""
         with self._state:
-            self._state.wait_for(lambda: self._safe or self._error, timeout)
+            interruptibly(partial(self._state.wait_for, lambda: self._safe or self._error), timeout)
             if self._error:
                 raise self._error
             return self._safe

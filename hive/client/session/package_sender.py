@@ -5,6 +5,7 @@ import shutil
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from hive import limits, settings
@@ -15,6 +16,8 @@ from hive.errors import HiveError
 from hive.packages import archive
 from hive.packages.files import InstalledFile, fingerprint, installed_files
 from hive.packages.plan import Package, PackagePlan, megabytes, some_of
+from hive.system.files import link
+from hive.system.signals import interruptibly
 from hive.wire.records import Notice, PackagePiece
 
 MAX_PACKED = 500
@@ -73,7 +76,7 @@ class PackageSender:
 
     def wait_until_queued(self) -> None:
         with self._state:
-            self._state.wait_for(lambda: not self._batches)
+            interruptibly(partial(self._state.wait_for, lambda: not self._batches))
 
     def close(self) -> None:
         self._closed = True
@@ -126,7 +129,7 @@ class PackageSender:
         self._session.blobs.pin(self, [digest for digest, _, _ in pieces])
         for digest, file, _ in pieces:
             with suppress(FileExistsError):
-                os.symlink(file, self._session.values.locate(digest))
+                link(file, self._session.values.locate(digest))
         for number, (digest, _, size) in enumerate(pieces):
             self._write(PackagePiece(package.name, number, len(pieces), digest, size))
         with self._state:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from hive import limits
-from hive.bundle.missed_files import missed_path
+from hive.bundle.missed_files import missed_path, spelling_advice
 from hive.client.core.channel import Rewound
 from hive.client.core.outcomes import OutcomeTracker, Update
 from hive.client.session.decisions import log, task_name
@@ -159,6 +159,7 @@ def error_of(session: Session, outcome: Outcome) -> TaskError:
     error = rebuild_error(outcome.failure.fault(), outcome.value, session.values)
     if path := missed_path(outcome.failure.message):
         how = ", and open it by a relative path" if os.path.isabs(path) else ""
+        unshipped = f"{path} is here, but was not shipped. Give deps=[{path!r}]{how}."
         for each in filter(None, (error, error.__cause__)):
-            each.add_note(f"{path} is here, but was not shipped. Give deps=[{path!r}]{how}.")
+            each.add_note(spelling_advice(path) or unshipped)
     return error

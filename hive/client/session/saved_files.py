@@ -28,6 +28,9 @@ class SavedFiles:
             CREATE TABLE files (target PRIMARY KEY, task, path, digest) WITHOUT ROWID;
             CREATE TABLE places (task, path, target, PRIMARY KEY (task, path)) WITHOUT ROWID;
             CREATE INDEX places_by_target ON places (target);
+            CREATE TABLE names (folder, wanted, folded, name, problem, PRIMARY KEY (folder, wanted))
+                WITHOUT ROWID;
+            CREATE INDEX names_by_folded ON names (folder, folded);
             """
         )
 
@@ -54,3 +57,23 @@ class SavedFiles:
     def note_place(self, origin: FileOrigin, target: Path) -> None:
         """For a file that more may be appended to. Equal files of several tasks share a place."""
         self._db.execute("REPLACE INTO places VALUES (?, ?, ?)", (*origin, bytes(target)))
+
+    def local_name(self, folder: str, wanted: str) -> tuple[str, str] | None:
+        """The name that was chosen in that folder, and why it is another than the wanted one."""
+        query = "SELECT name, problem FROM names WHERE folder = ? AND wanted = ?"
+        row = self._db.execute(query, _encoded(folder, wanted)).fetchone()
+        return row and (os.fsdecode(row[0]), os.fsdecode(row[1]))
+
+    def local_names_like(self, folder: str, folded: str) -> list[str]:
+        query = "SELECT name FROM names WHERE folder = ? AND folded = ?"
+        return [os.fsdecode(row[0]) for row in self._db.execute(query, _encoded(folder, folded))]
+
+    def note_local_name(
+        self, folder: str, wanted: str, folded: str, name: str, problem: str
+    ) -> None:
+        row = _encoded(folder, wanted, folded) + tuple(map(os.fsencode, (name, problem)))
+        self._db.execute("INSERT INTO names VALUES (?, ?, ?, ?, ?)", row)
+
+
+def _encoded(*keys: str) -> tuple[bytes, ...]:
+    return tuple(key.encode(errors="surrogatepass") for key in keys)

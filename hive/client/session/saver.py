@@ -19,8 +19,11 @@ from hive.client.session.file_content import (
 )
 from hive.client.session.file_notices import FileEvent, FileNotices, shown
 from hive.client.session.job import RemoteJob
+from hive.client.session.local_names import local_name
 from hive.client.session.saved_files import FileOrigin, SavedFiles
 from hive.errors import InputError
+from hive.system.files import rename
+from hive.system.paths import decode_name, why_too_long
 from hive.wire.records import Collected, Notice, Saved
 from hive.wire.tasks import ID_PART_BYTES, root_index
 
@@ -58,7 +61,8 @@ class FileSaver:
 
     @property
     def unsaved(self) -> int:
-        return self._notices.counts[FileEvent.UNSAVED]
+        """How many files are missing from where they should be."""
+        return self._notices.counts[FileEvent.UNSAVED] + self._notices.counts[FileEvent.MISNAMED]
 
     @cached_property
     def _files(self) -> SavedFiles:
@@ -68,7 +72,7 @@ class FileSaver:
         """For `CurrentTask.save`, where a later file of one name replaces an earlier."""
         content, origin = self._blob(saved.blob), FileOrigin(saved.task, b"")
         try:
-            target = safe_join(self.out_dir, saved.name)
+            target = safe_join(self.out_dir, self._name_here(self.out_dir, saved.name))
             known, before = self._files.at(target), digest_of(target)
             if known and known[0].path and before not in (None, content.digest):
                 self._move_aside(target, *known)  # A written file gives way to a saved one.
@@ -86,7 +90,7 @@ class FileSaver:
 
     def collect(self, file: Collected) -> None:
         """For what a task did in its folder. Different files of one name are all kept."""
-        name, in_place = os.fsdecode(file.path), self._destination.start is not None
+        name, in_place = decode_name(file.path), self._destination.start is not None
         if file.kind == "unmatched":
             self._unmatched = self._unmatched or name
         elif file.kind == "left":
@@ -126,7 +130,9 @@ class FileSaver:
             self._put(file, self._under_out_dir(name, file.task), in_place=False)
             return
         try:
-            target = self._destination.in_place(name)
+            target = self._destination.in_place(
+                self._name_here(Path(self._destination.start), name)
+            )
             if file.kind == "folder":
                 target.mkdir(file.mode & 0o777 | stat.S_IRWXU, parents=True, exist_ok=True)
             else:
@@ -139,7 +145,14 @@ class FileSaver:
 
     def _under_out_dir(self, name: str, task: bytes) -> Path:
         folder = f"{root_index(task) + 1}/" if self._folder_per_item else ""
-        return safe_join(self.out_dir, folder + _inner_part(name))
+        return safe_join(self.out_dir, self._name_here(self.out_dir, folder + _inner_part(name)))
+
+    def _name_here(self, folder: Path, wanted: str) -> str:
+        name, problem = local_name(folder, wanted, self._files)
+        if problem:
+            text = f"cannot use the name {wanted!r}: {problem}. It is {shown(folder / name)} here"
+            self._notices.tell(FileEvent.MISNAMED, text)
+        return name
 
     def _put(self, file: Collected, wanted: Path, in_place: bool) -> Path:
         """Returns the path that it got."""
@@ -213,7 +226,7 @@ class FileSaver:
         """Gives a written file of this job another name, so that a newer one can have this."""
         moved = self._free_name(target, origin.task)
         self._before_writing(moved, None, digest)
-        target.rename(moved)
+        rename(target, moved)
         self._files.move(target, moved)
         self._tell_renamed(target, moved)
 
@@ -221,7 +234,8 @@ class FileSaver:
         return next(path for path in _names_for(wanted, task) if not os.path.lexists(path))
 
     def _keep_replaced(self, target: Path, file: Collected, digest: str) -> Path:
-        wanted = safe_join(self.out_dir, f"replaced/{_inner_part(os.fsdecode(file.path))}")
+        name = f"replaced/{_inner_part(decode_name(file.path))}"
+        wanted = safe_join(self.out_dir, local_name(self.out_dir, name, self._files).name)
         kept = self._free_name(wanted, file.task)
         self._before_writing(kept, None, digest)
         link_or_copy(target, kept)
@@ -278,4 +292,5 @@ def _names_for(wanted: Path, task: bytes) -> Iterator[Path]:
 
 
 def _why(error: Exception) -> str:
-    return str(getattr(error, "strerror", None) or error)
+    long = why_too_long(str(getattr(error, "filename2", "") or getattr(error, "filename", "")))
+    return long or str(getattr(error, "strerror", None) or error)

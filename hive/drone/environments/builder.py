@@ -30,6 +30,8 @@ class EnvironmentBuilder:
         self.delivery = delivery
         self.version = OWN_PYTHON
         """That of the runner's Python."""
+        self.lacking: dict[str, list[str]] = {}
+        """By package, what it requires on this system and the client does not have."""
         self._environments = environments
         self._used = used
         self._on_no_room = on_no_room
@@ -73,6 +75,7 @@ class EnvironmentBuilder:
 
     async def build(self, packages: tuple[str, ...], recipe: Recipe) -> Path:
         """Returns the environment's interpreter."""
+        packages += tuple(line for p in recipe.copied for line in self.lacking.get(p.name, ()))
         names = some_of([*packages, *recipe.fetched, *recipe.copied]) or "an environment"
         unfit, error, failed_at = self._failed_fetch
         if (

@@ -12,7 +12,7 @@ from packaging.version import InvalidVersion, Version
 from hive.errors import JobSetupError
 from hive.packages.installer_settings import configured_indexes
 from hive.packages.plan import Package, PackagePlan
-from hive.packages.planning import libc
+from hive.system.machine import libc
 
 _GIVE_A_FILE = "Name a version for the drones in a requirements file, and give that to --packages."
 

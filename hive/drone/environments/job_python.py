@@ -32,6 +32,10 @@ class PlannedInterpreter(Interpreter):
         super().__init__(Path(sys.executable))
         self._builder = builder
         self._delivery = builder.delivery
+        if plan.system not in ("", sys.platform):
+            from hive.packages.other_systems import for_this_system
+
+            plan, builder.lacking = for_this_system(plan)
         self._plan = plan
         self._setup = setup
         builder.version = setup.python or OWN_PYTHON

@@ -28,7 +28,7 @@ from hive.system.watchdog import Watchdog
 
 _BOOT = Path(workspace.__file__).with_name("boot.py")
 _MANIFEST = ".hive-bundle.json"
-_EXTRA_FIELDS = ("exported", "programs", "origins")
+_EXTRA_FIELDS = ("exported", "programs", "origins", "backslashes")
 _LINKED_PACKAGES = ("tasksupport", "cloudpickle")
 _THREAD_LIMITS = (
     "OMP_NUM_THREADS",

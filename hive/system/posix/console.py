@@ -56,3 +56,10 @@ def is_pipe_from_program(descriptor: int) -> bool:
             if stat.S_ISFIFO(ours.st_mode) and os.path.samestat(os.stat(path), ours):
                 return True
     return is_readable(descriptor, 0)  # it may have ended meanwhile
+
+
+def quote_word(word: str) -> str:
+    """As a user would type it."""
+    import shlex
+
+    return shlex.quote(word)

@@ -45,6 +45,16 @@ def set_mode(descriptor: int, path: str, mode: int) -> None:
     os.fchmod(descriptor, mode)
 
 
+def replace(source: str | os.PathLike[str], target: str | os.PathLike[str]) -> None:
+    """A read-only target is replaced too."""
+    os.replace(source, target)
+
+
+def link(source: os.PathLike[str], name: str) -> None:
+    """Gives a file a second name, on any disk. Raises FileExistsError."""
+    os.symlink(source, name)
+
+
 def remove_tree(folder: str | os.PathLike[str]) -> None:
     """Removes what it can of a file or a tree, even one that was made read-only."""
     with suppress(OSError, RecursionError):
@@ -59,11 +69,6 @@ def remove_tree(folder: str | os.PathLike[str]) -> None:
 def is_folder(status: os.stat_result) -> bool:
     """For the result of `lstat`. It is false for every kind of link to a folder."""
     return stat.S_ISDIR(status.st_mode)
-
-
-def portable_mode(status: os.stat_result) -> int:
-    """The permissions that a copy on another machine should have."""
-    return stat.S_IMODE(status.st_mode)
 
 
 def sync_folder(folder: str | os.PathLike[str]) -> None:

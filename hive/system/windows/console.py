@@ -76,6 +76,12 @@ def is_pipe_from_program(descriptor: int) -> bool:
     return stat.S_ISFIFO(os.fstat(descriptor).st_mode)
 
 
+def quote_word(word: str) -> str:
+    """Both cmd.exe and PowerShell know double quotes."""
+    is_plain = word and all(each.isalnum() or each in "\\/:._-=+" for each in word)
+    return word if is_plain else '"' + word.replace('"', '""') + '"'
+
+
 def _bytes_in_pipe(descriptor: int) -> int | None:
     """None once it has ended."""
     try:

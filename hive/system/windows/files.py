@@ -87,6 +87,32 @@ def set_mode(descriptor: int, path: str, mode: int) -> None:
     os.chmod(path, mode)  # only "read-only" has a meaning here
 
 
+def replace(source: str | os.PathLike[str], target: str | os.PathLike[str]) -> None:
+    is_read_only = os.path.isfile(target) and not os.access(target, os.W_OK)
+    if is_read_only:
+        os.chmod(target, stat.S_IWRITE)
+    try:
+        patiently(lambda: os.replace(source, target))
+    except PermissionError as error:
+        if is_read_only:
+            os.chmod(target, stat.S_IREAD)
+        reason = "another program has it open, or it is not yours to change"
+        raise PermissionError(errno.EACCES, reason, os.fspath(target)) from error
+
+
+def link(source: os.PathLike[str], name: str) -> None:
+    """An ordinary user may make no symbolic links."""
+    try:
+        os.link(source, name)
+    except FileExistsError:
+        raise
+    except OSError:  # it is on another drive, or on one that has no links
+        import shutil
+
+        shutil.copy2(source, draft := f"{os.path.dirname(name)}/.{os.urandom(12).hex()}")
+        patiently(lambda: os.rename(draft, name))
+
+
 def remove_tree(folder: str | os.PathLike[str]) -> None:
     with suppress(OSError, RecursionError):
         status = os.lstat(folder)
@@ -102,10 +128,6 @@ def remove_tree(folder: str | os.PathLike[str]) -> None:
 
 def is_folder(status: os.stat_result) -> bool:
     return stat.S_ISDIR(status.st_mode) and not status.st_reparse_tag & _NAMES_ANOTHER_FILE
-
-
-def portable_mode(status: os.stat_result) -> int:
-    return status.st_mode & 0o755  # Python says of every file that everybody may write to it.
 
 
 def sync_folder(folder: str | os.PathLike[str]) -> None:

@@ -16,6 +16,7 @@ from hive.client.core.outcomes import Update
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.receiver import Receiver
 from hive.client.session.session import Session
+from hive.system.signals import next_of
 from hive.wire.codec import pack, unpack
 from hive.wire.records import Item, Items, Record, Report, Results
 from hive.wire.tasks import ID_PART_BYTES, Outcome, root_index
@@ -145,7 +146,7 @@ class FinishedItems:
             receiver = Receiver(remote, None, lambda notice: None)
             remote.watch(blobs=False)
             while not receiver.tracker.current:
-                yield from receiver.take(events.get())
+                yield from receiver.take(next_of(events))
 
     def _add_items(self, job: str, head: Items, body: bytes) -> None:
         if head.first is not None:
