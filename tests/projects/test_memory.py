@@ -239,21 +239,36 @@ def test_a_task_waits_free_of_charge_while_the_owner_has_the_memory(contained, g
 
 
 @needs_cgroups
-@pytest.mark.parametrize("command", [["python"], [sys.executable]], ids=["script", "program"])
-def test_a_kill_by_the_kernel_is_recognised(contained, group, command):
+@pytest.mark.parametrize(
+    ("command", "where"),
+    [("python", "runner"), ("python", "pool"), (sys.executable, "program")],
+    ids=["a runner", "a pool's worker", "a program"],
+)
+def test_a_kill_by_the_kernel_is_recognised(contained, group, command, where):
     """The task stops its drone for a moment, as a machine that is short of memory can."""
     source = """
-        import os, signal, subprocess, sys, take
-        if not os.path.exists(sys.argv[1]):
-            open(sys.argv[1], "w").close()
-            os.kill(int(sys.argv[2]), signal.SIGSTOP)
+        import multiprocessing, os, signal, subprocess, sys, time, take
+        def outrun(drone):
+            held = take.take(60)
+            time.sleep(1.5)
+            os.kill(int(drone), signal.SIGSTOP)
             wake = f"while grep -qs RssAnon /proc/{os.getpid()}/status; do sleep 0.05; done; "
-            subprocess.Popen(wake + f"kill -CONT {sys.argv[2]}", shell=True)
-            held = take.take(700, pause=0)
+            subprocess.Popen(wake + f"kill -CONT {drone}", shell=True)
+            # With this in the way it is killed before it has so much that it would fail.
+            words = [sys.executable, "-c", "x = b'x' * (180 << 20); print(flush=True); input()"]
+            other = subprocess.Popen(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+            other.stdout.readline()
+            take.take(700, pause=0)
+        mark, drone, where = sys.argv[1:]
+        if not os.path.exists(mark):
+            open(mark, "w").close()
+            if where == "pool":
+                multiprocessing.get_context("fork").Pool(1).apply(outrun, [drone])
+            outrun(drone)
     """
     members = [psutil.Process(int(pid)) for pid in (group / "cgroup.procs").read_text().split()]
     [drone] = (each.pid for each in members if each.ppid() == os.getpid())
     contained.script("quick.py", source)
-    done = contained.run("run", *command, "quick.py", contained.folder / "once", drone)
-    assert done.returncode == 0
+    done = contained.run("run", command, "quick.py", contained.folder / "once", drone, where)
     assert "the kernel's out-of-memory killer ended one" in done.stderr
+    assert done.returncode == 0

@@ -229,7 +229,7 @@ class Attempts:
             task.id, done.value, done.blobs, failure, task.attempt, done.seconds, (), peak
         )
         urgent = not (runner.batch or job.queued)
-        is_suspect = failure or runner.setup.memory
+        is_suspect = failure or runner.setup.memory or runner.memory_stop
         if is_suspect and self._guard.on_done(runner, local, failure, peak):
             pass
         elif failure is None:

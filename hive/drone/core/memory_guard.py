@@ -18,7 +18,7 @@ from hive.drone.core.context import DroneContext
 from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.memory_budget import LARGEST_SHARE, PEAK_ALLOWANCE
 from hive.drone.core.port import Measurement
-from hive.drone.core.runner import MemoryStop, Runner
+from hive.drone.core.runner import MemoryCause, MemoryStop, Runner
 from hive.drone.core.tasks import LocalTask
 from hive.drone.core.verdicts import Verdicts
 from hive.wire.messages import Preparing
@@ -74,7 +74,9 @@ class MemoryGuard:
             if len(runner.batch) == 1 and runner.since <= now - measurement.age:
                 runner.peak = max(runner.peak, usage.memory)
                 if 0 < runner.setup.memory < usage.memory or self._was_killed_for_limit(runner):
-                    self._stop(runner, over_limit=True)
+                    self._stop(runner, "limit")
+                elif number == measurement.lost_child:  # A pool would wait for it for ever.
+                    self._stop(runner, "kernel")
         used = sum(runner.usage.memory for runner in self._runners.all.values())
         self._budget.on_measured(measurement.load, used, measurement.swap, now)
         headroom = self._make_room()
@@ -86,7 +88,9 @@ class MemoryGuard:
 
     def on_done(self, runner: Runner, local: LocalTask, failure: Failure | None, peak: int) -> bool:
         """Returns whether the system had killed a child of the task, which is then seen to."""
-        if self._was_killed_for_limit(runner):  # even if the task has gone on without that child
+        if runner.memory_stop == (local, "kernel"):
+            self._on_shortage(local, peak, by_kernel=True)
+        elif self._was_killed_for_limit(runner):  # even if the task has gone on without that child
             self._on_over_limit(runner, local, peak)
         elif failure and _tells_of_a_kill(failure) and self._runners.port.claim_kill(runner.number):
             self._on_shortage(local, peak, by_kernel=True)
@@ -100,8 +104,10 @@ class MemoryGuard:
         """Returns whether the runner ended for the memory of this task, which is then seen to."""
         stop, size = runner.memory_stop, max(runner.peak, runner.usage.memory)
         if stop and stop.task is local:
-            if stop.over_limit:
+            if stop.cause == "limit":
                 self._on_over_limit(runner, local, runner.peak)
+            elif stop.cause == "kernel":
+                self._on_shortage(local, size, by_kernel=True)
             else:
                 self._on_shortage(local, runner.usage.memory, by_kernel=False)
         elif runner.stopping:
@@ -178,14 +184,14 @@ class MemoryGuard:
         while headroom < 0 and busy:
             runner = _to_blame(busy)
             busy.remove(runner)
-            self._stop(runner, over_limit=False)
+            self._stop(runner, "shortage")
             headroom += runner.usage.memory
         return headroom
 
-    def _stop(self, runner: Runner, over_limit: bool) -> None:
+    def _stop(self, runner: Runner, cause: MemoryCause) -> None:
         if local := runner.top():
-            runner.memory_stop = MemoryStop(local, over_limit)
-            if not over_limit:
+            runner.memory_stop = MemoryStop(local, cause)
+            if cause != "limit":
                 size = runner.usage.memory // limits.MIB
                 log.warning(
                     "memory is short: stopping a task of job %s, of %d MiB", local.job.id, size

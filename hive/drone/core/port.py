@@ -19,6 +19,8 @@ class Measurement(NamedTuple):
     """The runners whose memory limit the system itself enforces."""
     age: float = 0.0
     """Seconds since the measuring began."""
+    lost_child: int | None = None
+    """The runner with a child that the system has just killed for lack of memory."""
 
 
 class RunnerPort(Protocol):

@@ -1,7 +1,7 @@
 """The state machine of a runner, as a drone sees it. `Runner._change` makes every change."""
 
 from enum import Enum, auto
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.tasks import LocalTask
@@ -39,12 +39,15 @@ class Usage(NamedTuple):
     """Bytes. Memory that several of them share counts once."""
 
 
+MemoryCause = Literal["limit", "shortage", "kernel"]
+"""A task has exceeded its own limit, the drone is short, or the kernel has killed a process."""
+
+
 class MemoryStop(NamedTuple):
     """The task for whose memory a runner is being killed."""
 
     task: LocalTask
-    over_limit: bool
-    """It has exceeded its own limit. Otherwise the drone is short of memory."""
+    cause: MemoryCause
 
 
 class Runner:

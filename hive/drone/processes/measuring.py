@@ -52,6 +52,10 @@ class TreeMeter:
     def __init__(self, pid: int, tree: ProcessTree, limit: int) -> None:
         self.tree = tree
         self.pids = {pid}
+        self.lost = 0
+        """The most memory that one child has given up since the measurement before, by ending."""
+        self._runner = pid
+        self._children: dict[int, int] = {}
         self._limit = limit
         self._cpu = CoreMeter()
         self._cpu.cores(sum(p.cpu_seconds for p in usage.usage_of([pid]).values()), _now())
@@ -62,6 +66,9 @@ class TreeMeter:
     async def measure(self, is_scarce: bool) -> Usage:
         processes = usage.usage_of(self.pids)
         self.pids = set(processes)
+        sizes = {pid: each.memory for pid, each in processes.items() if pid != self._runner}
+        self.lost = max((n for pid, n in self._children.items() if not sizes.get(pid)), default=0)
+        self._children = sizes
         cores = self._cpu.cores(sum(each.cpu_seconds for each in processes.values()), _now())
         size = sum(each.memory for each in processes.values())
         doubtful = size - max((each.memory - each.shared for each in processes.values()), default=0)
@@ -131,7 +138,6 @@ class UsageMonitor:
                 measurement = await self._measure()
                 rest = _REST_FACTOR * (time.process_time() - spent)
                 self._rested_at = _now() + min(rest, _LONGEST_REST_SECONDS)
-                self._limits.count_kills()
                 self._listener.on_measured(measurement)
 
     def _tell_found(self) -> None:
@@ -147,7 +153,10 @@ class UsageMonitor:
         used = max(0, machine.total - machine.available)
         load = MachineLoad(cores, os.cpu_count() or 1, used, machine.total)
         limited = self._limits.by_runner.keys()
-        return Measurement(runners, load, machine.swap, limited, _now() - began)
+        lost, loser = max(((meter.lost, number) for number, meter in meters), default=(0, 0))
+        was_killed = self._limits.count_kills() and lost > _SLIGHT_BYTES
+        age = _now() - began
+        return Measurement(runners, load, machine.swap, limited, age, loser if was_killed else None)
 
     def _find_children(self) -> None:
         if not self._meters:

@@ -38,14 +38,15 @@ class MemoryLimits:
         limit = self.by_runner.get(number)
         return limit is not None and limit.has_killed() and limit.was_reached()
 
-    def count_kills(self) -> None:
-        """Call every few seconds, so that an old kill is not taken for a new one."""
+    def count_kills(self) -> bool:
+        """Returns whether there are new ones. Call it every few seconds, so that they are new."""
         if trio.current_time() - self._noticed_at > _KILL_SECONDS:
             self._unclaimed = 0
         earlier, self._kills = self._kills, memory.out_of_memory_kills()
         if self._kills > earlier:
             self._unclaimed += self._kills - earlier
             self._noticed_at = trio.current_time()
+        return self._kills > earlier
 
     def claim_kill(self, number: int) -> bool:
         if limit := self.by_runner.get(number):

@@ -2,11 +2,15 @@
 
 import errno
 import os
+import sys
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 from .cgroups import Cgroup
 from .kernel_files import number_after
 from .usage import parent_of
+
+assert sys.platform == "linux" or not TYPE_CHECKING
 
 _RUNNER_PREFIX = "hive-runner-"
 _DRONE_GROUP = "hive-drone"

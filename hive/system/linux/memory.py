@@ -1,13 +1,17 @@
 """`memory` for Linux, from /proc and cgroups."""
 
+import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..readings import MachineMemory
 from . import limited_groups
 from .cgroups import Cgroup, own_cgroups
 from .kernel_files import bytes_in, number_after, read_file
+
+assert sys.platform == "linux" or not TYPE_CHECKING
 
 _PROC = "/proc"
 _FIRST_TO_KILL = "1000"

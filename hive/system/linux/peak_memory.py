@@ -1,9 +1,13 @@
 """`peak_memory` for Linux, where a process can read its peak and then reset it."""
 
 import os
+import sys
+from typing import TYPE_CHECKING
 
 from ..posix.resource_peaks import children_peak
 from .kernel_files import bytes_in, read_file
+
+assert sys.platform == "linux" or not TYPE_CHECKING
 
 _RESET_PEAK = b"5"
 

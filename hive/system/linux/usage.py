@@ -1,12 +1,16 @@
 """`usage` for Linux, from /proc."""
 
 import os
+import sys
 from collections.abc import Collection
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 from ..readings import ProcessUsage
 from .kernel_files import bytes_in, read_file
 from .process_list import all_processes as all_processes
+
+assert sys.platform == "linux" or not TYPE_CHECKING
 
 _TICKS_PER_SECOND = os.sysconf("SC_CLK_TCK")
 _STATE, _PARENT, _FLAGS, _ADDRESS_SPACE = 0, 1, 6, 20
