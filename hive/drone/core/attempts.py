@@ -11,6 +11,7 @@ from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.memory_guard import MemoryGuard
+from hive.drone.core.out_of_memory import OutOfMemoryHandler
 from hive.drone.core.port import Measurement
 from hive.drone.core.runner import Runner
 from hive.drone.core.tasks import LocalTask, TaskState
@@ -48,6 +49,7 @@ class Attempts:
         self, context: DroneContext, lifecycle: Lifecycle, verdicts: Verdicts, guard: MemoryGuard
     ) -> None:
         self._guard = guard
+        self._out_of_memory = OutOfMemoryHandler(context, lifecycle, verdicts)
         self._verdicts = verdicts
         self._context = context
         self._runners = context.runners
@@ -139,7 +141,7 @@ class Attempts:
                 self._verdicts.hold(local, outcome, began=True)
             elif runner.evicted:
                 self._lifecycle.return_evicted(local, began=True)
-            elif local is top and self._guard.on_exit(runner, local, code):
+            elif local is top and self._out_of_memory.on_exit(runner, local, code):
                 pass
             elif local is top and not runner.stopping:
                 self._on_crash(local, cause, code)
@@ -230,7 +232,7 @@ class Attempts:
         )
         urgent = not (runner.batch or job.queued)
         is_suspect = failure or runner.setup.memory or runner.memory_stop
-        if is_suspect and self._guard.on_done(runner, local, failure, peak):
+        if is_suspect and self._out_of_memory.on_done(runner, local, failure, peak):
             pass
         elif failure is None:
             job.health.on_success()

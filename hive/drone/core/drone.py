@@ -110,7 +110,7 @@ class Drone:
         self.pausing = Pausing(self.context, self._lifecycle)
         self._verdicts = Verdicts(self.context, self._lifecycle)
         self.packages = PackageRequests(self.context)
-        guard = MemoryGuard(self.context, self._lifecycle, self._verdicts)
+        guard = MemoryGuard(self.context)
         self._placer = Placer(self.context, self._lifecycle, self._verdicts, self.packages, guard)
         self.intake = Intake(self.context, self._lifecycle, self._verdicts)
         self._status = StatusReporter(self.context, config.machine)

@@ -13,6 +13,10 @@ from hive.wire.tasks import Demand, Offer
 
 LARGEST_SHARE = 0.9
 """Of the room. No learnt reservation is larger, or it could hardly ever be met."""
+NEARLY = 0.96
+"""A task may be stopped this far into its reservation, as the others' sizes are rounded."""
+SMALL_BYTES = 48 * limits.MIB
+"""A runner with less is mostly Python itself, and stopping its task would not help."""
 STEPS = 64
 """Measured amounts are rounded to this many steps of the offer, so that requests change seldom."""
 USUAL_ROOM_SECONDS = 900.0
@@ -39,6 +43,8 @@ class MemoryBudget:
         """What all runners together may have: the offer, less what other programs have taken."""
         self.room = offered
         """The same, rounded down."""
+        self.small = min(SMALL_BYTES, offered // 16)
+        """A runner with less is not stopped for a shortage."""
         self._step = max(1, offered // STEPS)
         self._best_rooms = [0, 0]
         self._period_began = -inf

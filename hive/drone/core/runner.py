@@ -119,6 +119,11 @@ class Runner:
         """Its demand, less the memory, which it keeps."""
         return Demand(self.demand.cpus, self.demand.needs)
 
+    @property
+    def is_ending(self) -> bool:
+        """It is stopping, and has no grace left."""
+        return self.killed or (self.stopping and not self.evicted)
+
     def top(self) -> LocalTask | None:
         """The task whose code is running."""
         return next(reversed(self.inline.values())) if self.inline else self.bottom()

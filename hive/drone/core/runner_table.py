@@ -130,6 +130,9 @@ class RunnerTable:
             runner.killed = True
             self.port.kill(runner.number)
 
+    def hit_limit(self, runner: Runner) -> bool:
+        return bool(runner.setup.memory) and self.port.hit_limit(runner.number)
+
     def evict(self, runner: Runner) -> None:
         top, runner.evicted = runner.top(), True
         if not runner.stopping:
