@@ -11,6 +11,7 @@ from typing import Any
 
 from tasksupport import _class_copies, _classes, _functions, _standard_objects
 from tasksupport._pickling import PROTOCOL, PYTHON, CannotTravel, Pickler, Reduced
+from tasksupport._system_names import public_module_name, reduce_system_function
 
 _MODULE_ATTRIBUTES = ("__package__", "__name__", "__path__", "__file__")
 
@@ -33,20 +34,23 @@ class Reducer:
         if id(kind) in self._ordinary:
             return NotImplemented
         if kind is FunctionType or _standard_objects.is_cached_function(obj):
-            return NotImplemented if is_importable(obj) else self.reduce_function(obj)
+            if is_importable(obj):
+                return reduce_system_function(obj) or NotImplemented
+            return self.reduce_function(obj)
         if issubclass(kind, type):
             if is_importable(obj):
                 return _standard_objects.reduce_public_name(obj) or NotImplemented
             return self.reduce_class(obj)
         if kind is BuiltinFunctionType:
-            return _standard_objects.reduce_random_function(obj) or NotImplemented
+            reduced = _standard_objects.reduce_random_function(obj)
+            return reduced or reduce_system_function(obj) or NotImplemented
         if kind is CodeType:
             self._pickler.has_code = True
             return _code, (PYTHON, obj.co_qualname, _marshal(obj, obj.co_filename, obj.co_qualname))
         if kind is CellType:
             return _functions.reduce_cell(obj)
         if kind is ModuleType and is_importable(obj):
-            return importlib.import_module, (obj.__name__,)
+            return importlib.import_module, (public_module_name(obj),)
         if isinstance(obj, BaseException):
             return _reduce_exception(obj)
         if isinstance(obj, io.TextIOWrapper) and obj not in (sys.stdout, sys.stderr):
