@@ -80,9 +80,16 @@ def act(workspace, step, path, other, outside):
                 path.symlink_to(outside)
 
 
+TASKS = st.lists(st.lists(STEPS, max_size=6), max_size=3)
+
+
 @settings(max_examples=150)
-@given(tasks=st.lists(st.lists(STEPS, max_size=6), max_size=3), watched=st.booleans())
+@given(tasks=TASKS, watched=st.booleans())
 def test_every_written_file_is_found_and_none_is_left_for_the_next_task(tasks, watched):
+    check_tasks(tasks, watched)
+
+
+def check_tasks(tasks, watched):
     with TemporaryDirectory() as top:
         for folder in ("bundle/src", "outside"):
             Path(top, folder).mkdir(parents=True)
