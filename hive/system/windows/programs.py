@@ -8,7 +8,7 @@ import time
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from . import runner_process
+from . import runner_process, stop_request
 from .batch_files import BATCH_SUFFIXES, batch_line
 
 assert sys.platform == "win32" or not TYPE_CHECKING
@@ -50,7 +50,8 @@ def run_and_wait(
         if error.winerror == _LINE_TOO_LONG:
             raise OSError(errno.E2BIG, error.strerror) from None
         raise
-    return process.wait(), _end_descendants(background_seconds)
+    with stop_request.postponed():
+        return process.wait(), _end_descendants(background_seconds)
 
 
 def _cmd() -> str:

@@ -5,8 +5,11 @@ processes on its console, which is a hidden one of its own.
 """
 
 import ctypes
+import os
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from ctypes.wintypes import BOOL, BOOLEAN, DWORD, HANDLE, LPCWSTR, LPVOID
 from typing import TYPE_CHECKING
 
@@ -16,6 +19,10 @@ assert sys.platform == "win32" or not TYPE_CHECKING
 
 _SYNCHRONIZE = 0x100000
 _CTRL_BREAK, _SIGTERM = 1, 15
+_C_RUNTIME = ctypes.CDLL("ucrtbase")
+_signal = import_module("_signal")  # `signal` would hide a user's file of that name
+_postponed: list[bool] = []
+"""While a program runs, whether the runner has been asked to stop."""
 
 _open_event = calls.checked("OpenEventW", HANDLE, DWORD, BOOL, LPCWSTR)
 _call_when_set = calls.checked(
@@ -42,9 +49,29 @@ def _ignore_break(event: int) -> bool:
 
 @ctypes.WINFUNCTYPE(None, LPVOID, BOOLEAN)  # type: ignore[untyped-decorator]
 def _on_request(*_: object) -> None:
+    if is_postponed := bool(_postponed):
+        _postponed[:] = [True]
     if _add_console_handler(_ignore_break, True):
         _signal_console(_CTRL_BREAK, 0)
-    ctypes.CDLL("ucrtbase")["raise"](_SIGTERM)
+    if not is_postponed:
+        _terminate()
+
+
+@contextmanager
+def postponed() -> Iterator[None]:
+    """A virtual environment's launcher ends a runner's programs as soon as the runner ends."""
+    _postponed[:] = [False]
+    try:
+        yield
+    finally:
+        if _postponed.pop():
+            _terminate()
+
+
+def _terminate() -> None:
+    if _signal.getsignal(_SIGTERM) == _signal.SIG_DFL:
+        os._exit(128 + _SIGTERM)
+    _C_RUNTIME["raise"](_SIGTERM)
     _interrupt_sleep()
 
 
