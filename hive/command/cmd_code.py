@@ -31,7 +31,11 @@ _RULES = (
         r'[^"%!\x00-\x1f]*',
         f'in a pipeline cmd.exe could take any of "%! for code. {_IN_A_FILE}',
     ),
-    ("", r'[^"\x00-\x08\x0a-\x1f]*', f"cmd.exe cannot quote a quote or a line end. {_IN_A_FILE}"),
+    (
+        "",  # A program such as conda or npm is a batch file, which may expand %NAME% again.
+        r'(?:[^"%\x00-\x08\x0a-\x1f]|%(?![^\d ]))*',
+        f"cmd.exe cannot be given a quote, a line end or a % before a name. {_IN_A_FILE}",
+    ),
 )
 """What the code has, the values that are then allowed, and why others are not. The first counts."""
 

@@ -35,7 +35,7 @@ def arguments(line):
     return [re.sub(r'(\\*)\1"', r"\1", word) for word in words]
 
 
-ITEMS = st.text("ab1 \t\\/%!^&|<>(),;=*é", max_size=8)
+ITEMS = st.lists(st.sampled_from([*"ab1 \t\\/!^&|<>(),;=*é", "%2"]), max_size=8).map("".join)
 
 
 @given(ITEMS)
@@ -58,7 +58,8 @@ def test_a_plain_item_gets_no_quotes_and_a_digit_names_no_stream():
     [
         (["tool {}"], 'a"&calc'),
         (["tool {}"], "a\ncalc"),
-        (["tool {} | more"], "%PATH%"),
+        (["tool {}"], "%PATH%"),
+        (["tool {} | more"], "%20"),
         (["build.bat {}"], "a&calc"),
         (["call build {}"], "%PATH%"),
         (["for /f %i in ('tool {}') do echo %i"], "a b"),
