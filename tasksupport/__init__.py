@@ -20,7 +20,15 @@ __all__ = [
     "import_",
     "map",
     "share",
+    "space",
     "spawn",
 ]
 
 globals()["import"] = import_
+
+
+def __getattr__(name: str) -> object:
+    """Only a task that uses `space` pays for importing it."""
+    if name != "space":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_("tasksupport.space")

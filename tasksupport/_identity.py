@@ -22,6 +22,14 @@ _UNREAD = 10_000
 _NO_SHARING = 2  # the last version of marshal that writes equal values alike
 
 
+def call_digest(script: str, args: tuple[object, ...], pickled: bytes) -> bytes:
+    try:
+        content = _Fingerprints().of(args)
+    except Exception:
+        content = pickled  # at worst, a task that runs again repeats this call
+    return sha256(marshal.dumps((script, content), _NO_SHARING)).digest()[:16]
+
+
 class SubtaskNamer:
     """Names the subtasks of one parent.
 
@@ -49,11 +57,7 @@ class SubtaskNamer:
         self, script: str, args: tuple[object, ...], pickled: bytes, checkpoints: int | None = None
     ) -> bytes:
         """`checkpoints` counts the parent's so far. It is None for a parent that uses none."""
-        try:
-            content = _Fingerprints().of(args)
-        except Exception:
-            content = pickled  # at worst, a parent that runs again repeats this subtask
-        call = sha256(marshal.dumps((script, content), _NO_SHARING)).digest()[:16]
+        call = call_digest(script, args, pickled)
         if checkpoints is None:
             return self._next_id(call)
         if checkpoints and (checkpoint := checkpoints.to_bytes(8)) != self._checkpoint:

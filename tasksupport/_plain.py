@@ -11,6 +11,7 @@ import tempfile
 import threading
 from contextlib import suppress
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from tasksupport import _running
 from tasksupport._blobs import BlobFolder, Bytes
@@ -18,7 +19,15 @@ from tasksupport._errors import NOTHING, Fault, record_error
 from tasksupport._options import Options
 from tasksupport._pickling import Dumped, dump, load
 from tasksupport._script import fresh_main, run_script
+from tasksupport._surroundings import TaskSurroundings
 from tasksupport._task import IsReady, RunningTask
+
+if TYPE_CHECKING:
+    from tasksupport._task_space import SpacePort
+    from tasksupport._turns import Turns
+
+QueuedCall = tuple[str, Dumped, Options]
+"""A subtask's script, arguments and options."""
 
 _FRAMES_PER_SUBTASK = 20
 """An allowance for Hive's own frames, so that nesting does not use up the recursion limit."""
@@ -32,12 +41,23 @@ class PlainTask(RunningTask):
     """A task that runs in the user's own process."""
 
     parent: "PlainTask | None" = None
+    has_ended = False
+    fouts_at_checkpoint: int | None = None
     older_threads: frozenset[threading.Thread] = frozenset()
     """Threads that were there before it, and so belong to one of its ancestors."""
 
     @cached_property
-    def queued(self) -> dict[bytes, tuple[str, Dumped, Options]]:
+    def queued(self) -> dict[bytes, QueuedCall]:
         return {}
+
+    def is_unwanted(self) -> bool:
+        """It or an ancestor was cancelled, or outlived its parent, while it waited for its turn."""
+        task = self
+        while task.parent:
+            if task.parent.has_ended or task.id not in task.parent.ensure_subtasks().unfinished:
+                return True
+            task = task.parent
+        return False
 
     def of_this_thread(self) -> "PlainTask":
         task = self
@@ -50,7 +70,7 @@ class PlainHost:
     """The `Host` of tasks under plain Python."""
 
     def __init__(self) -> None:
-        self._pid = os.getpid()
+        self.pid = os.getpid()
         self._locks: dict[bytes, threading.RLock] = {}
         # The folder is made only if a value is large enough to need it.
         self.store = BlobFolder(os.path.join(tempfile.gettempdir(), f"hive-{os.urandom(8).hex()}"))
@@ -61,7 +81,7 @@ class PlainHost:
         atexit.register(self._at_exit)
 
     def _at_exit(self) -> None:
-        if os.getpid() != self._pid:
+        if os.getpid() != self.pid:
             return
         try:
             if not hasattr(sys, "last_value") or hasattr(sys, "ps1"):
@@ -96,11 +116,32 @@ class PlainHost:
     def wait(
         self, task: RunningTask, ready: IsReady, target: bytes | None, timeout: float | None
     ) -> None:
+        task = _plain(task)
         while not ready():
-            self._run_one(_plain(task), ready, target)
+            # Only with a tuple space can a subtask wait for what its parent has yet to do.
+            if "tasksupport.space" not in sys.modules or (
+                target in task.queued and self.turns.has_only_own_threads()
+            ):
+                self._run_one(task, ready, target)
+            else:
+                self.turns.wait(task, ready, timeout)
+                return
 
     def poll(self, task: RunningTask, ready: IsReady) -> None:
-        self.wait(task, ready, None, None)
+        self.wait(task, ready, None, 0)
+
+    @property
+    def turns(self) -> "Turns":
+        from tasksupport._turns import Turns
+
+        # Two threads may get here together, and must end with the same one.
+        turns: Turns = vars(self).get("_turns") or vars(self).setdefault("_turns", Turns(self))
+        return turns
+
+    def space_port(self, task: RunningTask) -> "SpacePort":
+        from tasksupport._plain_space import PlainSpacePort
+
+        return PlainSpacePort(_plain(task), self.turns)
 
     def catch_up(self) -> None:
         pass
@@ -110,6 +151,7 @@ class PlainHost:
 
     def checkpoint(self, task: RunningTask, value: Dumped) -> None:
         task.checkpoint_count += 1
+        _plain(task).fouts_at_checkpoint = task.space.namer.calls if task.space else 0
         if "HIVE_RUNNER" in os.environ and task is self.root and task.checkpoint_count == 1:
             print(_NOT_THE_TASK, file=sys.stderr)
 
@@ -125,27 +167,29 @@ class PlainHost:
 
     def _run_one(self, parent: PlainTask, ready: IsReady, target: bytes | None) -> None:
         with self._locks.setdefault(parent.id, threading.RLock()):
-            if ready():
-                return
-            id = target if target in parent.queued else next(iter(parent.queued))
-            script, (args, _), options = parent.queued.pop(id)
-            checkpoint = None
-            for attempt in range(1, options.get("retries", 0) + 2):
-                task = PlainTask(self, id, script, (args, b""), attempt=attempt)
-                task.parent, task.last_checkpoint = parent, checkpoint
-                task.older_threads = frozenset(threading.enumerate()) - {threading.current_thread()}
-                outcome, fault = self._run(task)
-                if fault is None:
-                    break
-                checkpoint = task.last_checkpoint
-            self._locks.pop(id, None)
-            parent.ensure_subtasks().resolve(id, outcome, fault)
+            if not ready():
+                id = target if target in parent.queued else next(iter(parent.queued))
+                self.run_subtask(parent, id, parent.queued.pop(id))
+
+    def run_subtask(self, parent: PlainTask, id: bytes, call: QueuedCall) -> None:
+        script, (args, _), options = call
+        checkpoint, fouts = None, b""
+        for attempt in range(1, options.get("retries", 0) + 2):
+            task = PlainTask(self, id, script, (args, b""), attempt=attempt)
+            task.parent, task.last_checkpoint, task.restorable_fouts = parent, checkpoint, fouts
+            task.older_threads = frozenset(threading.enumerate()) - {threading.current_thread()}
+            outcome, fault = self._run(task)
+            if fault is None or id not in parent.ensure_subtasks().unfinished:
+                break
+            checkpoint = task.last_checkpoint
+            if task.fouts_at_checkpoint is not None:
+                fouts = task.space.namer.state(task.fouts_at_checkpoint) if task.space else b""
+        self._locks.pop(id, None)
+        parent.ensure_subtasks().resolve(id, outcome, fault)
 
     def _run(self, task: PlainTask) -> tuple[Dumped, Fault | None]:
-        main, argv, path, running = sys.modules["__main__"], sys.argv, sys.path[:], _running.task
-        folder, environment, limit = os.getcwd(), dict(os.environ), sys.getrecursionlimit()
-        streams = sys.stdout, sys.stderr
-        sys.setrecursionlimit(limit + _FRAMES_PER_SUBTASK)
+        outer = TaskSurroundings()
+        sys.setrecursionlimit(sys.getrecursionlimit() + _FRAMES_PER_SUBTASK)
         sys.modules["__main__"] = fresh_main(task.path)
         sys.path.insert(0, os.path.dirname(task.path))
         modules, own_path = len(sys.modules), sys.path[:]
@@ -153,20 +197,12 @@ class PlainHost:
         try:
             return self._execute(task)
         finally:
+            task.has_ended = True
+            if task.space:
+                task.space.put_all_back()
             if len(sys.modules) > modules:  # They stay loaded, and may need a folder they added.
-                path += [entry for entry in sys.path if entry not in own_path]
-            sys.modules["__main__"], sys.argv, sys.path[:], _running.task = (
-                main,
-                argv,
-                path,
-                running,
-            )
-            sys.stdout, sys.stderr = streams
-            sys.setrecursionlimit(limit)
-            os.chdir(folder)
-            if os.environ != environment:
-                os.environ.clear()
-                os.environ.update(environment)
+                outer.path += [entry for entry in sys.path if entry not in own_path]
+            outer.restore()
 
     def _execute(self, task: PlainTask) -> tuple[Dumped, Fault | None]:
         try:

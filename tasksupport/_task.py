@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from tasksupport._early_classes import EarlyClasses
     from tasksupport._options import Options
     from tasksupport._subtasks import Subtasks
+    from tasksupport._task_space import SpacePort, TaskSpace
 
 IsReady = Callable[[], object]
 """Returns something true once what a task waits for has happened."""
@@ -48,6 +49,8 @@ class Host(Protocol):
     def catch_up(self) -> None:
         """Resolves the subtasks whose outcomes have come."""
 
+    def space_port(self, task: "RunningTask") -> "SpacePort": ...
+
     def progress(self, task: "RunningTask", done: float, total: float) -> None: ...
 
     def checkpoint(self, task: "RunningTask", value: Dumped) -> None:
@@ -64,6 +67,7 @@ class RunningTask:
     begun = False
     """Its script has started."""
     subtasks: "Subtasks | None" = None
+    space: "TaskSpace | None" = None
     result_pickler = Pickler
     has_own_classes = True
     """The classes that it sends and receives are kept apart from those of other tasks."""
@@ -78,6 +82,8 @@ class RunningTask:
     checkpoint_count = 0
     """The calls of `checkpoint` so far, with those before the one that it has restored."""
     uses_checkpoints = False
+    restorable_fouts = b""
+    """The state of its `FoutNamer` at the checkpoint that it came with, until `restore`."""
     _restorable: tuple[int, dict[bytes, bytes]] | None = None
     """The count and the unread subtasks of the checkpoint that it came with, until `restore`."""
     _args: tuple[Any, ...] | None = None
@@ -154,17 +160,31 @@ class RunningTask:
             (self.checkpoint_count, unread), self._restorable = self._restorable, None
             if unread:
                 self.ensure_subtasks().namer.offer_again(unread)
+        if self.restorable_fouts:
+            self.ensure_space().restore(self.restorable_fouts)
+            self.restorable_fouts = b""
         if self.last_checkpoint is None:
             return default
         return load(self.last_checkpoint, self.host.store)
 
     def checkpoint(self, value: object) -> None:
         dumped = dump_checkpoint(value)
+        if self.space:
+            self.space.before_checkpoint()
+        self.restorable_fouts = b""
         self.last_checkpoint, self.uses_checkpoints, self._restorable = dumped[0], True, None
         self.host.checkpoint(self, dumped)
 
     def unread_subtasks(self) -> dict[bytes, bytes] | None:
         return self.subtasks.namer.unread if self.subtasks else None
+
+    def ensure_space(self) -> "TaskSpace":
+        if self.space is None:
+            from tasksupport._task_space import TaskSpace
+
+            made = TaskSpace(self, self.host.space_port(self))
+            return vars(self).setdefault("space", made)  # type: ignore[no-any-return]
+        return self.space
 
     def ensure_subtasks(self) -> "Subtasks":
         if self.subtasks is None:

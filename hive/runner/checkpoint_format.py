@@ -62,6 +62,8 @@ class Notes(NamedTuple):
     left: tuple[str, ...] = ()
     """Some of the files that the task had written, and that the checkpoint does not hold."""
     left_count: int = 0
+    fouts: bytes = b""
+    """As `FoutNamer.state`."""
 
     def packed(self) -> bytes:
         files = {name: tuple(note) for name, note in (self.files or {}).items()}

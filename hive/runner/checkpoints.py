@@ -68,6 +68,7 @@ class TaskCheckpoints:
             count, value, notes = layout.unpack(file, workspace.folder, workspace.root)
         if value:
             task.on_restored(value, count, notes.unread_subtasks or {})
+            task.restorable_fouts = notes.fouts
             self._files.on_restored(notes.files or {})
         if notes.left:
             more = notes.left_count - len(notes.left)
@@ -89,8 +90,9 @@ class TaskCheckpoints:
         task, workspace = self._task, self._workspace
         with self._lock:
             unread = task.unread_subtasks()
+            namer = task.space.namer if task.space and task.space.namer.calls else None
             is_plain = workspace.looks == self._looks_without_files and workspace.is_untouched()
-            is_plain = is_plain and not (unread or shared or self._store.input_folders)
+            is_plain = is_plain and not (unread or namer or shared or self._store.input_folders)
             if (task.has_run_inline and self._is_evicted()) or not (is_plain or self._has_time()):
                 task.checkpoint_count += 1  # It may have got the result of a subtask cut short.
                 return
@@ -105,7 +107,8 @@ class TaskCheckpoints:
                     self._store.failure = error
                     raise
             else:
-                self._save_with_files(count, value, layout.Notes(shared, unread))
+                fouts = namer.state(namer.calls) if namer else b""
+                self._save_with_files(count, value, layout.Notes(shared, unread, fouts=fouts))
 
     def _save_with_files(self, count: int, value: bytes, notes: layout.Notes) -> None:
         began, value_seconds, is_first = time.thread_time(), 0.0, self._slots is None
@@ -119,7 +122,7 @@ class TaskCheckpoints:
             layout.end_files(write)
             left = tuple(filter(self._comes_back, files.left))
             all_notes = files._replace(shared=notes.shared, unread_subtasks=notes.unread_subtasks)
-            return all_notes._replace(left=left).packed()
+            return all_notes._replace(left=left, fouts=notes.fouts).packed()
 
         try:
             self._files.flush(self._workspace.unsent())

@@ -46,7 +46,8 @@ class DronePipes:
     def report(self, event: RunnerReport, wake: bool = True) -> None:
         if os.getpid() != self._pid:
             raise RuntimeError(
-                "Only a task's own process can use subtasks or save files, not one that it forked."
+                "Only a task's own process can use subtasks, save files or use the tuple space, "
+                "not one that it forked."
             )
         frame = encode(event)
         with self._writing:

@@ -10,9 +10,19 @@ from tasksupport._blobs import Bytes
 from tasksupport._pickling import Dumped
 from tasksupport._task import IsReady, RunningTask
 
+from ..system import runner_process
 from .drone_pipes import DronePipes
 from .inbox import Inbox
-from .protocol import CancelSubtask, FileSaved, ProgressMade, Run, Spawn, Waiting, Working
+from .protocol import (
+    CancelSubtask,
+    FileSaved,
+    ProgressMade,
+    Run,
+    Spawn,
+    StillWaiting,
+    Waiting,
+    Working,
+)
 from .shipped_code import ShippedCode
 from .store import RunnerStore
 from .task import RunnerTask
@@ -20,6 +30,7 @@ from .task import RunnerTask
 if TYPE_CHECKING:
     from tasksupport._errors import Fault
     from tasksupport._options import Options
+    from tasksupport._task_space import SpacePort
 
     from .checkpoints import TaskCheckpoints
 
@@ -137,6 +148,8 @@ class RunnerHost:
             while not ready() and (turn := _turn_seconds(deadline)) > 0:
                 self._free_slot(task)
                 self._take_turn(ready, turn)
+                if self._inbox.probe:
+                    self._answer_probe(task, is_endless=deadline is None and not ready())
         finally:
             with self._slot_lock:
                 task.waiting_threads -= 1
@@ -145,6 +158,29 @@ class RunnerHost:
                     self._free_slot(task)
         if has_come:  # The deadline holds while the task may have other subtasks to see to.
             self._take_slot(task, deadline if _has_unfinished(task) else None)
+
+    def _answer_probe(self, task: RunnerTask, is_endless: bool) -> None:
+        number, self._inbox.probe = self._inbox.probe, 0
+        if is_endless and threading.active_count() == 1 and not runner_process.read_timer():
+            self._pipes.report(StillWaiting(task.serial, number))
+
+    def space_port(self, task: RunningTask) -> "SpacePort":
+        with self._code.apart_from_users_modules():
+            from .space_port import RunnerSpacePort
+
+        return RunnerSpacePort(self, self._pipes, self._inbox, _as_runner_task(task))
+
+    def is_running(self, task: RunnerTask) -> bool:
+        return task in self._running
+
+    def wait_keeping_slot(self, ready: IsReady) -> None:
+        """For an answer that needs no other task to run."""
+        while not ready():
+            self._take_turn(ready, _turn_seconds(None))
+
+    def resume(self, task: RunnerTask) -> None:
+        """Waits for the task's slot, if an earlier wait has left it free."""
+        self._take_slot(task)
 
     def _take_turn(self, ready: IsReady, turn: float) -> None:
         if self._receiving.acquire(timeout=turn):
@@ -253,7 +289,7 @@ class RunnerHost:
             self._go_on_at_once(task)
             self._flush_progress(task)
         # The task and its handles form a cycle, which would keep large values in memory.
-        task.subtasks = task._args = None
+        task.subtasks = task.space = task._args = None
         self.store.report_held()
 
     def save(self, task: RunningTask, name: str, source: Bytes | str) -> None:

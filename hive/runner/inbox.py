@@ -8,7 +8,7 @@ import os
 from collections import deque
 
 from .drone_pipes import DronePipes
-from .protocol import Assignment, Resolved, Run
+from .protocol import Assignment, Resolved, Run, TupleAnswer, WaitProbe
 from .task import RunnerTask
 
 
@@ -24,6 +24,10 @@ class Inbox:
         """Subtasks to run at once, on the stack of the parent that waits for them."""
         self.slots_for = 0
         """The latest `Resolved.slots_for`."""
+        self.tuple_answers: dict[int, list[TupleAnswer]] = {}
+        """By request: those that have come for each open question."""
+        self.probe = 0
+        """The number of a WaitProbe that has not been dealt with."""
         self._pipes = pipes
         self._running = running
         self._queued: deque[tuple[Run, Assignment]] = deque()
@@ -59,6 +63,10 @@ class Inbox:
             if isinstance(order, Resolved):
                 self._resolve(order)
                 self.slots_for = max(self.slots_for, order.slots_for)
+            elif isinstance(order, TupleAnswer):
+                self.tuple_answers.get(order.request, []).append(order)
+            elif isinstance(order, WaitProbe):
+                self.probe = order.number
             elif order.inline:
                 self.inline.append(order)
             else:

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 if TYPE_CHECKING:
     from tasksupport._errors import Fault, RemoteFault
+    from tasksupport._task_space import Verb
+    from tasksupport._tuple_table import Description, Row
 
 
 class Setup(NamedTuple):
@@ -78,7 +80,23 @@ class Resolved(NamedTuple):
     """The `number` of the Waiting or Working for which the task now has its slots back."""
 
 
-Order = Run | Resolved
+class TupleAnswer(NamedTuple):
+    """Answers TuplesWanted. After `waiting`, which says that nothing matches yet, another comes."""
+
+    request: int
+    state: Literal["waiting", "ended", "refused"]
+    values: list[bytes]
+    text: str
+    """Why it is refused, or why no tuple can ever come."""
+
+
+class WaitProbe(NamedTuple):
+    """Asks for StillWaiting, if nothing but an order can end the wait that the runner is in."""
+
+    number: int
+
+
+Order = Run | Resolved | TupleAnswer | WaitProbe
 
 
 # Runner to drone
@@ -206,6 +224,55 @@ class CheckpointPassed(NamedTuple):
     calls: int
 
 
+class TupleAdded(NamedTuple):
+    """The task called `fout`. The row has a name in place of its id."""
+
+    serial: int
+    block: int
+    """The request that began the `fin` block which it is in, or 0."""
+    row: "Row"
+
+
+class TuplesWanted(NamedTuple):
+    """A question for the job's tuple space.
+
+    `sync` only asks whether the home has all so far, or without `wait` whether the drone has.
+    """
+
+    serial: int
+    request: int
+    verb: "Verb"
+    pattern: "Description"
+    text: str
+    wait: bool
+
+
+class TimedOut(NamedTuple):
+    """The task will wait no longer for a tuple. Its question is still answered."""
+
+    serial: int
+    request: int
+
+
+class BlockEnded(NamedTuple):
+    """The task has left a `fin` block, or has given up a question."""
+
+    serial: int
+    request: int
+    erase: bool
+    nested: bool
+    """It is still in another block."""
+
+
+class StillWaiting(NamedTuple):
+    """Answers WaitProbe."""
+
+    serial: int
+    number: int
+
+
+TupleEvent = TupleAdded | TuplesWanted | TimedOut | BlockEnded
+
 Event = (
     Done
     | Spawn
@@ -218,4 +285,6 @@ Event = (
     | UserNotice
     | CheckpointMade
     | CheckpointPassed
+    | TupleEvent
+    | StillWaiting
 )

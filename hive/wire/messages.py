@@ -4,13 +4,14 @@ A *spoke* is a drone or a client. It talks to one overlord, its supervisor, whic
 about a job to and from that job's home.
 """
 
+from hashlib import sha256
 from typing import Literal
 
 from hive.errors import ProtocolError
 from hive.wire.checkpoints import Checkpoint, CheckpointVersion
 from hive.wire.figures import TaskFigures
 from hive.wire.ranges import Spans
-from hive.wire.records import Numbers, Record
+from hive.wire.records import Numbers, Record, RecordName, TupleDescription, TupleId, TupleRow
 from hive.wire.tasks import (
     Address,
     Count,
@@ -433,6 +434,8 @@ class TaskResult(Tagged, frozen=True):
 
     job: JobId
     outcomes: tuple[Outcome, ...]
+    tuples: RecordName | None = None
+    """The last stored Tuples record, since the parent may count on what the subtasks added."""
 
 
 class Stored(Tagged, frozen=True):
@@ -623,6 +626,96 @@ class CheckpointsFound(Tagged, frozen=True):
     job: JobId
     tasks: tuple[TaskId, ...]
     checkpoints: tuple[Checkpoint, ...] = ()
+
+
+# The tuple space
+
+
+class AskTuples(Tagged, frozen=True):
+    """From a drone to the job's home: a task's question. `sync` asks for nothing but the answer."""
+
+    job: JobId
+    request: Count
+    verb: Literal["read", "take", "scan", "sync"]
+    pattern: TupleDescription
+    text: str
+    """The pattern, for people to read."""
+    wait: bool
+    after: RecordName | None = None
+    """A record that the home must have before it answers."""
+
+
+class EndWait(Tagged, frozen=True):
+    """From a drone to the job's home: answer that question now, with nothing if need be."""
+
+    job: JobId
+    request: Count
+
+
+class TuplesFound(Tagged, frozen=True):
+    """Answers AskTuples. Another follows one that is not `ended`. A taken tuple is a loan."""
+
+    job: JobId
+    request: Count
+    state: Literal["waiting", "more", "ended"]
+    rows: tuple[TupleRow, ...] = ()
+    text: str = ""
+    """Why no tuple can ever come."""
+
+
+class ReturnTuple(Tagged, frozen=True):
+    """From a drone to the job's home: this tuple's block has ended without erasing it."""
+
+    job: JobId
+    id: TupleId
+
+
+class ClaimTuples(Tagged, frozen=True):
+    """From a drone to the job's home: I have just these tuples, and no open question."""
+
+    job: JobId
+    ids: tuple[TupleId, ...]
+    records: tuple[RecordName, ...] = ()
+    """Tuples records that an earlier home had stored, and that the tasks here count on."""
+
+
+class TuplesMissing(Tagged, frozen=True):
+    """Answers ClaimTuples if the home lacks one of its `records`: run the job's tasks again."""
+
+    job: JobId
+
+
+class AskStalled(Tagged, frozen=True):
+    """From a job's home to every drone, while tasks wait for tuples."""
+
+    job: JobId
+    request: Count
+    all_wait: bool
+    """In the last round, none of the job's tasks was at work on any drone."""
+
+
+class Stalled(Tagged, frozen=True):
+    """Answers AskStalled. The defaults are those of a drone that has none of the job's tasks."""
+
+    job: JobId
+    request: Count
+    working: bool = False
+    blocked: bool = True
+    """Each task that has started here waits, and only a tuple or an outcome can end that."""
+    queued: bool = False
+    """Others here have not started."""
+    full: bool = False
+    """As many wait here as ever may."""
+    questions: Count = 0
+    tasks: tuple[bytes, ...] = ()
+    """If `blocked`: the `short_id` of each task that has started."""
+    awaited: tuple[bytes, ...] = ()
+    """The same for the published subtasks that they wait for."""
+
+
+def short_id(task: bytes) -> bytes:
+    """Eight bytes for any task, since the id of a deep subtask is long."""
+    return sha256(task).digest()[:8]
 
 
 # Reading a job
@@ -923,6 +1016,14 @@ Message = (
     | CheckpointStored
     | AskCheckpoints
     | CheckpointsFound
+    | AskTuples
+    | EndWait
+    | TuplesFound
+    | ReturnTuple
+    | ClaimTuples
+    | TuplesMissing
+    | AskStalled
+    | Stalled
     | Watch
     | Watching
     | Credit

@@ -6,7 +6,9 @@ by union. A record's head is what overlords act on; its body is what clients and
 """
 
 from collections.abc import Iterable
-from typing import Literal
+from typing import Annotated, Literal
+
+from msgspec import Meta
 
 from hive import limits
 from hive.wire.figures import TaskFigures
@@ -127,7 +129,11 @@ class PackagePiece(Structure, frozen=True, tag=True):
     """Why the client cannot send the package. It then has this one piece, with no blob."""
 
 
-Head = Open | Items | Seal | Results | Cancel | Retry | Presence | Redo | PackagePiece
+class Tuples(Structure, frozen=True, tag=True):
+    """Tasks have changed the job's tuple space. The body is a tuple of TupleChange."""
+
+
+Head = Open | Items | Seal | Results | Cancel | Retry | Presence | Redo | PackagePiece | Tuples
 
 
 class Record(Structure, frozen=True):
@@ -148,6 +154,19 @@ class Record(Structure, frozen=True):
         if isinstance(self.head, Results):
             size += sum(map(len, self.head.subtasks))
         return size
+
+
+TupleId = Annotated[bytes, Meta(min_length=12, max_length=12)]
+TupleDescription = tuple[tuple[bytes, ...], tuple[str, ...]]
+TupleRow = tuple[TupleId, TupleDescription, bytes, tuple[Digest, ...]]
+"""As in `tasksupport._tuple_table`: an id, what patterns see of the fields, a value, its blobs."""
+
+
+class TupleChange(Structure, frozen=True):
+    """One step in a tuple space. None of it counts if one of `erases` was erased before."""
+
+    erases: tuple[TupleId, ...]
+    adds: tuple[TupleRow, ...]
 
 
 class Item(Structure, frozen=True):
@@ -255,6 +274,8 @@ def preference(record: Record, outcome: Outcome) -> tuple[int, float, str]:
     return precedence(outcome), record.at, record.origin
 
 
+RecordName = tuple[str, Count]
+"""A record's origin and number."""
 Numbers = dict[str, Spans]
 """A set of records on the wire: their numbers, by origin."""
 

@@ -11,6 +11,7 @@ from hive import limits
 from hive.wire.codec import unpack
 from hive.wire.records import Cancel, Items, Open, Presence, Report, Results, Retry, Seal
 from hive.wire.tasks import is_data_lost
+from tests.sim.tuples import EXCUSED_WHEN_TUPLES_ARE_LOST, Farm
 
 PATIENCE = 400.0
 STORMS = ("storm", "long")
@@ -152,6 +153,9 @@ class Checker:
                 assert failure.drone or outcome in ("CancelledError", "DataLost"), "no drone named"
             else:
                 self._check_products(caller, index, program)
+        if isinstance(program, Farm) and self._conditions == "calm" and job not in self._repeatable:
+            twice = [fields for fields, runs in program.blocks.items() if runs > 1]
+            assert not twice, f"the blocks of {twice} of {job} ran twice without a fault"
         assert cancelled or len(caller.outcomes) == total, (
             f"{job} ended with {len(caller.outcomes)} outcomes of {total}"
         )
@@ -223,6 +227,8 @@ class Checker:
             return (
                 self._conditions in ("drones", *STORMS) and len(self._hive.drones) >= limits.KILLS
             )
+        if failure in EXCUSED_WHEN_TUPLES_ARE_LOST:
+            return self.is_storm and self._wiped
         if failure == "DataLost":
             return self.is_storm and bool(self._damaged)
         # In a storm, the only drones within reach may be broken ones.

@@ -5,10 +5,11 @@ from collections import deque
 from dataclasses import dataclass, field
 from functools import partial
 
-from hive.runner.protocol import Done, FileSaved, Resolved, Spawn, Waiting, Working
+from hive.runner.protocol import Done, FileSaved, Resolved, Run, Spawn, Waiting, Working
 from tests.sim.blobs import blob_name
 from tests.sim.memory import PYTHON_BYTES, SimMemory
 from tests.sim.programs import CHILD
+from tests.sim.tuples import TupleSteps
 
 PIPE = 0.0002
 SETUP_FAILURES = ("ModuleNotFoundError", "ImportError", "OSError")
@@ -55,7 +56,7 @@ class SimRunners:
 
     def send(self, runner, order):
         if process := self.alive.get(runner):
-            if not isinstance(order, Resolved) and not order.inline:
+            if isinstance(order, Run) and not order.inline:
                 process.tickets += [(order, assignment) for assignment in order.tasks]
             self.host.later(PIPE, process.receive, order)
 
@@ -89,7 +90,7 @@ class SimRunners:
         pass
 
 
-class Runner:
+class Runner(TupleSteps):
     def __init__(self, runners, number):
         self.tickets = deque()
         self.limit = 0
@@ -131,6 +132,8 @@ class Runner:
                         frame.results[task] = fault[1] if fault else pickle.loads(value)
             self._slots_for = max(self._slots_for, order.slots_for)
             self._wake()
+        elif not isinstance(order, Run):
+            self._on_tuple_order(order)
         elif not order.inline:
             self._take_next()
         elif not self._ended:
@@ -208,6 +211,9 @@ class Runner:
                 if (blob := self._store(frame, f"file {details[0]}".encode())) is None:
                     return self._finish(frame, "OSError")
                 self._emit(FileSaved(frame.serial, details[0], blob))
+            elif verb in ("fout", "ask", "end block"):
+                if not self._tuple_step(frame, verb, details):
+                    return None
             elif verb == "read":
                 if not self._has_read(frame.blobs[details[0]]):
                     return None

@@ -34,6 +34,8 @@ SHARES = {
     "storm": 42,
     "long": 8,
 }
+FARMS = 0.25
+"""The share of the runs that also have a job with a tuple space."""
 SHORT_SECONDS = 6.0
 LONG_SECONDS = 3 * 3600.0
 TIGHT = {
@@ -56,6 +58,7 @@ LARGE_VALUES = {
 }
 """For the runs in which every job has subtasks, and most of their values stay on drones."""
 SLOW = {
+    "hive.overlord.core.scheduling.stalls.ROUND_SECONDS": 60.0,
     "hive.drone.core.drone.TICK_SECONDS": 10.0,
     "hive.drone.core.status.PROGRESS_SECONDS": 1e4,
     "hive.drone.core.own_values.ASK_SECONDS": 120.0,
@@ -119,6 +122,7 @@ class Scenario:
             hive.keep, hive.network.slowness = random.choice((1500.0, 1e9)), 30
         self.checker = Checker(hive, conditions)
         self.faults = Faults(hive, self.checker, (2.0, 1800.0, 5400.0) if long else (0.3, 2.0, 9.0))
+        self._tuples_random = Random(f"tuples {seed}")
         self._memory_random = memory = Random(f"memory {seed}")
         if memory.random() < 0.25 and not long:
             hive.next_memory = lambda: (memory.choice((1, 1, 2)) * GIB, memory.random() < 0.5)
@@ -142,6 +146,8 @@ class Scenario:
         for _ in range(self._memory_random.randint(0, 3) if self._memory_random else 0):
             network.at(self._memory_random.uniform(0, self.seconds), self._let_owner_take_memory)
         self.pauses.plan(self.seconds)
+        if (tuples := self._tuples_random).random() < FARMS:
+            network.at(tuples.uniform(0, self.seconds / 2), self.workload.submit_farm, tuples)
         hive.run(self.seconds + 0.01)
         network.say("healing")
         self.faults.heal()

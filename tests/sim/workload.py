@@ -8,6 +8,7 @@ from hive.wire.tasks import Demand, TaskOptions
 from tests.sim.callers import Caller
 from tests.sim.checker import STORMS
 from tests.sim.programs import Program
+from tests.sim.tuples import Farm
 
 VARIATIONS = (
     *("failing", "flaky", "bad_import", "crashing", "straggling", "hanging", "killing_drones"),
@@ -66,6 +67,29 @@ class Workload:
         if variation in ("cancel", "forget", "withdraw", "sleep", "die"):
             delay = random.random() * (3000 if long else 2)
             caller.node.host.later(delay, getattr(self, f"_{variation}"), submission, spec)
+
+    def submit_farm(self, random):
+        """It has a source of randomness of its own."""
+        long = self._conditions == "long"
+        total = random.choice((1, 1, 2, 3, 14))
+        program = Farm(
+            seconds=random.choice((20.0, 200.0) if long else (0.001, 0.05, 0.3)),
+            fanout=1 if total > 3 else random.randint(1, 4),
+            patient=random.random() < 0.5,
+            blobs=random.random() < 0.3,
+            pieces=random.choice((1, 3) if total > 3 else (2, 6, 12)),
+            last_root=random.choice((None, total - 1, total - 1)),
+            timeout=random.choice((None, None, 60.0 if long else 0.3)),
+            stuck=random.random() < 0.2,
+        )
+        pause = random.choice((0, 100.0 if long else 1.5)) if total < 4 else 0
+        caller = self._hive.submit(total, program, random.choice((None, 1)), pause)
+        self._hive.network.say(f"job {caller.job}: {total} x {program}")
+        self._checker.callers[caller.job] = caller
+        caller.on_stored = lambda: self._checker.on_stored(caller)
+        self.submissions.append(Submission(caller, total))
+        if self._memory_random:
+            self._checker.expect_repeats(caller.job)
 
     def _program(self, depth, total):
         random = self._random

@@ -121,6 +121,9 @@ class Attempts:
         if runner is None:
             return
         self._evict_if_signalled(runner)
+        if runner.job and runner.job.space:
+            for each in (*runner.batch.values(), *runner.inline.values()):
+                runner.job.space.on_attempt_ended(each)
         if (late := runner.timed_out) and late is runner.bottom() and not late.gone:
             self._on_timeout(late)
         began_nothing = not runner.has_finished_a_task and len(unstarted) == len(runner.batch) > 0
@@ -220,6 +223,8 @@ class Attempts:
         peak = runner.take_peak(done) if (done.peak_memory or runner.peak) and not inline else 0
         if local.children:
             self._runners.remove_parent(local)
+        if local.job.space:
+            local.job.space.on_attempt_ended(local)
         if local.state is TaskState.GONE:
             return local
         job, task = local.job, local.task
@@ -276,6 +281,16 @@ class Attempts:
                 self._lifecycle.checkpoints.on_made(local, event)
             case protocol.CheckpointPassed():
                 local.on_checkpoint_passed(event.calls)
+            case (
+                protocol.TupleAdded()
+                | protocol.TuplesWanted()
+                | protocol.TimedOut()
+                | protocol.BlockEnded()
+            ):
+                self._context.space(local.job).on_event(runner, local, event)
+            case protocol.StillWaiting():
+                if report := local.job.stall_report:
+                    report.on_still_waiting(runner, event.number)
             case Done():
                 raise AssertionError("on_events deals with Done")
             case _:

@@ -1,6 +1,9 @@
 """What every part of a drone shares."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import count
+from typing import TYPE_CHECKING
 
 from hive.drone.core.direct_results import DirectResults
 from hive.drone.core.jobs import LocalJob
@@ -10,8 +13,13 @@ from hive.drone.core.runner_table import RunnerTable
 from hive.ring.uplink import Uplink
 from hive.wire.world import Action, Blobs, World
 
+if TYPE_CHECKING:
+    from hive.drone.core.tuple_space import DroneSpace
+
 WAITING_PER_SLOT = 4
 """A drone is crowded once one job has this many waiting parents, times its slots plus one."""
+WAITING_RUNNERS = 256
+"""Processes that one job's waiting tasks may occupy, beyond eight per slot."""
 
 
 @dataclass(eq=False)
@@ -41,12 +49,28 @@ class DroneContext:
     trouble: str = ""
     """Why this drone takes no tasks for now."""
 
+    tuple_requests: Iterator[int] = field(default_factory=lambda: count(1))
+
+    @property
+    def waiting_limit(self) -> int:
+        return WAITING_RUNNERS + 8 * self.uplink.offer.slots
+
+    def most_waiting(self, job: LocalJob) -> int:
+        usual = WAITING_PER_SLOT * (self.uplink.offer.slots + 1)
+        return min(usual + job.extra_waiting, self.waiting_limit)
+
+    def space(self, job: LocalJob) -> "DroneSpace":
+        """Made, and even imported, only for a job that uses it."""
+        if job.space is None:
+            from hive.drone.core.tuple_space import DroneSpace
+
+            job.space = DroneSpace(self, job)
+        return job.space
+
     def waiting(self, job: LocalJob) -> int:
         """How many runners hold a parent of this job that waits."""
         return sum(runner.waiting for runner in self.runners.of(job))
 
     def crowded(self, job: LocalJob) -> bool:
         """Each waiting parent costs a process, so they must finish before more are made."""
-        return self.waiting(job) + job.awaiting_copies >= WAITING_PER_SLOT * (
-            self.uplink.offer.slots + 1
-        )
+        return self.waiting(job) + job.awaiting_copies >= self.most_waiting(job)

@@ -7,6 +7,20 @@ from msgspec.structs import replace
 
 from hive.drone.core.tasks import LocalTask
 from hive.wire.tasks import ID_PART_BYTES, Outcome, Task, best, root_index
+from tasksupport._options import MAX_COPIES
+
+
+def _id_part(copy: int) -> bytes:
+    return sha256(b"copy %d" % copy).digest()[:ID_PART_BYTES]
+
+
+_ID_PARTS = frozenset(map(_id_part, range(1, MAX_COPIES + 1)))
+
+
+def original_id(task: bytes) -> bytes:
+    """The id that a copy, or a subtask of one, would have without `--copies`."""
+    parts = (task[at : at + ID_PART_BYTES] for at in range(0, len(task), ID_PART_BYTES))
+    return b"".join([part for part in parts if part not in _ID_PARTS])
 
 
 def copies_of(local: LocalTask) -> Iterator[Task]:
@@ -15,7 +29,7 @@ def copies_of(local: LocalTask) -> Iterator[Task]:
     for copy in range(1, local.options.copies + 1):
         yield replace(
             local.task,
-            id=local.task.id + sha256(b"copy %d" % copy).digest()[:ID_PART_BYTES],
+            id=local.task.id + _id_part(copy),
             attempt=1,
             lost_on=(),
             failed_on=(),

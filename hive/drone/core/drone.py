@@ -60,6 +60,8 @@ _AboutJob = (
     | m.PackagesStored
     | m.CheckpointStored
     | m.CheckpointsFound
+    | m.TuplesFound
+    | m.TuplesMissing
 )
 
 
@@ -166,6 +168,7 @@ class Drone:
         digests = self.context.values.digests() | self._lifecycle.checkpoints.digests()
         for job in self.context.jobs.values():
             digests.update((job.spec.bundle, *job.spec.blobs), job.reporter.outbox.digests())
+            digests.update(job.space.digests() if job.space else ())
             for local in job.tasks.values():
                 digests.update(local.task.blobs, local.checkpoint.blobs if local.checkpoint else ())
                 for child in local.children.pending.values() if local.children else ():
@@ -209,6 +212,8 @@ class Drone:
             self.intake.drones.on_found(message)
         elif isinstance(message, m.Prefetch):
             self.intake.prefetch(message.digests)
+        elif isinstance(message, m.AskStalled):
+            self._report_stall(message)
         elif isinstance(message, m.CopiesReady):
             self.intake.values.on_ready(message)
         elif isinstance(message, m.CopyValues | m.ValuesUnneeded):
@@ -228,6 +233,12 @@ class Drone:
         match message:
             case m.Stored():
                 job.reporter.on_stored(message.numbers)
+                if job.space:
+                    job.space.on_stored()
+            case m.TuplesFound():
+                self.context.space(job).on_found(message)
+            case m.TuplesMissing():
+                self.context.space(job).on_missing()
             case m.Resync():
                 self._resync(job)
             case m.Recall():
@@ -257,6 +268,14 @@ class Drone:
                 job.unknown_since = job.unknown_since or self._world.now()
             case _:
                 assert_never(message)
+
+    def _report_stall(self, question: m.AskStalled) -> None:
+        if job := self.context.jobs.get(question.job):
+            from hive.drone.core.stall_reports import StallReport  # few jobs need it
+
+            job.stall_report = StallReport(self.context, job, question)
+        else:
+            self.uplink.send(m.Stalled(question.job, question.request))
 
     def _withdraw(self, job: LocalJob, ids: set[bytes]) -> None:
         job.withdrawn |= ids
@@ -294,6 +313,8 @@ class Drone:
     def _discard(self, job: LocalJob) -> None:
         self._lifecycle.drop_all(job)
         job.reporter.outbox.close()
+        if job.space:
+            job.space.close()
         self.intake.values.drop(job.id)
         del self.context.jobs[job.id]
         # Every origin is tracked for as long as the job lasts, so a pause must not cost a new one.
@@ -307,7 +328,11 @@ class Drone:
         loans = [local.task for local in job.tasks.values() if local.loaned]
         for batch in batches(loans + job.reporter.unacknowledged_loans()):
             self.uplink.send(m.Claim(job.id, job.round, batch))
+        if job.space:
+            job.space.claim()
         job.reporter.outbox.resync()
+        if job.space:
+            job.space.ask_again()
         self._lifecycle.subtasks.republish(job)
         self._verdicts.resync(job)
         self.intake.values.resync(job.id)
@@ -326,6 +351,8 @@ class Drone:
             self.intake.fetch_for_subtasks(job, readers)
         self.pausing.on_turn()
         for job in context.jobs.values():
+            if job.space:
+                job.space.flush()
             requests.give_up_tasks(context, self._lifecycle, job)
         free = self._placer.place()
         reporting = self._lifecycle.flush()

@@ -138,6 +138,8 @@ class Intake:
         job = self._context.jobs.get(results.job)
         if job is None:
             return
+        if results.tuples:
+            self._context.space(job).others_record = results.tuples
         wanted = [outcome for outcome in results.outcomes if job.parent_awaiting(outcome.id)]
 
         def deliver(failure: TransferFailure | None) -> None:

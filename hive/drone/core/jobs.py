@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from heapq import heappop, heappush
 from itertools import count
 from math import inf
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from msgspec.structs import replace
 
@@ -13,6 +13,10 @@ from hive.drone.core.reporter import Reporter
 from hive.drone.core.tasks import LocalTask, TaskState
 from hive.wire.messages import Running, StoredPackage
 from hive.wire.tasks import ID_PART_BYTES, Demand, JobRound, Outcome, Task
+
+if TYPE_CHECKING:
+    from hive.drone.core.stall_reports import StallReport
+    from hive.drone.core.tuple_space import DroneSpace
 
 SHORTEST_SECONDS = 2e-5
 """Hive's own cost per task, roughly. No task is reckoned to take less."""
@@ -105,6 +109,12 @@ class LocalJob:
         """The home's answers about the client's packages, until they are read."""
         self.recalls: set[Demand] = set()
         """The kinds of task that the overlord has asked for and not had yet."""
+        self.space: DroneSpace | None = None
+        """Made when one of its tasks first uses the tuple space."""
+        self.stall_report: StallReport | None = None
+        self.extra_waiting = 0
+        """How many more of its tasks may wait here than usual, since some wait for tuples."""
+        self.widened_at = now
         self._orders = count()
 
     def add(self, task: Task, state: TaskState) -> LocalTask:

@@ -32,8 +32,6 @@ SPLIT_SECONDS = 0.002
 """A batch with less work left than this ends before taking it back would pay."""
 NESTING = 100
 """Tasks on one runner's stack, which keeps it well within the C stack."""
-WAITING_RUNNERS = 256
-"""Processes that one job's waiting parents may occupy, beyond eight per slot."""
 
 
 class Placer:
@@ -120,6 +118,8 @@ class Placer:
 
     def _startable(self, job: LocalJob) -> list[tuple[LaneKey, LocalTask]]:
         heads = list(job.heads())
+        if job.space and job.space.waiting_tasks() >= self._context.most_waiting(job):
+            return [(key, local) for key, local in heads if key.tried]
         if self._context.crowded(job):
             return [(key, local) for key, local in heads if key.tried or not local.task.is_root]
         return heads
@@ -137,7 +137,7 @@ class Placer:
             demand = self._demand(local)
             if not free.meets(demand):
                 continue
-            limit = WAITING_RUNNERS + 8 * self._context.uplink.offer.slots
+            limit = self._context.waiting_limit
             if job.broken:
                 self._verdicts.hold_unstarted(local, setup_error(job.broken))
             elif len(self._runners.busy) > limit and self._context.waiting(job) > limit:

@@ -6,9 +6,20 @@ from hive.wire.codec import pack
 from hive.wire.figures import figures_of
 from hive.wire.messages import ResultsComing
 from hive.wire.ranges import spans_of
-from hive.wire.records import Collected, Notice, NoticeKind, Numbers, Output, Report, Results, Saved
+from hive.wire.records import (
+    Collected,
+    Head,
+    Notice,
+    NoticeKind,
+    Numbers,
+    Output,
+    Record,
+    Report,
+    Results,
+    Saved,
+)
 from hive.wire.tasks import ID_PART_BYTES, Outcome, Task, root_index
-from hive.wire.world import Blobs
+from hive.wire.world import Action, Blobs
 
 OUTCOMES = 1024
 """In one record, so that a reader deals with it in a few milliseconds."""
@@ -39,6 +50,7 @@ class Reporter:
         self._ended: list[Task] = []
         self._generations: dict[int, int] = {}
         self._weight = 0
+        self._write_first: Action | None = None
         self._said: set[str] = set()
         self._unacknowledged: dict[int, tuple[list[Task], int]] = {}
         self._unacknowledged_bytes = 0
@@ -88,7 +100,20 @@ class Reporter:
         if len(self._outcomes) >= OUTCOMES or self._weight >= limits.BATCH_BYTES:
             self.flush()
 
+    def write_first(self, write: Action) -> None:
+        """Has `write` called at the next flush, for a record that must come before any outcome."""
+        self.ever_had_output = True
+        self._write_first = write
+
+    def write(self, head: Head, body: bytes, blobs: tuple[str, ...]) -> Record:
+        record = self.outbox.write(head, body, blobs)
+        self._unacknowledged[record.number] = [], 0
+        return record
+
     def flush(self) -> None:
+        if self._write_first:
+            write, self._write_first = self._write_first, None
+            write()
         if not self._weight:
             return
         outcomes = self._outcomes

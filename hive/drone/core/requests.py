@@ -43,8 +43,8 @@ def request(context: DroneContext, seen: int, free: Offer) -> GetTask:
 
 def running_lost_before(working: list[Runner]) -> tuple[tuple[str, bytes], ...]:
     """The running tasks that were on another drone when it vanished."""
-    tops = [runner.top() for runner in working]
-    return tuple([(top.job.id, top.task.id) for top in tops if top and top.task.lost_on])
+    tops = [top for runner in working if (top := runner.top()) and top.task.lost_on]
+    return tuple([(top.job.id, top.task.id) for top in tops if not top.has_erased])
 
 
 def give_up_tasks(context: DroneContext, lifecycle: Lifecycle, job: LocalJob) -> None:

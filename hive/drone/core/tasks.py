@@ -57,6 +57,8 @@ class LocalTask:
     """How often it was started again because data that it had made for a subtask was lost."""
     aborted: Failure | None = None
     """Why its runner is being killed, when that is a failure of this machine's set-up."""
+    has_erased = False
+    """It has finished with a tuple here, so the loss of this drone is not held against it."""
     printed = 0
     """Bytes of output in this attempt."""
     stdout_was_cut = False

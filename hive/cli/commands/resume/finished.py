@@ -18,7 +18,7 @@ from hive.client.session.receiver import Receiver
 from hive.client.session.session import Session
 from hive.system.signals import next_of
 from hive.wire.codec import pack, unpack
-from hive.wire.records import Item, Items, Record, Report, Results
+from hive.wire.records import Item, Items, Record, Report, Results, Tuples
 from hive.wire.tasks import ID_PART_BYTES, Outcome, root_index
 
 _SCHEMA = """
@@ -61,6 +61,8 @@ class FinishedItems:
         self, session: Session, jobs: list[EarlierJob], keys: ItemKeys, numbered: bool
     ) -> None:
         """In a `numbered` job the tasks are told their items' numbers, so these must match too."""
+        self.with_tuples: list[str] = []
+        """Jobs that are not used, since the other items may need the tuples of those reused."""
         self._session = session
         self._unread = [job.id for job in jobs]
         self._barred = {job.id: job.barred for job in jobs}
@@ -136,6 +138,9 @@ class FinishedItems:
         for update in kept.updates() if job in self._kept else self._from_hive(job):
             if isinstance(update, Update):
                 self._add_results(job, update)
+            elif isinstance(update.head, Tuples):
+                self.with_tuples.append(job)
+                return
             elif isinstance(head := update.head, Items):
                 self._add_items(job, head, update.body)
         self._db.execute(_ADD_FINISHED, {"job": job, "numbered": self._numbered})

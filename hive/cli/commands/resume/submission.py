@@ -19,6 +19,8 @@ from tasksupport._options import Options
 if TYPE_CHECKING:
     from hive.cli.commands.sources import ItemSource
 
+_USED_TUPLES = "job {} used its tuple space, which a new job lacks. `hive retry` keeps the tuples"
+
 
 class Submission:
     """A job that is about to be opened, and the history of its command."""
@@ -73,12 +75,20 @@ class Submission:
 
             jobs, why_not = find_earlier_jobs(session, history, fingerprint, source)
             keys, numbered = ItemKeys(history.written), is_numbered(spec, session.values)
+            finished = FinishedItems(session, jobs, keys, numbered)
+
+            def tell(reused: Counter[str], total: int) -> None:
+                why = (
+                    _USED_TUPLES.format(*finished.with_tuples) if finished.with_tuples else why_not
+                )
+                self._terminal.info(_tally(reused, total, why))
+
             job = ResumedJob(
                 session,
                 deliver,
                 spec,
-                FinishedItems(session, jobs, keys, numbered),
-                lambda reused, total: self._terminal.info(_tally(reused, total, why_not)),
+                finished,
+                tell,
                 is_streamed=source is not None and source.count is None,
             )
         else:

@@ -7,7 +7,8 @@ from hive.overlord.core.context import OverlordContext, Route
 from hive.overlord.core.replication.replica import Arrival, Replica
 from hive.wire.messages import Replicate, Resync, Stored
 from hive.wire.ranges import spans_of
-from hive.wire.records import RecordSet
+from hive.wire.records import RecordName, RecordSet, Tuples
+from hive.wire.world import Action
 
 INVITATION_SECONDS = 2.0
 """An overlord that has not announced its replica by then is invited again."""
@@ -19,10 +20,14 @@ class Durability:
     def __init__(
         self, context: OverlordContext, replica: Replica, holders: Callable[[], Collection[str]]
     ) -> None:
+        self.last_tuples: RecordName | None = None
+        """The last Tuples record that it has seen stored."""
         self._context = context
         self._replica = replica
         self._holders = holders
         self._unacknowledged: dict[tuple[str, int, Route], list[str]] = {}  # to its blobs
+        self._tuples: dict[str, dict[int, list[Action]]] = {}
+        """The Tuples records among those, by origin and number, and what waits for each."""
         self._invited: set[str] = set()
         self._to_hand_over: RecordSet | None = None
         self._closed = False
@@ -35,8 +40,17 @@ class Durability:
         for record in arrival.records:
             blobs = [digest for digest in record.blobs if digest not in arrival.lost]
             self._unacknowledged[record.origin, record.number, author] = blobs
+            if isinstance(record.head, Tuples):
+                self._tuples.setdefault(record.origin, {}).setdefault(record.number, [])
         if any(self._replica.stored.has(r.origin, r.number) for r in arrival.records):
             self._context.world.soon(self.acknowledge)
+
+    def after_tuples(self, origin: str, action: Action) -> None:
+        """Once that author's changes to the tuple space are stored, which is usually at once."""
+        if waiting := self._tuples.get(origin):
+            waiting[max(waiting)].append(action)
+        else:
+            action()
 
     def acknowledge(self) -> None:
         context, job = self._context, self._replica.job
@@ -48,6 +62,10 @@ class Durability:
         for origin, number, author in list(self._unacknowledged):
             if sum(disk.has(origin, number) for disk in disks) >= needed:
                 blobs = self._unacknowledged.pop((origin, number, author))
+                if self._tuples and number in self._tuples.get(origin, ()):
+                    self.last_tuples = origin, number
+                    for action in self._tuples[origin].pop(number):
+                        action()
                 if not blobs or context.blobs.has(blobs):
                     stored.setdefault((author, origin), []).append(number)
                 else:

@@ -89,6 +89,8 @@ class Home:
                 self.client.on_leave(route, "gone" if message.inferred else "left")
             case m.Watch():
                 self._watch(route, message)
+                if message.have is None and (role := self.role):  # as when a drone has gone
+                    role.lose_spokes(route.__eq__)
             case m.Credit():
                 if stream := self.replica.watchers.get(route):  # or else the stream has ended
                     stream.credit(message.weight)
@@ -115,7 +117,18 @@ class Home:
                 self._context.world.later(
                     HOLDER_PREFETCH_SECONDS, partial(self._tell_holders, route, message)
                 )
-            case m.Publish() | m.Unpublish() | m.Withdraw() | m.AskVerdict() | m.AskCopies():
+            case (
+                m.Publish()
+                | m.Unpublish()
+                | m.Withdraw()
+                | m.AskVerdict()
+                | m.AskCopies()
+                | m.AskTuples()
+                | m.EndWait()
+                | m.ReturnTuple()
+                | m.ClaimTuples()
+                | m.Stalled()
+            ):
                 self._tell_role(route, message)
             case _:
                 assert_never(message)
@@ -219,6 +232,7 @@ class Home:
             lambda message: context.tell(route, message),
             on_live=lambda: self._tell_summary(route, current=True),
             check=self.lost_results.check if watch.blobs else lambda records, then: then(),
+            with_tuples=False,
         )
         replica.add_watcher(route, stream)
         stream.pump()

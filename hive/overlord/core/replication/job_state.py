@@ -16,6 +16,7 @@ from hive.wire.records import (
     Results,
     Retry,
     Seal,
+    Tuples,
 )
 from hive.wire.tasks import JobRound, Spec, root_index
 
@@ -49,6 +50,7 @@ class JobState:
         self.presence = Presence(0, 0, "present")
         self.round = 0
         self.subtasks = 0
+        self.has_tuples = False
         self.updated = 0.0
         self.figures = TaskFigures()
         self._started_round = -1
@@ -120,6 +122,8 @@ class JobState:
             self._apply_results(head)
         elif isinstance(head, Items):
             self.known.add(head.start, head.stop)
+        elif isinstance(head, Tuples):
+            self.has_tuples = True
         elif isinstance(head, Open):
             self.opening = self.opening or record
         elif isinstance(head, PackagePiece):

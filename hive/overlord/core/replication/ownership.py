@@ -151,6 +151,7 @@ class Ownership:
         for home in self.homes.values():
             if role := home.role:
                 role.lose_borrower(name)
+                role.lose_spokes(lambda route: route.overlord == name)
 
     def on_replica_info(self, peer: Peer, info: ReplicaInfo) -> None:
         self.index.note(peer.name, info)
@@ -346,7 +347,7 @@ class Ownership:
             self._roles.borrow(job, view.running, view.remote.peer.name)
         else:
             home = self.homes[job]
-            role = self._roles.serve(home.replica, home.announce)
+            role = self._roles.serve(home.replica, home.announce, home.durability)
             if moved:
                 role.pause(self._context.grace)
 

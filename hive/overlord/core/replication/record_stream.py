@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 
+from msgspec.structs import replace
+
 from hive.journal.port import Journal, Page
 from hive.overlord.core.replication.job_state import JobState
 from hive.wire.codec import batches
 from hive.wire.messages import Message, Replicate
-from hive.wire.records import Record, RecordSet
+from hive.wire.records import Record, RecordSet, Tuples
 from hive.wire.world import Action
 
 WINDOW = 4 * 1024 * 1024
@@ -25,6 +27,7 @@ class RecordStream:
         send: Callable[[Message], None],
         on_live: Action = lambda: None,
         check: Callable[[Sequence[Record], Action], None] = lambda records, then: then(),
+        with_tuples: bool = True,
     ) -> None:
         """`check` is given each page from the journal, and says when it may be sent."""
         self.theirs = theirs
@@ -33,6 +36,7 @@ class RecordStream:
         self._journal = journal
         self._state = state
         self._check = check
+        self._with_tuples = with_tuples
         self._control_sent = 0
         self._send = send
         self._on_live = on_live
@@ -90,6 +94,11 @@ class RecordStream:
         self._on_live()
 
     def _send_records(self, records: Sequence[Record]) -> None:
+        if self._state.has_tuples and not self._with_tuples:
+            records = [
+                replace(each, body=b"", blobs=()) if isinstance(each.head, Tuples) else each
+                for each in records
+            ]
         for batch in batches(record for record in records if self.theirs.add(record)):
             self._uncredited += sum(record.weight for record in batch)
             self._send(Replicate(self._job, batch))

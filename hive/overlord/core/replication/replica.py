@@ -23,6 +23,7 @@ from hive.wire.records import (
     RecordSet,
     Report,
     Results,
+    Tuples,
     numbers_of,
 )
 from hive.wire.world import TransferFailure
@@ -236,7 +237,7 @@ class Replica:
         new = [record for record in records if self.state.apply(record)]
         if new:
             self.last_active = self._context.world.now()
-            urgent = not all(isinstance(record.head, Results | Items) for record in new)
+            urgent = not all(isinstance(record.head, Results | Items | Tuples) for record in new)
             self._context.journal.append(self.job, new, lambda: self._on_stored(new), urgent)
             self.checkpoints.on_records(new)
             for stream in (*self.watchers.values(), *(m.stream for m in self.peers.values())):

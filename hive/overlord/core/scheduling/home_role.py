@@ -1,9 +1,10 @@
 """At the home of an unfinished job: what enters its queue, and what happens when a task ends."""
 
-from collections.abc import Iterator, Sequence
-from typing import assert_never
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, assert_never
 
 from hive.overlord.core.context import OverlordContext, Route
+from hive.overlord.core.replication.durability import Durability
 from hive.overlord.core.replication.replica import Replica
 from hive.overlord.core.scheduling.backlog import Backlog
 from hive.overlord.core.scheduling.blame import Blame
@@ -18,26 +19,46 @@ from hive.overlord.core.scheduling.withdrawals import Withdrawals
 from hive.wire import decisions
 from hive.wire.messages import (
     AskCopies,
+    AskTuples,
     AskVerdict,
     Borrow,
     Claim,
     ClaimedElsewhere,
+    ClaimTuples,
     Consume,
     CopiesReady,
+    EndWait,
     ItemComing,
     Publish,
     Return,
+    ReturnTuple,
+    Stalled,
     Stop,
     Unpublish,
     Withdraw,
 )
 from hive.wire.ranges import Ranges
-from hive.wire.records import Items, Record, Redo, Results
+from hive.wire.records import Items, Record, Redo, Results, Tuples
 from hive.wire.tasks import Task, root_id
 from hive.wire.world import Action
 
+if TYPE_CHECKING:
+    from hive.overlord.core.scheduling.stalls import StallWatch
+
 FromBorrower = Borrow | Claim | Consume | Return
-ForRole = Publish | Unpublish | Withdraw | AskVerdict | AskCopies | ItemComing
+ForRole = (
+    Publish
+    | Unpublish
+    | Withdraw
+    | AskVerdict
+    | AskCopies
+    | ItemComing
+    | AskTuples
+    | EndWait
+    | ReturnTuple
+    | ClaimTuples
+    | Stalled
+)
 
 
 class HomeRole:
@@ -50,6 +71,7 @@ class HomeRole:
         queue: JobQueue,
         replica: Replica,
         announce: Action,
+        durability: Durability,
     ) -> None:
         """`announce` tells the job's watchers if what the job waits for has changed."""
         state = replica.state
@@ -60,13 +82,17 @@ class HomeRole:
             context, state, queue, lender, self._prefetching, replica.checkpoints.roots
         )
         self._copies = ValueCopies(context, queue.job)
-        self.subtasks = PublishedSubtasks(context, lender, queue, state, self._copies)
+        self.subtasks = PublishedSubtasks(context, lender, queue, state, self._copies, durability)
         self._context = context
         self._lender = lender
         self._state = state
         self._announce = announce
         self._withdrawals = Withdrawals(replica, queue)
         self._circulation = Circulation(context, lender, queue)
+        self._replica = replica
+        self._had_tuples = state.has_tuples
+        self._stalls: StallWatch | None = None
+        self._claims_due = context.world.now()
         self._closed = False
         queue.settle([task for task in queue.entries if state.root_has_ended(task)])
         lender.wake(queue)
@@ -84,6 +110,7 @@ class HomeRole:
             self.queue.job, "lending nothing for %g s, while drones claim tasks", seconds
         )
         self.queue.paused = True
+        self._claims_due = self._context.world.now() + self._context.moving_grace
         self._context.note_worker_lost()
         self._context.world.later(seconds, resume)
 
@@ -94,7 +121,25 @@ class HomeRole:
         self.blame.close()
         self._copies.close()
         self._circulation.close()
+        if self._stalls:
+            self._stalls.space.close()
         self.queue.keep_only_drones_loans()
+
+    def _tuple_space(self) -> "StallWatch":
+        """Made, and even imported, only for a job that uses it."""
+        if self._stalls is None:
+            from hive.overlord.core.scheduling.stalls import StallWatch
+
+            self._stalls = StallWatch(
+                self._context, self._replica, self.queue, self.backlog, not self._had_tuples
+            )
+            if (seconds := self._claims_due - self._context.world.now()) > 0:
+                self._stalls.space.pause(seconds)
+        return self._stalls
+
+    def lose_spokes(self, is_lost: Callable[[Route], bool]) -> None:
+        if self._stalls:
+            self._stalls.space.lose(is_lost)
 
     def after_lending(self) -> None:
         self.backlog.refill()
@@ -111,6 +156,12 @@ class HomeRole:
                 self._withdrawals.add(message.tasks)
             case AskVerdict():
                 self.blame.on_question(route, message)
+            case AskTuples() | EndWait() | ReturnTuple() | ClaimTuples():
+                self._tuple_space().space.on_message(route, message)
+                return
+            case Stalled():
+                self._tuple_space().on_answer(route, message)
+                return
             case ItemComing():
                 self._prefetching.on_coming(message)
             case AskCopies():
@@ -121,6 +172,10 @@ class HomeRole:
         self._lender.wake(self.queue)
 
     def on_records(self, records: Sequence[Record], author: Route | None) -> None:
+        if self._state.has_tuples:
+            self._tuple_space().space.on_records(records, author)
+            if all(isinstance(record.head, Tuples) for record in records):
+                return
         for record in records:
             if isinstance(record.head, Results):
                 self._on_results(record, record.head, author)

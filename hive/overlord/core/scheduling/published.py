@@ -9,6 +9,7 @@ from functools import partial
 from msgspec.structs import replace
 
 from hive.overlord.core.context import OverlordContext, Route
+from hive.overlord.core.replication.durability import Durability
 from hive.overlord.core.replication.job_state import JobState
 from hive.overlord.core.scheduling.job_queue import JobQueue, QueueEntry
 from hive.overlord.core.scheduling.lender import Lender
@@ -31,7 +32,9 @@ class PublishedSubtasks:
         queue: JobQueue,
         state: JobState,
         copies: ValueCopies,
+        durability: Durability,
     ) -> None:
+        self._durability = durability
         self._copies = copies
         self._context = context
         self._lender = lender
@@ -72,7 +75,9 @@ class PublishedSubtasks:
     def answer(self, awaited: list[QueueEntry], record: Record) -> None:
         """Passes on the outcomes, from a new record, that parents wait for."""
         if awaited:
-            self._send(awaited, {outcome.id: outcome for outcome in _outcomes(record)})
+            # Once its parent has gone on, nothing would run a subtask again for its lost tuples.
+            outcomes = {outcome.id: outcome for outcome in _outcomes(record)}
+            self._durability.after_tuples(record.origin, partial(self._send, awaited, outcomes))
 
     def look_up(self, entries: list[QueueEntry]) -> None:
         """Answers from the journal the subtasks that have ended before, and queues the others."""
@@ -124,7 +129,9 @@ class PublishedSubtasks:
                 answers.setdefault(parent, []).append(outcomes[entry.task.id])
         for parent, wanted in answers.items():
             for batch in batches(wanted):
-                self._context.tell(parent, TaskResult(self._queue.job, batch))
+                self._context.tell(
+                    parent, TaskResult(self._queue.job, batch, self._durability.last_tuples)
+                )
 
 
 def _outcomes(record: Record) -> tuple[Outcome, ...]:

@@ -1,6 +1,7 @@
 """Keeps a queue for each unfinished job, and this overlord's role in it: home or borrower."""
 
 from hive.overlord.core.context import OverlordContext
+from hive.overlord.core.replication.durability import Durability
 from hive.overlord.core.replication.replica import Replica
 from hive.overlord.core.scheduling.borrower_role import BorrowerRole
 from hive.overlord.core.scheduling.home_role import HomeRole
@@ -32,10 +33,10 @@ class JobRoles:
     def on_expired(self, job: str, entries: list[QueueEntry]) -> None:
         self._roles[job].on_expired(entries)
 
-    def serve(self, replica: Replica, announce: Action) -> HomeRole:
+    def serve(self, replica: Replica, announce: Action, durability: Durability) -> HomeRole:
         queue = self._queue(replica.job, replica.state.job_round)
         role = self._roles[replica.job] = HomeRole(
-            self._context, self.lender, queue, replica, announce
+            self._context, self.lender, queue, replica, announce, durability
         )
         return role
 
