@@ -15,6 +15,10 @@ from tasksupport._task_space import Deadlock, OpenBlock
 __all__ = ["Deadlock", "fin", "fout", "frd", "scan"]
 
 _USE_WITH = "space.fin takes a tuple only in a with statement: with space.fin(...) as fields: ..."
+_EXIT_IN_BLOCK = (
+    "sys.exit inside a fin block puts its tuple back and drops its fouts, as any exception does. "
+    "To keep the block's work, leave it first."
+)
 
 
 def fout(*fields: object) -> None:
@@ -59,9 +63,10 @@ class TupleLoan:
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
     ) -> None:
-        succeeds = isinstance(error, SystemExit) and error.code in (None, 0)
         block = self._blocks.pop()
-        block.space.end(block, erase=kind is None or succeeds)
+        block.space.end(block, erase=kind is None)
+        if isinstance(error, SystemExit) and error.code in (None, 0):
+            warnings.warn(_EXIT_IN_BLOCK, RuntimeWarning, stacklevel=2)
 
     def __getitem__(self, _: object) -> NoReturn:
         self._was_used = True

@@ -26,17 +26,17 @@ PROGRAMS = {
                     if how == "break": break
                     if how == "return": return
                     if how == "raise": raise KeyError
-                    if how.startswith("exit"): sys.exit(int(how[-1]))
+                    if how == "exit": sys.exit(3)
 
         if role == "main":
-            for how in ("end", "break", "return", "raise", "exit 0", "exit 3"):
+            for how in ("end", "break", "return", "raise", "exit"):
                 fout("in", how)
                 error_of(spawn("main.py", "leave", how).result)
             finalize([[how for _, how in scan(side, str)] for side in ("in", "out")])
         else:
             leave(*args)
         """,
-        [["raise", "exit 3"], ["end", "break", "return", "exit 0"]],
+        [["raise", "exit"], ["end", "break", "return"]],
     ),
     "a block's tuple and fouts are hidden until it ends": (
         """
