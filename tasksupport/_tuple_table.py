@@ -90,10 +90,10 @@ class _IdSet:
 
     def add(self, id: bytes) -> None:
         self.size += 1
-        self._parts.setdefault(int.from_bytes(id[:2]) >> 2, bytearray()).extend(id)
+        self._parts.setdefault(int.from_bytes(id[:2]) >> 4, bytearray()).extend(id)
 
     def __contains__(self, id: bytes) -> bool:
-        return id in self._parts.get(int.from_bytes(id[:2]) >> 2, b"")
+        return id in self._parts.get(int.from_bytes(id[:2]) >> 4, b"")
 
 
 class TupleTable:

@@ -172,16 +172,15 @@ def test_finding_a_tuple_looks_at_no_other(monkeypatch):
 
 def test_an_erased_tuple_leaves_only_its_id_in_memory():
     table, pattern = TupleTable(), describe_pattern(("n", int, ...))
-    ids = [bytes(2) + n.to_bytes(10) for n in range(10_001)]
-    table.apply((), [(ids[0], *row("n", 0, "")[1:])])
+    table.apply((), [row("n", 0, "")])
     tracemalloc.start()
     for n in range(1, 10_001):
         taken = table.find(pattern, True)[0]
-        table.apply([taken], [(ids[n], *row("n", n, bytes(1000))[1:])])
+        table.apply([taken], [row("n", n, bytes(1000))])
         table.release(taken)
     size = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert size < 10_000 * 30
+    assert size < 10_000 * 100  # most of which is the set's fixed cost
 
 
 def run_plainly(folder, source):
