@@ -205,7 +205,7 @@ def test_fin_without_with_says_that_it_takes_nothing(tmp_path):
 
 def test_a_successful_exit_in_a_block_says_that_the_block_does_not_count(tmp_path):
     done = run_plainly(tmp_path, "fout('a')\nwith fin('a'): sys.exit()")
-    assert "main.py:12: RuntimeWarning: sys.exit inside a fin block puts its tuple" in done.stderr
+    assert "main.py:13: RuntimeWarning: sys.exit inside a fin block puts its tuple" in done.stderr
 
 
 def test_nothing_of_the_space_is_imported_unless_it_is_used():

@@ -35,10 +35,11 @@ _OUTPUT_CUT = Failure(
 )
 """A command's stdout is often its product, so a part of it must not pass for the whole."""
 _COUNT_AFTER_SIGNAL = (
-    protocol.CheckpointMade,
-    protocol.CheckpointPassed,
-    protocol.FileSaved,
-    protocol.UserNotice,
+    protocol.CheckpointMade
+    | protocol.CheckpointPassed
+    | protocol.FileSaved
+    | protocol.UserNotice
+    | protocol.TupleEvent  # The task's last checkpoint may count on these.
 )
 
 
@@ -205,6 +206,8 @@ class Attempts:
                 self._pass_on(runner, event)
             elif type(event) is Done and (local := runner.on_done(event.serial, runner.since)):
                 self._runners.remove_parent(local)
+                if local.job.space:
+                    local.job.space.on_attempt_ended(local)
                 if not local.gone:
                     self._lifecycle.return_evicted(local, began=True)
         self._context.wake()
