@@ -12,7 +12,7 @@ from os import PathLike
 from typing import Annotated, Any, NamedTuple, TypedDict
 
 # These limits are far above real use. They catch a mistake such as swapped arguments.
-MAX_COPIES = 16
+_MAX_COPIES = 16
 _MAX_COUNT = 1_000_000
 _MAX_NEEDS = 64
 _MAX_AMOUNT = 2**62
@@ -191,7 +191,7 @@ class SpawnOptions(TypedDict, total=False):
     copies: Annotated[
         int | None,
         Option(
-            partial(_whole, least=1, most=MAX_COPIES),
+            partial(_whole, least=1, most=_MAX_COPIES),
             "N",
             "Run each task N times, and report differing results.",
             1,

@@ -7,14 +7,16 @@ from msgspec.structs import replace
 
 from hive.drone.core.tasks import LocalTask
 from hive.wire.tasks import ID_PART_BYTES, Outcome, Task, best, root_index
-from tasksupport._options import MAX_COPIES
+
+MOST_COPIES = 16
+"""As `tasksupport._options` allows."""
 
 
 def _id_part(copy: int) -> bytes:
     return sha256(b"copy %d" % copy).digest()[:ID_PART_BYTES]
 
 
-_ID_PARTS = frozenset(map(_id_part, range(1, MAX_COPIES + 1)))
+_ID_PARTS = frozenset(map(_id_part, range(1, MOST_COPIES + 1)))
 
 
 def original_id(task: bytes) -> bytes:
