@@ -1,13 +1,15 @@
 import json
 
 import pytest
+from msgspec.structs import replace
 from selenium.webdriver import ActionChains, Keys
 
 from hive.dashboard.overview import Overview
 from hive.net.key import ensure_key
+from hive.wire.messages import MachineLoad
 from tests.cluster import wait_for
 from tests.dashboard.rig import Dashboard, open_browser
-from tests.dashboard.statuses import drone, status
+from tests.dashboard.statuses import drone, status, summary
 
 MARKUP = "<img src=x onerror=alert(1)>"
 SCRIPT = """
@@ -28,6 +30,16 @@ DRAW = """
         const found = [drawing.getBoundingClientRect(), boxes("rect"), boxes(".wax")];
         drawing.remove();
         done(JSON.stringify(found));
+    });
+"""
+DRAW_PAGE = """
+    const [hive, done] = [JSON.parse(arguments[0]), arguments[1]];
+    import("/_/static/hive.js").then(({ hivePage }) => {
+        const page = document.createElement("div");
+        page.append(...hivePage(hive));
+        const cells = (row) => [...row.cells].map((cell) => cell.textContent);
+        const rows = (id) => [...page.querySelectorAll(`#${id} tbody tr`)].map(cells);
+        done([rows("drones"), rows("jobs")]);
     });
 """
 
@@ -132,3 +144,20 @@ def test_no_node_of_the_ring_hides_another(cluster, browser):
                 across = min(a["right"], b["right"]) - max(a["left"], b["left"])
                 down = min(a["bottom"], b["bottom"]) - max(a["top"], b["top"])
                 assert across <= 0 or down <= trim + other_trim
+
+
+def test_the_page_says_why_nothing_runs(cluster, browser):
+    ensure_key()
+    browser.get(Dashboard(cluster).url)
+    load = MachineLoad(1.5, 4, 2**30, 2**33)
+    paused = replace(drone("a"), state="paused", reason="in use", load=load)
+    overview = Overview()
+    overview.on_nodes(status(paused, replace(drone("b"), state="draining")), 0.0)
+    overview.on_jobs([replace(summary(1), started=False, owner="ana@a")])
+    view = json.dumps({**overview.view(0.0), "clock": 5.0})
+    drones, jobs = browser.execute_async_script(DRAW_PAGE, view)
+    assert drones == [
+        ["apausedin use", "o", "0/4", "1.5 of 4 cores", "1 GiB of 8 GiB", "0"],
+        ["bdraining", "o", "0/4", "\N{EN DASH}", "\N{EN DASH}", "0"],
+    ]
+    assert jobs[0][1:4] == ["ana@a", "queued", "Every drone is draining or paused"]

@@ -19,7 +19,7 @@ export function tally(job) {
     job.total === 1 && job.subtasks ? count(job.subtasks, "subtask") : roots,
     job.failed > 0 && [" · ", html("span", { class: "bad number" }, `${number(job.failed)} failed`)],
     job.withdrawn > 0 && ` · ${number(job.withdrawn)} cancelled`,
-    job.running > 0 && ` · ${number(job.running)} running`,
+    job.running > 0 && ` · ${number(job.running)}\u00a0running`,
   ];
 }
 
