@@ -2,8 +2,9 @@
 
 import pytest
 
+from hive.drone.core.memory_budget import MemoryBudget
 from hive.limits import GIB, MIB
-from hive.wire.messages import Preparing
+from hive.wire.messages import MachineLoad, Preparing
 from hive.wire.tasks import Demand, TaskOptions
 from tests.sim.checker import Checker
 from tests.sim.machines import SimHive
@@ -147,6 +148,33 @@ def test_the_task_to_blame_is_stopped_and_its_neighbours_are_not():
     assert len(finish(hive, neighbours)) == 3
     assert all(runs == 1 for (job, _), runs in hive.starts.items() if job == neighbours.job)
     assert hive.machines[0].kills == 0
+
+
+def test_small_tasks_make_way_for_one_that_keeps_to_its_reservation():
+    hive = hive_with(1)
+    large = submit(hive, 1, taking(800, seconds=10.0), memory=832)
+    hive.run(0.1)
+    assert len(finish(hive, submit(hive, 7, taking(20)))) == 7
+    assert finish(hive, large) == {0: 0}
+    assert hive.starts[large.job, bytes(8)] == 1
+
+
+def test_a_runaway_task_fails_though_other_programs_always_use_a_part(monkeypatch):
+    hive = hive_with(1)
+    monkeypatch.setattr("hive.drone.core.memory_budget.USUAL_ROOM_SECONDS", 1.0)
+    take_as_owner(hive, 350)
+    hive.run(12)
+    caller = submit(hive, 1, taking(0, overgrown=frozenset([0])))
+    assert finish(hive, caller, seconds=5) == {0: "OutOfMemory"}
+    assert "but other programs use the rest" in caller.failures[0].message
+
+
+def test_memory_that_a_killed_task_is_giving_up_is_not_taken_for_more_room():
+    budget = MemoryBudget(14 * GIB)
+    for now, (tasks, ending, freed) in enumerate([(9, 0, 0), (0, 9, 0), (0, 9, 5), (0, 9, 9)] * 2):
+        load = MachineLoad(memory=(6 + 9 - freed) * GIB, total_memory=16 * GIB)
+        budget.on_measured(load, 0, tasks * GIB, ending * GIB, now)
+        assert budget.usual_room == pytest.approx(9.2 * GIB, rel=0.02)
 
 
 def test_one_runaway_task_does_not_slow_the_rest_of_its_job_for_long():

@@ -56,15 +56,20 @@ class MemoryBudget:
         """What a task can hope for: the most room of late, but at least half of the offer."""
         return max(self.room, *self._best_rooms, self.offered // 2)
 
-    def on_measured(self, load: MachineLoad, used: int, swap: int, now: float) -> None:
-        """The runners have `used` bytes together, and the machine has `swap` bytes of swap left."""
-        self.load = load
+    def on_measured(self, load: MachineLoad, swap: int, used: int, ending: int, now: float) -> None:
+        """Runners have `used` bytes, and those that are ending had `ending` bytes more.
+
+        How much of that the system has freed yet is unknown, so the room is taken not to change.
+        """
+        self.load, earlier = load, self.room
         room = used + load.total_memory - load.memory - safety_margin(load.total_memory)
+        room = min(max(room, self.exact_room), room + ending)
         self.exact_room = min(self.offered, max(room, min(swap, int(SWAP_SHARE * self.offered))))
         self.room = self.offered if room >= self.offered else self._rounded(self.exact_room)
         if now - self._period_began > USUAL_ROOM_SECONDS:
             self._period_began, self._best_rooms = now, [self._best_rooms[1], 0]
-        self._best_rooms[1] = max(self._best_rooms[1], self.room)
+        # Memory that is freed during a measurement counts twice, so one alone is not believed.
+        self._best_rooms[1] = max(self._best_rooms[1], min(self.room, earlier))
 
     def with_free_memory(self, free: Offer, busy: Collection[Runner]) -> Offer:
         """A runner takes up its reservation or what it uses, whichever is more.

@@ -8,6 +8,7 @@ from hive.drone.core.context import DroneContext
 from hive.drone.core.memory_budget import NEARLY
 from hive.drone.core.port import Measurement
 from hive.drone.core.runner import MemoryCause, MemoryStop, Runner
+from hive.sizes import size_text
 from hive.wire.messages import Preparing
 
 log = logging.getLogger("hive")
@@ -47,14 +48,17 @@ class MemoryGuard:
             if runner is None or runner.is_ending:
                 continue  # The system needs a while to free what a dying process had.
             runner.usage = usage
-            if len(runner.batch) == 1 and runner.since <= now - measurement.age:
+            if runner.since > now - measurement.age:  # It may be of a task that has ended since.
+                runner.forget_freed_memory()
+            elif len(runner.batch) == 1:
                 runner.peak = max(runner.peak, usage.memory)
                 if 0 < runner.setup.memory < usage.memory or self._runners.hit_limit(runner):
                     self._stop(runner, "limit")
                 elif number == measurement.lost_child:  # A pool would wait for it for ever.
                     self._stop(runner, "kernel")
-        used = sum(runner.usage.memory for runner in self._runners.all.values())
-        self._budget.on_measured(measurement.load, used, measurement.swap, now)
+        used = sum(each.usage.memory for each in self._runners.all.values() if not each.is_ending)
+        ending = sum(each.usage.memory for each in self._runners.all.values() if each.is_ending)
+        self._budget.on_measured(measurement.load, measurement.swap, used, ending, now)
         headroom = self._make_room()
         self._tell_of_waits(now)
         self._measure_again(headroom, measurement)
@@ -73,6 +77,9 @@ class MemoryGuard:
                 self._runners.retire(runner)
                 headroom += runner.usage.memory
         busy = [each for each in large if each.top()]
+        if busy and all(each.demand.memory for each in busy):  # Even small tasks make way for them.
+            others = [each for each in living if each.top() and not each.demand.memory]
+            busy += others if sum(each.usage.memory for each in others) >= -headroom else []
         while headroom < 0 and busy:
             runner = _to_blame(busy)
             busy.remove(runner)
@@ -84,10 +91,8 @@ class MemoryGuard:
         if local := runner.top():
             runner.memory_stop = MemoryStop(local, cause)
             if cause != "limit":
-                size = runner.usage.memory // limits.MIB
-                log.warning(
-                    "memory is short: stopping a task of job %s, of %d MiB", local.job.id, size
-                )
+                size = size_text(runner.usage.memory)
+                log.warning("memory is short: stopping a task of job %s at %s", local.job.id, size)
             self._runners.kill(runner)
 
     def _tell_of_waits(self, now: float) -> None:

@@ -85,7 +85,8 @@ class OutOfMemoryHandler:
         most_now, most = (int(LARGEST_SHARE * room) for room in (budget.room, budget.usual_room))
         # Waiting parents that are too small to be stopped will be there the next time too.
         waiting = (each.usage.memory for each in self._runners.busy.values() if each.waiting)
-        had_all = size + sum(each for each in waiting if each < budget.small) >= NEARLY * most
+        with_parents = size + sum(each for each in waiting if each < budget.small)
+        had_all = with_parents >= (budget.usual_room if demand.memory else NEARLY * most)
         reserved = budget.with_reservation(demand, local).reserved
         if by_kernel and (demand.memory or reserved >= NEARLY * most):
             local.task = replace(local.task, crashes=local.task.crashes + 1)

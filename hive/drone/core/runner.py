@@ -210,8 +210,13 @@ class Runner:
         peak, self.peak = max(self.peak, done.peak_memory), 0
         if done.kept_memory:
             self.left_over = done.kept_memory
-            self.usage = Usage(self.usage.cpu, min(self.usage.memory, done.kept_memory))
+            self.forget_freed_memory()
         return peak
+
+    def forget_freed_memory(self) -> None:
+        """Call when its last task has ended since it was measured."""
+        if 0 < self.left_over < self.usage.memory:
+            self.usage = Usage(self.usage.cpu, self.left_over)
 
     def begin_revoking(self) -> bool:
         """Returns whether the process has to be asked."""

@@ -6,9 +6,9 @@ import sys
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
+from . import usage
 from .cgroups import Cgroup
 from .kernel_files import number_after
-from .usage import parent_of
 
 assert sys.platform == "linux" or not TYPE_CHECKING
 
@@ -86,7 +86,7 @@ def _enable_memory(own: Cgroup) -> bool:
     if not _is_delegated(own) or b"memory" not in own.read("cgroup.controllers").split():
         return False
     pids = {int(pid) for pid in own.read("cgroup.procs").split()}
-    if any(pid != os.getpid() and parent_of(pid) not in pids for pid in pids):
+    if any(pid != os.getpid() and usage.parent_of(pid) not in pids for pid in pids):
         return False
     leaf = Cgroup(own.folder / _DRONE_GROUP, 2)
     leaf.folder.mkdir(exist_ok=True)

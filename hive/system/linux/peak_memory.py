@@ -4,7 +4,7 @@ import os
 import sys
 from typing import TYPE_CHECKING
 
-from ..posix.resource_peaks import children_peak
+from ..posix import resource_peaks
 from .kernel_files import bytes_in, read_file
 
 assert sys.platform == "linux" or not TYPE_CHECKING
@@ -21,6 +21,6 @@ def take_peak() -> tuple[int, int]:
         finally:
             os.close(fd)
     except OSError:  # Without a reset, the peak could be an earlier task's.
-        return children_peak(), 0
+        return resource_peaks.children_peak(), 0
     peak = bytes_in(status, b"VmHWM") - bytes_in(status, b"RssFile")
-    return max(peak, children_peak()), bytes_in(status, b"RssAnon", b"RssShmem")
+    return max(peak, resource_peaks.children_peak()), bytes_in(status, b"RssAnon", b"RssShmem")

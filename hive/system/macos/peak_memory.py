@@ -3,11 +3,11 @@
 import sys
 from typing import TYPE_CHECKING
 
-from ..posix.resource_peaks import children_peak, own_peak
+from ..posix import resource_peaks
 
 assert sys.platform != "win32" or not TYPE_CHECKING
 
 
 def take_peak() -> tuple[int, int]:
-    peak, highest = own_peak()
-    return max(peak, children_peak()), highest
+    peak, highest = resource_peaks.own_peak()
+    return max(peak, resource_peaks.children_peak()), highest

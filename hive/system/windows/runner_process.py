@@ -5,13 +5,12 @@ import msvcrt
 import os
 import sys
 from collections.abc import Callable, Sequence
-from ctypes import byref, c_size_t, sizeof
-from ctypes.wintypes import BOOL, DWORD, HANDLE, LPVOID, UINT
+from ctypes.wintypes import BOOL, HANDLE, UINT
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from ..runner_mark import MARK
-from . import calls, job_objects, stop_request
+from . import calls, job_objects, peak_memory, stop_request
 
 assert sys.platform == "win32" or not TYPE_CHECKING
 
@@ -22,13 +21,6 @@ _UTF_8 = 65001
 
 _set_error_mode = calls.unchecked("SetErrorMode", UINT, UINT)
 _set_output_code_page = calls.unchecked("SetConsoleOutputCP", BOOL, UINT)
-_memory_info = calls.checked("K32GetProcessMemoryInfo", BOOL, HANDLE, LPVOID, DWORD)
-
-
-class _MemoryCounters(ctypes.Structure):
-    """PROCESS_MEMORY_COUNTERS_EX."""
-
-    _fields_ = (("header", DWORD * 2), ("others", c_size_t * 8), ("private", c_size_t))
 
 
 def prepare() -> None:
@@ -67,11 +59,7 @@ exit_within = _nothing  # The drone ends a runner that takes too long.
 
 
 def watch_own_memory() -> Callable[[], int]:
-    def size() -> int:
-        _memory_info(calls.THIS_PROCESS, byref(counters := _MemoryCounters()), sizeof(counters))
-        return int(counters.private)
-
-    return size
+    return lambda: int(peak_memory.own_counters().private)
 
 
 def hold_working_folder() -> Callable[[], None]:
