@@ -129,3 +129,12 @@ def test_spectrum():
     lines = hive("map", "--range", "1:6", "spectrum.py")
     exact = [2 * math.sin(n * math.pi / (2 * n + 2)) for n in range(1, 6)]
     assert [line["result"] for line in lines] == pytest.approx(exact)
+
+
+def test_magnet(tmp_path):
+    onsager = (1 - math.sinh(2 / 2.0) ** -4) ** (1 / 8)
+    (result,) = hive("run", "--out-dir", tmp_path, "magnet.py", 2.0, 300)
+    assert result["magnetisation"] == pytest.approx(onsager, abs=0.02)
+    rows = np.loadtxt(tmp_path / "magnetisation.csv", delimiter=",")
+    assert rows[:, 0].tolist() == list(range(1, 301))
+    assert rows[:, 1].mean() == pytest.approx(result["magnetisation"])

@@ -4,11 +4,13 @@ import subprocess
 import sys
 
 import pytest
+import trio
 from msgspec.structs import replace
 
 from hive import limits
 from hive.journal import tables, writer
 from hive.journal.sqlite import SqliteJournal
+from hive.wire.checkpoints import Checkpoint, CheckpointVersion
 from hive.wire.records import Items, Open, Record, Results
 from hive.wire.tasks import Spec
 from tests.journal.awaitable import (
@@ -40,6 +42,33 @@ async def test_records_come_back_after_a_restart(tmp_path):
         assert (job, heads) == (JOB, [replace(record, body=b"") for record in records])
         assert await read_all(journal, JOB) == records
         assert await read_all(journal, OTHER) == []
+
+
+async def test_only_the_newest_checkpoint_and_its_blob_are_kept(tmp_path):
+    def checkpoint(task, number):
+        version = CheckpointVersion(0, 0, number, b"")
+        return Checkpoint(bytes([task]) * 8, version, 1, blob=f"{task:032x}{number:032x}")
+
+    async def put(checkpoint):
+        stored = trio.Event()
+        journal.put_checkpoint(JOB, checkpoint, stored.set)
+        await stored.wait()
+
+    released = set()
+    async with running(tmp_path, on_deleted=released.update) as journal:
+        await append(journal, JOB, [result(0)]).wait()
+        await put(checkpoint(1, 1))
+        await put(checkpoint(2, 1))
+        journal.drop_checkpoint(JOB, checkpoint(2, 1).task)
+        journal.put_checkpoint(JOB, checkpoint(1, 2), lambda: None)
+        await put(checkpoint(1, 3))
+        assert await journal.referenced_blobs() == {checkpoint(1, 3).blob}
+        await until(lambda: len(released) == 3)
+    assert checkpoint(1, 3).blob not in released
+    async with running(tmp_path, on_deleted=released.update) as journal:
+        assert journal.recovered[0].checkpoints == [checkpoint(1, 3)]
+        journal.drop(JOB)
+        await until(lambda: checkpoint(1, 3).blob in released)
 
 
 async def test_reads_wait_for_no_commit_and_cancelling_commits(tmp_path, patient):
