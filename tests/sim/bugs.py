@@ -4,6 +4,7 @@ import pickle
 
 from msgspec.structs import replace
 
+from hive.drone.core.checkpoint_sending import CheckpointSender
 from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.own_values import OwnValues
 from hive.drone.core.reporter import Reporter
@@ -12,7 +13,7 @@ from hive.overlord.core.replication.audit import BlobAudit
 from hive.overlord.core.replication.home import Home
 from hive.overlord.core.replication.replica import Replica
 from hive.overlord.core.replication.retention import Retention
-from hive.wire.messages import Claim, Replicate, TaskResult, ValuesUnneeded
+from hive.wire.messages import CheckpointsFound, Claim, Replicate, TaskResult, ValuesUnneeded
 from hive.wire.records import Open, Results
 from tests.sim.network import Network
 
@@ -96,6 +97,16 @@ def values_are_deleted_while_needed(monkeypatch):
 
 def drained_drones_take_their_values_along(monkeypatch):
     monkeypatch.setattr(OwnValues, "drain", lambda values: None)
+
+
+def checkpoints_are_never_found(monkeypatch):
+    _tamper(
+        monkeypatch, lambda m: replace(m, checkpoints=()) if isinstance(m, CheckpointsFound) else m
+    )
+
+
+def tasks_leave_ahead_of_their_checkpoints(monkeypatch):
+    monkeypatch.setattr(CheckpointSender, "is_delivering", lambda *_: False)
 
 
 def retries_are_ignored(monkeypatch):

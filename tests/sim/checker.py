@@ -4,6 +4,7 @@ Under each of the mild `conditions`, only one kind of thing goes wrong, and ever
 full. In a storm several go wrong at once, and a job is excused only for what is listed here.
 """
 
+import pickle
 from collections import Counter
 from math import inf
 
@@ -39,6 +40,9 @@ class Checker:
         self._cancelled = set()
         self._closed = set()
         self._wiped = False
+        self.killed = set()
+        self._evicted = {}
+        hive.on_restore, hive.on_evicted = self._on_restore, self._on_evicted
         hive.on_start, hive.on_drop = self._on_start, self._on_drop
 
     def expect_repeats(self, job):
@@ -107,6 +111,27 @@ class Checker:
             outcomes = (o for report in reports for o in report.outcomes if o.id == task)
             ended = any(not self._went_with_a_drone(outcome) for outcome in outcomes)
             assert not ended, f"task {task.hex()} of {job} ran again after its outcome was stored"
+
+    def _on_evicted(self, machine, job, task, step):
+        self._evicted[job, task] = machine, step
+
+    def _on_restore(self, job, task, step):
+        """While only drones fail, no stored checkpoint is lost, nor one that left in good order."""
+        machine, least = self._evicted.pop((job, task), ("", 0))
+        if self._conditions != "drones" or job in self._repeatable or job in self._cancelled:
+            return
+        stored = (disk.checkpoints.get(job, {}).get(task) for disk in self._hive.disks.values())
+        steps = [pickle.loads(checkpoint.data)[1] for checkpoint in stored if checkpoint]
+        least = max([0 if machine in self.killed else least, *steps])
+        assert step >= least, f"task {task.hex()} of {job} went on from {step}, not {least}"
+
+    def keeps_no_checkpoint(self):
+        hive = self._hive
+        return not any(
+            replica.checkpoints.newest or hive.disks[node.host.machine].checkpoints.get(job)
+            for node in hive.living(hive.overlords)
+            for job, replica in node.core.ownership.replicas.items()
+        )
 
     def _went_with_a_drone(self, outcome):
         """Its result was only on a drone that has died, or so was the value that it was to read."""

@@ -71,6 +71,7 @@ class Faults:
 
     def kill_drone(self):
         if node := self._pick(self._hive.drones):
+            self._checker.killed.add(node.host.machine)
             node.host.end(power_cut=self._random.random() < 0.3)
             self._after(self.add_drone)
 

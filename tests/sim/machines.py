@@ -45,6 +45,8 @@ class SimHive:
         self.programs = {}
         self.starts = Counter()
         self.on_start = lambda job, task: None
+        self.on_restore = lambda job, task, step: None
+        self.on_evicted = lambda machine, job, task, step: None
         self.on_drop = lambda disk, job, records: None
         self.keep = 1e9
         self.value_bytes = 10**9
@@ -102,6 +104,8 @@ class SimHive:
 
         runners = SimRunners(host, self.programs, on_start, kill_drone)
         runners.broken = broken
+        runners.on_restore = lambda *args: self.on_restore(*args)
+        runners.on_evicted = lambda *args: self.on_evicted(machine, *args)
         runners.memory = host.memory = SimMemory(runners, *(memory or self.next_memory()))
         offer = Offer(slots, has, pythons, runners.memory.offered)
         config = drone_core.DroneConfig(

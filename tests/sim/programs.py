@@ -40,6 +40,10 @@ class Program:
     parent_memory: int = 0
     """What a task takes, in ten steps, and keeps until it ends."""
     step_seconds: float = 0.01
+    checkpoints: int = 0
+    """Each task works in this many steps, with a checkpoint after each."""
+    on_signal: str = "dies"
+    """Or "lies", which exits at once with a wrong result, or "goes on"."""
     no_base_case: bool = False
     """Every leaf raises, as when a recursion meets the limit."""
 
@@ -71,7 +75,7 @@ class Program:
                 return failure
         return self.answer(index)
 
-    def run(self, task, args, starts):
+    def run(self, task, args, starts, restored=0):
         """Yields ("work", seconds), ("spawn", id, args, inputs), ("wait", id) and the like."""
         n, depth, last = (*pickle.loads(args), self.depth, True)[:3]
         root = int.from_bytes(task[:8])
@@ -87,14 +91,17 @@ class Program:
                 yield "work", 1e6
             if root in self.straggling:
                 yield "work", 3.0
-        if self.prints:
+        if self.prints and not restored:
             yield "print", b"%d\n" % n
-        if self.saves:
+        if self.saves and not restored:
             yield "save", str(n)
         for _ in range(10 if (size := self.parent_memory if depth else self.leaf_memory) else 0):
             yield "take", size // 10, self.step_seconds * (1 + n % 17 / 17)
         while not depth and last and root in self.overgrown:
             yield "take", 40 * 1024**2, self.step_seconds
+        for step in range(restored, self.checkpoints):
+            yield "work", self.seconds / 2
+            yield "checkpoint", step + 1
         yield "work", self.seconds * (0.2 + n % 5 / 2.5)
         if not depth and last and root in self.crashing:
             yield ("crash",)

@@ -5,7 +5,16 @@ from collections import deque
 from dataclasses import dataclass, field
 from functools import partial
 
-from hive.runner.protocol import Done, FileSaved, Resolved, Run, Spawn, Waiting, Working
+from hive.runner.protocol import (
+    CheckpointMade,
+    Done,
+    FileSaved,
+    Resolved,
+    Run,
+    Spawn,
+    Waiting,
+    Working,
+)
 from tests.sim.blobs import blob_name
 from tests.sim.memory import PYTHON_BYTES, SimMemory
 from tests.sim.programs import CHILD
@@ -28,6 +37,7 @@ class Frame:
     """Those of each result."""
     waits: tuple | None = None
     memory: int = 0
+    checkpoint: int = 0
 
 
 class SimRunners:
@@ -39,6 +49,7 @@ class SimRunners:
         self.kill_drone = kill_drone
         self.alive = {}
         self.memory = SimMemory(self)
+        self.on_restore = self.on_evicted = lambda job, task, step: None
         self.broken = None
         """How this machine is set up wrongly: "start", "import" or "raise"."""
 
@@ -80,7 +91,11 @@ class SimRunners:
         return self.memory.claim_kill()
 
     def evict(self, runner, grace):
-        self.kill(runner)
+        if process := self.alive.get(runner):
+            self.host.later(PIPE, process.evict, grace)
+
+    def delete_checkpoint(self, digest):
+        self.host.blobs.disk.delete([digest])
 
     def suspend(self, runner, suspended):
         if process := self.alive.get(runner):
@@ -145,6 +160,18 @@ class Runner(TupleSteps):
             serials = self._drain()
             self._runners.listener.on_revoked(self._number, serials)
 
+    def evict(self, grace):
+        self.revoke()
+        top = self._stack[-1] if self._stack and not self._ended else None
+        for frame in self._stack if top else ():
+            self._runners.on_evicted(frame.job, frame.task, frame.checkpoint)
+        if top and top.program.on_signal == "lies":
+            self._emit(Done(top.serial, pickle.dumps(-1), (), None, 0.0))
+        if top and top.program.on_signal == "goes on":
+            self._host.later(grace, self.exit, "SIGKILL")
+        else:
+            self.exit("SIGTERM", 143)
+
     def exit(self, cause, code=139):
         if not self._ended:
             serials = self._drain()
@@ -176,13 +203,31 @@ class Runner(TupleSteps):
         for passed_on in pickle.loads(args)[3:]:
             assert self._runners.was_fetched(passed_on), "a task began without its argument"
         failure = {"import": "ImportError", "raise": "PermissionError"}.get(self._runners.broken)
+        restored = self._restore(run, task) if program.checkpoints else 0
         steps = (
             _fail(failure)
             if failure
-            else program.run(task, args, self._runners.on_start(run.job, task))
+            else program.run(task, args, self._runners.on_start(run.job, task), restored)
         )
         self._stack.append(Frame(serial, run.job, program, steps, task, self._host.now()))
         self._step(None)
+
+    def _restore(self, run, task):
+        data, blob = run.checkpoint or (pickle.dumps((task, 0)), None)
+        owner, step = pickle.loads(data)
+        assert owner == task, "a task got the checkpoint of another"
+        assert not blob or self._runners.was_fetched([blob]), "a checkpoint came without its blob"
+        self._runners.on_restore(run.job, task, step)
+        return step
+
+    def _checkpoint(self, frame, step):
+        """One that does not fit the disk is passed over."""
+        data, blob = pickle.dumps((frame.task, step)), None
+        if frame.program.blobs:
+            blob = blob_name(self._host.random.randbytes(16))
+        if blob is None or self._host.blobs.disk.add(blob):
+            frame.checkpoint = step
+            self._emit(CheckpointMade(frame.serial, step, b"%d" % step, data, blob))
 
     def _step(self, value):
         if self._is_put_off(self._step, value):
@@ -214,6 +259,8 @@ class Runner(TupleSteps):
             elif verb in ("fout", "ask", "end block"):
                 if not self._tuple_step(frame, verb, details):
                     return None
+            elif verb == "checkpoint":
+                self._checkpoint(frame, details[0])
             elif verb == "read":
                 if not self._has_read(frame.blobs[details[0]]):
                     return None

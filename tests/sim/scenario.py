@@ -69,6 +69,7 @@ SLOW = {
     "hive.ring.members.PROBE_SECONDS": 120.0,
     "hive.ring.uplink.LONGEST_PAUSE": 30.0,
     "hive.ring.outbox.RETRY_SECONDS": 15.0,
+    "hive.drone.core.checkpoint_sending.RETRY_SECONDS": 15.0,
     "hive.ring.fetching.RETRY_SECONDS": 15.0,
     "hive.overlord.core.overlord.EXPIRY_SECONDS": 120.0,
     "hive.overlord.core.overlord.HANDOVER_POLL_SECONDS": 15.0,
@@ -133,6 +134,8 @@ class Scenario:
             hive, self.checker, random, conditions, large_values, self._memory_random
         )
 
+        self.workload.checkpoint_random = Random(f"checkpoints {seed}")
+
     def play(self):
         hive, random, network = self.hive, self.random, self.hive.network
         network.say(f"conditions: {self.conditions}")
@@ -192,6 +195,7 @@ class Scenario:
                 self._read_again(each)
         self._forget([each for each in submissions if not self._is_healthy(each)])
         checker.await_("nothing is left running or queued", checker.is_at_rest)
+        checker.await_("no checkpoint is left", checker.keeps_no_checkpoint)
         checker.await_("one ring, evenly loaded", lambda: hive.is_one_ring() and hive.is_level())
         self._forget(submissions)
         for job in (each.caller.job for each in submissions):

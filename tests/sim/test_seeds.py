@@ -62,6 +62,8 @@ def complaints(conditions, first):
         (bugs.forget_markers_are_ignored, "storm", 682, "stays forgotten"),
         (bugs.values_are_deleted_while_needed, "calm", 0, "ran twice without a fault"),
         (bugs.drained_drones_take_their_values_along, "calm", 2026, "ran twice without a fault"),
+        (bugs.checkpoints_are_never_found, "drones", 0, "went on from 0, not"),
+        (bugs.tasks_leave_ahead_of_their_checkpoints, "drones", 0, "went on from"),
         (bugs.retries_are_ignored, "calm", 0, "gave ConnectionError, not"),
     ],
 )

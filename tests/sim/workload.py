@@ -32,6 +32,7 @@ class Workload:
         """`memory_random` is given if the drones' memory is simulated."""
         self._memory_random = memory_random
         self._large_values = large_values
+        self.checkpoint_random = None
         self.submissions = []
         self._hive = hive
         self._checker = checker
@@ -50,6 +51,7 @@ class Workload:
         program, options = self._vary(program, total, variation, spec)
         if self._memory_random:
             program = self._use_memory(program, options, variation)
+        program = self._use_checkpoints(program, options)
         chunk = random.choice((None, 1, 7))
         pause = random.choice((0, 150.0 if long else 0.05))
         caller = self._hive.submit(total, program, chunk, pause, TaskOptions(**options), **spec)
@@ -123,6 +125,14 @@ class Workload:
         if variation == "gpu":
             return program, {"demand": Demand(1, (("gpu", 1),))}
         return program, {"isolate": variation == "isolate"}
+
+    def _use_checkpoints(self, program, options):
+        random = self.checkpoint_random
+        if random is None or random.random() < 0.6:
+            return program
+        options["grace"] = random.choice((0.0, 0.3, 5.0))
+        answer = random.choice(("dies", "lies", "goes on"))
+        return replace(program, checkpoints=random.choice((1, 3, 6)), on_signal=answer)
 
     def _use_memory(self, program, options, variation):
         random = self._memory_random
