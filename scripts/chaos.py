@@ -3,7 +3,8 @@
     python scripts/chaos.py [--minutes 10] [--seed N] [--only WORD]
 
 It kills, freezes and restarts nodes, damages and deletes their files and, as root, fills their
-disks. The load is a stream of small tasks, beside jobs with large values and saved files.
+disks. The load is a stream of small tasks, beside jobs with large values and saved files,
+and long tasks with checkpoints.
 
 The hive has its own key and folders, and stays on loopback. One fault strikes at a time, once
 the hive has recovered from the last. The exit code is 1 if any result is wrong or missing.
@@ -31,7 +32,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from chaos_disk import Disk
-from chaos_load import IN_FLIGHT, LargeJobs, SmallTasks
+from chaos_load import IN_FLIGHT, LargeJobs, LongTasks, SmallTasks
 
 import hive
 from hive import settings
@@ -64,6 +65,8 @@ FAULTS = {
     "SIGSTOP an overlord": Fault("overlord", signal.SIGSTOP),
     "SIGTERM an overlord": Fault("overlord", signal.SIGTERM),
     "SIGKILL a drone": Fault("drone", signal.SIGKILL),
+    "SIGTERM a drone": Fault("drone", signal.SIGTERM),
+    "SIGKILL all drones": Fault("drone", signal.SIGKILL, DRONES),
     "SIGSTOP a drone": Fault("drone", signal.SIGSTOP),
     "SIGKILL all overlords": Fault("overlord", signal.SIGKILL, OVERLORDS),
     "Damage an overlord's files": Fault("overlord", damages=True),
@@ -142,13 +145,15 @@ class Trial:
         stack.callback(self.load.stop, 0.0)
         self.large = LargeJobs(client, folder, random.Random(dice.random()))
         stack.callback(self.large.stop, 0.0)
+        self.long = LongTasks(client, folder)
+        stack.callback(self.long.stop, 0.0)
         wait_for(lambda: len(self.load.arrivals) > 2 * IN_FLIGHT, "the first results")
         if not self._session.get_status("", timeout=HANG_SECONDS).jobs:
             raise TimeoutError("the hive was too slow to answer, so the load went to another")
 
     @property
     def wrong(self) -> list[str]:
-        return self.load.wrong + self.large.wrong
+        return self.load.wrong + self.large.wrong + self.long.wrong
 
     @property
     def can_fill(self) -> bool:
@@ -247,7 +252,8 @@ def run_trial(folder: Path, minutes: float, faults: list[str], dice: random.Rand
     measures: dict[str, list[Measure]] = {fault: [] for fault in FAULTS}
     with ExitStack() as stack:
         trial = Trial(stack, folder, dice)
-        load, large, end = trial.load, trial.large, time.monotonic() + 60 * minutes
+        load, large, long = trial.load, trial.large, trial.long
+        end = time.monotonic() + 60 * minutes
         if not trial.can_fill:
             print("no disk is filled, because that needs the right to mount a tmpfs")
             faults = [fault for fault in faults if not FAULTS[fault].fills]
@@ -261,9 +267,9 @@ def run_trial(folder: Path, minutes: float, faults: list[str], dice: random.Rand
                 print(f"{measure.flowed:.2f} s", flush=True)
             load.stop(HANG_SECONDS)
             large.stop(HANG_SECONDS)
-            wait_for(
-                lambda: not load.unfinished and large.ended == large.started, "the last results"
-            )
+            long.stop(HANG_SECONDS)
+            wait_for(lambda: not load.unfinished, "the last results")
+            wait_for(lambda: all(s.ended == s.started for s in (large, long)), "the last jobs")
         finally:
             report(measures)
             print(
@@ -271,6 +277,8 @@ def run_trial(folder: Path, minutes: float, faults: list[str], dice: random.Rand
                 f"{load.repeats()} run twice",
                 f"{large.started:,} jobs with large values: {len(large.wrong)} wrong, "
                 f"{large.started - large.ended} missing; {trial.damaged:,} files damaged",
+                f"{long.started:,} long tasks: {len(long.wrong)} wrong, "
+                f"{long.started - long.ended} missing; {long.restored} went on from a checkpoint",
                 *trial.wrong[:10],
                 sep="\n",
             )

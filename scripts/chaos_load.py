@@ -60,6 +60,24 @@ import tasksupport
 time.sleep(0.1)
 tasksupport.finalize(tasksupport.CurrentTask.args[0][::-1])
 """
+LONG_STEPS = 200
+LONG_TASK = f"""
+import os, time
+from tasksupport import CurrentTask, finalize
+
+(by_file,) = CurrentTask.args
+if by_file:
+    began = len(open("rows.txt").readlines()) if os.path.exists("rows.txt") else 0
+else:
+    began, _ = CurrentTask.restore((0, b""))
+for step in range(began, {LONG_STEPS}):
+    with open("rows.txt", "a") as rows:
+        print(step, file=rows)
+    if not by_file:
+        CurrentTask.checkpoint((step + 1, os.urandom(100_000)))
+    time.sleep(0.03)
+finalize(began)
+"""
 
 
 def right_answer(item: int) -> int:
@@ -116,23 +134,14 @@ class SmallTasks:
         self._room.release()
 
 
-class LargeJobs:
-    """Runs one short job after another, whose arguments, results and saved files are all blobs.
+class JobSeries:
+    """Runs one job after another, each of which checks its own results."""
 
-    Their subtasks pass on values that stay on the drones.
-    """
-
-    def __init__(self, client: hive.Client, folder: Path, dice: random.Random) -> None:
+    def __init__(self, client: hive.Client, out: Path) -> None:
         self.started = self.ended = 0
         self.wrong: list[str] = []
         self._client = client
-        self._dice = dice
-        self._out = folder / "out"
-        self._script = folder / "large.py"
-        self._script.write_text(LARGE_TASK)
-        (folder / "backwards.py").write_text(BACKWARDS)
-        sizes = (dice.randrange(100_000, 3_000_000) for _ in range(RECURRING_VALUES))
-        self._recurring = [dice.randbytes(size) for size in sizes]
+        self._out = out
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run_jobs, daemon=True)
         self._thread.start()
@@ -145,17 +154,55 @@ class LargeJobs:
         while not self._stopping.is_set():
             start = time.monotonic()
             self.started += 1
+            shutil.rmtree(self._out, ignore_errors=True)
             try:
                 self._run_job()
             except Exception as error:
-                self.wrong.append(f"large job {self.started} raised {error!r}")
+                self.wrong.append(f"job {self.started} of {type(self).__name__} raised {error!r}")
             self.ended += 1
             self._stopping.wait(start + JOB_SECONDS - time.monotonic())
 
     def _run_job(self) -> None:
+        raise NotImplementedError
+
+
+class LongTasks(JobSeries):
+    """Tasks that add a row to a file at each step. They checkpoint by call and by file in turn."""
+
+    def __init__(self, client: hive.Client, folder: Path) -> None:
+        self.restored = 0
+        self._script = folder / "long.py"
+        self._script.write_text(LONG_TASK)
+        super().__init__(client, folder / "long-out")
+
+    def _run_job(self) -> None:
+        by_file = self.started % 2 == 0
+        pattern = "rows.txt" if by_file else None
+        began = self._client.submit(self._script, by_file, checkpoint=pattern, out_dir=self._out)
+        self.restored += began.result() > 0
+        files = [path.read_text().split() for path in self._out.rglob("rows.txt")]
+        if files != [[str(step) for step in range(LONG_STEPS)]]:
+            self.wrong.append(f"long task {self.started} wrote wrong rows")
+
+
+class LargeJobs(JobSeries):
+    """Short jobs whose arguments, results and saved files are all blobs.
+
+    Their subtasks pass on values that stay on the drones.
+    """
+
+    def __init__(self, client: hive.Client, folder: Path, dice: random.Random) -> None:
+        self._dice = dice
+        self._script = folder / "large.py"
+        self._script.write_text(LARGE_TASK)
+        (folder / "backwards.py").write_text(BACKWARDS)
+        sizes = (dice.randrange(100_000, 3_000_000) for _ in range(RECURRING_VALUES))
+        self._recurring = [dice.randbytes(size) for size in sizes]
+        super().__init__(client, folder / "out")
+
+    def _run_job(self) -> None:
         shared, *values = self._dice.sample(self._recurring, 3)
         values += [self._dice.randbytes(100_000) for _ in range(2)]
-        shutil.rmtree(self._out, ignore_errors=True)
         stand_in = self._client.share(shared)
         results = list(
             self._client.map(self._script, enumerate(values), stand_in, out_dir=self._out)

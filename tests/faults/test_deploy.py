@@ -56,4 +56,4 @@ def test_the_chaos_script_strikes_and_checks_every_result(tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, env=variables)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "| SIGKILL an overlord, and damage its files | 1 |" in done.stdout
-    assert done.stdout.count(" 0 wrong, 0 missing") == 2
+    assert done.stdout.count(" 0 wrong, 0 missing") == 3
