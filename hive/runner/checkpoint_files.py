@@ -12,7 +12,7 @@ from contextlib import suppress
 from weakref import WeakSet
 
 from ..system.open_files import being_written
-from .checkpoint_format import LEFT_NAMES, FileChanged, FileNote, Notes, Write, chunks, write_file
+from .checkpoint_format import FileChanged, FileNote, Write, chunks, write_file
 from .collecting import TASK_BYTES, TASK_FILES
 from .workspace import Change
 
@@ -59,9 +59,9 @@ class CheckpointFiles:
                 file.flush()
                 self._open_files.add((status.st_dev, status.st_ino))
 
-    def write(self, write: Write, changes: list[Change], elsewhere: list[str]) -> Notes:
-        """The files `elsewhere` cannot be restored. Raises FileChanged."""
-        notes, left, room = {}, list(elsewhere), TASK_BYTES
+    def write(self, write: Write, changes: list[Change]) -> tuple[dict[str, FileNote], list[str]]:
+        """Returns the files that it has written, and those left out. Raises FileChanged."""
+        notes, left, room = {}, [], TASK_BYTES
         by_size = sorted(changes, key=lambda c: (c.status.st_size if c.status else 0, c.name))
         for number, change in enumerate(by_size):
             name, status = change.name.replace(os.sep, "/"), change.status
@@ -79,7 +79,7 @@ class CheckpointFiles:
             elif note := write_file(write, name, change.path, status, self._notes.get(name)):
                 notes[name] = note._replace(is_log=True) if is_open else note
         self._notes = notes
-        return Notes(files=notes, left=tuple(left[:LEFT_NAMES]), left_count=len(left))
+        return notes, left
 
     def replaced_logs(self) -> list[str]:
         """Restored logs that no longer begin with what the earlier attempts wrote."""

@@ -25,7 +25,7 @@ from .protocol import CheckpointMade
 
 INLINE_BYTES = 4096
 """A checkpoint up to this size needs no blob. Holders keep those in memory too."""
-LEFT_NAMES = 5
+_LEFT_NAMES = 5
 """Of the files that a checkpoint leaves out, this many are named."""
 CHUNK_BYTES = 1024 * 1024
 _SALT_BYTES = 16
@@ -64,6 +64,9 @@ class Notes(NamedTuple):
     left_count: int = 0
     fouts: bytes = b""
     """As `FoutNamer.state`."""
+
+    def leaving_out(self, names: list[str]) -> "Notes":
+        return self._replace(left=tuple(names[:_LEFT_NAMES]), left_count=len(names))
 
     def packed(self) -> bytes:
         files = {name: tuple(note) for name, note in (self.files or {}).items()}

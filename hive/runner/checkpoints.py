@@ -11,6 +11,7 @@ from typing import NoReturn
 
 from tasksupport._errors import Fault
 
+from ..system.files import CLOCK_TICK_NS
 from . import checkpoint_format as layout
 from .checkpoint_files import CheckpointFiles
 from .checkpoint_slots import SlotReader, SlotWriter, stop_mark
@@ -27,7 +28,8 @@ BURST_SECONDS = 1.0
 """Copying files and listing subtasks may take this share of a task's time, after a first burst.
 Beyond that, calls are passed over."""
 _SMALL_BYTES = 64 * 1024
-_CLOCK_TICK_NS = 20_000_000
+_OUTPUT_SECONDS = 1.0
+"""A call is passed over if the task's output is held up for longer, as without an overlord."""
 _UNDER_CWD = "--checkpoint does nothing under --cwd, where a task's files stay as it left them"
 
 
@@ -52,7 +54,7 @@ class TaskCheckpoints:
     def begin(self) -> None:
         """Call once the task's inputs are in place, since a checkpoint may replace them."""
         run, workspace = self._task.run, self._workspace
-        began = time.time_ns() - _CLOCK_TICK_NS
+        began = time.time_ns() - CLOCK_TICK_NS
         if run.checkpoint:
             self._restore(*run.checkpoint)
         if run.checkpoint_files and not os.path.samefile(".", workspace.folder):
@@ -93,13 +95,15 @@ class TaskCheckpoints:
             namer = task.space.namer if task.space and task.space.namer.calls else None
             is_plain = workspace.looks == self._looks_without_files and workspace.is_untouched()
             is_plain = is_plain and not (unread or namer or shared or self._store.input_folders)
+            # SIGTERM may have cut a subtask short, whose result the value would then hold.
             if (task.has_run_inline and self._is_evicted()) or not (is_plain or self._has_time()):
-                task.checkpoint_count += 1  # It may have got the result of a subtask cut short.
+                task.checkpoint_count += 1
                 return
             unread = dict(unread) if unread else None
             count = task.checkpoint_count = task.checkpoint_count + 1
             task.has_run_inline = False
-            self._await_output()
+            if not self._await_output():
+                return
             if is_plain and self._slots and len(value) < _SMALL_BYTES:
                 try:
                     self._slots.write_whole(count, layout.body_of_value(value))
@@ -118,11 +122,10 @@ class TaskCheckpoints:
             before = time.thread_time()
             layout.write_value(write, value)
             value_seconds = time.thread_time() - before
-            files = self._files.write(write, changes, elsewhere)
+            files, left = self._files.write(write, changes)
             layout.end_files(write)
-            left = tuple(filter(self._comes_back, files.left))
-            all_notes = files._replace(shared=notes.shared, unread_subtasks=notes.unread_subtasks)
-            return all_notes._replace(left=left, fouts=notes.fouts).packed()
+            left = list(filter(self._comes_back, [*left, *elsewhere]))
+            return notes._replace(files=files).leaving_out(left).packed()
 
         try:
             self._files.flush(self._workspace.unsent())
@@ -151,14 +154,14 @@ class TaskCheckpoints:
         self._credited_at = now
         return self._credit > 0 or self._is_evicted()
 
-    def _await_output(self) -> None:
+    def _await_output(self) -> bool:
         """The drone can then tell which output came before this checkpoint."""
         for stream in sys.stdout, sys.stderr:
             try:  # noqa: SIM105 (suppress costs more than the flush)
                 stream.flush()
             except Exception:
                 pass
-        self._pipes.await_output_read(1.0)
+        return self._pipes.await_output_read(_OUTPUT_SECONDS)
 
     def end(self, fault: Fault | None) -> None:
         """Call before the task's files are cleaned up. An evicted task's must stay."""

@@ -92,18 +92,22 @@ class DronePipes:
                 return None
         return orders
 
-    def await_output_read(self, timeout: float = float("inf")) -> None:
-        """Waits until the drone has read what the task printed, so that it knows whose it is."""
+    def await_output_read(self, timeout: float = float("inf")) -> bool:
+        """Waits until the drone has read what the task printed, so that it knows whose it is.
+
+        Returns False after the timeout.
+        """
         pause = _FIRST_PAUSE_SECONDS
         while timeout > 0:
             try:
                 if not self._has_unread_output():
-                    return
+                    return True
             except OSError:
                 _exit_broken()
             time.sleep(pause)
             timeout -= pause
             pause = min(pause * 1.5, _LONGEST_PAUSE_SECONDS)
+        return False
 
     def _write(self, data: bytes) -> int:
         try:

@@ -75,7 +75,7 @@ class Program:
                 return failure
         return self.answer(index)
 
-    def run(self, task, args, starts, restored=0):
+    def run(self, task, args, starts):
         """Yields ("work", seconds), ("spawn", id, args, inputs), ("wait", id) and the like."""
         n, depth, last = (*pickle.loads(args), self.depth, True)[:3]
         root = int.from_bytes(task[:8])
@@ -91,6 +91,7 @@ class Program:
                 yield "work", 1e6
             if root in self.straggling:
                 yield "work", 3.0
+        restored = (yield ("restore",)) if self.checkpoints else 0
         if self.prints and not restored:
             yield "print", b"%d\n" % n
         if self.saves and not restored:

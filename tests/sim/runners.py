@@ -207,9 +207,10 @@ class Runner(TupleSteps):
         steps = (
             _fail(failure)
             if failure
-            else program.run(task, args, self._runners.on_start(run.job, task), restored)
+            else program.run(task, args, self._runners.on_start(run.job, task))
         )
         self._stack.append(Frame(serial, run.job, program, steps, task, self._host.now()))
+        self._stack[-1].checkpoint = restored
         self._step(None)
 
     def _restore(self, run, task):
@@ -259,6 +260,8 @@ class Runner(TupleSteps):
             elif verb in ("fout", "ask", "end block"):
                 if not self._tuple_step(frame, verb, details):
                     return None
+            elif verb == "restore":
+                value = frame.checkpoint
             elif verb == "checkpoint":
                 self._checkpoint(frame, details[0])
             elif verb == "read":

@@ -63,13 +63,24 @@ class CheckpointCollector:
         self._passed: dict[int, int] = {}
         self._news = trio.Event()
         self._looking = trio.Lock()
+        self._suspended: tuple[float, float | None] = 0.0, None
+        """For how long the runner has been suspended before, and since when it is now."""
+
+    def on_suspended(self, suspended: bool) -> None:
+        now, stopped_at = time.monotonic(), self._clock()
+        self._suspended = now - stopped_at, now if suspended else None
+
+    def _clock(self) -> float:
+        """Stands still with the task, whose files would otherwise seem to have settled."""
+        before, since = self._suspended
+        return (since or time.monotonic()) - before
 
     def take_from(self, reports: list[RunnerReport]) -> list[RunnerReport]:
         """Returns the other reports."""
         others = [report for report in reports if type(report) not in _ORDERS]
         for report in reports if len(others) < len(reports) else ():
             if type(report) is WatchFiles:
-                self.files = RestartFiles(report, self._pids)
+                self.files = RestartFiles(report, self._pids, self._clock)
             elif type(report) is WatchSlots:
                 self.files = None
                 self._slots[report.serial] = SlotReader(os.fspath(self._folder()), report.serial)
@@ -122,11 +133,11 @@ class CheckpointCollector:
                 await self._take(files.serial, files)
 
     async def _follow(self, files: RestartFiles) -> None:
-        due, up_to_date_at, is_stuck = 0.0, time.monotonic(), False
+        due, up_to_date_at, is_stuck = 0.0, self._clock(), False
         while self.files is files:
             async with self._looking:
                 is_settled, seconds = await trio.to_thread.run_sync(_timed, files.look)
-                now = time.monotonic()
+                now = self._clock()
                 if is_settled and files.has_news() and now >= due:
                     rest = await self._take(files.serial, files, CONFIRM_SECONDS)
                     due = now if files.has_news() and rest <= INTERVAL_SECONDS else now + rest
@@ -135,7 +146,8 @@ class CheckpointCollector:
             elif now - up_to_date_at > UNSETTLED_SECONDS and not is_stuck:
                 is_stuck = True
                 self._report(UserNotice(files.serial, _why_unsettled(files), "warning"))
-            quiet = LONGEST_POLL_SECONDS if is_stuck else (now - files.settling.active_at) / 8
+            is_slow = is_stuck or self._suspended[1]
+            quiet = LONGEST_POLL_SECONDS if is_slow else (now - files.settling.active_at) / 8
             pause = min(LONGEST_POLL_SECONDS, max(SHORTEST_POLL_SECONDS, quiet))
             await trio.sleep(max(pause, REST_FACTOR * seconds))
 

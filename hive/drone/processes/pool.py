@@ -94,6 +94,7 @@ class RunnerPool:
     def suspend(self, runner: int, suspended: bool) -> None:
         if process := self._runners.get(runner):
             process.suspension.set(suspended)
+            process.checkpoints.on_suspended(suspended)
 
     def throttle(self, runner: int, paused: bool) -> None:
         if process := self._runners.get(runner):

@@ -83,7 +83,7 @@ class RunnerProcess:
         self._folders = folders
         self._starter = starter
         self.blobs = blobs
-        self._checkpoints = CheckpointCollector(
+        self.checkpoints = CheckpointCollector(
             store,
             partial(folders.folder_of, number),
             lambda: self.tree.pids() if self.tree else (),
@@ -161,7 +161,7 @@ class RunnerProcess:
         assert self.tree
         await self.revoke()
         mark = stop_mark(str(self._folders.folder_of(self._number)))
-        await Eviction(self.tree, self._checkpoints, mark, status).run(grace)
+        await Eviction(self.tree, self.checkpoints, mark, status).run(grace)
         self.kill()
 
     def retire(self) -> None:
@@ -247,7 +247,7 @@ class RunnerProcess:
             nursery.start_soon(self._pipes.send_backlog)
             nursery.start_soon(self._replace_damaged_blobs)
             nursery.start_soon(self._provide_packages)
-            nursery.start_soon(self._checkpoints.run)
+            nursery.start_soon(self.checkpoints.run)
             nursery.start_soon(self._niceness.lower_sessions, [self._process.pid])
             nursery.start_soon(self.suspension.follow, self.tree)
             for stream in self._pipes.output:
@@ -303,7 +303,7 @@ class RunnerProcess:
         """The order matters: every report from before the counted bytes is in its pipe by now."""
         count = unread_bytes(pipes.output[stream])
         self._collect()
-        self._checkpoints.before_output()
+        self.checkpoints.before_output()
         data = read(pipes.output[stream], count) if count else None
         if data and self._ready:
             self._listener.on_output(self._number, stream, data)
@@ -320,7 +320,7 @@ class RunnerProcess:
             self._ready = True
             self._scope.deadline = float("inf")
             self._listener.on_ready(self._number)
-        reports = self._checkpoints.take_from(self.blobs.take_from(reports))
+        reports = self.checkpoints.take_from(self.blobs.take_from(reports))
         if reports:
             ended = [report.serial for report in reports if type(report) is Done]
             self._unfinished.difference_update(ended)
@@ -356,7 +356,7 @@ class RunnerProcess:
         """After a crash, or a kill that may be for a timeout. A cancelled task's are not wanted."""
         self._collect()
         self._unstarted = self._take_back()
-        await self._checkpoints.take_last_values()
+        await self.checkpoints.take_last_values()
         serial, run = min(self._unfinished, default=0), self._last_run
         if serial and run and self._bundle and run.output != () and (run.timed or not self._killed):
             collect = partial(self._folders.leftovers, self._number, self._bundle, run.output, pool)

@@ -3,13 +3,12 @@
 import glob
 import os
 import stat
-import time
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 
 from hive.drone.processes.settling import FileState, Settling
 from hive.runner import checkpoint_format as layout
-from hive.runner.checkpoint_format import LEFT_NAMES, CheckpointPacker, FileChanged, Notes
+from hive.runner.checkpoint_format import CheckpointPacker, FileChanged, Notes
 from hive.runner.collecting import matches
 from hive.runner.frames import WatchFiles
 from hive.runner.protocol import CheckpointMade
@@ -22,9 +21,12 @@ from tasksupport._blobs import BlobFolder, Bytes
 class RestartFiles:
     """One task's. Its methods read the disk, so they are for a thread."""
 
-    def __init__(self, watch: WatchFiles, pids: Callable[[], Collection[int]]) -> None:
+    def __init__(
+        self, watch: WatchFiles, pids: Callable[[], Collection[int]], clock: Callable[[], float]
+    ) -> None:
         self.serial = watch.serial
-        self.settling = Settling(time.monotonic())
+        self.settling = Settling(clock())
+        self._clock = clock
         self.open_names: list[str] = []
         self._watch = watch
         self._pids = pids
@@ -46,7 +48,7 @@ class RestartFiles:
         is_news = states != self._taken
         written = being_written(paths, self._pids()) if paths and (is_news or thoroughly) else ()
         self.open_names = sorted(paths[path] for path in written)
-        now = time.monotonic()
+        now = self._clock()
         self.settling.observe(now, states, bool(written))
         return self.settling.is_settled(now)
 
@@ -65,8 +67,8 @@ class RestartFiles:
                     notes[name] = note
             layout.end_files(write)
             if _states(self._matching()) == _states(found):
-                self._packed, left = _states(found), self._others()
-                all_notes = Notes(files=notes, left=tuple(left[:LEFT_NAMES]), left_count=len(left))
+                self._packed = _states(found)
+                all_notes = Notes(files=notes).leaving_out(self._others())
                 return packer.finish(self.serial, all_notes.packed())
         return None
 

@@ -45,7 +45,7 @@ class Settling:
         self._is_open = False
         self._pauses: deque[tuple[float, float]] = deque()
         """When each ended, and its length."""
-        self._written: list[str] = []
+        self._written: dict[str, None] = {}
         """The files of the set that is being written, in order."""
         self._expected: set[str] = set()
         self._incomplete_since: float | None = None
@@ -55,6 +55,8 @@ class Settling:
         # A file may have been closed just now, by the death of its writer.
         is_active = files != self.files or is_open or self._is_open
         self.files, self._is_open = files, is_open
+        if is_active:
+            self._written = dict.fromkeys(filter(files.__contains__, self._written))
         for name in sorted(changed, key=lambda name: files[name].modified):
             self._on_written(name)
         if is_active:
@@ -87,7 +89,6 @@ class Settling:
 
     def _on_written(self, name: str) -> None:
         """A file that is written again, after others have been, begins a new set."""
-        if name in self._written[:-1]:
-            self._expected, self._written = set(self._written), []
-        if self._written[-1:] != [name]:
-            self._written = [*filter(self.files.__contains__, self._written), name]
+        if name in self._written and name != next(reversed(self._written)):
+            self._expected, self._written = set(self._written), {}
+        self._written[name] = None
