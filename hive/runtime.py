@@ -64,6 +64,8 @@ class NodeRuntime:
                 f"the hive at {hosts} has another key: "
                 "run `hive key` there, and `hive key --set KEY` here"
             )
+        if self.discovery.denied:
+            return f"cannot broadcast; {self.discovery.denied}"
         if brief:
             return "no other answered; `hive doctor` tells why"
         return (

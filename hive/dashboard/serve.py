@@ -18,6 +18,7 @@ from hive.dashboard.routes import make_app
 from hive.errors import NO_KEY, HiveError
 from hive.net.key import load_key
 from hive.settings import Network
+from hive.system.signals import stop_signals
 from hive.wire.tasks import Address
 
 
@@ -63,7 +64,7 @@ async def _serve(
     config.loglevel = "ERROR"
     config.include_server_header = False
     config.read_timeout = 60
-    with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+    with trio.open_signal_receiver(signal.SIGINT, *stop_signals()) as signals:
         async with trio.open_nursery() as nursery:
             await nursery.start(hypercorn.trio.serve, cast(ASGIFramework, guarded), config)
             nursery.start_soon(poller.run)

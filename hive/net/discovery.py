@@ -16,6 +16,7 @@ from hive.net import datagram
 from hive.net.interfaces import LOOPBACK, bound_address, interfaces, not_here
 from hive.net.key import Key
 from hive.system import sockets as system
+from hive.system.firewall import why_denied
 from hive.wire import codec
 from hive.wire.tasks import Address, is_loopback
 
@@ -80,6 +81,8 @@ class Discovery:
         self.on_other_version: Callable[[str, int], None] = lambda host, version: None
         """Told once of each host that answers or probes with our key and another version."""
         self._told_of: set[tuple[str, int]] = set()
+        self.denied = ""
+        """Advice, if this machine's own system seems to have stopped a broadcast."""
         self._answer: WhereIsOverlord | None = None
         self._secret = key.derive("discovery")
         self._network = network
@@ -235,8 +238,11 @@ class Discovery:
 
     def _send(self, data: bytes, target: UdpAddress) -> None:
         if self._private:
-            with suppress(OSError):  # an interface that is down, or cannot broadcast
+            try:
                 self._private.sendto(data, target)
+            except OSError as error:  # an interface that is down, or cannot broadcast
+                if not is_loopback(target[0]) and target[0] != str(_LOOPBACK_GROUP):
+                    self.denied = why_denied(error) or self.denied
 
 
 def _everybody_on(network: IPv4Network) -> list[str]:

@@ -15,6 +15,7 @@ from hive.errors import HiveError, InputError, ProtocolError
 from hive.net.channel import Channel, ChannelError
 from hive.net.credentials import ALPN, Credentials
 from hive.net.interfaces import bound_address, family, not_here
+from hive.system.firewall import why_denied
 from hive.system.sockets import socket_error_text
 from hive.wire import codec, versions
 from hive.wire.tasks import Address, is_loopback
@@ -173,7 +174,8 @@ async def _reach(address: Address, bind: str | None) -> socket.socket:
             errors.append(error)
     if any(isinstance(error, ConnectionRefusedError) for error in errors):
         raise ChannelError(Loss.REFUSED, f"nothing listens on {address}")
-    raise ChannelError(Loss.UNREACHABLE, f"cannot reach {address}: {_reason(errors[0])}")
+    reasons = filter(None, (_reason(errors[0]), why_denied(errors[0])))
+    raise ChannelError(Loss.UNREACHABLE, f"cannot reach {address}: {'; '.join(reasons)}")
 
 
 async def _resolve(address: Address) -> list[str]:

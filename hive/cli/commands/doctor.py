@@ -12,6 +12,7 @@ from hive.net import tls
 from hive.net.discovery import Discovery
 from hive.net.interfaces import bound_address, interfaces, not_here
 from hive.net.key import Key, key_path, load_key
+from hive.system.firewall import firewall_note
 from hive.wire import codec, versions
 from hive.wire.messages import Welcome
 from hive.wire.tasks import Address, is_loopback
@@ -68,6 +69,8 @@ def _check_interfaces(network: settings.Network) -> None:
         raise HiveError(_CANNOT_JOIN)
     if shared:
         _say("ok", "network", ", ".join(shared))
+        if note := firewall_note():
+            _say("note", "firewall", note)
     elif bound:
         _say("note", "network", f"--bind or HIVE_BIND is {bound}: other machines are out of reach")
     else:
@@ -97,13 +100,15 @@ def _report_answers(discovery: Discovery, found: int, port: int, keyless: bool) 
         _say("ok", "discovery", f"a broadcast on UDP port {port} was answered")
     for host, version in sorted(discovery.other_versions.items()):
         _say("PROBLEM", "version", versions.mismatch(host, version))
+    if discovery.denied:
+        _say(mark, "discovery", f"cannot broadcast; {discovery.denied}")
     hosts = ", ".join(sorted(discovery.other_keys))
     if hosts and keyless:
         _say("note", "discovery", f"there is a hive at {hosts}")
     elif hosts:
         advice = "to join that one, run `hive key` there, and `hive key --set KEY` here"
         _say(mark, "discovery", f"the hive at {hosts} has another key: {advice}")
-    elif mark == "PROBLEM":
+    elif mark == "PROBLEM" and not discovery.denied:
         _say(
             mark,
             "discovery",
@@ -152,7 +157,8 @@ def _blocked(address: Address, reason: str, network: settings.Network) -> str:
         )
     return (
         f"discovery found an overlord, but its port is unreachable ({reason}). "
-        f"Check {firewall}, and that this machine has a route to it"
+        f"Check {firewall}, and that this machine has a route to it. "
+        "If it runs Windows, `hive doctor` there tells how to open its firewall"
     )
 
 

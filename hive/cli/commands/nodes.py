@@ -214,8 +214,12 @@ def _reachable(network: Network, here: Address) -> Address:
     """An address to show, which other machines can use if there is one."""
     from hive.net.interfaces import interfaces
 
-    shared = (str(i.ip) for i in interfaces(None) if not i.ip.is_loopback)
-    return here if network.bind else Address(next(shared, here.host), here.port)
+    if network.bind:
+        return here
+    # Windows gives a link-local address to each adapter that is not connected.
+    found = sorted(interfaces(None), key=lambda i: i.ip.is_link_local)
+    shared = (str(i.ip) for i in found if not i.ip.is_loopback)
+    return Address(next(shared, here.host), here.port)
 
 
 def _prepare_process(slots: int) -> None:
