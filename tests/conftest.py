@@ -5,6 +5,7 @@ import socket
 import hypothesis
 import pytest
 
+from hive.system.signals import HANGUP
 from tests.cluster import Cluster
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -12,7 +13,7 @@ hypothesis.settings.load_profile("seeded")
 
 # Under `&` or nohup these are ignored, and the commands that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
-signal.signal(signal.SIGHUP, signal.SIG_DFL)
+signal.signal(HANGUP, signal.SIG_DFL)
 
 # Other work on the machine, such as other tests, would starve niced tasks.
 os.environ["HIVE_NICE"] = "0"

@@ -244,7 +244,7 @@ def _paths(word: ShellWord, item: object, number: int, project: str = "") -> lis
 
 def _portable_if_found(text: str) -> str | None:
     """So that `{/}` and the like work on an item that is a Windows path."""
-    is_path = not text.startswith("\\") and text.strip(".\\") and os.path.exists(text)
+    is_path = text.find("\\") > 0 and text.strip(".\\") and os.path.exists(text)
     return portable(text) if is_path else text
 
 

@@ -1,6 +1,5 @@
 """Adapts a plan to a drone of another system, where packages may require other packages."""
 
-import sys
 from contextlib import suppress
 
 from msgspec.structs import replace
@@ -8,6 +7,7 @@ from packaging.requirements import Requirement
 
 from hive.packages.metadata import applies
 from hive.packages.plan import Package, PackagePlan, canonical
+from hive.system.this_system import SYSTEM
 
 
 def for_this_system(plan: PackagePlan) -> tuple[PackagePlan, dict[str, list[str]]]:
@@ -33,4 +33,4 @@ def for_this_system(plan: PackagePlan) -> tuple[PackagePlan, dict[str, list[str]
         return replace(package, requires=tuple(sorted(requires)))
 
     installed = tuple(adapted(p) if p.requires_by_system else p for p in plan.installed)
-    return replace(plan, installed=installed, system=sys.platform), lacking
+    return replace(plan, installed=installed, system=SYSTEM), lacking

@@ -115,7 +115,7 @@ class PackagePlan(Structure, frozen=True):
     """For an embedded hive: the client's interpreter, whose packages are used where they are."""
     local_folders: tuple[str, ...] = ()
     system: str = ""
-    """The `sys.platform` for which each package's `requires` has been worked out."""
+    """The system for which each package's `requires` has been worked out."""
 
     def by_name(self) -> dict[str, Package]:
         return {package.name: package for package in self.installed}

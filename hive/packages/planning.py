@@ -21,6 +21,7 @@ from hive.packages.installed import installed_packages
 from hive.packages.installer_settings import configured_indexes
 from hive.packages.plan import PackagePlan, Requirements, canonical, requirement_name
 from hive.system.machine import libc
+from hive.system.this_system import SYSTEM
 
 if TYPE_CHECKING:
     from hive.packages.declared import Declared
@@ -148,7 +149,7 @@ def _with_installed(
         python = str(client.executable)
         return replace(plan, installed=installed, local_python=python, local_folders=folders)
     main, further = configured_indexes(client.executable.parent.parent, project)
-    plan = replace(plan, system=sys.platform)
+    plan = replace(plan, system=SYSTEM)
     return replace(plan, installed=installed, indexes=further, has_own_index=main, libc=libc())
 
 

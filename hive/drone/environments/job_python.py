@@ -19,6 +19,7 @@ from hive.errors import JobSetupError
 from hive.packages.installed import installed_versions
 from hive.packages.plan import Package, PackagePlan, requirement_name, some_of
 from hive.runner.protocol import Setup
+from hive.system.this_system import SYSTEM
 from hive.wire.tasks import matching_python
 
 _USE_MINE = "--packages mine (in Python, packages='mine') runs the job with yours"
@@ -32,7 +33,7 @@ class PlannedInterpreter(Interpreter):
         super().__init__(Path(sys.executable))
         self._builder = builder
         self._delivery = builder.delivery
-        if plan.system not in ("", sys.platform):
+        if plan.system not in ("", SYSTEM):
             from hive.packages.other_systems import for_this_system
 
             plan, builder.lacking = for_this_system(plan)

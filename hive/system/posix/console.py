@@ -37,11 +37,9 @@ def is_readable(descriptor: int, seconds: float | None) -> bool:
 
 def has_input(descriptor: int) -> bool:
     """Whether a pipe has bytes now."""
-    import select
+    from . import pipes  # not `poll`, which on macOS also reports input at the end
 
-    poller = select.poll()
-    poller.register(descriptor, select.POLLIN)
-    return any(events & select.POLLIN for _, events in poller.poll(0))
+    return pipes.unread_bytes(descriptor) > 0
 
 
 def is_pipe_from_program(descriptor: int) -> bool:
