@@ -12,8 +12,11 @@ OF_ONE_SYSTEM = {
     *("_winapi", "msvcrt", "portalocker", "pywintypes", "win32api", "winreg"),
     *(f"system.{folder}" for folder in ("linux", "macos", "posix", "windows")),
 }
-ALLOWED = {"hive/runner/fork_server.py": {"sys.platform"}}
-"""It runs only on Linux, and says so to mypy."""
+ALLOWED = {
+    "hive/runner/fork_server.py": {"sys.platform", "system.posix"},
+    "hive/runner/quick_exit.py": {"system.posix"},
+}
+"""The fork server, which runs only on Linux."""
 
 
 def system_specific(tree):

@@ -22,11 +22,11 @@ class Spellings:
                 alike.add(name)
                 name = name.rpartition("/")[0]
         self._chosen: dict[str, str] = {}
-        for key, alike in used.items():
+        for key, alike in sorted(used.items()):  # each folder before what it holds
             if len(alike) > 1:
                 folder, _, last = min(alike).rpartition("/")
                 with suppress(OSError):
-                    listed = os.listdir(os.path.join(top, folder))
+                    listed = os.listdir(os.path.join(top, self.of(folder)))
                     found = [each for each in listed if folded(each) == folded(last)]
                     if len(found) == 1:  # or else this disk tells them apart
                         self._chosen[key] = found[0]

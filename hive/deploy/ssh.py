@@ -29,6 +29,8 @@ _OPTIONS = (
 )
 _ASKS_FIRST = re.compile(r"Permission denied \(|Host key verification failed|Too many auth")
 _CHUNK = 256 * KIB
+_WITHOUT_TERMINAL: dict[str, Any] = {"start_new_session": True}
+"""Windows ignores it."""
 
 
 class NeedsAnswer(HiveError):
@@ -67,7 +69,7 @@ class SshLink:
                 stdout=subprocess.PIPE,
                 stderr=self._stderr,
                 env=environment,
-                start_new_session=not may_ask,
+                **({} if may_ask else _WITHOUT_TERMINAL),
             )
         except OSError as error:
             raise HiveError(f"cannot run ssh: {error.strerror}") from None

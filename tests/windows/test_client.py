@@ -43,9 +43,10 @@ def test_items_name_files_with_backslashes_and_wildcards(windows):
     assert windows.output("map", "--lines", "list.txt", "grep", "-Hc", "{/.}", "{}") == (
         "reads/deep/a.txt:1\n"
     )
-    done = windows.run("run", "--dep", r"reads\deep\*.txt", "find", "reads", "-name", "*.txt")
+    search = ("grep", "-rl", "--include", "*.txt", ".", "reads")
+    done = windows.run("run", "--dep", r"reads\deep\*.txt", *search)
     assert sorted(done.stdout.split()) == ["reads/deep/a.txt", "reads/deep/b.txt"]
-    assert "expands no wildcards" in windows.run("run", "wc", r"reads\deep\*.txt").stderr
+    assert "Windows expands no wildcards, so grep gets *.txt as it is" in done.stderr
 
 
 def test_names_that_windows_cannot_have_are_errors_and_nothing_is_lost(windows):

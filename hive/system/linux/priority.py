@@ -9,7 +9,7 @@ import sys
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from ..posix.priority import NICEST, renice
+from ..posix import priority as posix
 
 assert sys.platform == "linux" or not TYPE_CHECKING
 
@@ -24,10 +24,10 @@ def lower_priority(pid: int, nice: int) -> None:
     import psutil
 
     with suppress(ProcessLookupError, psutil.NoSuchProcess):
-        renice(pid, nice)
+        posix.renice(pid, nice)
         process = psutil.Process(pid)
         try:
-            if nice == NICEST:
+            if nice == posix.NICEST:
                 process.ionice(psutil.IOPRIO_CLASS_IDLE)
             elif process.ionice().ioclass != psutil.IOPRIO_CLASS_IDLE:
                 process.ionice(psutil.IOPRIO_CLASS_BE, _LOWEST_BEST_EFFORT)

@@ -5,8 +5,8 @@ import sys
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
+from ..posix import priority as posix
 from ..posix.c_library import c_library
-from ..posix.priority import NICEST, renice
 
 assert sys.platform != "win32" or not TYPE_CHECKING
 
@@ -26,8 +26,8 @@ def prepare_to_lower() -> None:
 
 def lower_priority(pid: int, nice: int) -> None:
     with suppress(ProcessLookupError):
-        renice(pid, nice)
-        if nice == NICEST:
+        posix.renice(pid, nice)
+        if nice == posix.NICEST:
             os.setpriority(_PRIO_DARWIN_PROCESS, pid, _PRIO_DARWIN_BG)
 
 

@@ -48,9 +48,9 @@ def _starts_as_program(path: str) -> bool:
 
 
 def python_folders() -> tuple[str, ...]:
-    library = os.path.dirname(os.__file__)
-    is_embeddable = library.endswith(".zip")
-    return library, sys.base_prefix if is_embeddable else os.path.join(sys.base_prefix, "DLLs")
+    top = sys.base_prefix
+    is_embeddable = os.path.isfile(rf"{top}\python3{sys.version_info.minor}.zip")
+    return os.path.dirname(os.__file__), top if is_embeddable else rf"{top}\DLLs"
 
 
 def why_forbidden(name: str) -> str:
