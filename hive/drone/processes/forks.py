@@ -85,7 +85,6 @@ class ForkServer:
         if self._control is None or len(request) > REQUEST_BYTES:
             return None
         ours: socket.socket
-        ours: socket.socket
         ours, theirs = socket_pair()
         with theirs:
             try:

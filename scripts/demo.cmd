@@ -1,0 +1,8 @@
+@echo off
+rem The Windows form of scripts/demo.
+setlocal
+cd /d "%~dp0.."
+call scripts\setup.cmd
+if errorlevel 1 exit /b 1
+.venv\Scripts\python.exe -m hive run --local scripts\examples\primes.py 500000000
+exit /b %errorlevel%
