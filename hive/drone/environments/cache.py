@@ -88,7 +88,7 @@ class Environments:
         """The interpreter of a virtual environment, which is built unless it is here already."""
         base = recipe.base or await self._base(version)
         wanted = _requirements(packages)
-        system = [platform.machine(), *platform.libc_ver()]  # machines may share the folder
+        system = await trio.to_thread.run_sync(_machine_kind)
         described = [_FORMAT, system, version, os.path.realpath(base), wanted]
         if any(recipe):
             described += [recipe.identity(), contents.finder_source()]
@@ -207,6 +207,11 @@ def _requirements(packages: tuple[str, ...]) -> list[str]:
         return sorted({str(Requirement(package)) for package in packages})
     except ValueError as error:
         raise InputError(f"Cannot install {', '.join(packages)}: {error}") from error
+
+
+def _machine_kind() -> list[str]:
+    """Machines may share the folder. On Windows, finding this out may start a process."""
+    return [platform.machine(), *platform.libc_ver()]
 
 
 def _python_in(entry: Path) -> Path:

@@ -141,7 +141,7 @@ class PlannedInterpreter(Interpreter):
         self.python = await self._builder.plain_python()
         if plan.runs_programs and plan.mode == "auto" and not plan.local_python:
             # Only in an environment of Hive's making can a program's Python ask for packages.
-            scripts = self._scripts(p for p in plan.installed if not self._own.has(p))
+            scripts = self._scripts(await self._lacking(plan.installed))
             recipe = Recipe(scripts=scripts, folders=self._own.folders, asks_for_more=True)
             try:
                 self.python = await self._builder.build((), recipe)
@@ -168,8 +168,8 @@ class PlannedInterpreter(Interpreter):
                 self._builder.choose_version(plan, packages)
                 self._own = self._own_packages(plan.mode == "auto")
             recipe = await self._builder.recipe_for(plan, packages)
-            offered = plan.installed if plan.runs_programs else packages
-            scripts = self._scripts(p for p in offered if p in packages or not self._own.has(p))
+            offered = await self._lacking(plan.installed) if plan.runs_programs else []
+            scripts = self._scripts([*offered, *packages])
             recipe = recipe._replace(scripts=scripts, folders=self._own.folders, asks_for_more=True)
         listed = plan.requirements
         if lacking:
@@ -239,6 +239,10 @@ class PlannedInterpreter(Interpreter):
             if package.name in own and package.name not in self._present
             if not self._prefers_client or own[package.name] == package.version
         }
+
+    async def _lacking(self, packages: Iterable[Package]) -> list[Package]:
+        """Looking for all that a client has can take seconds on Windows or a network disk."""
+        return await trio.to_thread.run_sync(self._own.lacking, packages)
 
     def _scripts(self, packages: Iterable[Package]) -> tuple[tuple[str, str], ...]:
         """Those of an editable install ship in the bundle."""

@@ -25,23 +25,33 @@ class OwnPackages:
         self._path = [*chosen, *filter(None, [cwd]), *self.folders, *sys.path[1:] * usable]
 
     def has(self, package: Package) -> bool:
-        """It may be there without metadata, or under another name, as opencv is."""
-        public = [module for module in package.modules if not module.startswith("_")]
-        return package.name in self.versions or (
-            bool(public) and all(self._finds(module, whole=True) for module in public)
-        )
+        return not self.lacking([package])
+
+    def lacking(self, packages: Iterable[Package]) -> list[Package]:
+        """One may be there without metadata, or under another name, as opencv is."""
+        self._forget_listings()
+
+        def is_found(package: Package) -> bool:
+            public = [module for module in package.modules if not module.startswith("_")]
+            return bool(public) and all(self._finds(module, whole=True) for module in public)
+
+        return [each for each in packages if not (each.name in self.versions or is_found(each))]
 
     def has_module(self, name: str) -> bool:
+        self._forget_listings()
         return self._finds(name, whole=False) or name.lower().replace("_", "-") in self.versions
 
     def differences(self, packages: Iterable[Package]) -> list[str]:
         return differences(packages, self.versions)
 
-    def _finds(self, name: str, whole: bool) -> bool:
-        """A namespace package is not `whole`: it may lack the part that is wanted."""
-        for folder in self._path:  # the finder remembers what a folder held, and it may change
+    def _forget_listings(self) -> None:
+        """A finder remembers what its folder held, and that may change."""
+        for folder in self._path:
             if finder := sys.path_importer_cache.get(folder):
                 getattr(finder, "invalidate_caches", tuple)()
+
+    def _finds(self, name: str, whole: bool) -> bool:
+        """A namespace package is not `whole`: it may lack the part that is wanted."""
         found = PathFinder.find_spec(name, self._path)
         return found is not None and (found.origin is not None or not whole)
 
