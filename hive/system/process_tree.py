@@ -19,7 +19,7 @@ class ProcessTree(Protocol):
         """The processes that it has now."""
 
     def ask_to_stop(self) -> None:
-        """Sends each process SIGTERM. On Windows the runner gets it, and a program Ctrl+Break."""
+        """Sends each process SIGTERM. On Windows the runner gets it, and a program Ctrl-C."""
 
     def suspend(self) -> None:
         """Keeps every process from running until `resume`. A second call changes nothing."""

@@ -84,7 +84,7 @@ async def run_tool(
 
 
 async def _start(tree: ProcessTree, command: Sequence[str], **options: Any) -> trio.Process:
-    """Its console is its own, so Ctrl+C in the drone's does not reach it."""
+    """Its console is its own, so Ctrl-C in the drone's does not reach it."""
     import psutil
 
     program = Path(command[0])

@@ -145,17 +145,19 @@ class DirectoryChangesWatch:
         return polled.take()
 
     def _start(self) -> _ChangeQueue | None:
-        """Some disks report late, or only for the top folder. So this tries the deepest."""
+        """Some disks report late, or only for the top folder, so all is tried on a file first."""
         probe = os.path.join(max(self._known.folders, key=lambda f: f.count(os.sep)), _PROBE)
         queue = None
         with suppress(OSError):
             queue = _ChangeQueue(self._root)
-            open(probe, "xb").close()
+            handles = _handle_count()
+            with open(probe, "xb"):
+                shows_open_files = _handle_count() > handles and _is_being_written(probe)
             try:
                 is_prompt = probe in [path for _, path in queue.take() or ()]
             finally:
                 os.unlink(probe)
-            if is_prompt:
+            if is_prompt and shows_open_files:
                 return queue
         if queue:
             queue.close()

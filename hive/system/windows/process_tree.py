@@ -26,7 +26,7 @@ _CRASHES = {
     0xC0000094: ("a division by zero", 136),
     0xC00000FD: ("a stack overflow", 139),
     0xC0000135: ("a missing DLL", 127),
-    0xC000013A: ("Ctrl+C or Ctrl+Break", 130),
+    0xC000013A: ("Ctrl-C", 130),
     0xC0000374: ("a damaged heap", 134),
     0xC0000409: ("an abort", 134),
 }

@@ -1,6 +1,6 @@
 """Stands in for SIGTERM, which one Windows process cannot send to another.
 
-The drone sets an event. The runner then raises SIGTERM in itself, and sends Ctrl+Break to the other
+The drone sets an event. The runner then raises SIGTERM in itself, and sends Ctrl-C to the other
 processes on its console, which is a hidden one of its own.
 """
 
@@ -18,7 +18,7 @@ from . import calls
 assert sys.platform == "win32" or not TYPE_CHECKING
 
 _SYNCHRONIZE = 0x100000
-_CTRL_BREAK, _SIGTERM = 1, 15
+_CTRL_C, _SIGTERM = 0, 15
 _C_RUNTIME = ctypes.CDLL("ucrtbase")
 _signal = import_module("_signal")  # `signal` would hide a user's file of that name
 _postponed: list[bool] = []
@@ -38,21 +38,22 @@ def event_name(mark: str) -> str:
 
 def listen(mark: str) -> None:
     """A thread of Windows' own does the waiting, so tasks see no thread."""
+    _add_console_handler(None, False)  # Programs would inherit a drone's ignoring of Ctrl-C.
     event = _open_event(_SYNCHRONIZE, False, event_name(mark))
     _call_when_set(ctypes.byref(HANDLE()), event, _on_request, None, -1, 0)
 
 
 @ctypes.WINFUNCTYPE(BOOL, DWORD)  # type: ignore[untyped-decorator]
-def _ignore_break(event: int) -> bool:
-    return event == _CTRL_BREAK
+def _ignore_ctrl_c(event: int) -> bool:
+    return event == _CTRL_C
 
 
 @ctypes.WINFUNCTYPE(None, LPVOID, BOOLEAN)  # type: ignore[untyped-decorator]
 def _on_request(*_: object) -> None:
     if is_postponed := bool(_postponed):
         _postponed[:] = [True]
-    if _add_console_handler(_ignore_break, True):
-        _signal_console(_CTRL_BREAK, 0)
+    if _add_console_handler(_ignore_ctrl_c, True):
+        _signal_console(_CTRL_C, 0)
     if not is_postponed:
         _terminate()
 
