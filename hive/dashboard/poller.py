@@ -9,6 +9,7 @@ import trio
 from hive.client.session.session import Session
 from hive.dashboard.followed_jobs import FollowedJobs
 from hive.dashboard.overview import Overview
+from hive.display.job_states import JOBS_PER_SECOND
 from hive.errors import HiveError, InputError
 from hive.settings import Network
 from hive.wire.messages import HiveStatus
@@ -17,8 +18,6 @@ POLL_SECONDS = 1.0
 """As often as the page asks for news."""
 ANSWER_SECONDS = 5.0
 """A ring that is repairing itself may take four and a half seconds to answer."""
-JOBS_PER_SECOND = 500
-"""A long list of jobs is asked for less often, so that it costs the overlords little."""
 VIEWER_SECONDS = 30.0
 """Drones are asked for their tasks for this long after somebody has looked at the page."""
 CANCEL_SECONDS = 15.0

@@ -7,6 +7,8 @@ from typing import NamedTuple
 from hive.wire.messages import DroneState, Summary
 
 OWNERS_NAMED = 3
+JOBS_PER_SECOND = 500
+"""A long list of jobs is asked for less often, so that it costs the overlords little."""
 
 
 class ShownState(NamedTuple):

@@ -11,7 +11,7 @@ from hive.display.pickles import (
 )
 from hive.display.values import (
     LABEL_CHARACTERS,
-    NotPlain,
+    NotJson,
     Words,
     argument_words,
     joined,
@@ -46,7 +46,7 @@ def task_input(args: bytes, label: str) -> object:
         return label
     try:
         return plain_value(arguments[0] if len(arguments) == 1 else arguments)
-    except NotPlain:
+    except NotJson:
         return label
 
 

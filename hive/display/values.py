@@ -33,7 +33,7 @@ _STAND_INS = {"_shared": "<shared value>", "result_of": "<a subtask's result>"}
 Words = Iterator[str]
 
 
-class NotPlain(Exception):
+class NotJson(Exception):
     """The value is not one that JSON can express, or is too large."""
 
 
@@ -48,7 +48,7 @@ def joined(words: Words) -> str:
 
 
 def unwrapped(value: Any) -> Any:
-    """Looks through what only carries a value: Hive's files, a path, or one of NumPy's numbers."""
+    """Looks through what only carries a value: Hive's files, a path, a date or NumPy's numbers."""
     for _ in range(DEPTH):
         match value:
             case PickledObject(PickledName("tasksupport._shared", name), (inner, *_)) if (
@@ -71,6 +71,8 @@ def unwrapped(value: Any) -> Any:
                     number = struct.unpack(f"<{_NUMPY_FORMATS[kind]}", data)[0]
                     return float(f"{number:.7g}") if kind in ("f4", "f2") else number
                 break
+            case PickledObject(PickledName("datetime", "date" | "datetime"), (bytes(data), *_)):
+                return _date_text(data) if len(data) in (4, 10) else value
             case _:
                 break
     return value
@@ -144,7 +146,7 @@ def argument_words(values: Sequence[Any], named: Any = None, depth: int = 0) -> 
 
 
 def plain_value(value: Any) -> object:
-    """The value as JSON would hold it. Raises NotPlain."""
+    """The value as JSON would hold it. Raises NotJson."""
     room = PLAIN_CHARACTERS
 
     def plain(value: Any, depth: int) -> object:
@@ -152,7 +154,7 @@ def plain_value(value: Any) -> object:
         value = unwrapped(value)
         room -= 2 + (len(value) if isinstance(value, str) else 0)
         if room < 0 or depth > DEPTH:
-            raise NotPlain
+            raise NotJson
         if isinstance(value, list | tuple):
             return [plain(each, depth + 1) for each in value]
         if isinstance(value, PickledDict) and all(type(k) is str for k in value.flat[::2]):
@@ -161,7 +163,7 @@ def plain_value(value: Any) -> object:
         is_finite = isinstance(value, float) and math.isfinite(value)
         if is_small or is_finite or isinstance(value, str | None):
             return value
-        raise NotPlain
+        raise NotJson
 
     return plain(value, 0)
 
@@ -202,6 +204,13 @@ def _object_words(value: PickledObject, depth: int) -> Words:
     else:
         fields = value.state[-1] if isinstance(value.state, tuple) and value.state else value.state
         yield from _enclosed(f"{name}(", argument_words(value.args, fields, depth), ")")
+
+
+def _date_text(data: bytes) -> PickledName:
+    """As a name, which is shown without quotes. It leaves out the time zone and microseconds."""
+    day = f"{int.from_bytes(data[:2]):04}-{data[2] & 0x7F:02}-{data[3]:02}"
+    clock = ":".join(f"{part:02}" for part in data[4:7])
+    return PickledName("", f"{day} {clock}".strip())
 
 
 def _array_text(value: PickledObject) -> str:

@@ -1,6 +1,7 @@
 """Labels are read from the very bytes that clients and tasks write."""
 
 import dataclasses
+import datetime
 import functools
 import math
 import os
@@ -68,6 +69,8 @@ def label_of(value):
         (WithFiles("data.csv", (("data.csv", DIGEST, 0),)), "data.csv"),
         (PurePosixPath("/data/a.txt"), "/data/a.txt"),
         (Settings(0.1, [8, 8]), "Settings(lr=0.1, layers=[8, 8])"),
+        (datetime.date(2024, 2, 29), "2024-02-29"),
+        (datetime.datetime(2024, 2, 29, 13, 5, fold=1), "2024-02-29 13:05:00"),
         (Point(1, 2), "Point(1, 2)"),
         (numpy.float64(0.25), "0.25"),
         (numpy.float32(0.1), "0.1"),

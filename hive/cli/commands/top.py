@@ -15,15 +15,13 @@ from hive.cli.flags import NetworkFlags
 from hive.cli.output.tables import fitted_table, printable, table
 from hive.cli.output.terminal import format_duration
 from hive.client.session.session import Session
-from hive.display.job_states import HiveActivity
+from hive.display.job_states import JOBS_PER_SECOND, HiveActivity
 from hive.display.running import TaskRow, TaskRows
 from hive.sizes import size_text
 from hive.wire.messages import DroneState, HiveStatus
 
 ANSWER_SECONDS = 5.0
 """An overlord waits for slow drones and overlords for half as long."""
-JOBS_PER_SECOND = 500
-"""A long list of jobs is asked for less often, so that it costs the overlords little."""
 QUEUED_SHOWN = 5
 
 _TASK_COLUMNS = ("JOB", "OWNER", "DRONE", "TIME", "CPU", "MEMORY", "INPUT")
@@ -48,8 +46,8 @@ def show_top(network: NetworkFlags, prefix: str | None, as_json: bool) -> None:
             terminal.line(1, json.dumps(rows, indent=2))
             return
         tasks = table(_TASK_COLUMNS, list(map(_task_cells, rows))) if rows else _idle(status, job)
-        drones = table(_DRONE_COLUMNS, list(map(_drone_cells, status.drones)))
-        terminal.line(1, "\n\n".join(filter(None, (drones, "\n".join(_queued(status)), tasks))))
+        parts = _drones(status), "\n".join(_queued(status)), tasks
+        terminal.line(1, "\n\n".join(filter(None, parts)))
 
 
 def screen_lines(
@@ -57,10 +55,10 @@ def screen_lines(
 ) -> list[str]:
     """Drones get up to a third of the screen, and each list says how much it leaves out."""
     busy = sum(drone.busy_slots for drone in status.drones)
-    slots = sum(drone.offer.slots for drone in status.drones if drone.state == "working")
+    slots = sum(drone.offer.slots for drone in status.drones)
     queued = sum(overlord.queued for overlord in status.overlords)
     lines = [f"{busy:,} of {slots:,} slots busy · {queued:,} tasks queued · Ctrl-C to quit", ""]
-    drones = table(_DRONE_COLUMNS, list(map(_drone_cells, status.drones))).splitlines()
+    drones = _drones(status).splitlines()
     lines += [*_at_most(drones, max(3, height // 3), "drones"), ""]
     if remarks := [*_queued(status), *_gaps(status)]:
         lines += [*remarks, ""]
@@ -96,6 +94,12 @@ def _at_most(lines: list[str], room: int, noun: str) -> list[str]:
     if len(lines) <= room:
         return lines
     return [*lines[: room - 1], f"and {len(lines) - room + 1:,} more {noun}"]
+
+
+def _drones(status: HiveStatus) -> str:
+    if not status.drones:
+        return "The hive has no drones."
+    return table(_DRONE_COLUMNS, list(map(_drone_cells, status.drones)))
 
 
 def _idle(status: HiveStatus, job: str) -> str:

@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
+from hive.drone.core.runner import Runner
 from hive.wire.codec import batches
 from hive.wire.messages import DroneState, JobOnDrone, MachineLoad, Progress, Running
 
@@ -55,20 +56,12 @@ class StatusReporter:
             uplink.send(state)
 
     def _jobs(self) -> tuple[JobOnDrone, ...]:
-        slots: dict[LocalJob, list[int]] = {
-            j: [] for j in self._context.jobs.values() if j.fetching
-        }
+        runners: dict[LocalJob, list[Runner]] = {}
         for runner in self._context.runners.busy.values():
             if runner.job:
-                slots.setdefault(runner.job, []).extend(
-                    [] if runner.waiting else [runner.demand.cpus]
-                )
-        return tuple(
-            JobOnDrone(
-                job.id, job.spec.owner, job.spec.priority, len(own), sum(own), job.fetching > 0
-            )
-            for job, own in sorted(slots.items(), key=lambda pair: pair[0].id)
-        )
+                runners.setdefault(runner.job, []).append(runner)
+        jobs = (job for job in self._context.jobs.values() if job.fetching or job in runners)
+        return tuple(_job_on_drone(job, runners.get(job, [])) for job in jobs)
 
     def tell_progress(self, job: LocalJob) -> None:
         context, now = self._context, self._context.world.now()
@@ -83,6 +76,12 @@ class StatusReporter:
         if running != job.shown or (running and now - job.shown_at > PROGRESS_SECONDS):
             job.shown, job.shown_at = running, now
             context.uplink.send(Progress(job.id, context.uplink.name, running))
+
+
+def _job_on_drone(job: LocalJob, runners: list[Runner]) -> JobOnDrone:
+    slots = [runner.demand.cpus for runner in runners if not runner.waiting]
+    spec = job.spec
+    return JobOnDrone(job.id, spec.owner, spec.priority, len(slots), sum(slots), job.fetching > 0)
 
 
 def _job_ids(state: DroneState) -> list[str]:

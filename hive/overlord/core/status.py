@@ -56,11 +56,8 @@ class StatusCollector:
             context.world.later(0.1, lambda: self.on_client_request(link, request, deferrals + 1))
             return
         number = next(self._numbers)
-        nothing, everybody = (
-            HiveStatus(request.request, (), (), ()),
-            {context.name, *context.ring.peers},
-        )
-        self._pending[number] = _Pending(link, nothing, everybody)
+        awaited = {context.name, *context.ring.peers}
+        self._pending[number] = _Pending(link, HiveStatus(request.request, (), (), ()), awaited)
         passed_on = replace(request, request=number)
         context.ring.broadcast(passed_on)
         self.answer(passed_on, lambda part: self._add(context.name, part))
