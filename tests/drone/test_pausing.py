@@ -147,3 +147,29 @@ def test_a_parent_does_not_wait_for_ever_behind_its_own_subtask():
     assert not caller.outcomes
     hive.run(5)
     assert caller.outcomes == {0: 7}
+
+
+class Afterwork(Program):
+    """Computes after its first subtask has ended on another drone, while its second runs here."""
+
+    def run(self, task, args, starts):
+        if len(task) == 8:
+            children = [task + b"the slow", task + b"the fast"]
+            for number, child in enumerate(children):
+                yield "spawn", child, (number, 0, False), []
+            yield "work", 0.5
+            yield "wait", children[1] if self.patient else None, children
+        yield "work", 5.0 if task.endswith(b"slow") else 1.0
+        return 0
+
+
+@pytest.mark.parametrize("patient", [True, False])
+def test_the_simulator_notices_parents_that_do_not_wait_for_slots(patient, monkeypatch):
+    def run():
+        hive = SimHive(6).grow(1, 2)
+        assert finish(hive, hive.submit(1, Afterwork(patient=patient))) == {0: 0}
+
+    run()
+    monkeypatch.setattr(resuming.ParentResumer, "_fits", lambda *_: True)
+    with pytest.raises(AssertionError, match="more tasks compute"):
+        run()

@@ -122,6 +122,8 @@ class SimHive:
         runners.fetch_for_parent = core.intake.fetch_for_parent
         host.check = partial(drone_invariants.check, core)
         runners.listener = core.attempts
+        runners.is_paused = lambda: core.context.paused
+        runners.check_slots = partial(_check_slots, core, runners, slots)
         host.on_accept = core.direct.on_accept
         host.answer = lambda: core.uplink.address if core.uplink.overlord else None
         core.start()
@@ -189,3 +191,10 @@ class SimHive:
     def is_level(self):
         counts = [len(node.core.lender.drones) for node in self.living(self.overlords)]
         return sum(counts) == len(self.living(self.drones)) and max(counts) - min(counts) <= 1
+
+
+def _check_slots(core, runners, slots):
+    """By what the processes do, whatever the core believes. It says only which it has let off."""
+    excused = {number for number, each in core.context.runners.all.items() if each.beyond_slots}
+    computing = {number for number, each in runners.alive.items() if each.computing}
+    assert len(computing - excused) <= slots, "more tasks compute than the drone has slots"

@@ -4,11 +4,13 @@ from random import Random
 
 
 class Pauses:
-    def __init__(self, hive, seed, calm):
-        """When it is `calm`, tasks are only ever suspended, so each must still run just once."""
+    def __init__(self, hive, seed, conditions):
         self._hive = hive
         self._random = Random(f"pauses {seed}")
-        self._calm = calm
+        self._calm = conditions == "calm"
+        """Then tasks are only ever suspended, so each must still run just once."""
+        self._spared = 1 if conditions == "broken" else 0
+        """A task fails if every drone that is not paused is broken, so the first one works on."""
 
     def plan(self, seconds):
         """Every pause is over by then."""
@@ -20,7 +22,7 @@ class Pauses:
 
     def _pause(self, seconds):
         hive, random = self._hive, self._random
-        if not (drones := hive.living(hive.drones)):
+        if not (drones := hive.living(hive.drones)[self._spared :]):
             return
         node = random.choice(drones)
         pausing = node.core.pausing

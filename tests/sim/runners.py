@@ -50,6 +50,7 @@ class SimRunners:
         self.alive = {}
         self.memory = SimMemory(self)
         self.on_restore = self.on_evicted = lambda job, task, step: None
+        self.check_slots = self.is_paused = None
         self.broken = None
         """How this machine is set up wrongly: "start", "import" or "raise"."""
 
@@ -66,6 +67,7 @@ class SimRunners:
         return self.host.blobs.disk.ever.issuperset(digests)
 
     def send(self, runner, order):
+        assert not (isinstance(order, Run) and self.is_paused()), "a paused drone started a task"
         if process := self.alive.get(runner):
             if isinstance(order, Run) and not order.inline:
                 process.tickets += [(order, assignment) for assignment in order.tasks]
@@ -116,7 +118,7 @@ class Runner(TupleSteps):
         self._number = number
         self._stack = []
         self._events = []
-        self.suspended = False
+        self.suspended = self.computing = False
         self._on_resume = []
         self._wait_number = self._slots_for = self._asked = 0
         self._ready = self._ended = False
@@ -233,6 +235,7 @@ class Runner(TupleSteps):
     def _step(self, value):
         if self._is_put_off(self._step, value):
             return None
+        self.computing = False
         while not self._ended:
             frame = self._stack[-1]
             try:
@@ -241,6 +244,8 @@ class Runner(TupleSteps):
                 return self._finish(frame, stop.value)
             value = None
             if verb == "work":
+                self.computing = True
+                self._runners.check_slots()
                 return self._host.later(details[0], self._step, None)
             if verb == "take":
                 frame.memory += details[0]

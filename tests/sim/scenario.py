@@ -129,7 +129,7 @@ class Scenario:
             hive.next_memory = lambda: (memory.choice((1, 1, 2)) * GIB, memory.random() < 0.5)
         else:
             self._memory_random = None
-        self.pauses = Pauses(hive, seed, calm=conditions == "calm")
+        self.pauses = Pauses(hive, seed, conditions)
         self.workload = Workload(
             hive, self.checker, random, conditions, large_values, self._memory_random
         )

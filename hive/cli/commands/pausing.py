@@ -30,11 +30,10 @@ def set_paused(network: NetworkFlags, node: str | None, paused: bool, wait: bool
 
 def find_drones(status: HiveStatus, wanted: str | None) -> list[DroneState]:
     """By a drone's name, by a host name, or by the start of one of those."""
-    if wanted in (None, "localhost"):
+    if wanted is None or wanted == "localhost":
         if found := [drone for drone in status.drones if drone.machine == machine_id()]:
             return found
         raise InputError("the hive has no drone on this machine: name one from `hive status`")
-    assert wanted is not None
     found = [drone for drone in status.drones if drone.name == wanted]
     found = found or [drone for drone in status.drones if _host(drone) == host_label(wanted)]
     if not found and any(overlord.name == wanted for overlord in status.overlords):
@@ -71,6 +70,7 @@ def _ask_until_done(session: Session, names: list[str], paused: bool) -> list[Dr
 
 
 def _await_hand_back(session: Session, terminal: Terminal, drones: list[DroneState]) -> None:
+    """It ends too if somebody resumes them meanwhile."""
     names, told = {drone.name for drone in drones}, False
     while running := sum(
         drone.running

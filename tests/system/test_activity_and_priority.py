@@ -79,3 +79,11 @@ def test_macos_puts_only_the_nicest_tasks_in_the_background():
         macos_priority.lower_priority(8, 19)
     expected = [(os.PRIO_PGRP, 7, 10), (os.PRIO_PGRP, 8, 19), (4, 8, 0x1000)]
     assert [call.args for call in calls.call_args_list] == expected
+
+
+def test_macos_lowers_the_disk_policy_that_runners_inherit():
+    with mock.patch.object(macos_priority, "c_library") as library:
+        library().setiopolicy_np.return_value = -1
+        with pytest.raises(PermissionError):
+            macos_priority.prepare_to_lower()
+        library().setiopolicy_np.assert_called_once_with(0, 0, 4)
