@@ -52,7 +52,7 @@ def test_the_shell_is_offered_commands_and_options(cluster):
         line = {"COMP_WORDS": words, "COMP_CWORD": str(words.count(" "))}
         return cluster.run(env={"_HIVE_COMPLETE": "complete_bash", **line}).stdout.split()
 
-    assert offered("hive re") == ["result", "retry"]
+    assert offered("hive re") == ["result", "retry", "resume"]
     assert offered("hive map --c") == [
         "--csv",
         "--columns",
