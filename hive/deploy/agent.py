@@ -7,9 +7,11 @@ import json
 import os
 import shlex
 import shutil
+import socket
 import subprocess
 import sys
 import tempfile
+import uuid
 import zipfile
 from io import BytesIO
 from pathlib import Path
@@ -45,18 +47,13 @@ class HostAgent:
                 "python": sys.executable,
                 "tags": [str(tag) for tag in tags.sys_tags()],
                 "markers": markers.default_environment(),
+                "account": f"{socket.gethostname()} {uuid.getnode()} {Path.home()}",
                 "address": [*os.environ.get("SSH_CONNECTION", "").split(), "", "", ""][2],
             }
 
     def has(self, _: bytes, release: str) -> bool:
-        """One that is there and does not work is deleted."""
-        folder = self._releases / release
-        if not folder.exists():
-            return False
-        if not _problem_with(folder):
-            return True
-        shutil.rmtree(folder)
-        return False
+        """Whether it is there, and works."""
+        return not _problem_with(self._releases / release)
 
     def begin(self, _: bytes) -> None:
         self._draft = Path(tempfile.mkdtemp(prefix=DRAFT, dir=self._releases))
@@ -84,10 +81,12 @@ class HostAgent:
         command.chmod(0o755)
         if problem := _problem_with(self._draft):
             raise RuntimeError(f"Hive does not work with {sys.executable}: {problem}")
+        if folder.exists() and _problem_with(folder):  # it is damaged, since the draft works
+            shutil.rmtree(folder, ignore_errors=True)
         try:
             self._draft.rename(folder)
         except OSError:
-            if not folder.exists():  # or else a host that shares this home folder was first
+            if _problem_with(folder):  # or else a host that shares this home folder was first
                 raise
 
     def step(self, payload: bytes, release: str) -> str:

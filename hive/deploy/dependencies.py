@@ -30,6 +30,8 @@ class HostPython(msgspec.Struct, frozen=True):
     python: str
     tags: list[str]
     markers: dict[str, str]
+    account: str
+    """The same under any name for this user on this host."""
     address: str
     """The one at which ssh reached the host."""
 

@@ -15,9 +15,16 @@ class HostSettings(Struct, frozen=True):
 
 
 class PrepareHost(Struct, tag=True):
-    """Checks the flags and stores the key. Answered by whether the host has an overlord."""
+    """Checks the flags and stores the key. Answered by PreparedHost."""
 
     settings: HostSettings
+
+
+class PreparedHost(Struct):
+    """What runs on a host before its nodes are started."""
+
+    has_overlord: bool
+    notices: list[str]
 
 
 class StartNode(Struct, tag=True):

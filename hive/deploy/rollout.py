@@ -13,6 +13,7 @@ from hive.deploy.release import Releases
 from hive.deploy.requests import (
     HostSettings,
     LookAtHive,
+    PreparedHost,
     PrepareHost,
     ReadLog,
     StartedNode,
@@ -37,6 +38,8 @@ class Rollout:
         self._hosts = hosts
         self._settings = settings
         self._releases = Releases()
+        self._names: dict[str, str] = {}
+        """Of the hosts, by account."""
 
     async def run(self, overlords: int | None) -> None:
         """No node is touched until every host has the release, so that versions mix only briefly.
@@ -54,6 +57,8 @@ class Rollout:
     async def _prepare(self, host: RemoteHost) -> None:
         described = await host.link.ask("describe", payload=await self._releases.packaging())
         python = msgspec.convert(described, HostPython)
+        if (first := self._names.setdefault(python.account, host.name)) != host.name:
+            raise HiveError(f"it is the same host as {first}: name it once")
         host.release, host.address = self._releases.name_for(python), python.address
         if not await host.link.ask("has", host.release):
             archives = await self._releases.archives_for(python, self._hosts.say)
@@ -63,7 +68,10 @@ class Rollout:
             for archive in archives:
                 await host.link.ask("unpack", payload=archive)
             await host.link.ask("finish", host.release)
-        host.had_overlord = await _step(host, PrepareHost(self._settings), bool)
+        prepared = await _step(host, PrepareHost(self._settings), PreparedHost)
+        host.had_overlord = prepared.has_overlord
+        for notice in prepared.notices:
+            self._hosts.say(f"{host.name}: {notice}")
 
     async def _overlords_wanted(self) -> int:
         """A hive that has an overlord gets no more."""

@@ -19,6 +19,7 @@ from hive.deploy.agent import DRAFT
 from hive.deploy.requests import (
     HostSettings,
     LookAtHive,
+    PreparedHost,
     PrepareHost,
     ReadLog,
     StartedNode,
@@ -30,7 +31,13 @@ from hive.deploy.requests import (
 from hive.errors import HiveError, InputError
 from hive.net.key import Key, key_path, load_key, store_key
 from hive.service import control
-from hive.service.checking import check_flags, kept_variables, key_id, settings_for
+from hive.service.checking import (
+    check_flags,
+    kept_variables,
+    key_id,
+    notices_of_other_nodes,
+    settings_for,
+)
 from hive.service.folder import ROLES, ServiceFolder, ServiceSettings
 
 _DRAFT_SECONDS = 86400
@@ -44,7 +51,8 @@ def take_step(step: Step) -> object:
                 check_flags(settings_for(role, flags, _variables(role, wanted)))
             for role in ROLES:
                 _store_key(role, wanted)
-            return ServiceFolder.of("overlord").settings() is not None
+            has_overlord = ServiceFolder.of("overlord").settings() is not None
+            return PreparedHost(has_overlord, notices_of_other_nodes(ROLES))
         case StartNode(wanted, role):
             return _start(role, wanted)
         case WaitForDrone(seconds):

@@ -5,12 +5,15 @@ import re
 import subprocess
 import sys
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from pathlib import Path
+
+import psutil
 
 import hive
 from hive.errors import HiveError, InputError
 from hive.net.key import Key
-from hive.service.folder import CHECK_OPTION, ServiceSettings
+from hive.service.folder import CHECK_OPTION, SERVICE_OPTION, ServiceSettings
 from hive.service.inside import CHECKED
 
 _KEPT = re.compile(
@@ -55,6 +58,21 @@ def check_flags(settings: ServiceSettings) -> None:
         lines = done.stderr.decode(errors="replace").strip().splitlines() or ["it starts no node"]
         said = lines[-1].removeprefix("hive: ").removeprefix("Error: ")
         raise (InputError if done.returncode in (0, 2) else HiveError)(f"{settings.role}: {said}")
+
+
+def notices_of_other_nodes(roles: Sequence[str]) -> list[str]:
+    """A service does not replace a node that this user has started by hand."""
+    notices, user = [], psutil.Process().username()
+    for process in psutil.process_iter(["cmdline", "username"]):
+        words = process.info["cmdline"] or []
+        is_ours = any(word.startswith((SERVICE_OPTION, CHECK_OPTION)) for word in words)
+        if process.info["username"] == user and not is_ours:
+            notices += [
+                f"the {role} that was started by hand, process {process.pid}, keeps running too"
+                for program, role in pairwise(words[:5])
+                if Path(program).stem == "hive" and role in roles
+            ]
+    return notices
 
 
 def key_id(key: Key) -> str:

@@ -46,11 +46,13 @@ def choose_manager() -> tuple[ServiceManager | None, str]:
 def install(settings: ServiceSettings, manager: ServiceManager) -> ServiceStatus:
     """Replaces the role's service. If the new node does not start, the old one is put back."""
     with _changing(settings.role) as folder:
-        if old := folder.settings():
-            _take_down(folder, old)
+        old, new = folder.settings(), msgspec.structs.replace(settings, manager=manager.name)
+        _take_down(folder, old or new)  # a node may outlive settings that were deleted by hand
         try:
-            _bring_up(folder, msgspec.structs.replace(settings, manager=manager.name))
+            _bring_up(folder, new)
         except HiveError as error:
+            with suppress(HiveError, OSError):  # the first error is the one to tell
+                _take_down(folder, new)
             if old is None:
                 raise HiveError(f"{error}\nNothing was installed.") from None
             try:
@@ -61,6 +63,16 @@ def install(settings: ServiceSettings, manager: ServiceManager) -> ServiceStatus
         installed = status(settings.role)
         assert installed is not None
         return installed
+
+
+def restart(role: str) -> bool:
+    """Returns False if it is not installed. It stays installed even if it does not start."""
+    with _changing(role) as folder:
+        if settings := folder.settings():
+            _stop(folder)
+            _manager_of(settings).remove(folder.launch(settings))
+            _bring_up(folder, settings)
+        return settings is not None
 
 
 def remove(role: str) -> bool:
@@ -119,17 +131,13 @@ def _manager_of(settings: ServiceSettings) -> ServiceManager:
 
 
 def _bring_up(folder: ServiceFolder, settings: ServiceSettings) -> None:
-    """Leaves nothing installed if it fails."""
-    _stop(folder)  # one whose settings were deleted by hand
     try:
         folder.log.touch()
         logged = folder.log.stat().st_size
         folder.write(folder.settings_file, settings)
         _manager_of(settings).install(folder.launch(settings))
         _wait_for_start(folder, settings.role, logged)
-    except (HiveError, OSError) as error:
-        with suppress(HiveError, OSError):  # the first error is the one to tell
-            _take_down(folder, settings)
+    except OSError as error:
         raise HiveError(str(error)) from None
 
 
@@ -159,12 +167,14 @@ def _stop(folder: ServiceFolder) -> None:
     files = folder.supervisor_file, folder.node_file
     deadline = time.monotonic() + STOP_SECONDS
     while running := [process for file in files if (process := folder.running(file))]:
-        folder.stop_request.touch()  # each time, since a node that is starting deletes it
+        folder.request_stop()
         if time.monotonic() > deadline + STOP_SECONDS:
             raise HiveError(f"process {running[0].pid} cannot be stopped")
         for process in running if time.monotonic() > deadline else ():
             with suppress(psutil.Error):
                 psutil.Process(process.pid).kill()
+                folder.write_log(f"killed process {process.pid}, which did not stop in time")
         time.sleep(_POLL_SECONDS)
-    for file in (*files, folder.stop_request):
+    folder.withdraw_stop()
+    for file in files:
         file.unlink(missing_ok=True)

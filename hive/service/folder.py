@@ -1,6 +1,7 @@
 """The files of one service, through which its node and the `hive service` command talk."""
 
 import os
+import time
 from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
@@ -9,6 +10,7 @@ import msgspec
 
 from hive.errors import HiveError
 from hive.locks import FileLock
+from hive.system import files
 from hive.system.service import machine_name, services_folder
 from hive.system.service_manager import ServiceLaunch
 
@@ -107,9 +109,16 @@ class ServiceFolder:
         with lock:
             if (other := self.running(file)) and other.pid != os.getpid():
                 return False
-            self.stop_request.unlink(missing_ok=True)
+            self.withdraw_stop()
             self.write(file, ServiceProcess(os.getpid()))
         return True
+
+    def request_stop(self) -> None:
+        """To be repeated until it is heard, since a process that is starting withdraws it."""
+        files.patiently(self.stop_request.touch)
+
+    def withdraw_stop(self) -> None:
+        files.patiently(lambda: self.stop_request.unlink(missing_ok=True))
 
     def write(self, file: Path, value: ServiceSettings | ServiceProcess) -> None:
         draft = file.with_suffix(".new")
@@ -117,7 +126,11 @@ class ServiceFolder:
             output.write(msgspec.json.format(msgspec.json.encode(value)))
             output.flush()
             os.fsync(output.fileno())
-        draft.replace(file)
+        files.replace(draft, file)
+
+    def write_log(self, text: str) -> None:
+        with suppress(OSError), self.log.open("ab") as log:  # the disk may be full
+            log.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {text}\n".encode())
 
     def log_end(self, start: int = 0, lines: int = 5) -> list[str]:
         """The last lines of those that come after the offset `start`."""
@@ -131,6 +144,6 @@ class ServiceFolder:
 
 def _read(file: Path, kind: type[T]) -> T | None:
     try:
-        return msgspec.json.decode(file.read_bytes(), type=kind)
+        return msgspec.json.decode(files.patiently(file.read_bytes), type=kind)
     except FileNotFoundError:
         return None

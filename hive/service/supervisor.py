@@ -3,7 +3,6 @@
 import os
 import signal
 import time
-from contextlib import suppress
 
 from hive.service.folder import ServiceFolder
 from hive.service.inside import POLL_SECONDS, own_folder
@@ -24,25 +23,23 @@ def supervise(folder: ServiceFolder) -> None:
 
     def pass_on_stop() -> bool:
         if signals:
-            folder.stop_request.touch()  # each time, since a node that is starting deletes it
+            folder.request_stop()
         return folder.stop_request.exists()
 
     inherited = {name: value for name, value in os.environ.items() if name[:5] != "HIVE_"}
     pause: float = RESTART_SECONDS
     while not pass_on_stop():
         started = time.monotonic()
-        with folder.log.open("ab", buffering=0) as log:
+        with folder.log.open("ab") as log:
             node = start_node(folder.launch(settings).node, inherited | settings.variables, log)
-            while (code := node.poll()) is None:
-                pass_on_stop()
-                time.sleep(POLL_SECONDS)
-            if code == 0 or pass_on_stop():
-                return
-            if time.monotonic() - started > LONGEST_PAUSE:
-                pause = RESTART_SECONDS
-            line = f"the {settings.role} ended with code {code}, and starts again in {pause:g} s"
-            with suppress(OSError):  # the disk may be full
-                log.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {line}\n".encode())
+        while (code := node.poll()) is None:
+            pass_on_stop()
+            time.sleep(POLL_SECONDS)
+        if code == 0 or pass_on_stop():
+            return
+        if time.monotonic() - started > LONGEST_PAUSE:
+            pause = RESTART_SECONDS
+        folder.write_log(f"the {settings.role} ended with code {code}: next start in {pause:g} s")
         again = time.monotonic() + pause
         while time.monotonic() < again and not pass_on_stop():
             time.sleep(POLL_SECONDS)

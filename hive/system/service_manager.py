@@ -82,6 +82,6 @@ def run_tool(
 
 
 def tool_error(done: subprocess.CompletedProcess[bytes]) -> HiveError:
-    said = " ".join((done.stderr or done.stdout).decode(errors="replace").split())
+    said = " ".join((done.stderr or done.stdout).decode(errors="replace").split()).rstrip(".")
     command = " ".join(map(str, done.args))
     return HiveError(f"`{command}` failed: {said or f'exit code {done.returncode}'}")

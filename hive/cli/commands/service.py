@@ -10,7 +10,13 @@ from hive.cli.output.tables import printable
 from hive.errors import NO_KEY, HiveError, InputError
 from hive.net.key import Key, ensure_key, key_path, load_key
 from hive.service import control
-from hive.service.checking import check_flags, kept_variables, key_id, settings_for
+from hive.service.checking import (
+    check_flags,
+    kept_variables,
+    key_id,
+    notices_of_other_nodes,
+    settings_for,
+)
 from hive.service.control import ServiceStatus
 from hive.service.folder import ROLES, ServiceFolder
 
@@ -21,8 +27,8 @@ JOIN_SECONDS = 4.0
 
 
 def change_service(action: str, role: str | None, flags: list[str]) -> None:
-    if action not in ("install", "remove", "status"):
-        raise InputError(f"the action must be install, remove or status, not {action!r}")
+    if action not in ("install", "remove", "restart", "status"):
+        raise InputError(f"the action must be install, remove, restart or status, not {action!r}")
     if role not in ROLES and (role is not None or action != "status"):
         raise InputError(f"name the role: `hive service {action} overlord` or `… drone`")
     if flags and action != "install":
@@ -31,6 +37,8 @@ def change_service(action: str, role: str | None, flags: list[str]) -> None:
         sys.exit(_show(role))
     elif action == "install":
         _install(role, flags)
+    elif action == "restart":
+        _restart(role)
     else:
         _remove(role)
 
@@ -48,12 +56,29 @@ def _install(role: str, flags: list[str]) -> None:
     if key is None:
         key, _ = ensure_key()
         _say(f"made a key for a new hive, in {key_path()}: `hive key` prints it")
+    for notice in notices_of_other_nodes([role]):
+        _say(notice)
+    _announce_stop(role)
+    control.install(replace(settings, key_id=key_id(key)), manager)
+    _show_started(role)
+
+
+def _restart(role: str) -> None:
+    _announce_stop(role)
+    if not control.restart(role):
+        raise HiveError(_not_installed(role))
+    _show_started(role)
+
+
+def _announce_stop(role: str) -> None:
     if (old := control.status(role)) and old.node:
         _say(f"stopping the running {role}, which hands its work over")
-    control.install(replace(settings, key_id=key_id(key)), manager)
+
+
+def _show_started(role: str) -> None:
     control.wait_for_name(role, JOIN_SECONDS)
     if _show(role):
-        raise HiveError(f"the {role} was installed and started, but has ended")
+        raise HiveError(f"the {role} started, but has ended")
 
 
 def _stored_key() -> Key | None:
@@ -69,8 +94,7 @@ def _stored_key() -> Key | None:
 
 
 def _remove(role: str) -> None:
-    if (old := control.status(role)) and old.node:
-        _say(f"stopping the {role}, which hands its work over")
+    _announce_stop(role)
     _say(f"removed the {role} service" if control.remove(role) else _not_installed(role))
 
 
@@ -85,8 +109,7 @@ def _show(wanted: str | None) -> int:
             for line in ServiceFolder.of(role).log_end(lines=1 if status.node else 5):
                 print(f"           {printable(line)}")
         if not status.node:
-            again = shlex.join(["hive", "service", "install", role, *status.settings.flags])
-            print(f"  To start it: {printable(again)}")
+            print(f"  To start it: hive service restart {role}")
     installed = [status for status in found.values() if status]
     return 0 if installed and all(status.node for status in installed) else NOT_RUNNING
 
@@ -106,7 +129,9 @@ def _print_status(status: ServiceStatus) -> None:
     starts = f"{status.starts}, as {status.registered_as}"
     if not status.starts:
         starts = f"not after a reboot (it was installed as {status.registered_as})"
-    command = shlex.join([settings.python, "-m", "hive", settings.role, *settings.flags])
+    variables = [f"{n}={v}" for n, v in settings.variables.items() if n.startswith("HIVE_")]
+    words = [*variables, settings.python, "-m", "hive", settings.role, *settings.flags]
+    command = shlex.join(words)
     print(f"the {settings.role} is {state}")
     for label, text in (("Starts", starts), ("Command", command), ("Log", status.log)):
         print(f"  {label:<8} {printable(text)}")

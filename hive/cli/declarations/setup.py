@@ -13,7 +13,7 @@ Hosts = Annotated[
 
 
 def service(
-    action: Annotated[str, Argument(metavar="ACTION", help="install, remove or status.")],
+    action: Annotated[str, Argument(metavar="ACTION", help="install, remove, restart or status.")],
     role: Annotated[str | None, Argument(metavar="ROLE", help="overlord or drone.")] = None,
     flags: Annotated[
         list[str] | None,
