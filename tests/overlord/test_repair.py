@@ -84,7 +84,7 @@ def test_a_result_that_is_spoilt_before_it_is_sent_is_made_again():
     disk = drone.host.blobs.disk
     push, spoilt = drone.host.blobs.push, set()
 
-    def spoiling(digests, target, then):
+    def spoiling(digests, target, then, on_sent=None):
         if not spoilt:
             spoilt.update(digests)
             disk.delete(digests)
@@ -119,7 +119,7 @@ def test_an_outcome_does_not_overtake_a_saved_file_that_the_home_had_to_refuse()
     [overlord], [drone] = hive.overlords.values(), hive.drones.values()
     push = drone.host.blobs.push
 
-    def vanishing(digests, target, then):
+    def vanishing(digests, target, then, on_sent=None):
         drone.host.blobs.push = push
         push(
             digests, target, lambda failure: (overlord.host.blobs.disk.delete(digests), then(None))
