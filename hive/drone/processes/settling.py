@@ -15,8 +15,8 @@ from typing import NamedTuple
 QUIET_SECONDS = 1.0
 LEARNING_SECONDS = 2.0
 """A program's pauses are trusted once it has been seen writing for this long."""
-MEMORY_SECONDS = 30.0
-"""A pause is remembered for this long."""
+MEMORY_SECONDS = 6.0
+"""A pause is remembered only for this long, since a busy machine makes some longer than usual."""
 PAUSE_SHARE = 0.6
 SET_SECONDS = 15.0
 """The longest wait for the rest of a set. After that, those files are no longer part of it."""
@@ -41,7 +41,8 @@ class Settling:
         self.active_at = now
         """When a file was last seen to have changed, or to be open."""
         self._first_active_at: float | None = None
-        self._was_quiet = False
+        self._quiet_at = now
+        """When they were last seen to be neither."""
         self._is_open = False
         self._pauses: deque[tuple[float, float]] = deque()
         """When each ended, and its length."""
@@ -62,10 +63,11 @@ class Settling:
         if is_active:
             if self._first_active_at is None:
                 self._first_active_at = now
-            elif self._was_quiet:
-                self._pauses.append((now, now - self.active_at))
+            elif self._quiet_at > self.active_at:
+                self._pauses.append((now, self._quiet_at - self.active_at))
             self.active_at = now
-        self._was_quiet = not is_active
+        else:
+            self._quiet_at = now
         while self._pauses and now - self._pauses[0][0] > MEMORY_SECONDS:
             self._pauses.popleft()
         if self._expected.intersection(files).issubset(self._written):

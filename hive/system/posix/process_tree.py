@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 from collections.abc import Iterable, Set
 from contextlib import suppress
 from typing import TYPE_CHECKING
@@ -16,6 +17,8 @@ assert sys.platform != "win32" or not TYPE_CHECKING
 
 _PASSES = 10
 """A process may fork while it is being signalled, so the search is repeated."""
+_STRANGER_SECONDS = 2.0
+"""No process id is used again so soon."""
 
 
 class SessionTree:
@@ -26,13 +29,21 @@ class SessionTree:
         self._mark = mark
         self._older = older
         self._leader: int | None = None
+        self._strangers: tuple[float, Set[int]] = 0.0, frozenset()
+        """When `pids` last looked, and the processes that were not the runner's."""
         self._ended = False
 
     def adopt(self, pid: int) -> None:
         self._leader = pid
 
     def pids(self) -> Set[int]:
-        return self._search(self._first_sessions(), frozenset())
+        """It may be asked many times a second, and then looks at each stranger only once."""
+        now, present = time.monotonic(), all_processes()
+        listed_at, strangers = self._strangers
+        known = strangers if now - listed_at < _STRANGER_SECONDS else frozenset()
+        found = self._search(self._first_sessions(), known)
+        self._strangers = now, present - found
+        return found
 
     def ask_to_stop(self) -> None:
         _signal_each(self.pids(), signal.SIGTERM)
