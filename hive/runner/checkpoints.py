@@ -55,16 +55,17 @@ class TaskCheckpoints:
         """Call once the task's inputs are in place, since a checkpoint may replace them."""
         run, workspace = self._task.run, self._workspace
         began = time.time_ns() - CLOCK_TICK_NS
-        if run.checkpoint:
-            self._restore(*run.checkpoint)
+        restored = self._restore(*run.checkpoint) if run.checkpoint else []
         if run.checkpoint_files and not os.path.samefile(".", workspace.folder):
             self._warn(_UNDER_CWD)
         elif run.checkpoint_files and self._task.last_checkpoint is None:
             folders = workspace.folder, workspace.root, workspace.bundle
             serial, patterns = self._task.serial, run.checkpoint_files
-            self._pipes.report(WatchFiles(serial, patterns, run.output, *folders, began))
+            times = {name: os.stat(name).st_mtime_ns for name in restored}
+            self._pipes.report(WatchFiles(serial, patterns, run.output, *folders, began, times))
 
-    def _restore(self, data: bytes, blob: str | None) -> None:
+    def _restore(self, data: bytes, blob: str | None) -> list[str]:
+        """Returns the names of its files."""
         task, workspace = self._task, self._workspace
         with self._as_disk_trouble(), self._store.open(blob) if blob else io.BytesIO(data) as file:
             count, value, notes = layout.unpack(file, workspace.folder, workspace.root)
@@ -85,6 +86,7 @@ class TaskCheckpoints:
                 f"a task went on from a checkpoint that lacks {names}, so what it had written "
                 f"there before is lost. {advice}"
             )
+        return list(notes.files or ())
 
     def save(self, value: bytes, shared: tuple[str, ...]) -> None:
         if self._pipes.forked():

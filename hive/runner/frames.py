@@ -63,6 +63,8 @@ class WatchFiles(NamedTuple):
     """What that was copied from."""
     began: int
     """Older files are not this task's. In nanoseconds since 1970."""
+    restored: dict[str, int]
+    """The time of each file that came from a checkpoint."""
 
 
 class CheckpointsEnded(NamedTuple):

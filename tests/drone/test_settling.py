@@ -78,3 +78,34 @@ def test_a_file_that_was_written_only_once_stops_holding_the_others_up():
     assert [now for now in settled_at if now > 5 + SET_SECONDS and now % 5 == 1] == [
         *range(21, 60, 5)
     ]
+
+
+def settled_after(looks, restored=None):
+    """Each look has the second at which each file was written, and is repeated for 2 s."""
+    settling, answers = Settling(0.0, restored and {n: t * 10**9 for n, t in restored.items()}), []
+    for number, look in enumerate(looks):
+        files = {name: FileState(int(at * 10**9), 0, 0, 0) for name, at in look.items()}
+        for now in (3 * number, 3 * number + 2):
+            settling.observe(now, files, False)
+        answers.append(settling.is_settled(3 * number + 2))
+    return answers
+
+
+def test_a_restored_program_may_have_begun_its_next_set_before_the_first_look():
+    looks = [{"a": 3, "b": 2}, {"a": 3, "b": 4}, {"a": 5, "b": 4}, {"a": 5, "b": 6}]
+    assert settled_after(looks, restored={"a": 1, "b": 2}) == [False, True, False, True]
+
+
+def test_a_set_that_was_missed_does_not_shift_the_next_ones():
+    looks = [
+        {"a": 1, "b": 2, "c": 3},
+        {"a": 7, "b": 5, "c": 6},
+        {"a": 7, "b": 8, "c": 6},
+        {"a": 7, "b": 8, "c": 9},
+    ]
+    assert settled_after(looks) == [True, False, False, True]
+
+
+def test_files_that_are_written_at_once_may_come_in_any_order():
+    looks = [{"a": 1, "b": 1.001}, {"a": 2.001, "b": 2}, {"a": 3, "b": 3}]
+    assert settled_after(looks) == [True, True, True]

@@ -25,7 +25,7 @@ class RestartFiles:
         self, watch: WatchFiles, pids: Callable[[], Collection[int]], clock: Callable[[], float]
     ) -> None:
         self.serial = watch.serial
-        self.settling = Settling(clock())
+        self.settling = Settling(clock(), watch.restored)
         self._clock = clock
         self.open_names: list[str] = []
         self._watch = watch
