@@ -4,8 +4,9 @@ import pytest
 
 from hive.drone.core.memory_budget import MemoryBudget
 from hive.limits import GIB, MIB
+from hive.overlord.core.scheduling.job_queue import JobQueue
 from hive.wire.messages import MachineLoad, Preparing
-from hive.wire.tasks import Demand, TaskOptions
+from hive.wire.tasks import Demand, JobRound, Spec, Task, TaskOptions
 from tests.sim.checker import Checker
 from tests.sim.machines import SimHive
 from tests.sim.programs import Program
@@ -187,6 +188,23 @@ def test_a_task_that_outgrows_its_drone_moves_to_a_larger_one():
     hive = hive_with(1, 4, slots=1)
     assert finish(hive, submit(hive, 4, taking(1500))) == {n: n for n in range(4)}
     assert repeats(hive) > 0
+
+
+def test_a_reservation_learnt_on_a_large_drone_does_not_keep_a_task_from_a_small_one():
+    hive = hive_with(2, slots=4)
+    [large] = hive.drones.values()
+    caller = submit(hive, 4, taking(700, seconds=5.0))
+    assert hive.run(5, lambda: caller.notices)
+    large.host.do(large.core.leave)
+    hive.start_drone(4, memory=(GIB,))
+    assert finish(hive, caller) == {n: n for n in range(4)}
+
+
+def test_a_borrower_queues_a_root_task_by_its_learnt_reservation():
+    queue = JobQueue("job", JobRound(Spec("map", "", "", "a.py")))
+    demand = Demand(learnt_memory=GIB)
+    queue.add_roots([Task(bytes(8), b"", options=TaskOptions(demand))])
+    assert [kind.demand for kind, lane in queue.lanes.items() if lane] == [demand]
 
 
 def test_a_task_that_outgrows_every_drone_fails_whatever_its_retries():

@@ -143,6 +143,8 @@ class HomeRole:
 
     def after_lending(self) -> None:
         self.backlog.refill()
+        if self.queue.drop_unmet_reservations(self._context.all_workers):
+            self._lender.wake(self.queue)
         self._circulation.after_lending()
         self._announce()
 

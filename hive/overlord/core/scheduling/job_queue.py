@@ -147,7 +147,7 @@ class JobQueue:
         lane = self.lanes.setdefault(self._root_kind, OrderedDict())
         entries = self.entries
         for task in roots:
-            if task.on_drones:
+            if task.on_drones or task.options:
                 self.queue_first([self.enter(task)])
             elif task.id not in entries:
                 entry = entries[task.id] = lane[task.id] = QueueEntry(task)
@@ -179,6 +179,25 @@ class JobQueue:
                 lane = entry.lane = self.lanes.setdefault(kind, OrderedDict())
                 lane[task.id] = entry
                 lane.move_to_end(task.id, last=False)
+
+    def drop_unmet_reservations(self, workers: Callable[[], Iterable[tuple[str, Offer]]]) -> bool:
+        """What a drone has learnt is only a guess, so it must not keep a task from every drone."""
+        unmet = [
+            entry
+            for kind, lane in self.lanes.items()
+            if kind.demand.learnt_memory
+            and not any(self.fits(offer, kind.demand) for _, offer in workers())
+            for entry in lane.values()
+        ]
+        for entry in unmet:
+            options = entry.task.options
+            assert options and entry.lane is not None
+            del entry.lane[entry.task.id]
+            demand = replace(options.demand, learnt_memory=0, is_subtask=False)
+            entry.task = replace(entry.task, options=replace(options, demand=demand))
+            entry.lane = None
+        self.queue_first(unmet)
+        return bool(unmet)
 
     # Loans
 
