@@ -51,6 +51,22 @@ def test_queens():
     assert hive("run", "queens.py", 7) == [sum(map(peaceful, permutations(range(7))))]
 
 
+def test_salesman():
+    cities = [(n * n * 37 % 101, n**3 * 53 % 103) for n in range(9)]
+
+    def length(tour):
+        stops = [cities[n] for n in tour]
+        return sum(
+            round(math.dist(a, b)) for a, b in zip(stops, stops[1:] + stops[:1], strict=True)
+        )
+
+    [result] = hive("run", "salesman.py", 9)
+    shortest = min(length([0, *others]) for others in permutations(range(1, 9)))
+    assert sorted(result["tour"]) == list(range(9))
+    assert result["length"] == length(result["tour"]) == shortest
+    assert result["nodes"]["sharing"] < result["nodes"]["alone"]
+
+
 def words_in(*paths):
     text = " ".join(path.read_text("utf-8") for path in paths).lower()
     return Counter("".join(letter if letter.isalpha() else " " for letter in text).split())

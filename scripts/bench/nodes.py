@@ -34,7 +34,7 @@ def confined():
 
 
 @contextmanager
-def running_hive(overlords, drones, slots):
+def running_hive(overlords, drones, slots, *drone_flags):
     """Yields an overlord's address, the overlords' processes and the drones'."""
     with confined() as home:
         ring, workers = [], []
@@ -44,7 +44,7 @@ def running_hive(overlords, drones, slots):
                     ring.append(psutil.Popen([*HIVE, "overlord", "--port", "0"], stderr=log))
             address = _until(lambda: re.search(r"listening on (\S+)", (home / "0.log").read_text()))
             for _ in range(drones):
-                command = [*HIVE, "drone", "--slots", str(slots)]
+                command = [*HIVE, "drone", "--slots", str(slots), *drone_flags]
                 workers.append(psutil.Popen(command, stderr=subprocess.DEVNULL))
                 time.sleep(0.3)  # dozens starting at once would starve the others
             _until(lambda: _is_whole(address[1], overlords, drones))

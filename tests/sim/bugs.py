@@ -8,13 +8,22 @@ from hive.drone.core.checkpoint_sending import CheckpointSender
 from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.own_values import OwnValues
 from hive.drone.core.reporter import Reporter
+from hive.drone.core.stall_reports import StallReport
 from hive.overlord.core.replication import retention as retention_module
 from hive.overlord.core.replication.audit import BlobAudit
 from hive.overlord.core.replication.home import Home
 from hive.overlord.core.replication.replica import Replica
 from hive.overlord.core.replication.retention import Retention
-from hive.wire.messages import CheckpointsFound, Claim, Replicate, TaskResult, ValuesUnneeded
+from hive.wire.messages import (
+    CheckpointsFound,
+    Claim,
+    ClaimTuples,
+    Replicate,
+    TaskResult,
+    ValuesUnneeded,
+)
 from hive.wire.records import Open, Results
+from tasksupport._tuple_table import TupleTable
 from tests.sim.network import Network
 
 
@@ -111,3 +120,19 @@ def tasks_leave_ahead_of_their_checkpoints(monkeypatch):
 
 def retries_are_ignored(monkeypatch):
     monkeypatch.setattr(Lifecycle, "retry_or_end", Lifecycle.end)
+
+
+def taken_tuples_are_never_claimed(monkeypatch):
+    _tamper(monkeypatch, lambda m: replace(m, ids=()) if isinstance(m, ClaimTuples) else m)
+
+
+def every_run_of_a_block_counts(monkeypatch):
+    apply = TupleTable.apply
+    monkeypatch.setattr(
+        TupleTable, "apply", lambda table, old, new: apply(table, old, new) or apply(table, (), new)
+    )
+
+
+def drones_always_say_that_they_are_blocked(monkeypatch):
+    send = StallReport._send
+    monkeypatch.setattr(StallReport, "_send", lambda report, blocked: send(report, True))

@@ -201,6 +201,22 @@ PROGRAMS = {
         """,
         [["attempt", 1], ["attempt", 2], ["same", 0], ["same", 0], ["tick", 0], ["tick", 0]],
     ),
+    "a subtask that goes on from a checkpoint repeats no fout and drops none": (
+        """
+        if role == "main":
+            finalize([spawn("main.py", "child", retries=1).result(), len(scan("tick"))])
+        else:
+            first = CurrentTask.restore(0)
+            for step in range(first, 6):
+                fout("tick")
+                if step == 1:
+                    CurrentTask.checkpoint(2)
+                assert (step, CurrentTask.attempt) != (3, 1)
+            with fin("tick"):
+                finalize([first, error_of(lambda: CurrentTask.checkpoint(6))[0]])
+        """,
+        [[2, "RuntimeError"], 5],
+    ),
     "large, shared and the script's own values": (
         """
         class Part:

@@ -1,0 +1,133 @@
+"""Stories of a job's tuple space on simulated nodes."""
+
+import pytest
+
+from hive.drone.core import context
+from hive.overlord.core.scheduling import tuple_space
+from hive.wire.messages import Replicate
+from hive.wire.records import Tuples
+from tests.sim.machines import SimHive
+from tests.sim.network import Network
+from tests.sim.tuples import Farm
+
+
+def finish(hive, caller, seconds=120):
+    assert hive.run(seconds, lambda: caller.finished)
+    return caller.outcomes
+
+
+def drones_in_blocks(hive, job):
+    jobs = {node: node.core.context.jobs.get(job) for node in hive.living(hive.drones)}
+    return [
+        node
+        for node, local in jobs.items()
+        if local and local.space and any(map(local.space.has_taken, local.tasks.values()))
+    ]
+
+
+def test_no_block_runs_twice_when_the_home_hands_its_job_over():
+    hive = SimHive(0).grow(3, 3)
+    farm = Farm(seconds=8.0, fanout=4, pieces=2)
+    caller = hive.submit(1, farm)
+    assert hive.run(10, lambda: len(drones_in_blocks(hive, caller.job)) == 2)
+    hive.home_of(caller.job).core.leave()
+    assert finish(hive, caller) == {0: farm.answer(0)}
+    assert set(farm.blocks.values()) <= {0, 1}
+
+
+def test_of_two_runs_of_a_block_one_counts_and_the_user_is_told():
+    hive = SimHive(0).grow(1, 2)
+    farm = Farm(seconds=20.0, fanout=2, pieces=6)
+    caller = hive.submit(1, farm)
+    assert hive.run(10, lambda: len(drones_in_blocks(hive, caller.job)) == 2)
+    (node,) = [
+        n for n in hive.drones.values() if bytes(8) not in n.core.context.jobs[caller.job].tasks
+    ]
+    hive.cut_off(node)
+    assert hive.run(400, lambda: max(farm.blocks.values()) == 2)
+    hive.run(45)
+    hive.reconnect()
+    assert finish(hive, caller, 400) == {0: farm.answer(0)}
+    assert any("only the first one's fouts count" in notice for notice in caller.notices)
+
+
+def test_a_task_runs_again_if_its_stored_tuples_are_lost_with_their_only_holder():
+    hive = SimHive(0).grow(2, 1)
+    farm = Farm(seconds=2.0, fanout=1)
+    caller = hive.submit(1, farm, pause=0.0)
+    hive.drones.popitem()[1].host.end()
+    assert hive.run(10, lambda: caller.accepted)
+    home = hive.home_of(caller.job)
+    (stale,) = [node for node in hive.overlords.values() if node is not home]
+    stale.host.end()
+    drone = hive.start_drone()
+    assert hive.run(20, lambda: drones_in_blocks(hive, caller.job))
+    hive.run(0.3)
+    home.host.end()
+    hive.start_overlord(stale.host.machine)
+    assert finish(hive, caller) == {0: farm.answer(0)}
+    assert drone.host.alive and hive.starts[caller.job, bytes(8)] >= 2
+    assert any("the latest tuples are out of reach" in notice for notice in caller.notices)
+
+
+def test_a_worker_that_gets_on_outlives_any_number_of_drones():
+    hive = SimHive(0).grow(1, 1)
+    farm = Farm(seconds=1.0, fanout=1, pieces=40)
+    caller = hive.submit(1, farm)
+    for _ in range(5):
+        hive.run(8)
+        (node,) = drones_in_blocks(hive, caller.job)
+        node.host.end()
+        hive.start_drone()
+    assert finish(hive, caller) == {0: farm.answer(0)}
+
+
+def test_no_deadlock_is_declared_while_more_items_may_come():
+    hive = SimHive(0).grow(2, 2)
+    farm = Farm(last_root=1)
+    caller = hive.submit(2, farm, chunk=1, pause=30.0)
+    assert finish(hive, caller) == {n: farm.answer(n) for n in range(2)}
+    assert caller.notices == ["no tuple has come for 10 s, and tasks wait for ('here', 1)"]
+
+
+def test_few_tasks_start_while_the_one_that_they_wait_for_is_at_work():
+    hive = SimHive(0).grow(1, 1, slots=2)
+    farm = Farm(seconds=20.0, fanout=1, pieces=1)
+    hive.submit(200, farm)
+    hive.run(5)
+    (drone,) = hive.drones.values()
+    assert len(drone.core.context.runners.all) < 30
+
+
+def test_too_many_waiting_tasks_get_an_error_and_the_others_then_run(monkeypatch):
+    monkeypatch.setattr(context, "WAITING_RUNNERS", 12)
+    hive = SimHive(0).grow(1, 1)
+    farm = Farm(pieces=0, fanout=0, last_root=29)
+    outcomes = finish(hive, hive.submit(30, farm))
+    assert list(outcomes.values()) == ["Deadlock"] * 20 + [0] * 10
+
+
+@pytest.mark.parametrize(
+    ("limit", "words"),
+    [
+        ("TUPLES", "more than 5 tuples"),
+        ("TUPLE_BYTES", "GiB"),
+        ("ERASED_TUPLES", "5 tuples erased"),
+    ],
+)
+def test_a_job_that_overfills_its_space_is_cancelled_and_told_why(limit, words, monkeypatch):
+    monkeypatch.setattr(tuple_space, limit, 5)
+    hive = SimHive(0).grow(1, 1)
+    caller = hive.submit(1, Farm(pieces=10))
+    assert finish(hive, caller) == {}
+    assert caller.tracker.summary.state == "cancelled"
+    assert words in caller.notices[0]
+
+
+def test_a_watcher_is_not_sent_the_tuples(monkeypatch):
+    sent = []
+    monkeypatch.setattr(Network, "tamper", staticmethod(lambda m: sent.append(m) or m))
+    hive = SimHive(0).grow(1, 1)
+    finish(hive, hive.submit(1, Farm(blobs=True)))
+    records = [record for m in sent if isinstance(m, Replicate) for record in m.records]
+    assert {(r.body, r.blobs) for r in records if isinstance(r.head, Tuples)} == {(b"", ())}
