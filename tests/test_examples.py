@@ -60,7 +60,7 @@ def test_salesman():
             round(math.dist(a, b)) for a, b in zip(stops, stops[1:] + stops[:1], strict=True)
         )
 
-    [result] = hive("run", "salesman.py", 9)
+    [result] = hive("run", "--slots", 2, "salesman.py", 9)
     shortest = min(length([0, *others]) for others in permutations(range(1, 9)))
     assert sorted(result["tour"]) == list(range(9))
     assert result["length"] == length(result["tour"]) == shortest

@@ -17,8 +17,8 @@ HOLDER = """
         finalize([scan("job", int), scan("done", ...)])
     else:
         with fin("job", int):
-            fout("done", CurrentTask.attempt)
-            (marks / f"{CurrentTask.attempt} {CurrentTask.drone}").touch()
+            fout("done", CurrentTask.drone)
+            (marks / CurrentTask.drone).touch()
             while not (marks / "go").exists():
                 time.sleep(0.02)
 """
@@ -54,7 +54,7 @@ def test_a_taken_tuple_outlasts_its_home_and_goes_back_when_its_drone_dies(
     marks = tmp_path_factory.mktemp("marks")
     write(cluster.folder, HOLDER)
     run = cluster.start("run", "main.py", "main", marks)
-    wait_for((marks / f"1 {first.name}").exists, "the first block")
+    wait_for((marks / first.name).exists, "the first block")
     job = observer.census().jobs[0].job
     home = observer.wait_for_replicas(job, ring)
     home.kill()
@@ -63,10 +63,10 @@ def test_a_taken_tuple_outlasts_its_home_and_goes_back_when_its_drone_dies(
     observer.wait_for_hive([heir], [*others, first])
     first.kill()
     second = cluster.drone("--has", "gpu=1")
-    wait_for((marks / f"2 {second.name}").exists, "the second block")
+    wait_for((marks / second.name).exists, "the second block")
     (marks / "go").touch()
     assert run.wait() == 0, run.stderr
-    assert json.loads(run.stdout) == [[], [["done", 2]]]
+    assert json.loads(run.stdout) == [[], [["done", second.name]]]
 
 
 def test_a_restored_task_neither_repeats_nor_drops_a_fout(cluster, observer, tmp_path_factory):
