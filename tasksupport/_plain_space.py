@@ -101,5 +101,5 @@ class PlainSpacePort:
 def _other_process() -> RuntimeError:
     return RuntimeError(
         "Only a task's own process can use the tuple space, not one that it has started. "
-        "Use threads or tasksupport.spawn instead."
+        "Use threads or tasksupport.spawn instead, and run the script without --shell."
     )

@@ -6,6 +6,7 @@ from hive.drone.core import context
 from hive.overlord.core.scheduling import tuple_space
 from hive.wire.messages import Replicate
 from hive.wire.records import Tuples
+from tests.sim import bugs
 from tests.sim.machines import SimHive
 from tests.sim.network import Network
 from tests.sim.tuples import Farm
@@ -35,7 +36,7 @@ def test_no_block_runs_twice_when_the_home_hands_its_job_over():
     assert set(farm.blocks.values()) <= {0, 1}
 
 
-def test_of_two_runs_of_a_block_one_counts_and_the_user_is_told():
+def run_a_block_twice():
     hive = SimHive(0).grow(1, 2)
     farm = Farm(seconds=20.0, fanout=2, pieces=6)
     caller = hive.submit(1, farm)
@@ -47,14 +48,24 @@ def test_of_two_runs_of_a_block_one_counts_and_the_user_is_told():
     assert hive.run(400, lambda: max(farm.blocks.values()) == 2)
     hive.run(45)
     hive.reconnect()
-    assert finish(hive, caller, 400) == {0: farm.answer(0)}
-    assert any("only the first one's fouts count" in notice for notice in caller.notices)
+    return finish(hive, caller, 400)[0], caller.notices
+
+
+def test_of_two_runs_of_a_block_one_counts_and_the_user_is_told():
+    outcome, notices = run_a_block_twice()
+    assert outcome == sum(range(6))
+    assert any("only the first one's fouts count" in notice for notice in notices)
+
+
+def test_the_farm_would_notice_if_both_counted(monkeypatch):
+    bugs.every_run_of_a_block_counts(monkeypatch)
+    assert run_a_block_twice()[0] == "BlockCountedTwice"
 
 
 def test_a_task_runs_again_if_its_stored_tuples_are_lost_with_their_only_holder():
     hive = SimHive(0).grow(2, 1)
     farm = Farm(seconds=2.0, fanout=1)
-    caller = hive.submit(1, farm, pause=0.0)
+    caller = hive.submit(1, farm)
     hive.drones.popitem()[1].host.end()
     assert hive.run(10, lambda: caller.accepted)
     home = hive.home_of(caller.job)
@@ -90,7 +101,7 @@ def test_no_deadlock_is_declared_while_more_items_may_come():
     assert caller.notices == ["no tuple has come for 10 s, and tasks wait for ('here', 1)"]
 
 
-def test_few_tasks_start_while_the_one_that_they_wait_for_is_at_work():
+def test_waiting_tasks_start_gradually_while_others_are_at_work():
     hive = SimHive(0).grow(1, 1, slots=2)
     farm = Farm(seconds=20.0, fanout=1, pieces=1)
     hive.submit(200, farm)

@@ -40,13 +40,16 @@ class StallWatch:
         self._backlog = backlog
         self._request = 0
         self._answers: dict[Route, Stalled | None] = {}
+        self._blocked: dict[Route, Stalled] = {}
         self._before: object = None
         self._has_waited = self._ticking = self._has_told = False
 
     def on_answer(self, route: Route, answer: Stalled) -> None:
         if answer.request == self._request and route in self._answers:
             self._answers[route] = answer
-            if answer.blocked and (text := self._deadlock()):
+            if answer.blocked:
+                self._blocked[route] = answer
+            if len(self._blocked) == len(self._answers) and (text := self._deadlock()):
                 decisions.note(self._queue.job, "%s", text)
                 self._answers = {}
                 self.space.end_waits(text)
@@ -62,7 +65,7 @@ class StallWatch:
         waits = any(taker.waits for taker in space.takers.values())
         self._ticking = (waits or self._has_waited) and not space.closed
         self._has_waited = False
-        answers, self._answers = self._answers, {}
+        answers, self._answers, self._blocked = self._answers, {}, {}
         if not self._ticking:
             return
         context.world.later(ROUND_SECONDS, self._tick)
@@ -90,12 +93,11 @@ class StallWatch:
 
     def _deadlock(self) -> str:
         """The error for the waiting tasks, if they can only wait for ever."""
-        answers = {route: each for route, each in self._answers.items() if each and each.blocked}
+        answers = self._blocked
         takers, state, queue = self.space.takers, self._replica.state, self._queue
         waits = {route: len(taker.waits) for route, taker in takers.items() if taker.waits}
         if (
-            len(answers) < len(self._answers)
-            or self._activity() != self._before
+            self._activity() != self._before
             or not (self._context.is_steady and self.space.is_settled and waits)
             or answers.keys() != set(self._drones())
             or waits != {route: each.questions for route, each in answers.items() if each.questions}
