@@ -4,5 +4,5 @@ setlocal
 cd /d "%~dp0.."
 call scripts\setup.cmd
 if errorlevel 1 exit /b 1
-.venv\Scripts\python.exe -m hive run --local scripts\examples\primes.py 500000000
+.venv\Scripts\python.exe scripts\demo.py
 exit /b %errorlevel%

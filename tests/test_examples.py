@@ -2,6 +2,8 @@
 
 import json
 import math
+import re
+import shutil
 import struct
 import subprocess
 import sys
@@ -154,3 +156,17 @@ def test_magnet(tmp_path):
     rows = np.loadtxt(tmp_path / "magnetisation.csv", delimiter=",")
     assert rows[:, 0].tolist() == list(range(1, 301))
     assert rows[:, 1].mean() == pytest.approx(result["magnetisation"])
+
+
+def test_the_demo_prints_the_readmes_table_and_names_the_next_step(tmp_path):
+    scripts = shutil.copytree(EXAMPLES.parent, tmp_path / "scripts")
+    done = subprocess.run([sys.executable, scripts / "demo.py"], capture_output=True, text=True)
+    readme = (EXAMPLES.parents[1] / "README.md").read_text("utf-8")
+    [table] = re.findall(r"^lr +seed .*?(?=^```)", readme, re.MULTILINE | re.DOTALL)
+    assert table in done.stdout, done.stderr
+    assert done.stdout.endswith("docs/tutorial.md.\n")
+
+    x, y = np.loadtxt(scripts / "examples/project/data/points.csv", delimiter=",", skiprows=1).T
+    models = [json.loads(path.read_text()) for path in scripts.rglob("hive-out/*/*/model.json")]
+    best = pytest.approx(np.polyfit(x, y, 1)[0], abs=0.15)
+    assert [model["slope"] for model in models] == [best] * 6

@@ -18,7 +18,7 @@ _UNDERSTOOD = {"help", "metavar", "rich_help_panel", "min"}
 """Of the settings that a flag can have."""
 
 
-class _NotPlain(Exception):
+class _NeedsTyper(Exception):
     """Only typer can say what this command line means."""
 
 
@@ -29,7 +29,7 @@ def job_command(words: list[str]) -> Callable[[], None] | None:
             flat = with_groups(command, can_be_verbose=True)
             try:
                 return partial(flat, **_read(inspect.signature(flat), words[1:]))
-            except _NotPlain:
+            except _NeedsTyper:
                 break
     return None
 
@@ -39,7 +39,7 @@ def _read(signature: inspect.Signature, words: list[str]) -> dict[str, Any]:
     for name, parameter in signature.parameters.items():
         kind, flag = get_args(parameter.annotation)
         if not flag.settings.keys() <= _UNDERSTOOD:
-            raise _NotPlain
+            raise _NeedsTyper
         if isinstance(kind, UnionType):
             [kind] = set(get_args(kind)) - {NoneType}
         if not isinstance(flag, Positional):
@@ -61,7 +61,7 @@ def _read(signature: inspect.Signature, words: list[str]) -> dict[str, Any]:
         else:
             text = text if equals else next(rest, "")
             values[name] = _value(kind, text, flag.settings.get("min", 0))
-    raise _NotPlain
+    raise _NeedsTyper
 
 
 def _value(kind: Any, text: str, least: int = 0) -> Any:
@@ -71,4 +71,4 @@ def _value(kind: Any, text: str, least: int = 0) -> Any:
         return int(text)
     if kind is Format and text in tuple(Format):
         return Format(text)
-    raise _NotPlain
+    raise _NeedsTyper

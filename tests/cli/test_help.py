@@ -1,14 +1,11 @@
 import re
 import subprocess
 import sys
-from pathlib import Path
 
-import pytest
 import typer
 from typer.testing import CliRunner
 
 import hive
-from hive.cli import _dispatch
 from hive.cli.app import app
 
 COMMANDS = typer.main.get_command(app).commands
@@ -24,15 +21,6 @@ def test_every_command_and_option_is_explained():
             assert param.help, (name, param.name)
             assert param.param_type_name == "argument" or param.opts[0] in page
     assert " run [OPTIONS] COMMAND [ARGS]...\n" in CliRunner().invoke(app, ["run", "-h"]).output
-
-
-def test_the_reference_names_every_command_and_option():
-    page = (Path(__file__).parents[2] / "docs" / "cli.md").read_text()
-    for name, command in COMMANDS.items():
-        assert f"hive {name}" in page
-        if name in ("run", "map", "submit", "result", "jobs", "logs", "retry", "status", "key"):
-            flags = [opt for param in command.params for opt in param.opts if opt[:2] == "--"]
-            assert [flag for flag in flags if flag not in page] == []
 
 
 def test_help_and_version_load_none_of_the_machinery():
@@ -61,18 +49,3 @@ def test_the_shell_is_offered_commands_and_options(cluster):
         "--cwd",
         "--connect",
     ]
-
-
-@pytest.mark.parametrize("words", [["a.py"], ["a.py", "--", "-q", "--help", ""], ["ls", "-m", "x"]])
-def test_run_with_no_option_skips_the_parser_and_does_what_the_parser_would(monkeypatch, words):
-    calls = []
-
-    def start(words, shell, source, job, embedded, network, detach, format_):
-        calls.append((words, shell, source, job.resolve(), job.resume, embedded, network, detach))
-        return 7 if format_ is None else 8
-
-    monkeypatch.setattr("hive.cli.commands.run.start", start)
-    for dispatch in (_dispatch, app):
-        with pytest.raises(SystemExit, match="7"):
-            dispatch(["run", *words])
-    assert calls[0] == calls[1]

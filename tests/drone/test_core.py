@@ -185,7 +185,7 @@ def test_large_results_that_cannot_be_delivered_stop_the_job_on_that_drone(monke
     monkeypatch.setattr("tests.sim.blobs.SimBlobs.size", lambda self, blobs: 10**8 * len(blobs))
     hive = SimHive(12).grow(1, 1)
     [drone] = hive.drones.values()
-    drone.host.blobs.push = lambda digests, target, then: None
+    drone.host.blobs.push = lambda *_: None
     hive.submit(10**6, Program(seconds=1.0, blobs=True))
     hive.run(100)
     assert 5 < sum(hive.starts.values()) < 100 / 2
