@@ -17,6 +17,7 @@ def test_a_new_key_is_private_and_doctor_names_the_firewall(windows):
     (windows.home / "key").unlink()
     key = windows.output("key")
     assert (windows.home / "key").read_bytes() == key.encode()
-    for name in ("key", "key.tls"):  # Wine turns the access control list into a mode
-        assert stat.S_IMODE((windows.home / name).stat().st_mode) & 0o077 == 0
+    # Wine turns the access control list into a mode, and counts a user's group as the user.
+    modes = {name: (windows.home / name).stat().st_mode for name in ("key", "key.tls", ".key.lock")}
+    assert [name for name, mode in modes.items() if mode & stat.S_IROTH] == [".key.lock"]
     assert "netsh advfirewall firewall add rule" in windows.run("doctor").stdout
