@@ -1,7 +1,6 @@
 """The bundles that a machine keeps unpacked. Any number of drones may share the folder."""
 
 import logging
-import shutil
 from collections.abc import Collection
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from hive.bundle.folder_cache import FolderCache
 from hive.bundle.unpack import unpack
 from hive.errors import HiveError, JobSetupError, NoRoomForJob, is_disk_full
 from hive.limits import GIB
+from hive.system.files import remove_tree
 
 log = logging.getLogger("hive")
 
@@ -54,7 +54,7 @@ class BundleCache:
                 raise self._explain(cause) from error
             raise JobSetupError(str(error)) from error
         finally:
-            shutil.rmtree(draft, ignore_errors=True)
+            remove_tree(draft)
 
     def sweep(self, keep: Collection[str], make_room: bool = False) -> None:
         """Bounds the cache. `keep` has the digests that this drone still uses."""

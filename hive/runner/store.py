@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from tasksupport._blobs import BlobFolder, Signature, is_marked_as_hashed, signature
 
 from ..system.files import remove_tree
+from ..system.paths import check_names, split_drive
 from .drone_pipes import DronePipes
 from .frames import BlobsHeld, BlobWanted, BlobWritten
 from .workspace import Change, Workspace
@@ -91,8 +92,9 @@ class RunnerStore(BlobFolder):
     def place(self, name: str, digest: str) -> str:
         folder = os.path.join(self._runner_folder, f"input-{len(self.input_folders)}")
         self.input_folders.append(folder)
-        parts = [part for part in name.split("/") if part not in ("", ".", "..")]
+        parts = [part for part in split_drive(name)[1].split("/") if part not in ("", ".", "..")]
         try:
+            check_names("/".join(parts))
             workspace = Workspace(folder, "", "/".join(parts[:-1]), watched=False)
             path = workspace.place(parts[-1] if parts else "file", self.to_read(digest))
         except OSError as error:

@@ -1,5 +1,6 @@
 """A runner's own copy of the bundle. Tasks work in it, and it is put back as it was after each."""
 
+import errno
 import os
 import stat
 import time
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 from ..system.files import changed_ns, is_folder, patiently, remove_tree
 from ..system.folder_watch import new_watch
+from ..system.paths import USUALLY_IGNORES_CASE, check_names
 
 BYTECODE = "__pycache__"
 _CLOCK_TICK_NS = 20_000_000
@@ -36,6 +38,16 @@ def copy(source: str, target: str) -> None:
 def relative_name(path: str | os.PathLike[str], folder: str | os.PathLike[str]) -> str:
     """With slashes on every system."""
     return os.path.relpath(path, folder).replace(os.sep, "/")
+
+
+def _refuse_other_spelling(path: str, source: str, shown: str) -> None:
+    """Raises OSError if `path` leads to a different file, whose name differs in case."""
+    import filecmp
+
+    folder, name = os.path.split(path)
+    if name not in os.listdir(folder) and not filecmp.cmp(path, source, shallow=False):
+        reason = "this disk ignores case, and the task has another file of that name"
+        raise FileExistsError(errno.EEXIST, reason, shown)
 
 
 def is_as_placed(status: os.stat_result) -> bool:
@@ -108,9 +120,12 @@ class Workspace:
         """
         import shutil
 
+        check_names(relative_path)
         path = os.path.normpath(os.path.join(self.folder, relative_path))
         if not path.startswith(self.root + os.sep):
             raise ValueError(f"{relative_path} is outside the task's folder")
+        if USUALLY_IGNORES_CASE and os.path.isfile(path):
+            _refuse_other_spelling(path, source, relative_path)
         os.makedirs(os.path.dirname(path), exist_ok=True)
         remove_tree(path)
         shutil.copyfile(source, path)
@@ -135,6 +150,7 @@ class Workspace:
 
     def place_folder(self, relative_path: str) -> None:
         """Makes a folder that the user has too. `clean` removes it, and it is no change."""
+        check_names(relative_path)
         path = os.path.normpath(os.path.join(self.folder, relative_path))
         if path.startswith(self.root + os.sep) and not os.path.isdir(path):
             os.makedirs(path)

@@ -1,5 +1,6 @@
 """How this system writes paths, and which names it refuses. On the wire, paths are POSIX paths."""
 
+import errno
 import os
 import sys
 
@@ -26,6 +27,19 @@ def why_forbidden(name: str) -> str:
     if sys.platform == "darwin" and name != name.encode(errors="replace").decode():
         return "macOS allows only names in UTF-8"
     return ""
+
+
+def check_names(path: str) -> None:
+    """Raises OSError if no file here can have this relative POSIX path."""
+    for name in path.split("/"):
+        if reason := why_forbidden(name):
+            raise OSError(errno.EINVAL, f"{reason}. Rename it, or give --needs os=linux", path)
+
+
+def split_drive(path: str) -> tuple[str, str]:
+    """For a POSIX path that a Windows client may have begun with `C:/`. The rest keeps no slash."""
+    has_drive = path[1:3] == ":/" and path[0].isalpha()
+    return (path[:3], path[3:]) if has_drive else ("", path)
 
 
 def path_of_url(url: str) -> str:

@@ -16,6 +16,7 @@ from hive.client.session.file_content import FileContent
 from hive.errors import HiveError
 from hive.locks import FileLock
 from hive.private_folder import PrivateFolder
+from hive.runner.workspace import Workspace
 from hive.system import files, signals
 from hive.system.windows import private_files
 from hive.system.windows.signals import on_console_event
@@ -110,6 +111,17 @@ def check_unpacking():
             unpacked(*names)
         assert os.listdir("bundles") == []
     assert (unpacked("d/é") / "d" / "é").read_bytes() == BYTES
+
+
+def check_files_of_items():
+    for name in ("first", "second"):
+        Path(name).write_text(name)
+    workspace = Workspace(os.path.abspath("task"), "", ".", watched=False)
+    placed = workspace.place("in/a.txt", "first")
+    for name, words in [("in/A.txt", "ignores case"), ("in/a.txt:b", "no `:`"), ("nul", "device")]:
+        with raises(OSError, words):
+            workspace.place(name, "second")
+    assert (os.listdir("task/in"), Path(placed).read_text()) == (["a.txt"], "first")
 
 
 def check_long_paths():

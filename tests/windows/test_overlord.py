@@ -42,3 +42,22 @@ def test_it_takes_over_a_job_and_still_has_it_after_a_restart(windows, linux, tm
     third.signal(signal.SIGINT)  # Wine passes it on as Ctrl-C
     assert third.wait() == 0
     third.wait_for_log("has left the ring")
+
+
+def test_its_drone_refuses_names_that_differ_in_case_and_reads_files_of_any_drive(
+    windows, linux, tmp_path
+):
+    windows.overlord("--slots", 1).wait_for_log("working as")
+    for name in ("a.txt", "A.txt"):
+        linux.write(name, name)
+    linux.write("read.py", "print(open('a.txt').read(), open('A.txt').read())")
+    done = linux.run("run", "read.py")
+    assert (done.returncode != 0, done.stdout) == (True, "")
+    assert "both 'A.txt' and 'a.txt', which this disk does not tell apart" in done.stderr
+
+    (tmp_path / "in.txt").write_text("far")
+    windows.write(
+        "copier.py", "import shutil, sys; shutil.copy(sys.argv[1], sys.argv[1] + '.copy')"
+    )
+    windows.output("map", "--in-place", "--files", windows.name_of(tmp_path / "*.txt"), "copier.py")
+    assert (tmp_path / "in.txt.copy").read_text() == "far"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from hive.client.session.file_content import with_mark
 from hive.client.session.saved_files import SavedFiles
-from hive.system.paths import folded, why_forbidden
+from hive.system.paths import HAS_BACKSLASHES, folded, split_drive, why_forbidden
 
 
 class LocalName(NamedTuple):
@@ -20,14 +20,15 @@ class LocalName(NamedTuple):
 
 def local_name(folder: Path, wanted: str, files: SavedFiles) -> LocalName:
     """No two names of one job lead to the same file or folder, even if the disk ignores case."""
-    parent, parts, problem = str(folder), [], ""
+    drive, wanted = split_drive(wanted) if HAS_BACKSLASHES else ("", wanted)
+    parent, parts, problem = drive or str(folder), [], ""
     for part in wanted.split("/"):
         if part not in ("", ".", ".."):
             part, trouble = files.local_name(parent, part) or _choose(parent, part, files)
             problem = problem or trouble
         parts.append(part)
         parent = os.path.normpath(os.path.join(parent, part))
-    return LocalName("/".join(parts), problem)
+    return LocalName(drive + "/".join(parts), problem)
 
 
 def _choose(parent: str, wanted: str, files: SavedFiles) -> LocalName:

@@ -23,7 +23,7 @@ from hive.client.session.local_names import local_name
 from hive.client.session.saved_files import FileOrigin, SavedFiles
 from hive.errors import InputError
 from hive.system.files import rename
-from hive.system.paths import decode_name, why_too_long
+from hive.system.paths import HAS_BACKSLASHES, decode_name, split_drive, why_too_long
 from hive.wire.records import Collected, Notice, Saved
 from hive.wire.tasks import ID_PART_BYTES, root_index
 
@@ -273,7 +273,8 @@ class FileSaver:
 
 
 def _inner_part(name: str) -> str:
-    """Without what would lead out of a folder: a leading `/`, or `..`."""
+    """Without what would lead out of a folder: a leading `/` or drive, or `..`."""
+    name = split_drive(name)[1] if HAS_BACKSLASHES else name
     return "/".join(part for part in name.split("/") if part not in ("", ".", "..")) or "file"
 
 
