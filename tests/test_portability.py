@@ -15,8 +15,9 @@ OF_ONE_SYSTEM = {
 ALLOWED = {
     "hive/runner/fork_server.py": {"sys.platform", "system.posix"},
     "hive/runner/quick_exit.py": {"system.posix"},
+    "tasksupport/_system_names.py": {"os.name", "sys.platform"},
 }
-"""The fork server, which runs only on Linux."""
+"""The fork server runs only on Linux, and tasksupport may import nothing of `hive`."""
 
 
 def system_specific(tree):
