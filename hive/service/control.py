@@ -47,7 +47,10 @@ def install(settings: ServiceSettings, manager: ServiceManager) -> ServiceStatus
     """Replaces the role's service. If the new node does not start, the old one is put back."""
     with _changing(settings.role) as folder:
         old, new = folder.settings(), msgspec.structs.replace(settings, manager=manager.name)
-        _take_down(folder, old or new)  # a node may outlive settings that were deleted by hand
+        if old:
+            _take_down(folder, old)
+        else:
+            _stop(folder)  # a node may outlive settings that were deleted by hand
         try:
             _bring_up(folder, new)
         except HiveError as error:

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryFile
 
 from hive.errors import HiveError
 
@@ -67,9 +68,19 @@ def run_tool(
     """Runs one of a manager's commands. With `check`, a failure raises HiveError."""
     environment = {**os.environ, "LC_ALL": "C", **(variables or {})}
     try:
-        done = subprocess.run(
-            command, input=feed, capture_output=True, env=environment, timeout=_TOOL_SECONDS
-        )
+        # Not pipes, which a process that the command leaves behind would hold open.
+        with TemporaryFile() as stdout, TemporaryFile() as stderr:
+            done = subprocess.run(
+                command,
+                input=feed,
+                stdout=stdout,
+                stderr=stderr,
+                env=environment,
+                timeout=_TOOL_SECONDS,
+            )
+            stdout.seek(0)
+            stderr.seek(0)
+            done.stdout, done.stderr = stdout.read(), stderr.read()
     except FileNotFoundError:
         raise HiveError(f"there is no `{command[0]}` command") from None
     except OSError as error:
