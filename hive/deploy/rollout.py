@@ -26,7 +26,7 @@ from hive.errors import HiveError
 from hive.limits import MIB
 
 NEW_HIVE_OVERLORDS = 2
-JOIN_SECONDS = 10.0
+JOIN_SECONDS = 15.0
 
 T = TypeVar("T")
 

@@ -1,6 +1,7 @@
 """Reaching a host. Here `ssh` is a script, and the host a shell on this machine."""
 
 import os
+import signal
 import sys
 
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from hive.deploy.hosts import MAX_HOSTS, HostGroup
 from hive.deploy.ssh import NeedsAnswer, SshLink
 from hive.errors import HiveError, InputError
+from tests.cluster import wait_for
 
 
 @pytest.fixture
@@ -86,3 +88,14 @@ async def test_noise_is_passed_over_and_an_error_leaves_the_link_usable(ssh, tmp
         await link.ask("finish", "0.1")
     await link.close()
     assert os.listdir(tmp_path / ".local/share/hive-farm/releases") == []
+
+
+def test_ctrl_c_ends_ssh_and_says_how_to_go_on(ssh, cluster, tmp_path):
+    ssh(f"echo $$ > {tmp_path}/draft; mv {tmp_path}/draft {tmp_path}/pid; exec sleep 100")
+    command = cluster.start("down", "lab")
+    wait_for((tmp_path / "pid").exists, "ssh to start")
+    command.signal(signal.SIGINT)
+    assert command.wait() == 130
+    assert command.stderr.endswith("run the same command again to finish\n")
+    with pytest.raises(ProcessLookupError):
+        os.kill(int((tmp_path / "pid").read_text()), 0)

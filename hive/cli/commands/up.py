@@ -3,6 +3,7 @@
 import os
 import shlex
 import sys
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
 import trio
@@ -37,12 +38,7 @@ def bring_up(
     if is_new:
         _say(f"made a key for a new hive, in {key_path()}")
     rollout = Rollout(hosts, HostSettings(key.text, replace_key, flags, _variables(network)))
-
-    async def main() -> None:
-        async with hosts.connected(python, _may_ask()):
-            await rollout.run(overlords)
-
-    trio.run(main)
+    _work_on(hosts, python, lambda: rollout.run(overlords))
     _check_from_here(hosts, own_network)
     for host in hosts.working:
         if why_not := host.nodes["drone"].why_not:
@@ -53,12 +49,7 @@ def bring_up(
 
 def take_down(names: list[str]) -> None:
     hosts = _group(names)
-
-    async def main() -> None:
-        async with hosts.connected(None, _may_ask()):
-            await remove_services(hosts)
-
-    trio.run(main)
+    _work_on(hosts, None, lambda: remove_services(hosts))
     for host in hosts.all:
         if host.removed:
             print(f"{host.name}: stopped and removed the {' and the '.join(host.removed)}")
@@ -89,8 +80,20 @@ def _variables(network: NetworkFlags) -> dict[str, str]:
     return variables
 
 
-def _may_ask() -> bool:
-    return os.isatty(0) or os.isatty(2) or "SSH_ASKPASS" in os.environ
+def _work_on(hosts: HostGroup, python: str | None, work: Callable[[], Awaitable[None]]) -> None:
+    may_ask = os.isatty(0) or os.isatty(2) or "SSH_ASKPASS" in os.environ
+
+    async def main() -> None:
+        async with hosts.connected(python, may_ask):
+            await work()
+
+    try:
+        trio.run(main)
+    except BaseExceptionGroup as group:
+        if group.subgroup(KeyboardInterrupt) is None:
+            raise
+        _say("interrupted: run the same command again to finish")
+        sys.exit(130)
 
 
 def _check_from_here(hosts: HostGroup, network: Network) -> None:
