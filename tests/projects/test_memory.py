@@ -191,6 +191,7 @@ def test_memory_in_python_and_in_spawn(watching):
 
 
 def test_a_task_that_fits_no_drone_is_told_why(watching):
+    assert [drone["memory"] for drone in watching.status()["drones"]] == [400 * MIB]
     waiting = watching.start("run", "--memory", "1G", "take.py", 1, 0)
     waiting.wait_for_log(r"a drone with 1.0 GiB of memory \(the largest has 400 MiB\)")
     waiting.signal(2)

@@ -157,6 +157,7 @@ def _as_dict(status: HiveStatus) -> dict[str, object]:
                 "name": d.name,
                 "overlord": d.overlord,
                 "slots": d.offer.slots,
+                "memory": d.offer.memory,
                 "running": d.running,
                 "finished": d.finished,
                 "has": dict(d.offer.has),
