@@ -120,6 +120,6 @@ def _depth_found(folder: str, rest: str) -> int:
 def _is_here(folder: str, inode: int) -> bool:
     """Another checkout at the same path is not the user's folder."""
     try:
-        return os.stat(folder).st_ino == inode
+        return _is_of_windows(folder) == HAS_BACKSLASHES and os.stat(folder).st_ino == inode
     except OSError:
         return False

@@ -59,6 +59,15 @@ WATCH = """
     def names():
         return sorted(change.name for change in workspace.changes())
 
+    pathlib.Path("other").write_text("other")
+    for name in ("12:30.log", "aux.txt", "1.TXT"):
+        try:
+            workspace.place(name, "other")
+        except OSError as error:
+            assert name in str(error)
+        else:
+            raise AssertionError(name)
+
     pathlib.Path("root/3.TXT").write_text("x")
     os.remove("root/4.txt")
     os.mkdir("root/new")
@@ -81,6 +90,6 @@ def test_a_batch_is_run_taken_back_and_suspended(windows):
     assert done.returncode == 0, done.stderr
 
 
-def test_notifications_find_written_files_even_while_they_are_open(windows):
+def test_no_name_is_merged_and_written_files_are_found_even_while_open(windows):
     done = windows.python(windows.write("watch.py", WATCH).name)
     assert (done.returncode, done.stdout.strip()) == (0, "refused"), done.stderr

@@ -84,7 +84,6 @@ class ForkServer:
         """Returns the new runner's status socket."""
         if self._control is None or len(request) > REQUEST_BYTES:
             return None
-        ours: socket.socket
         ours, theirs = socket_pair()
         with theirs:
             try:

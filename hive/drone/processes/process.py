@@ -383,6 +383,7 @@ class RunnerProcess:
             words = self._startup_output.decode(errors="replace")
             reason = f"Python did not start ({cause}). {words}".strip()
             # A job's --env or packages can stop Python from starting, and other jobs still run.
-            risky = any(name.startswith(("PYTHON", "LD_", "DYLD_")) for name, _ in setup.env)
+            names = {name for name, _ in setup.env} - {"PYTHONUTF8"}  # which Hive may have set
+            risky = any(name.startswith(("PYTHON", "LD_", "DYLD_")) for name in names)
             at_fault = risky or bool(setup.packages) or self._has_environment
             self._listener.on_start_failed(self._number, at_fault, reason)

@@ -21,12 +21,13 @@ from .cmd_line import fill_cmd_code
 from .early_exit import report_early_exits
 from .environment import PYTHON_NAMES, CommandEnvironment
 from .errors import CommandError
-from .plan import CommandPlan
+from .plan import CommandPlan, Word
 from .python_line import PythonLine, read_python_line
 
 _HANDLES_FAILURE = re.compile(r"\|\||\bif\s")
 _PLAIN_PATH = re.compile(r"(?<![\w./}-])/[\w./+@%-]+")
 """One that a shell reads the same in any quotes."""
+_PLAIN_CMD_PATH = re.compile(r"(?<![\w./\\-])(?:[A-Za-z]:)?[/\\][\w./\\+@~-]+")
 _STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
 _LEFT_PROCESSES = (
     f"The command left processes running, which were ended {program.BACKGROUND_SECONDS} s after "
@@ -61,7 +62,7 @@ class CommandStarter:
         if paths := self._parts.code.client_paths:
             words, variables = _redirected(words, plan, paths), paths.to_drone(variables)
         if plan.for_cmd:
-            words[-1] = fill_cmd_code(plan.words[-1], variables)
+            words[-1] = fill_cmd_code(_redirected_cmd_code(plan.words[-1], paths), variables)
         line = None
         if words[0] in PYTHON_NAMES:
             words[0], line = sys.executable, read_python_line(words)
@@ -176,6 +177,14 @@ def _redirected(words: list[str], plan: CommandPlan, paths: ClientPaths) -> list
     if plan.shell:
         return [*words[:2], _PLAIN_PATH.sub(in_code, words[2])]
     return [word if word == plan.script else paths.to_drone(word) for word in words]
+
+
+def _redirected_cmd_code(code: Word, paths: ClientPaths) -> Word:
+    def redirect(found: re.Match[str]) -> str:
+        copy: str = paths.to_drone(found[0])
+        return copy if _PLAIN_CMD_PATH.fullmatch(copy) else found[0]
+
+    return tuple(_PLAIN_CMD_PATH.sub(redirect, p) if isinstance(p, str) else p for p in code)
 
 
 def _is_input_unread(words: list[str]) -> bool:
