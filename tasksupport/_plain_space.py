@@ -47,6 +47,8 @@ class PlainSpacePort:
 
     def ask(self, verb: Verb, pattern: Description, text: str, timeout: float | None) -> Reply:
         self._check_process()
+        if self._turns.is_another_overdue():
+            self.give_way()
         found: list[Row] = []
         waiter, deadlock = Waiter(pattern, verb == "take", found.append), ""
         with self._turns.changed:

@@ -16,6 +16,7 @@ from tasksupport._task import IsReady
 if TYPE_CHECKING:
     from tasksupport._plain import PlainHost, PlainTask
 
+_TURN_SECONDS = 0.25
 _LOOK_SECONDS = 0.05
 """Nothing says when one of the user's own threads has ended, so a wait looks this often."""
 
@@ -41,6 +42,7 @@ class Turns:
         self.changed = threading.Condition()
         self.pid = host.pid
         self._host = host
+        self._turn_began = 0.0
         self._waits: list[_Wait] = []
         self._suspended: dict[bytes, TaskSurroundings] = {}
         self._threaded = {host.root.id}
@@ -63,6 +65,11 @@ class Turns:
         if task.is_unwanted():
             raise SystemExit(130)
         return wait.deadlock
+
+    def is_another_overdue(self) -> bool:
+        """Whether a task could go on, though the one whose turn it is has had it for a while."""
+        is_long = time.monotonic() - self._turn_began > _TURN_SECONDS
+        return is_long and any(wait.is_over() for wait in self._waits[:])
 
     def has_only_own_threads(self) -> bool:
         return threading.active_count() <= len(self._threaded)
@@ -94,7 +101,7 @@ class Turns:
     def _give_turn(self, owner: bytes) -> None:
         if self._turn is not None and self._turn != owner:
             self._suspended[self._turn] = TaskSurroundings()
-        self._turn = owner
+        self._turn, self._turn_began = owner, time.monotonic()
         if surroundings := self._suspended.pop(owner, None):
             surroundings.restore()
 

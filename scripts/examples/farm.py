@@ -4,7 +4,8 @@ hive run --out-dir edges scripts/examples/farm.py 20 3
 
 This is the farm of De Florio, Deconinck and Lauwereins's paper on dependable farmer-worker
 programs. The farmer cuts each of 20 images into blocks, and 3 workers take whichever comes next.
-Kill any drone meanwhile: a block that its worker had goes back, and no image has a gap.
+Kill any drone meanwhile: a block that its worker had goes back, the farmer goes on from its
+checkpoint, and no image has a gap.
 """
 
 from itertools import pairwise
@@ -60,12 +61,13 @@ def collect(number):
 def farm(images, workers):
     for _ in range(workers):
         spawn("farm.py", "worker")
-    for step in range(images + IMAGES_AHEAD):
+    for step in range(CurrentTask.restore(0), images + IMAGES_AHEAD):
         if step < images:
             hand_out(step)
         if step >= IMAGES_AHEAD:
             collect(step - IMAGES_AHEAD)
             CurrentTask.progress(step - IMAGES_AHEAD + 1, images)
+        CurrentTask.checkpoint(step + 1)
     finalize({"images": images, "blocks": len(space.scan("done", int, int, bytes))})
     space.fout("block", images, 0, None)
 

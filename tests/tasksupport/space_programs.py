@@ -155,6 +155,22 @@ PROGRAMS = {
         """,
         1,
     ),
+    "a worker that always finds work lets others go on": (
+        """
+        if role == "main":
+            spawn("main.py", "worker")
+            finalize(frd("begun"))
+            fout("work", "stop")
+        else:
+            fout("work", "more")
+            fout("begun")
+            order = "more"
+            while order == "more":
+                with fin("work", str) as (_, order):
+                    fout("work", order)
+        """,
+        ["begun"],
+    ),
     "a deadlock names the patterns": (
         """
         if role == "main":

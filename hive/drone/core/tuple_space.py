@@ -30,6 +30,9 @@ from tasksupport._tuple_table import Row, tuple_id, weight_of
 
 NESTED_SECONDS = 0.05
 """How long an inner block's change waits for the outer block to end, as in `with a, b:`."""
+TURN_SECONDS = 0.25
+"""Once a task has waited this long for its slots, one that asks for a tuple frees its own. Or a
+worker that always finds work would hold up for ever a tuple that another has been given."""
 RECORD_BYTES = 4 * 1024**2
 """Changes are not put together beyond this, so that even with a full block they fit a frame."""
 _NO_TAKING = (
@@ -126,8 +129,16 @@ class DroneSpace:
         self._requests[request.local][event.request] = request
         if event.verb == "sync" and self._job.reporter.full:
             self._held_back.append(request)
-        else:
-            self._ask(request)
+            return
+        if event.wait and event.verb != "sync" and self._is_another_overdue():
+            self._tell(request, TupleAnswer(event.request, "waiting", [], ""))
+        self._ask(request)
+
+    def _is_another_overdue(self) -> bool:
+        runners, now = self._context.runners.resuming, self._context.world.now()
+        return any(
+            each.asked_at is not None and now - each.asked_at > TURN_SECONDS for each in runners
+        )
 
     def _end(self, request: TupleRequest, erase: bool, nested: bool) -> None:
         local, request.abandoned = request.local, True
