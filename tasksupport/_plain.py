@@ -12,6 +12,7 @@ import threading
 from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 from tasksupport import _running
 from tasksupport._blobs import BlobFolder, Bytes
@@ -42,6 +43,7 @@ class PlainTask(RunningTask):
 
     parent: "PlainTask | None" = None
     has_ended = False
+    thread = threading.main_thread()
     fouts_at_checkpoint: int | None = None
     older_threads: frozenset[threading.Thread] = frozenset()
     """Threads that were there before it, and so belong to one of its ancestors."""
@@ -60,10 +62,23 @@ class PlainTask(RunningTask):
         return False
 
     def of_this_thread(self) -> "PlainTask":
+        return self._owner_of(threading.current_thread())
+
+    def note_threads(self) -> None:
+        """Call before another task has its turn, which the threads so far must not be taken for."""
+        for thread in threading.enumerate():
+            _owners[thread] = self._owner_of(thread)
+
+    def _owner_of(self, thread: threading.Thread) -> "PlainTask":
+        if (task := _owners.get(thread)) and not task.has_ended:
+            return task
         task = self
-        while task.parent and threading.current_thread() in task.older_threads:
+        while task.parent and thread in task.older_threads:
             task = task.parent
         return task
+
+
+_owners: WeakKeyDictionary[threading.Thread, PlainTask] = WeakKeyDictionary()
 
 
 class PlainHost:
@@ -193,11 +208,14 @@ class PlainHost:
         sys.modules["__main__"] = fresh_main(task.path)
         sys.path.insert(0, os.path.dirname(task.path))
         modules, own_path = len(sys.modules), sys.path[:]
-        _running.task = task
+        task.thread = threading.current_thread()
+        below = _owners.pop(task.thread, None)
+        _running.task = _owners[task.thread] = task
         try:
             return self._execute(task)
         finally:
             task.has_ended = True
+            _owners[task.thread] = below or task
             if task.space:
                 task.space.put_all_back()
             if len(sys.modules) > modules:  # They stay loaded, and may need a folder they added.

@@ -8,8 +8,9 @@ parent could do something else gets a thread. Only one task runs at a time, and 
 import threading
 import time
 from math import inf
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
+from tasksupport import _running
 from tasksupport._surroundings import TaskSurroundings
 from tasksupport._task import IsReady
 
@@ -29,6 +30,9 @@ class _Wait:
         self.ready = ready
         self.deadline = inf if timeout is None else time.monotonic() + timeout
         self.text = text
+        is_helper = threading.current_thread() is not task.thread
+        self.keeps_turn_until = time.monotonic() + _LOOK_SECONDS * is_helper
+        """The task's other threads may be about to end the wait, or to start more threads."""
         self.deadlock = ""
 
     def is_over(self) -> bool:
@@ -87,6 +91,8 @@ class Turns:
         current = [wait for wait in waits if self._owner(wait.task) == turn]
         if turn is not None and (not current or any(wait.is_over() for wait in current)):
             return None
+        if any(now < wait.keeps_turn_until for wait in current):
+            return None
         if over := next((wait for wait in waits if wait.is_over()), None):
             return over
         if self._start_queued():
@@ -101,6 +107,7 @@ class Turns:
     def _give_turn(self, owner: bytes) -> None:
         if self._turn is not None and self._turn != owner:
             self._suspended[self._turn] = TaskSurroundings()
+            cast("PlainTask", _running.task).note_threads()
         self._turn, self._turn_began = owner, time.monotonic()
         if surroundings := self._suspended.pop(owner, None):
             surroundings.restore()

@@ -106,11 +106,13 @@ PROGRAMS = {
         def count():
             for _ in range(10):
                 with fin("count", int) as (_, n):
+                    time.sleep(0.07 * (n % 20 == 0))  # long enough for another task to get a turn
+                    assert CurrentTask.args == (role, *args)
                     fout("count", n + 1)
 
         if role == "main":
             fout("count", 0)
-            for each in [spawn("main.py", "counter") for _ in range(3)]:
+            for each in as_completed([spawn("main.py", "counter", k) for k in range(3)]):
                 each.result()
             finalize(scan("count", int))
         else:
