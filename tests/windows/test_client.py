@@ -142,3 +142,21 @@ def test_ctrl_c_cancels_the_job(windows, linux):
     job = command.wait_for_log(r"cancelled job (\w+)")[1]
     states = {each["id"]: each["state"] for each in json.loads(linux.output("jobs", "--json"))}
     assert states[job] == "cancelled"
+
+
+def test_ctrl_c_interrupts_a_program_that_waits_for_a_result(windows):
+    program = """
+        import signal, threading, hive
+        with hive.connect() as client:
+            future = client.submit("nap.py")
+            threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
+            try:
+                future.result()
+            except KeyboardInterrupt:
+                print("interrupted", future.done())
+                raise
+    """
+    windows.write("program.py", program)
+    windows.write("nap.py", "import time; time.sleep(300)")
+    done = windows.python("program.py")
+    assert done.stdout.split() == ["interrupted", "False"], done.stderr

@@ -68,7 +68,8 @@ class CommandForm:
             self._tell_of_unused_input(source)
         self._tell_of_local_variables()
         is_program = not (shell or is_python(words[0]) or words[0] == "-m")
-        if is_program and (notice := notice_of_wildcards(words)):
+        # Programs made for Windows expand wildcards themselves.
+        if is_program and self._systems != ("windows",) and (notice := notice_of_wildcards(words)):
             terminal.error(notice)
 
     def build(self, blob_folder: Path, withheld: set[Path]) -> Bundle:

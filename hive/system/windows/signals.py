@@ -32,6 +32,5 @@ _handler = ctypes.WINFUNCTYPE(wintypes.BOOL, wintypes.DWORD)(on_console_event)
 
 @cache
 def hear_console() -> None:
-    # The newest handler is asked first, and the C library adds its own with this signal's first.
-    signal.signal(HANGUP, signal.getsignal(HANGUP))
+    # The newest handler is asked first, so this one comes before Python's own.
     ctypes.WinDLL("kernel32").SetConsoleCtrlHandler(_handler, True)
