@@ -97,13 +97,11 @@ class TaskCheckpoints:
             namer = task.space.namer if task.space and task.space.namer.calls else None
             is_plain = workspace.looks == self._looks_without_files and workspace.is_untouched()
             is_plain = is_plain and not (unread or namer or shared or self._store.input_folders)
-            # SIGTERM may have cut a subtask short, whose result the value would then hold.
-            if (task.has_run_inline and self._is_evicted()) or not (is_plain or self._has_time()):
+            if not (is_plain or self._has_time()):
                 task.checkpoint_count += 1
                 return
             unread = dict(unread) if unread else None
             count = task.checkpoint_count = task.checkpoint_count + 1
-            task.has_run_inline = False
             if not self._await_output():
                 return
             if is_plain and self._slots and len(value) < _SMALL_BYTES:

@@ -234,7 +234,6 @@ class ScriptExecution:
         self._code.import_from(parent.script_folder)
         self._code.restore_imports(hidden)
         _running.task = parent
-        parent.has_run_inline = True
         # A quick subtask of a subtask is reported with the next wakeup, which is seldom far off.
         nested = len(parent.id) > _ROOT_ID_BYTES
         can_wait = nested and done.seconds < _QUICK_SECONDS and done.fault is None

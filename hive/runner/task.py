@@ -28,8 +28,6 @@ class RunnerTask(RunningTask):
     first_input_folder = 0
     """Those of `RunnerStore.input_folders` before it belong to the parents below it."""
     checkpoints: "TaskCheckpoints | None" = None
-    has_run_inline = False
-    """A subtask has ended on its stack since its last checkpoint."""
     waiting_threads = 0
     slot_freed = False
     progress_due = 0.0

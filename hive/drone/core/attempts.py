@@ -39,7 +39,7 @@ _COUNT_AFTER_SIGNAL = (
     | protocol.CheckpointPassed
     | protocol.FileSaved
     | protocol.UserNotice
-    | protocol.TupleEvent  # The task's last checkpoint may count on these.
+    | protocol.TupleEvent  # `DroneSpace` keeps the changes back until a checkpoint needs them.
 )
 
 
@@ -139,12 +139,12 @@ class Attempts:
             self._runners.remove_parent(local)
             if local.gone:
                 continue
-            if local.aborted:
+            if runner.evicted:
+                self._lifecycle.return_evicted(local, began=True)
+            elif local.aborted:
                 failure, local.aborted = local.aborted, None
                 outcome = Outcome(local.task.id, failure=failure, attempt=local.task.attempt)
                 self._verdicts.hold(local, outcome, began=True)
-            elif runner.evicted:
-                self._lifecycle.return_evicted(local, began=True)
             elif local is top and self._out_of_memory.on_exit(runner, local, code):
                 pass
             elif local is top and not runner.stopping:
@@ -202,9 +202,14 @@ class Attempts:
     def _on_events_after_signal(self, runner: Runner, events: Sequence[Event]) -> None:
         """A task that ends now may have been cut short, and its result would not show that."""
         for event in events:
-            if isinstance(event, _COUNT_AFTER_SIGNAL):
+            if isinstance(event, _COUNT_AFTER_SIGNAL) and not runner.has_dropped_subtask:
                 self._pass_on(runner, event)
-            elif type(event) is Done and (local := runner.on_done(event.serial, runner.since)):
+            elif isinstance(event, protocol.CheckpointMade):
+                self._lifecycle.checkpoints.discard(event.blob)
+            elif type(event) is Done:
+                runner.has_dropped_subtask |= event.serial in runner.inline
+                if (local := runner.on_done(event.serial, runner.since)) is None:
+                    continue
                 self._runners.remove_parent(local)
                 if local.job.space:
                     local.job.space.on_attempt_ended(local)

@@ -6,9 +6,6 @@ from hive.drone.core.checkpoint_sending import CheckpointSender
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.tasks import LocalTask, TaskState
-from hive.wire import decisions
-from hive.wire.codec import batches
-from hive.wire.messages import Return
 from hive.wire.tasks import root_index
 
 GiveAway = Callable[[LocalJob, Sequence[LocalTask], str], None]
@@ -63,12 +60,10 @@ class TaskReturns:
             else:
                 ready.setdefault(local.job, []).append(local)
         for job, tasks in ready.items():
-            decisions.note_tasks(job.id, (local.task.id for local in tasks), "evicted")
             job.reporter.flush()  # their output and subtasks so far go ahead of their next attempts
             for local in tasks:
-                local.change(TaskState.GONE)
-            for batch in batches(local.task for local in tasks if local.loaned):
-                self._context.uplink.send(Return(job.id, batch))
+                local.children = None  # or their subtasks would be stopped, or published for them
+            self._give_away(job, tasks, "evicted")
 
 
 def _families(tasks: Iterable[LocalTask]) -> set[tuple[str, int]]:

@@ -97,6 +97,9 @@ class Runner:
         """The task that it is being killed for."""
         self.evicted = False
         """It has been sent SIGTERM, so however its tasks end, they have no outcome."""
+        self.has_dropped_subtask = False
+        """An inline subtask has ended since then. It must run again, for its files and its true
+        result, so nothing counts that its parent goes on to do."""
         self.killed = False
         self.revoking = False
         """Its unstarted tasks are being taken back, and the answer has yet to come."""

@@ -71,6 +71,7 @@ class DroneSpace:
         self._fetcher = Fetcher(context.world, context.uplink, context.blobs, 1)
         self._requests: dict[LocalTask, dict[int, TupleRequest]] = {}
         self._held_back: list[TupleRequest] = []
+        self._in_grace: dict[LocalTask, list[TupleAdded | BlockEnded]] = {}
         self._inner: dict[LocalTask, TupleChange] = {}
         self._changes: list[TupleChange] = []
         self._weight = 0
@@ -90,11 +91,26 @@ class DroneSpace:
             row for own in self._requests.values() for each in own.values() for row in each.rows
         ]
         rows += [row for change in (*self._inner.values(), *self._changes) for row in change.adds]
+        rows += [e.row for own in self._in_grace.values() for e in own if isinstance(e, TupleAdded)]
         return (digest for row in rows for digest in row[3])
 
     # The runners
 
     def on_event(self, runner: Runner, local: LocalTask, event: TupleEvent) -> None:
+        """The signal may cut an evicted task short, so its changes count only if it checkpoints.
+
+        A call of `checkpoint` begins with a sync that does not wait. Restart files give no sign.
+        """
+        if runner.evicted and not local.options.checkpoint:
+            if isinstance(event, TupleAdded | BlockEnded):
+                self._in_grace.setdefault(local, []).append(event)
+                return
+            if isinstance(event, TuplesWanted) and event.verb == "sync" and not event.wait:
+                for earlier in self._in_grace.pop(local, ()):
+                    self._act_on(runner, local, earlier)
+        self._act_on(runner, local, event)
+
+    def _act_on(self, runner: Runner, local: LocalTask, event: TupleEvent) -> None:
         requests = self._requests.setdefault(local, {})
         if isinstance(event, TupleAdded) and (block := requests.get(event.block)):
             block.rows.append((tuple_id(block.taken, event.row[0]), *event.row[1:]))
@@ -113,6 +129,7 @@ class DroneSpace:
 
     def on_attempt_ended(self, local: LocalTask) -> None:
         """Puts back what it has taken."""
+        self._in_grace.pop(local, None)
         self._add_inner(local)
         for request in self._requests.pop(local, {}).values():
             self._end(request, erase=False, nested=False)
