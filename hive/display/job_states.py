@@ -36,6 +36,11 @@ class HiveActivity:
     def has_begun(self, job: str) -> bool:
         return job in self._begun
 
+    @property
+    def lacks_drones(self) -> bool:
+        """There are none, or all are paused. Each job's home then says so too."""
+        return not self._slots and set(self._absent) <= {"paused"}
+
     def running_tasks(self, summary: Summary) -> int:
         """A drone's last report may be from before the job ended."""
         return self.running[summary.job] if summary.state == "running" else 0

@@ -52,7 +52,8 @@ class QueueNotices:
         if self._unstarted and not any(map(activity.has_begun, self._core.channels)):
             summary, since = next(iter(self._unstarted.values()))
             why = activity.state_of(summary).why
-            is_news = why and why != self._said and not summary.waiting_for  # the reader tells that
+            is_for_reader = summary.waiting_for or activity.lacks_drones
+            is_news = why and why != self._said and not is_for_reader
             if is_news and world.now() - since >= QUIET_SECONDS / 2:
                 self._said = why
                 self._notify(Notice("info", f"queued: {why}"))
