@@ -256,3 +256,10 @@ def test_a_crash_is_not_taken_for_lack_of_memory():
     hive = hive_with(1)
     caller = submit(hive, 1, taking(100, crashing=frozenset([0])), memory=200)
     assert finish(hive, caller) == {0: "RunnerCrashed"}
+
+
+def test_a_drone_that_is_fetching_takes_no_more_tasks_than_its_memory_holds():
+    hive = hive_with(1)
+    (node,), caller = hive.drones.values(), submit(hive, 8, Program(5.0), memory=300)
+    hive.run(0.5)
+    assert sorted(task[-1] for task in node.core.context.jobs[caller.job].tasks) == [0, 1]

@@ -1,5 +1,7 @@
 """What a drone asks its overlord for, and what it gives up when asked."""
 
+from msgspec.structs import replace
+
 from hive import limits
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
@@ -30,6 +32,8 @@ def request(context: DroneContext, seen: int, free: Offer) -> GetTask:
         or context.memory.is_full_for(job.id, free, roots=False)
     ]
     slots = free.slots - sum(job.fetching for job in jobs)
+    if arriving := sum(job.fetching * job.spec.options.demand.memory for job in jobs):
+        free = replace(free, memory=max(0, free.memory - arriving))
     lost_before = running_lost_before(context.runners.working())
     if context.trouble or context.paused:
         return GetTask(seen, Offer(0), (), True, lost_before)
