@@ -3,9 +3,11 @@
 import pytest
 
 from hive.drone.core import context
+from hive.limits import GIB, MIB
 from hive.overlord.core.scheduling import tuple_space
 from hive.wire.messages import Replicate
 from hive.wire.records import Tuples
+from hive.wire.tasks import Demand, TaskOptions
 from tests.sim import bugs
 from tests.sim.machines import SimHive
 from tests.sim.network import Network
@@ -142,3 +144,11 @@ def test_a_watcher_is_not_sent_the_tuples(monkeypatch):
     finish(hive, hive.submit(1, Farm(blobs=True)))
     records = [record for m in sent if isinstance(m, Replicate) for record in m.records]
     assert {(r.body, r.blobs) for r in records if isinstance(r.head, Tuples)} == {(b"", ())}
+
+
+def test_waiting_tasks_that_have_reserved_all_the_memory_get_an_error():
+    hive = SimHive(0)
+    hive.start_drone(8, memory=(GIB, False))
+    options = TaskOptions(Demand(memory=300 * MIB))
+    caller = hive.grow(1, 0).submit(4, Farm(pieces=0, fanout=0, last_root=3), options=options)
+    assert finish(hive, caller) == {0: "Deadlock", 1: "Deadlock", 2: 0, 3: 0}

@@ -73,6 +73,13 @@ class StallReport:
             not local.task.is_root or local.options.retries or (space and space.has_taken(local))
         )
 
+    def _has_reserved_all_memory(self) -> bool:
+        """No more root tasks fit beside those here. Subtasks do, in their parents' memory."""
+        job, runners = self._job, self._context.runners
+        roots = sum(not runner.demand.is_subtask for runner in runners.of(job))
+        is_taken = (roots + 1) * job.spec.options.demand.memory > self._context.memory.offered
+        return is_taken and all(local.task.is_root for _, local in job.heads())
+
     def _send(self, blocked: bool) -> None:
         context, job = self._context, self._job
         started = [local for local in self._tasks if local.state is not TaskState.QUEUED]
@@ -84,7 +91,7 @@ class StallReport:
                 working=any(not runner.waiting for runner in context.runners.of(job)),
                 blocked=blocked,
                 queued=job.queued > 0,
-                full=is_full,
+                full=is_full or self._has_reserved_all_memory(),
                 questions=len(job.space.asked) if job.space else 0,
                 tasks=tuple(sorted(short_id(local.task.id) for local in started if blocked)),
                 awaited=tuple(sorted(short_id(id) for id in self._awaited if blocked)),
