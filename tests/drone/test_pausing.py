@@ -173,3 +173,30 @@ def test_the_simulator_notices_parents_that_do_not_wait_for_slots(patient, monke
     monkeypatch.setattr(resuming.ParentResumer, "_fits", lambda *_: True)
     with pytest.raises(AssertionError, match="more tasks compute"):
         run()
+
+
+def test_hive_pause_repeats_no_short_task_that_had_ended():
+    hive = SimHive(7).grow(1, 1)
+    node, caller = only(hive.drones), hive.submit(3000, Program(seconds=0.0005))
+    for _ in range(4):
+        hive.run(0.2)
+        node.host.do(node.core.pausing.on_command, True)
+        hive.run(0.1)
+        node.host.do(node.core.pausing.on_command, False)
+    assert not caller.finished
+    assert len(finish(hive, caller)) == 3000
+    assert hive.starts.total() <= 3000 + 4
+
+
+def test_a_parent_that_has_lost_its_runner_does_not_wait_on_a_paused_drone():
+    hive = SimHive(8).grow(1, 1)
+    node, program = only(hive.drones), Program(seconds=10, depth=1, fanout=1, patient=False)
+    caller = hive.submit(1, program)
+    assert hive.run(10, lambda: len(hive.starts) == 2)
+    owner(node, IN_USE)
+    hive.run(1)
+    runners = node.core.context.runners
+    for runner in list(runners.busy.values()):
+        node.host.do(runners.kill, runner)  # as when the owner needs the memory
+    hive.start_drone()
+    assert hive.run(15, lambda: caller.finished)

@@ -54,13 +54,21 @@ class Pausing:
             for job in context.jobs.values():
                 self._give_up_unstarted(job)
             for job, deadline in list(self._deadlines.items()):
-                if self._by_command or now >= deadline or not job.tasks:
+                if self._is_due(job, now >= deadline):
                     del self._deadlines[job]
                     self._hand_back(job)
                 elif now - job.held_up_told_at >= NOTICE_SECONDS:
                     self._tell_of_suspension(job)
         if context.paused or self._any_suspended:
             self._suspend_or_resume()
+
+    def _is_due(self, job: LocalJob, is_late: bool) -> bool:
+        """A revoke's answer comes after the outcomes so far, which an eviction would ignore."""
+        runners = list(self._context.runners.of(job))
+        if any(runner.revoking for runner in runners):
+            return False
+        has_nothing_to_lose = not job.tasks or (job.queued > 0 and not runners)
+        return self._by_command or is_late or has_nothing_to_lose
 
     def _update(self) -> None:
         context = self._context
@@ -116,6 +124,7 @@ class Pausing:
         for runner in runners.all.values():
             has_begun = runner.ready and bool(runner.batch)
             wanted = bool(self._context.paused) and has_begun and not runner.stopping
+            wanted &= runner.suspended or not self._by_command  # It is about to be evicted.
             if wanted != runner.suspended and not runner.killed:
                 runner.suspended = wanted
                 runners.port.suspend(runner.number, wanted)
