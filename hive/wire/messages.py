@@ -711,6 +711,8 @@ class Stalled(Tagged, frozen=True):
     """If `blocked`: the `short_id` of each task that has started."""
     awaited: tuple[bytes, ...] = ()
     """The same for the published subtasks that they wait for."""
+    no_memory: bool = False
+    """Its root tasks here have reserved too much for another to start. No subtask is queued."""
 
 
 def short_id(task: bytes) -> bytes:

@@ -11,6 +11,7 @@ from hive.wire.tasks import Demand, TaskOptions
 from tests.sim import bugs
 from tests.sim.machines import SimHive
 from tests.sim.network import Network
+from tests.sim.programs import Program
 from tests.sim.tuples import Farm
 
 
@@ -152,3 +153,24 @@ def test_waiting_tasks_that_have_reserved_all_the_memory_get_an_error():
     options = TaskOptions(Demand(memory=300 * MIB))
     caller = hive.grow(1, 0).submit(4, Farm(pieces=0, fanout=0, last_root=3), options=options)
     assert finish(hive, caller) == {0: "Deadlock", 1: "Deadlock", 2: 0, 3: 0}
+
+
+class LateHelper(Program):
+    """Waits for a tuple from its subtask, which needs a GPU."""
+
+    def run(self, task, args, starts):
+        if len(task) > 8:
+            yield "fout", 0, ("help",)
+            return 0
+        yield "spawn", task + b"a helper", (0, 0, False), [], {"needs": (("gpu", 1),)}
+        return 0 if (yield "ask", "read", ("help",), None)[1] else "Deadlock"
+
+
+def test_full_memory_is_no_deadlock_while_a_subtask_has_yet_to_start():
+    hive = SimHive(0)
+    hive.start_drone(2, memory=(GIB, False))
+    options = TaskOptions(Demand(memory=500 * MIB))
+    caller = hive.grow(1, 0).submit(1, LateHelper(), options=options)
+    hive.run(5)
+    hive.start_drone(1, (("gpu", 1),), memory=(GIB, False))
+    assert finish(hive, caller) == {0: 0}

@@ -273,12 +273,14 @@ class Runner(TupleSteps):
                 if not self._has_read(frame.blobs[details[0]]):
                     return None
             elif verb == "spawn":
-                task, args, inputs = details
+                task, args, inputs, *options = details
                 if (blobs := self._blobs(frame, pickle.dumps(args))) is None:
                     return self._finish(frame, "OSError")
                 passed_on = tuple(digest for each in inputs for digest in frame.blobs[each])
                 args = pickle.dumps((*args, passed_on))
-                self._emit(Spawn(frame.serial, task, CHILD, args, blobs + passed_on, {}))
+                self._emit(
+                    Spawn(frame.serial, task, CHILD, args, blobs + passed_on, dict(*options))
+                )
             elif (value := self._result(frame, details)) is None:
                 frame.waits = details
                 return self._wait(frame)

@@ -91,10 +91,11 @@ class StallReport:
                 working=any(not runner.waiting for runner in context.runners.of(job)),
                 blocked=blocked,
                 queued=job.queued > 0,
-                full=is_full or self._has_reserved_all_memory(),
+                full=is_full,
                 questions=len(job.space.asked) if job.space else 0,
                 tasks=tuple(sorted(short_id(local.task.id) for local in started if blocked)),
                 awaited=tuple(sorted(short_id(id) for id in self._awaited if blocked)),
+                no_memory=self._has_reserved_all_memory(),
             )
         )
 

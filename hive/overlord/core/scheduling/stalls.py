@@ -14,6 +14,7 @@ from hive.overlord.core.scheduling.tuple_space import HomeSpace
 from hive.wire import decisions
 from hive.wire.messages import AskStalled, Stalled, short_id
 from hive.wire.records import Notice
+from hive.wire.tasks import ID_PART_BYTES
 
 ROUND_SECONDS = 0.5
 NOTICE_SECONDS = 10.0
@@ -111,7 +112,8 @@ class StallWatch:
         unstarted = self._backlog or unended - started or any(e.queued for e in answers.values())
         if has_all_items and not unstarted:
             return f"Every task of the job waits, so no tuple can come for {self._patterns()}."
-        if unstarted and all(each.full for each in answers.values()):
+        only_roots = all(short_id(id) in started for id in queue.entries if len(id) > ID_PART_BYTES)
+        if unstarted and all(e.full or (e.no_memory and only_roots) for e in answers.values()):
             return (
                 f"Every task that has started waits, for {self._patterns()}, and no drone has room "
                 "for more waiting tasks. Put the tasks that add these tuples first."
