@@ -7,7 +7,7 @@ BEATS = 12
 """Heartbeats per dead-after. Nodes notice the same silence within one beat of each other."""
 
 
-def grace(dead_after: float) -> float:
+def claim_seconds(dead_after: float) -> float:
     """How long work waits for the drones that have it to turn up at another overlord."""
     return max(0.6, 1.5 * dead_after / BEATS)
 

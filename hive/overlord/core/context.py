@@ -68,14 +68,14 @@ class OverlordContext:
         return self.config.name
 
     @property
-    def grace(self) -> float:
+    def claim_seconds(self) -> float:
         """Seconds for which the loans of a closed link can still be claimed."""
-        return heartbeat.grace(self.config.dead_after)
+        return heartbeat.claim_seconds(self.config.dead_after)
 
     @property
-    def moving_grace(self) -> float:
+    def moving_claim_seconds(self) -> float:
         """The same for a drone that was sent away, which has to dial another and register."""
-        return 3 * self.grace
+        return 3 * self.claim_seconds
 
     @property
     def retiring(self) -> bool:

@@ -88,16 +88,16 @@ class Registration:
         self._on_gone(name, loss)
         if drone := self._lender.remove_drone(name):
             del self._context.addresses[name]
-            grace = self._context.grace
+            claim_seconds = self._context.claim_seconds
             self._context.note_worker_lost()
             if drone.leaving:
                 log.info("drone %s left", name)
-                grace = 0.0
+                claim_seconds = 0.0
             elif self._is_moving(drone):
-                grace = self._context.moving_grace
+                claim_seconds = self._context.moving_claim_seconds
             elif loss:
                 log.warning("lost drone %s: %s", name, loss.value)
-            self._lender.lose(drone, grace)
+            self._lender.lose(drone, claim_seconds)
             self.on_change()
 
     def disconnect_all(self) -> None:

@@ -349,7 +349,7 @@ class Ownership:
             home = self.homes[job]
             role = self._roles.serve(home.replica, home.announce, home.durability)
             if moved:
-                role.pause(self._context.grace)
+                role.pause(self._context.claim_seconds)
 
     def _follow_again(self, replica: Replica, name: str) -> None:
         if replica.closed or name in replica.peers:

@@ -125,7 +125,7 @@ class Blame:
 
     def _are_drones_steady(self) -> bool:
         context = self._context
-        calm = context.world.now() - context.worker_lost_at > context.moving_grace
+        calm = context.world.now() - context.worker_lost_at > context.moving_claim_seconds
         return calm and self._context.is_steady and not self._queue.paused
 
     def _answer(

@@ -110,7 +110,7 @@ class HomeRole:
             self.queue.job, "lending nothing for %g s, while drones claim tasks", seconds
         )
         self.queue.paused = True
-        self._claims_due = self._context.world.now() + self._context.moving_grace
+        self._claims_due = self._context.world.now() + self._context.moving_claim_seconds
         self._context.note_worker_lost()
         self._context.world.later(seconds, resume)
 
@@ -253,7 +253,7 @@ class HomeRole:
 
     def lose_borrower(self, name: str) -> None:
         if borrower := self.queue.borrowers.pop(name, None):
-            self._lender.lose(borrower, self._context.grace, [self.queue])
+            self._lender.lose(borrower, self._context.claim_seconds, [self.queue])
 
     def on_claim(self, taker: Taker, tasks: Sequence[Task]) -> None:
         queue, has_ended = self.queue, self._state.root_has_ended

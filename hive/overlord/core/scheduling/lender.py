@@ -87,7 +87,9 @@ class Lender:
         drone.on_request(request)
         self._context.world.soon(self._lend)
 
-    def lose(self, taker: Taker, grace: float, queues: Sequence[JobQueue] | None = None) -> None:
+    def lose(
+        self, taker: Taker, claim_seconds: float, queues: Sequence[JobQueue] | None = None
+    ) -> None:
         """Its loans expire, unless they have been claimed by then."""
 
         def expire() -> None:
@@ -97,7 +99,7 @@ class Lender:
                     self.wake(queue)
 
         taker.lost = True
-        self._context.world.later(grace, expire)
+        self._context.world.later(claim_seconds, expire)
 
     def _look_at_all(self) -> None:
         self._all_due, self._idle = False, self._idle_now()

@@ -147,7 +147,7 @@ class HomeSpace:
             taker = self.takers.pop(route)
             self._drop_questions(taker)
             self._lost_takers += 1
-            self._context.world.later(self._context.moving_grace, partial(expire, taker))
+            self._context.world.later(self._context.moving_claim_seconds, partial(expire, taker))
 
     def end_waits(self, text: str) -> None:
         """Has every waiting task raise Deadlock."""

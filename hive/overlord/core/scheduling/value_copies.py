@@ -90,4 +90,5 @@ class ValueCopies:
         absent = now - self._absent_since.setdefault(drone, now)
         if len(self._absent_since) > REMEMBERED_DRONES:
             del self._absent_since[next(iter(self._absent_since))]
-        return absent > context.moving_grace + (0.0 if context.is_steady else UNSTEADY_SECONDS)
+        extra = 0.0 if context.is_steady else UNSTEADY_SECONDS
+        return absent > context.moving_claim_seconds + extra
