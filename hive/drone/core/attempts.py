@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Literal, assert_never
+from typing import Literal
 
 from msgspec.structs import replace
 
@@ -14,11 +14,11 @@ from hive.drone.core.memory_guard import MemoryGuard
 from hive.drone.core.out_of_memory import OutOfMemoryHandler
 from hive.drone.core.port import Measurement
 from hive.drone.core.runner import Runner
+from hive.drone.core.task_events import TaskEvents
 from hive.drone.core.tasks import LocalTask, TaskState
 from hive.drone.core.verdicts import Verdicts
 from hive.runner import protocol
 from hive.runner.protocol import Done, Event
-from hive.wire.records import Collected, Output, Saved
 from hive.wire.tasks import Failure, Outcome
 
 log = logging.getLogger("hive")
@@ -51,6 +51,7 @@ class Attempts:
     ) -> None:
         self._guard = guard
         self._out_of_memory = OutOfMemoryHandler(context, lifecycle, verdicts)
+        self._events = TaskEvents(context, lifecycle)
         self._verdicts = verdicts
         self._context = context
         self._runners = context.runners
@@ -79,34 +80,15 @@ class Attempts:
                 ended += 1
                 seconds += event.seconds
             else:
-                self._pass_on(runner, event)
+                self._events.on_event(runner, event)
         if last and last.job.health.is_proven(now):
             last.job.duration(last).note(seconds / ended)
         self._runners.vacate(runner)
         self._context.wake()
 
     def on_output(self, number: int, stream: Literal[1, 2], data: bytes) -> None:
-        runner = self._runners.all.get(number)
-        local = runner.top() if runner else None
-        if local is None or local.gone or local.task.muted:
-            return
-        room = limits.TASK_OUTPUT_BYTES - local.printed
-        local.printed += len(data)
-        reporter = local.job.reporter
-        if room > 0:
-            task = local.task
-            reporter.output(
-                task, Output(task.id, task.attempt, stream, data[:room], local.is_restored)
-            )
-        if len(data) > room:
-            local.stdout_was_cut |= stream == 1
-            reporter.notice(
-                f"a task printed more than {limits.TASK_OUTPUT_BYTES // limits.MIB} MiB, and the "
-                "rest of its output was dropped; write large data to a file, which comes back",
-                "warning",
-            )
-        if reporter.full:
-            self._context.wake()
+        if (runner := self._runners.all.get(number)) and (local := runner.top()):
+            self._events.on_output(local, stream, data)
 
     def on_revoked(self, number: int, serials: Sequence[int]) -> None:
         if runner := self._runners.all.get(number):
@@ -161,7 +143,7 @@ class Attempts:
         if job_at_fault:
             runner.job.broken = reason
         elif not runner.stopping:
-            self._pause(runner.job, f"cannot start a runner: {reason}")
+            self._report_trouble(runner.job, f"cannot start a runner: {reason}")
         self._context.wake()
 
     def on_tick(self) -> None:
@@ -180,7 +162,7 @@ class Attempts:
             elif len(runner.batch) > 1 and now - runner.batch_given_at > STALE_BATCH_SECONDS:
                 self._runners.revoke(runner)
 
-    def _pause(self, job: LocalJob, trouble: str) -> None:
+    def _report_trouble(self, job: LocalJob, trouble: str) -> None:
         """Stops taking tasks for a while, so that they go to drones that can run them."""
         context = self._context
 
@@ -203,7 +185,7 @@ class Attempts:
         """A task that ends now may have been cut short, and its result would not show that."""
         for event in events:
             if isinstance(event, _COUNT_AFTER_SIGNAL) and not runner.has_dropped_subtask:
-                self._pass_on(runner, event)
+                self._events.on_event(runner, event)
             elif isinstance(event, protocol.CheckpointMade):
                 self._lifecycle.checkpoints.discard(event.blob)
             elif type(event) is Done:
@@ -216,12 +198,6 @@ class Attempts:
                 if not local.gone:
                     self._lifecycle.return_evicted(local, began=True)
         self._context.wake()
-
-    def _pass_on(self, runner: Runner, event: Event) -> None:
-        if (local := runner.find(event[0])) and not local.gone:
-            self._on_event(runner, local, event)
-        elif isinstance(event, protocol.CheckpointMade):
-            self._lifecycle.checkpoints.discard(event.blob)
 
     def _on_done(self, runner: Runner, done: Done, now: float) -> LocalTask | None:
         inline = done.serial not in runner.batch
@@ -263,72 +239,6 @@ class Attempts:
         if inline and job.parent_awaiting(task.id):
             runner.wait(task.id)
         return local
-
-    def _on_event(self, runner: Runner, local: LocalTask, event: Event) -> None:
-        match event:
-            case protocol.Spawn():
-                self._runners.add_parent(local, runner, event.parent)
-                local.job.roots_spawn |= local.task.is_root
-                runner.on_spawn()
-                self._lifecycle.subtasks.spawn(local, event)
-            case protocol.Waiting():
-                self._on_waiting(runner, local, event)
-            case protocol.Working():
-                self._on_working(runner, event.number)
-            case protocol.CancelSubtask():
-                self._lifecycle.cancel_subtasks(local, [event.id])
-            case protocol.ProgressMade():
-                local.progress = event.done, event.total
-            case protocol.FileSaved():
-                local.job.reporter.saved(local.task, Saved(local.task.id, event.name, event.blob))
-            case protocol.FilesWritten():
-                self._on_files(local, event)
-            case protocol.UserNotice():
-                local.job.reporter.notice(event.text, event.kind)
-            case protocol.CheckpointMade():
-                self._lifecycle.checkpoints.on_made(local, event)
-            case protocol.CheckpointPassed():
-                local.on_checkpoint_passed(event.calls)
-            case (
-                protocol.TupleAdded()
-                | protocol.TuplesWanted()
-                | protocol.TimedOut()
-                | protocol.BlockEnded()
-            ):
-                self._context.space(local.job).on_event(runner, local, event)
-            case protocol.StillWaiting():
-                if report := local.job.stall_report:
-                    report.on_still_waiting(runner, event.number)
-            case Done():
-                raise AssertionError("on_events deals with Done")
-            case _:
-                assert_never(event)
-
-    def _on_files(self, local: LocalTask, event: protocol.FilesWritten) -> None:
-        """A script's files wait for its outcome, so that those of a retried attempt are dropped."""
-        task = local.task
-        files = [Collected(task.id, *fields) for fields in event.files]
-        if local.job.spec.pool and task.script is None:  # Later calls may append to them.
-            local.job.reporter.collected(task, files)
-        elif not task.muted:
-            local.files = task.attempt, files
-
-    def _on_waiting(self, runner: Runner, local: LocalTask, event: protocol.Waiting) -> None:
-        target = event.target
-        if target is not None and not (local.children and target in local.children.pending):
-            return  # the outcome is already on its way to the runner
-        runner.wait(target, event.number)
-        self._lifecycle.subtasks.queue_deferred(local)
-        if len(runner.batch) > 1:
-            self._runners.revoke(runner)
-
-    def _on_working(self, runner: Runner, number: int) -> None:
-        """A runner that no longer waits has been offered its slots already."""
-        if runner.waiting and number:
-            runner.wait(None, number)
-            self._runners.ask_for_slots(runner)
-        elif runner.waiting:
-            runner.work(beyond_slots=True)
 
     def _on_timeout(self, local: LocalTask) -> None:
         text = f"the task ran for longer than its limit of {local.options.timeout:g} s"

@@ -11,6 +11,7 @@ from hive.drone.core.memory_budget import MemoryBudget
 from hive.drone.core.own_values import OwnValues
 from hive.drone.core.runner_table import RunnerTable
 from hive.ring.uplink import Uplink
+from hive.wire.messages import Preparing
 from hive.wire.world import Action, Blobs, World
 
 if TYPE_CHECKING:
@@ -66,6 +67,10 @@ class DroneContext:
 
             job.space = DroneSpace(self, job)
         return job.space
+
+    def tell_of_delay(self, job: LocalJob, text: str) -> None:
+        """Tells the job's watchers what holds it up here. Unlike a notice, this is not stored."""
+        self.uplink.send(Preparing(job.id, self.uplink.name, text))
 
     def waiting(self, job: LocalJob) -> int:
         """How many runners hold a parent of this job that waits."""

@@ -9,7 +9,6 @@ from hive.drone.core.memory_budget import NEARLY
 from hive.drone.core.port import Measurement
 from hive.drone.core.runner import MemoryCause, MemoryStop, Runner
 from hive.sizes import size_text
-from hive.wire.messages import Preparing
 
 log = logging.getLogger("hive")
 
@@ -105,7 +104,7 @@ class MemoryGuard:
                 due = self._notices_due.get(job.id, now + NOTICE_SECONDS)
                 if due <= now:
                     text = memory_texts.waiting(wanted, budget, parents)
-                    context.uplink.send(Preparing(job.id, context.uplink.name, text))
+                    context.tell_of_delay(job, text)
                 notices_due[job.id] = now + NOTICE_AGAIN_SECONDS if due <= now else due
         self._notices_due = notices_due
 

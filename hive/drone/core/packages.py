@@ -8,7 +8,7 @@ from hive.drone.core.jobs import LocalJob
 from hive.drone.core.reporter import NOTICES
 from hive.ring.fetching import Fetcher
 from hive.runner.protocol import Setup
-from hive.wire.messages import AskPackages, PackagesStored, Preparing, StoredPackage
+from hive.wire.messages import AskPackages, PackagesStored, StoredPackage
 from hive.wire.world import AfterTransfer
 
 
@@ -37,7 +37,7 @@ class PackageRequests:
 
     def tell_progress(self, setup: Setup, text: str) -> None:
         for job in self._jobs(setup):
-            self._context.uplink.send(Preparing(job.id, self._context.uplink.name, text))
+            self._context.tell_of_delay(job, text)
 
     def reserve(self, setup: Setup) -> None:
         """Keeps these runners from later jobs, whose clients may answer differently.

@@ -11,7 +11,7 @@ from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.tasks import TaskState
-from hive.wire.messages import PAUSED_BY_COMMAND, Preparing
+from hive.wire.messages import PAUSED_BY_COMMAND
 
 log = logging.getLogger("hive")
 
@@ -116,7 +116,7 @@ class Pausing:
                 f"paused ({context.paused}), and has suspended this job's tasks. "
                 "They go on if that ends soon, and are handed back if not"
             )
-            context.uplink.send(Preparing(job.id, context.uplink.name, text))
+            context.tell_of_delay(job, text)
 
     def _suspend_or_resume(self) -> None:
         """An evicted runner must run, to write its last checkpoint."""

@@ -9,7 +9,6 @@ that the subtask has just left.
 from hive.drone.core.context import DroneContext
 from hive.drone.core.runner import Runner
 from hive.drone.core.subtasks import SubtaskRouter
-from hive.wire.messages import Preparing
 
 OVERDUE_SECONDS = 30.0
 """A parent that may have to cancel the very subtasks that are in its way waits this long."""
@@ -70,4 +69,4 @@ class ParentResumer:
             job.held_up_told_at = now
             wanted = " and ".join(["its slots", *(name for name, _ in runner.demand.needs)])
             text = f"busy with other tasks, so a parent is waiting to get back {wanted}"
-            context.uplink.send(Preparing(job.id, context.uplink.name, text))
+            context.tell_of_delay(job, text)

@@ -4,7 +4,6 @@ from collections.abc import Collection
 
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
-from hive.wire.messages import Preparing
 
 NOTICE_SECONDS = 3.0
 """How long a fetch lasts before the user is told, and then between two reports."""
@@ -38,5 +37,5 @@ class TransferNotice:
             text = f"receiving data: {done / 1e6:,.1f} of {total / 1e6:,.1f} MB"
         else:
             text = "waiting for another node to send a task's data"
-        context.uplink.send(Preparing(job.id, context.uplink.name, text))
+        context.tell_of_delay(job, text)
         self.begin()
