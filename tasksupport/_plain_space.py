@@ -6,7 +6,7 @@ import warnings
 from itertools import count
 from typing import TYPE_CHECKING
 
-from tasksupport._task_space import Reply, Verb
+from tasksupport._task_space import SpaceReply, Verb
 from tasksupport._tuple_table import Description, Row, TupleTable, Waiter, tuple_id
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ class PlainSpacePort:
                 _table.apply((), [(tuple_id(self._task.id, row[0]), *row[1:])])
                 self._turns.changed.notify_all()
 
-    def ask(self, verb: Verb, pattern: Description, text: str, timeout: float | None) -> Reply:
+    def ask(self, verb: Verb, pattern: Description, text: str, timeout: float | None) -> SpaceReply:
         self._check_process()
         if self._turns.is_another_overdue():
             self.give_way()
@@ -54,7 +54,7 @@ class PlainSpacePort:
         with self._turns.changed:
             request = next(_requests)
             if verb == "scan":
-                return Reply(request, [row[2] for row in _table.scan(pattern)])
+                return SpaceReply(request, [row[2] for row in _table.scan(pattern)])
             if row := _table.find(pattern, waiter.takes):
                 found.append(row)
             else:
@@ -68,7 +68,7 @@ class PlainSpacePort:
         self._stop_waiting(waiter, found, keep=True)
         if found and waiter.takes:
             self._blocks[request] = found[0][0], []
-        return Reply(request, [row[2] for row in found], deadlock)
+        return SpaceReply(request, [row[2] for row in found], deadlock)
 
     def end_block(self, block: int, erase: bool, nested: bool) -> None:
         if (held := self._blocks.pop(block, None)) is None:

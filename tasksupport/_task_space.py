@@ -35,7 +35,7 @@ class Deadlock(RuntimeError):
     __module__ = "tasksupport.space"
 
 
-class Reply(NamedTuple):
+class SpaceReply(NamedTuple):
     """The answer to a question. A wait that has timed out has no values."""
 
     request: int
@@ -50,7 +50,9 @@ class SpacePort(Protocol):
     def add(self, block: int, row: Row) -> None:
         """The row has a name in place of its id. With `block` 0 the tuple is the task's own."""
 
-    def ask(self, verb: Verb, pattern: Description, text: str, timeout: float | None) -> Reply: ...
+    def ask(
+        self, verb: Verb, pattern: Description, text: str, timeout: float | None
+    ) -> SpaceReply: ...
 
     def end_block(self, block: int, erase: bool, nested: bool) -> None: ...
 
@@ -169,7 +171,7 @@ class TaskSpace:
     def _innermost(self) -> OpenBlock | None:
         return next((block for block in reversed(_entered.get()) if block in self.blocks), None)
 
-    def _find(self, verb: Verb, pattern: tuple[object, ...], timeout: float | None) -> Reply:
+    def _find(self, verb: Verb, pattern: tuple[object, ...], timeout: float | None) -> SpaceReply:
         with self._polling() if timeout == 0 else nullcontext():
             reply = self._port.ask(verb, describe_pattern(pattern), show(pattern), timeout)
         if reply.values:

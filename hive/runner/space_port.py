@@ -3,7 +3,7 @@
 from itertools import count
 from typing import TYPE_CHECKING
 
-from tasksupport._task_space import Reply, Verb
+from tasksupport._task_space import SpaceReply, Verb
 from tasksupport._tuple_table import Description, Row, weight_of
 
 from .drone_pipes import DronePipes
@@ -60,7 +60,7 @@ class RunnerSpacePort:
             self._pipes.report(BlockEnded(self._task.serial, block, erase, nested))
             self._note_published(weight if erase else 0)
 
-    def ask(self, verb: Verb, pattern: Description, text: str, timeout: float | None) -> Reply:
+    def ask(self, verb: Verb, pattern: Description, text: str, timeout: float | None) -> SpaceReply:
         """The slot stays the task's until the home has said that nothing matches yet."""
         host, task, request = self._host, self._task, next(_requests)
         if not host.is_running(task):
@@ -91,7 +91,7 @@ class RunnerSpacePort:
         answer = answers[-1]
         if answer.state == "refused":
             raise RuntimeError(answer.text)
-        return Reply(request, answer.values, answer.text)
+        return SpaceReply(request, answer.values, answer.text)
 
     def flush(self) -> None:
         """The drone reads checkpoints from files, which could overtake the events in the pipe."""

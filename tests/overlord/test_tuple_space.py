@@ -29,14 +29,17 @@ def drones_in_blocks(hive, job):
     ]
 
 
-def test_no_block_runs_twice_when_the_home_hands_its_job_over():
+@pytest.mark.parametrize("has_bug", [False, True])
+def test_claims_keep_a_block_from_running_twice_when_the_home_hands_over(has_bug, monkeypatch):
+    if has_bug:
+        bugs.taken_tuples_are_never_claimed(monkeypatch)
     hive = SimHive(0).grow(3, 3)
     farm = Farm(seconds=8.0, fanout=4, pieces=2)
     caller = hive.submit(1, farm)
     assert hive.run(10, lambda: len(drones_in_blocks(hive, caller.job)) == 2)
     hive.home_of(caller.job).core.leave()
     assert finish(hive, caller) == {0: farm.answer(0)}
-    assert set(farm.blocks.values()) <= {0, 1}
+    assert (max(farm.blocks.values()) > 1) == has_bug
 
 
 def run_a_block_twice():

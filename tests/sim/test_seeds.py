@@ -64,7 +64,6 @@ def complaints(conditions, first):
         (bugs.drained_drones_take_their_values_along, "calm", 2026, "ran twice without a fault"),
         (bugs.checkpoints_are_never_found, "drones", 59, "went on from 0, not"),
         (bugs.tasks_leave_ahead_of_their_checkpoints, "drones", 122, "went on from"),
-        (bugs.taken_tuples_are_never_claimed, "calm", 60, "blocks of .* ran twice without a fault"),
         (bugs.drones_always_say_that_they_are_blocked, "calm", 8, "gave Deadlock, not"),
         (bugs.retries_are_ignored, "calm", 0, "gave ConnectionError, not"),
     ],
