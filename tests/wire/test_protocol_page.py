@@ -12,7 +12,8 @@ def shapes():
         for module in (checkpoints, figures, messages, records, tasks)
         for value in vars(module).values()
     ]
-    return [s for s in declared if isinstance(s, type) and getattr(s, "__struct_fields__", None)]
+    classes = [s for s in declared if isinstance(s, type)]
+    return [s for s in classes if getattr(s, "__struct_fields__", None) or s is records.Tuples]
 
 
 def test_the_protocol_page_gives_every_field_of_every_message_in_order():
