@@ -43,7 +43,7 @@ def values(kind):
         case inspect.StrType():
             return st.from_regex(kind.pattern) if kind.pattern else texts
         case inspect.BytesType():
-            return st.binary(min_size=kind.min_length or 0, max_size=20)
+            return st.binary(min_size=kind.min_length or 0, max_size=kind.max_length or 20)
         case inspect.BoolType():
             return st.booleans()
         case inspect.NoneType():
