@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import textwrap
@@ -130,7 +131,7 @@ def wine_server(rig, host):
         return subprocess.run([*control, "--kill=0"], **quiet).returncode == 0
 
     assert not is_running(), f"another Wine server is using {rig}"
-    lasting = ["setpriv", "--pdeathsig", "TERM", *control, "--foreground", "--persistent"]
+    lasting = ["setpriv", "--pdeathsig", "INT", *control, "--foreground", "--persistent"]
     with subprocess.Popen(lasting, **quiet) as server:
         try:
             wait_for(is_running, "Wine's server")
@@ -138,4 +139,4 @@ def wine_server(rig, host):
             subprocess.run([*host.enter, rig / "python", "-c", ""], check=True, **quiet)
             yield
         finally:
-            server.terminate()
+            server.send_signal(signal.SIGINT)  # after SIGTERM, Wine's services would stay
