@@ -147,9 +147,6 @@ class FileCollector:
         if self._patterns is None and not is_saved and self._bytes + size > TASK_BYTES:
             self._leave(change, _TOO_LARGE)
             return None
-        same_mode = change.original is not None and change.original.mode == mode
-        if not before and same_mode and change.has_original_content():
-            return None
         whole, offset, first_task = hashlib.sha256(), 0, self._task or None
         with open(change.path, "rb") as file:
 
@@ -180,7 +177,7 @@ class FileCollector:
             name,
             kind,
             portable_mode(change.path, status),
-            same_mode,
+            change.original_mode == mode,
             data,
             blob,
             offset,

@@ -60,13 +60,6 @@ def _mark_of_placed(status: os.stat_result) -> int:
     return status.st_ino % 9_999_991 * 100 + 100
 
 
-class Original(NamedTuple):
-    """A file as a task was given it: where an untouched copy is, and the mode that it had."""
-
-    source: str
-    mode: int
-
-
 class Change(NamedTuple):
     """A file that a task may have written or has deleted, or an empty folder that it has made."""
 
@@ -75,15 +68,8 @@ class Change(NamedTuple):
     path: str
     status: os.stat_result | None
     """None if it was deleted. For a link to a file in the workspace, that file's."""
-    original: Original | None
-
-    def has_original_content(self) -> bool:
-        import filecmp
-
-        filecmp.clear_cache()  # It goes by sizes and times, which a quick task may not change.
-        with suppress(FileNotFoundError):
-            return bool(self.original and filecmp.cmp(self.original.source, self.path, False))
-        return False
+    original_mode: int | None
+    """The mode of the file that the task was given at this path, if it was given one."""
 
 
 class Workspace:
@@ -97,7 +83,7 @@ class Workspace:
         self.folder = os.path.normpath(os.path.join(root, cwd))
         self.bundle = bundle
         self._watch = new_watch(watched)
-        self._placed: dict[str, tuple[_FileStatus, str]] = {}
+        self._placed: dict[str, _FileStatus] = {}
         self._placed_folders: set[str] = set()
         self._differences: dict[str, os.stat_result | None] = {}
         """What was last seen at each path that is not as `_contents` has it."""
@@ -134,7 +120,7 @@ class Workspace:
         # A time in the past, so that a write in this very tick of the clock still shows.
         placed_at = (int(time.time()) - 2) * 10**9 + _mark_of_placed(os.lstat(path))
         os.utime(path, ns=(placed_at, placed_at))
-        self._placed[path] = _summary(os.lstat(path)), source
+        self._placed[path] = _summary(os.lstat(path))
         return path
 
     def has_placed(self, relative_path: str) -> bool:
@@ -144,7 +130,7 @@ class Workspace:
         """Removes a file that was placed, unless it has been changed or hides a shipped one."""
         path = os.path.normpath(os.path.join(self.folder, relative_path))
         with suppress(KeyError, OSError):
-            if self._placed[path][0] == _summary(os.lstat(path)) and path not in self._contents:
+            if self._placed[path] == _summary(os.lstat(path)) and path not in self._contents:
                 os.unlink(path)
                 del self._placed[path]
 
@@ -209,7 +195,7 @@ class Workspace:
             path
             for path, status in found.items()
             if status and not stat.S_ISDIR(status.st_mode)
-            if path not in placed or placed[path][0] != _summary(status)
+            if path not in placed or placed[path] != _summary(status)
         ]
 
     def _restore(self, path: str) -> None:
@@ -257,21 +243,18 @@ class Workspace:
     def _as_changes(self, paths: set[str]) -> list[Change]:
         changes = []
         for path in paths:
-            status, original = self._differences.get(path), None
-            if path in self._placed:
-                given, source = self._placed[path]
-                if status and _summary(status) == given:
-                    continue
-                original = Original(source, stat.S_IMODE(given[0]))
-            elif (given := self._contents.get(path, ()))[2:]:
-                original = Original(self.bundle + path[len(self.root) :], stat.S_IMODE(given[0]))
-            if status is None and original is None:
+            status = self._differences.get(path)
+            given = self._placed.get(path) or self._contents.get(path, ())
+            if status and _summary(status) == given:
+                continue
+            mode = stat.S_IMODE(given[0]) if given[2:] else None
+            if status is None and mode is None:
                 continue
             if status and stat.S_ISDIR(status.st_mode) and not self._is_new_and_empty(path):
                 continue
             if status and stat.S_ISLNK(status.st_mode):
                 status = self._status_of_target(path) or status
-            changes.append(Change(relative_name(path, self.folder), path, status, original))
+            changes.append(Change(relative_name(path, self.folder), path, status, mode))
         return changes
 
     def _is_new_and_empty(self, folder: str) -> bool:

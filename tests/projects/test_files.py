@@ -21,7 +21,7 @@ def project(shared):
     return shared.folder
 
 
-def test_only_what_a_failed_script_made_or_changed_comes_back(shared, project):
+def test_only_what_a_failed_script_wrote_comes_back(shared, project):
     for name in ("same.txt", "rewritten.txt", "edited.txt"):
         shared.script(name, "old")
     shared.script("helper.py", "")
@@ -43,6 +43,7 @@ def test_only_what_a_failed_script_made_or_changed_comes_back(shared, project):
     done = shared.run("run", "--retries", 1, "--out-dir", "got", "python", "train.py")
     assert done.returncode == 1
     assert files_in(project / "got") == {
+        "rewritten.txt": "old",
         "edited.txt": "new",
         "runs/a/large": "x" * 100_000,
         "run.sh": "attempt 2",

@@ -6,7 +6,7 @@ import pytest
 
 from hive.runner import collecting
 from hive.runner.collecting import FileCollector, matches
-from hive.runner.workspace import Workspace
+from hive.runner.workspace import Workspace, copy
 from tasksupport._values import BlobFolder
 
 
@@ -76,3 +76,24 @@ def test_a_worker_sends_each_change_once_and_of_a_longer_file_only_the_end(
     assert call(b"3") == [(b"b", 1, b"1")]
     write("log", b"xy")
     assert call(b"4") == [(b"xy", 0, b"4")]
+
+
+@pytest.mark.parametrize("watched", [True, False])
+@pytest.mark.parametrize("patterns", [None, ("model", "input")])
+def test_a_file_goes_back_even_if_it_is_written_as_it_was_shipped(
+    tmp_path, monkeypatch, watched, patterns
+):
+    """As when a sweep repeats the run that its user first tried by hand."""
+    (tmp_path / "bundle").mkdir()
+    for name in ("model", "only read"):
+        write(tmp_path / "bundle" / name, b"same")
+        os.utime(tmp_path / "bundle" / name, (1000, 1000))
+    copy(str(tmp_path / "bundle"), str(tmp_path / "root"))
+    workspace = Workspace(str(tmp_path / "root"), str(tmp_path / "bundle"), "", watched)
+    monkeypatch.chdir(workspace.folder)
+    for name in ("input", "input only read"):
+        workspace.place(name, str(tmp_path / "bundle/model"))
+    write("model", b"same")
+    write("input", b"same")
+    files = FileCollector(BlobFolder("../blobs"), patterns, {}).collect(workspace.changes())
+    assert [(file.path, file.data) for file in files] == [(b"input", b"same"), (b"model", b"same")]

@@ -9,7 +9,7 @@ from pathlib import Path
 from hive.runner.collecting import FileCollector, matches
 from hive.runner.protocol import WrittenFile
 from hive.runner.sent_mark import SentMark
-from hive.runner.workspace import BYTECODE, Change, Original, is_as_placed, relative_name
+from hive.runner.workspace import BYTECODE, Change, is_as_placed, relative_name
 from tasksupport._blobs import BlobFolder
 
 
@@ -24,13 +24,13 @@ def collect_leftovers(
     """`bundle` is what the runner's own was copied from, and `cwd` where in it tasks start."""
     root, store, changes = runner_folder / "bundle", BlobFolder(blobs), []
     for path, status in _written(root):
-        source, original = bundle / path.relative_to(root), None
+        source, mode = bundle / path.relative_to(root), None
         with suppress(OSError):
             shipped = source.stat()
             if (shipped.st_size, shipped.st_mtime_ns) == (status.st_size, status.st_mtime_ns):
                 continue
-            original = Original(str(source), stat.S_IMODE(shipped.st_mode | stat.S_IWUSR))
-        changes.append(Change(relative_name(path, root / cwd), str(path), status, original))
+            mode = stat.S_IMODE(shipped.st_mode | stat.S_IWUSR)
+        changes.append(Change(relative_name(path, root / cwd), str(path), status, mode))
     if pool:
         return _report_of_unsent(changes, SentMark(str(runner_folder)), patterns)
     try:
