@@ -13,6 +13,7 @@ from hive.cli.declarations import hive, jobs, nodes, run, setup
 from hive.cli.flags import Flag, Positional
 from hive.cli.groups import with_groups
 from hive.cli.help import Command, Group
+from hive.cli.parallel_options import advice_for
 
 _NEVER_VERBOSE = ("key", "doctor", "service", "up", "down")
 
@@ -45,7 +46,10 @@ def _options(
 
 
 class JobCommand(Command):
-    """Takes `-m MODULE` for `python -m MODULE`, so that the options after it are the module's."""
+    """Takes `-m MODULE` for `python -m MODULE`, so that the options after it are the module's.
+
+    It also says what to use in place of an option of GNU parallel.
+    """
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         options = (param for param in self.get_params(ctx) if not getattr(param, "is_flag", True))
@@ -55,6 +59,8 @@ class JobCommand(Command):
             if found := re.fullmatch(r"-([qv]*)(m.*)", args[at]):
                 own = [*args[:at], *(f"-{letter}" for letter in found[1])]
                 return super().parse_args(ctx, [*own, "python", f"-{found[2]}", *args[at + 1 :]])
+            if advice := advice_for(args[at]):
+                ctx.fail(advice)
             at += 2 if args[at] in take_a_value else 1
         return super().parse_args(ctx, args)
 

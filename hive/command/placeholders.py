@@ -14,6 +14,8 @@ _OWN_BRACES = {
     r"\bg?sed\b": r"[dDgGhHlnNpPqQxz]",
 }
 """By the program that a command has: what looks like a name, but is code. The first is awk's."""
+_ONLY_IN_GNU_PARALLEL = re.compile(r"\d*=.+=|/?\.\.|##")
+"""Perl expressions, and the placeholders of its --plus that people use most."""
 _JQ = re.compile(r"\b[jy]q\b")
 _BEFORE_OTHER_BRACES = re.compile(r"(?:[$%@]|\\[A-Za-z]+)\Z")
 """As in ${HOME}, curl's %{url}, git's @{upstream}, and \\p{L} in a regular expression."""
@@ -104,7 +106,8 @@ def _without_modifier(inside: str) -> str:
 
 def _looks_like_a_name(inside: str) -> bool:
     name = _without_modifier(inside)
-    return name.isdecimal() or bool(_NAME.fullmatch(name))
+    is_foreign = _ONLY_IN_GNU_PARALLEL.fullmatch(inside)
+    return name.isdecimal() or bool(_NAME.fullmatch(name) or is_foreign)
 
 
 def _is_nearly_a_name(inside: str, names: Sequence[str]) -> bool:

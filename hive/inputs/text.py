@@ -69,7 +69,8 @@ def numbered_lines(
             raise source.error(
                 number,
                 "this is not text, for it has a NUL byte. If the file is UTF-16, say so "
-                "with --encoding utf-16-le or utf-16-be.",
+                "with --encoding utf-16-le or utf-16-be. If it comes from `find -print0`, "
+                "use -print.",
             )
         if not line.isascii():
             if unmarked:

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
-from hive.cli.output.advice import MissedFileAdvice
+from hive.cli.app import app
+from hive.cli.output.advice import OFTEN_MISPLACED, StderrAdvice
 from hive.wire.tasks import Failure
 
 
@@ -9,7 +11,7 @@ def advice_after(read, path):
     with pytest.raises(FileNotFoundError) as caught:
         read(path)
     failure = Failure("error", "FileNotFoundError", str(caught.value))
-    return lambda: MissedFileAdvice().after(failure)
+    return lambda: StderrAdvice().after(failure)
 
 
 @pytest.mark.parametrize("read", [open, np.loadtxt])
@@ -41,3 +43,41 @@ def test_a_map_advises_once(shared, tmp_path, source, words):
     done = shared.run("map", "--csv", "rows.csv", shared.script("task.py", source))
     assert done.returncode == 1
     assert done.stderr.count(words) == 1
+
+
+@pytest.mark.parametrize(
+    ("printed", "option"),
+    [
+        ("fit.py: error: unrecognized arguments: --format table", "--format"),
+        ("cat: unrecognized option '--in-place'", "--in-place"),
+        ("Error: No such option: --resume", "--resume"),
+        ("error: unexpected argument '--cpus' found", "--cpus"),
+        ("fit.py: error: unrecognized arguments: --formats", None),
+        ("usage: fit.py [--format F]\nfit.py: error: unrecognized arguments: --lr", None),
+    ],
+)
+def test_an_option_of_hive_that_the_program_refused_gets_advice(printed, option):
+    advice = StderrAdvice().after(Failure("error", "CommandFailed", printed))
+    assert advice.startswith(f"if {option} was meant for Hive") if option else not advice
+
+
+def test_the_options_that_are_called_misplaced_exist():
+    listed = CliRunner().invoke(app, ["map", "--help"]).output.split()
+    assert set(OFTEN_MISPLACED) <= set(listed)
+
+
+@pytest.mark.parametrize(
+    ("option", "words"),
+    [("-j4", "--slots N"), ("--jobs=4", "--slots N"), ("-k", "input order"), ("--tag", "--format")],
+)
+def test_an_option_of_gnu_parallel_gets_its_counterpart(option, words):
+    done = CliRunner().invoke(app, ["map", "--range", "2", option, "echo"])
+    assert done.exit_code == 2
+    assert words in done.output
+
+
+def test_habits_from_gnu_parallel_are_explained(shared):
+    done = shared.run("map", "--grid", "x=são", "ls", "{x}", ":::", "--in-place")
+    assert "Hive has no `:::`" in done.stderr
+    assert 'item 1 ({"x": "são"}) failed' in done.stderr
+    assert "if --in-place was meant for Hive" in done.stderr

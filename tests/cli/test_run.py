@@ -30,6 +30,7 @@ def refused(done, code, words):
         ("map --files a.csv b.csv gzip", "put it in quotes"),
         ("map --grid a=1,2 echo {b}", "The items have {a}"),
         ("map --grid a=1,2 python fine.py", "Put {a} where"),
+        ("map --range 2 echo {=uq=}", "not a placeholder"),
         ("run --timeout soon fine.py", "such as 90, 30m"),
         ("map --files a.csv b.csv fine.py", "put it in quotes"),
         ("run broken.py", 'broken.py", line 2'),

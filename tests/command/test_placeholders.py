@@ -72,6 +72,13 @@ def test_an_unknown_name_is_refused_and_the_advice_works(word):
     assert filled(["echo", doubled], "x") == ["echo", word.removeprefix("--x="), "x"]
 
 
+@pytest.mark.parametrize("word", ["{= s/a/b/ =}", "{=uq=}", "{1= $_++ =}", "{..}", "{/..}", "{##}"])
+def test_a_placeholder_that_only_gnu_parallel_has_is_refused(word):
+    with pytest.raises(InputError, match="not a placeholder"):
+        filled(["mv", "{}", f"out/{word}"], "x")
+    assert filled(["echo", f"{{{word}}}"], "x") == ["echo", word, "x"]
+
+
 @pytest.mark.parametrize(("program", "code"), [("sed", "/a/{p}"), ("jq", "{name}")])
 def test_what_looks_like_a_name_stays_for_a_program_that_takes_it_as_code(program, code):
     assert filled([program, code], "file") == [program, code, "file"]

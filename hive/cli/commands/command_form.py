@@ -150,6 +150,11 @@ class CommandForm:
         must_use_all = source.kind == "grid" or not (uses_any or self._plan.appended)
         if must_use_all and (unused := self._template.unused(source.names)):
             self._terminal.error(f"the command has no {shown(unused)}, so those values go unused")
+        if {":::", "::::"} & set(self._words) and not any("parallel" in w for w in self._words):
+            self._terminal.error(
+                "Hive has no `:::`, so the command gets it and what follows as plain arguments. "
+                "To combine lists of values, give --grid NAME=A,B for each"
+            )
         if source.count is not None and stdin.is_input_waiting():
             self._terminal.error(
                 "the tasks of a map do not get this command's standard input. For its lines as "

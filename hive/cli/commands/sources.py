@@ -12,6 +12,7 @@ from hive.cli.commands.read_ahead import ReadAhead
 from hive.cli.flags import SourceFlags
 from hive.client.session.job import RemoteJob
 from hive.command.forms import is_script
+from hive.command.stdin import is_input_waiting
 from hive.command.wildcards import unquoted
 from hive.errors import InputError
 from hive.wire.records import Item
@@ -90,9 +91,11 @@ def open_source(flags: SourceFlags, script: Path, args: list[str]) -> ItemSource
             "Hive has no `:::`. Give the items before the command: --files 'GLOB', --lines FILE, "
             "or --grid NAME=A,B with {NAME} in the command"
         )
+    if not given and is_input_waiting():
+        raise InputError("to take the items from standard input, put `--lines -` after `map`")
     if len(given) != 1:
         choices = ", ".join(f"--{kind}" for kind in KINDS)
-        raise InputError(f"give exactly one of {choices}, before the script's name")
+        raise InputError(f"give exactly one of {choices}, before the script's name or the command")
     [(kind, value)] = given.items()
     table = {each.name: getattr(flags, each.name) for each in fields(inputs.TableOptions)}
     for name, typed in table.items():

@@ -1,6 +1,7 @@
 """What to do about errors that a script meets as a task, but not under plain Python."""
 
 import os
+import re
 from collections.abc import Iterable
 
 from hive.bundle.missed_files import missed_path, spelling_advice
@@ -10,6 +11,16 @@ from hive.wire.records import Output
 from hive.wire.tasks import Failure
 
 _KEPT_BYTES = 8192
+OFTEN_MISPLACED = (
+    *("--format", "--out-dir", "--in-place", "--output", "--resume", "--detach", "--local"),
+    *("--grid", "--dep", "--env", "--retries", "--timeout", "--cpus", "--memory", "--needs"),
+)
+"""Options of Hive's that people add at the end of a line, where the program gets them."""
+_REFUSED_OPTION = re.compile(
+    r"(?:unrecognized|unrecognised|unknown|no such|invalid|unexpected) (?:option|argument|flag)"
+    rf".*?(?<![\w-])({'|'.join(OFTEN_MISPLACED)})(?![\w-])",
+    re.IGNORECASE,
+)
 
 
 def advise(failure: Failure, mapped: bool) -> str:
@@ -39,7 +50,7 @@ def advise_on_stderr(printed: bytes) -> str:
     )
 
 
-class MissedFileAdvice:
+class StderrAdvice:
     """Looks at the end of what tasks have printed to stderr, since a program says it only there."""
 
     def __init__(self) -> None:
@@ -53,7 +64,10 @@ class MissedFileAdvice:
     def after(self, failure: Failure) -> str:
         """A sentence for the user, or an empty string."""
         printed, self._printed = self._printed, b""
-        if not (path := missed_path(f"{decode_name(printed)}\n{failure.message}")):
+        text = f"{decode_name(printed)}\n{failure.message}"
+        if refused := _REFUSED_OPTION.search(text):
+            return f"if {refused[1]} was meant for Hive, put it before the script or command"
+        if not (path := missed_path(text)):
             return ""
         how = ", and open it by a relative path" if os.path.isabs(path) else ""
         return spelling_advice(path) or (

@@ -1,6 +1,6 @@
 """Prints a job of many tasks in input order, and then says how it went."""
 
-from hive.cli.output.advice import MissedFileAdvice, advise
+from hive.cli.output.advice import StderrAdvice, advise
 from hive.cli.output.ended_items import EndedItem, EndedItems
 from hive.cli.output.figures import describe_figures
 from hive.cli.output.item_inputs import ItemInputs
@@ -34,7 +34,7 @@ class MapPrinter:
         self._total = expected
         self._failed = 0
         self._advised = False
-        self._missed = MissedFileAdvice()
+        self._stderr = StderrAdvice()
         self._next = 0
         self._inputs = ItemInputs(job.session, tracker)
         self._ended = EndedItems(job.session, tracker)
@@ -48,7 +48,7 @@ class MapPrinter:
             elif isinstance(update.head, Seal) and update.head.total is not None:
                 self._total = update.head.total
             return
-        self._missed.note(update.report.output)
+        self._stderr.note(update.report.output)
         for item in self._ended.take(update):
             if item.failure:
                 self._failed += 1
@@ -111,9 +111,9 @@ class MapPrinter:
                 self.flush()
 
     def _advise_once(self, failure: Failure) -> None:
-        if not self._advised and (missed := self._missed.after(failure)):
+        if not self._advised and (cause := self._stderr.after(failure)):
             self._advised = True
-            self._terminal.error(missed)
+            self._terminal.error(cause)
         if not self._advised and (advice := advise(failure, mapped=True)):
             self._advised = True
             self._terminal.info(advice)

@@ -1,6 +1,6 @@
 """Prints a job of one task: its output as it comes, then its result or its error."""
 
-from hive.cli.output.advice import MissedFileAdvice, advise, advise_on_stderr
+from hive.cli.output.advice import StderrAdvice, advise, advise_on_stderr
 from hive.cli.output.ended_items import EndedItems
 from hive.cli.output.terminal import ProgressLine, Terminal, format_duration
 from hive.cli.output.writers import ItemWriter
@@ -21,7 +21,7 @@ class RunPrinter:
         self._terminal = terminal
         self._outcome: Outcome | None = None
         self._subtasks = 0
-        self._missed = MissedFileAdvice()
+        self._stderr = StderrAdvice()
         self._advice = ""
         self._progress: tuple[float, float] | None = None
         self._printing_attempt: tuple[str, int] | None = None
@@ -32,7 +32,7 @@ class RunPrinter:
         head = update.record.head
         assert isinstance(head, Results)
         self._subtasks += len(head.subtasks)
-        self._missed.note(update.report.output)
+        self._stderr.note(update.report.output)
         self._take_output(update, head)
         self._outcome = update.outcomes[0] if update.outcomes else self._outcome
 
@@ -70,8 +70,8 @@ class RunPrinter:
         self._show_outcome(outcome)
         if failure := outcome.failure:
             advice = advise(failure, mapped=False) or advise_on_stderr(failure.message.encode())
-            if missed := self._missed.after(failure):
-                self._terminal.error(missed)
+            if cause := self._stderr.after(failure):
+                self._terminal.error(cause)
             elif advice or self._advice:
                 self._terminal.info(advice or self._advice)
         return (outcome.failure.code or 1) if outcome.failure else 0

@@ -50,9 +50,15 @@ class ItemWriter(ABC):
         self.flush()
         if failure.traceback:
             self._terminal.line(2, failure.traceback.rstrip("\n"))
-        which = "the task" if input_ == "null" else f"item {index + 1} ({shorten(input_, 200)})"
+        item = shorten(_unescaped(input_), 200)
+        which = "the task" if input_ == "null" else f"item {index + 1} ({item})"
         where = f" on drone {failure.drone}" if failure.drone else ""
         self._terminal.error(printable(f"{which} failed{where}: {shorten(brief(failure), 1000)}"))
+
+
+def _unescaped(input_: str) -> str:
+    """The same JSON, with letters outside ASCII as themselves."""
+    return json.dumps(json.loads(input_), ensure_ascii=False) if "\\u" in input_ else input_
 
 
 class JsonLinesWriter(ItemWriter):

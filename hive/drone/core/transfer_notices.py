@@ -34,7 +34,7 @@ class TransferNotice:
         if total:
             arrived = context.blobs.size(self._digests)
             done, total = arrived + done, arrived + total
-            text = f"receiving data: {done / 1e6:,.1f} of {total / 1e6:,.1f} MB"
+            text = f"receiving data: {done / 1e6:,.1f} of {max(total / 1e6, 0.1):,.1f} MB"
         else:
             text = "waiting for another node to send a task's data"
         context.tell_of_delay(job, text)
