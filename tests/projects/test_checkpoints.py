@@ -243,6 +243,22 @@ ANSWERS_BY_CALL = """
         pathlib.Path(sys.argv[1]).touch()
         time.sleep(300)
 """
+ADDS_TUPLES = """
+    import pathlib, signal, sys, time
+    from tasksupport import CurrentTask, finalize, space
+
+    def stop(*_):
+        space.fout("before the checkpoint")
+        CurrentTask.checkpoint(True)
+        space.fout("cut short")
+        sys.exit(0)
+
+    if not CurrentTask.restore(False):
+        signal.signal(signal.SIGTERM, stop)
+        pathlib.Path(sys.argv[1]).touch()
+        time.sleep(300)
+    finalize(space.scan(str))
+"""
 ANSWERS_BY_FILE = """
     [ -f state/a ] && exec cat state/a state/b
     mkdir state; echo scratch > other.txt
@@ -266,19 +282,21 @@ DIES_IN_MID_WRITE = """
 
 
 def test_a_leaving_drone_keeps_what_tasks_leave_and_none_of_their_outcomes(cluster, tmp_path):
-    marks = [tmp_path / f".mark-{n}" for n in range(4)]
+    marks = [tmp_path / f".mark-{n}" for n in range(5)]
+    cluster.script("tuples.py", ADDS_TUPLES)
     cluster.script("by_call.py", ANSWERS_BY_CALL)
     cluster.script("by_file.sh", ANSWERS_BY_FILE)
     cluster.script("torn.py", DIES_IN_MID_WRITE)
     deaf = f'[ -e {marks[3]} ] && exec echo again; trap "" TERM; touch {marks[3]}; sleep 300'
     cluster.overlord()
-    drone = cluster.drone("--verbose", slots=4)
+    drone = cluster.drone("--verbose", slots=5)
     cluster.wait_for_hive(1, 1)
     commands = (
         ("--grace", 60, "by_call.py", marks[0]),
         ("--grace", "1m", "--checkpoint", "state", "bash", "by_file.sh", marks[1]),
         ("--checkpoint", "st*", "python", "torn.py", marks[2]),
         ("--grace", 0.5, "--shell", deaf),
+        ("--grace", 60, "tuples.py", marks[4]),
     )
     jobs = [cluster.run("submit", *command).stdout.strip() for command in commands]
     wait_for(lambda: stored_checkpoints(drone), "the whole file to be collected")
@@ -294,6 +312,7 @@ def test_a_leaving_drone_keeps_what_tasks_leave_and_none_of_their_outcomes(clust
         (0, "one\ntwo\n"),
         (0, "whole\n"),
         (0, "again\n"),
+        (0, '[["before the checkpoint"]]\n'),
     ]
     assert "lacks other.txt" in results[1].stderr
 
