@@ -149,6 +149,32 @@ def test_a_parent_does_not_wait_for_ever_behind_its_own_subtask():
     assert caller.outcomes == {0: 7}
 
 
+class RaceOfParents(Race):
+    """The search that ends is a parent, whose slot the other takes while it waits."""
+
+    def run(self, task, args, starts):
+        if len(task) == 8:
+            searches = [task + b"a parent", task + b"endless!"]
+            for number, search in enumerate(searches):
+                yield "spawn", search, (number, 0, False), []
+            return (yield "wait", None, searches)[1]
+        if not task.endswith(b"a parent"):
+            return (yield from super().run(task, args, starts))
+        yield "spawn", task + b"on a GPU", (0, 0, False), [], {"needs": (("gpu", 1),)}
+        return (yield "wait", task + b"on a GPU", [task + b"on a GPU"])[1]
+
+
+def test_a_subtask_does_not_wait_for_ever_behind_one_that_its_result_would_cancel():
+    hive = SimHive(5).grow(1, 1)
+    caller = hive.submit(1, RaceOfParents())
+    hive.run(2)
+    hive.start_drone(1, (("gpu", 1),))
+    hive.run(resuming.OVERDUE_SECONDS - 1)
+    assert not caller.outcomes
+    hive.run(resuming.OVERDUE_SECONDS + 10)  # the root task waits its turn too
+    assert caller.outcomes == {0: 7}
+
+
 class Afterwork(Program):
     """Computes after its first subtask has ended on another drone, while its second runs here."""
 

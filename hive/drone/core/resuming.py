@@ -9,6 +9,8 @@ that the subtask has just left.
 from hive.drone.core.context import DroneContext
 from hive.drone.core.runner import Runner
 from hive.drone.core.subtasks import SubtaskRouter
+from hive.drone.core.tasks import LocalTask
+from hive.wire.tasks import root_index
 
 OVERDUE_SECONDS = 30.0
 """A parent that may have to cancel the very subtasks that are in its way waits this long."""
@@ -59,9 +61,19 @@ class ParentResumer:
         stack = (runner.bottom(), *runner.inline.values())
         unfinished = sum(len(each.children.pending) for each in stack if each and each.children)
         running = (each.bottom() for each in self._runners.working())
-        return unfinished > len(runner.inline) and any(
-            each and not each.task.is_root for each in running
-        )
+        subtasks = [each for each in running if each and not each.task.is_root]
+        has_unfinished = unfinished > len(runner.inline)
+        return bool(has_unfinished and subtasks) or self._may_be_in_a_race(runner, subtasks)
+
+    def _may_be_in_a_race(self, runner: Runner, rivals: list[LocalTask]) -> bool:
+        """Its result may have an ancestor cancel a rival. That is a guess, so it is true of one
+        parent at a time, and of none that would share a GPU."""
+        local = runner.bottom()
+        if local is None or local.task.is_root or not local.children or runner.setup.devices:
+            return False
+        root = local.job, root_index(local.task.id)
+        is_related = any((each.job, root_index(each.task.id)) == root for each in rivals)
+        return is_related and not any(each.beyond_slots for each in self._runners.working())
 
     def _tell_user(self, runner: Runner, asked_at: float) -> None:
         context, job, now = self._context, runner.job, self._context.world.now()
