@@ -46,6 +46,7 @@ def test_the_shell_is_offered_commands_and_options(cluster):
         "--columns",
         "--copies",
         "--cpus",
+        "--checkpoint",
         "--cwd",
         "--connect",
     ]
