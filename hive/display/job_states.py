@@ -1,4 +1,4 @@
-"""Says what a job is doing in one word, and why it has not started."""
+"""Says what a job is doing in one word, and why its tasks do not start."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -54,8 +54,17 @@ class HiveActivity:
             return ShownState(summary.state)
         lacks = summary.waiting_for and f"waiting for {summary.waiting_for}"
         if summary.started or self.has_begun(summary.job):
+            lacks = lacks or self.why_displaced(summary)
             return ShownState("waiting" if lacks else "running", lacks)
         return ShownState("queued", lacks or self._why_queued(summary))
+
+    def why_displaced(self, summary: Summary) -> str:
+        """Empty unless the job has started, and other jobs now keep its tasks from every slot."""
+        is_left = summary.state == "running" and summary.succeeded + summary.failed < summary.total
+        is_absent = not (self.has_begun(summary.job) or summary.job in self._fetching)
+        if summary.started and is_left and is_absent and self._slots and not self._idle:
+            return f"waiting for a slot: {self._why_queued(summary)}"
+        return ""
 
     def _add(self, drone: DroneState) -> None:
         for job in drone.jobs:

@@ -2,9 +2,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from hive.client.session.queue_notices import QueueNotices
+from hive.client.session.queue_notices import DisplacementNotices, QueueNotices
 from hive.wire.messages import DroneState, HiveStatus, Summary
 from hive.wire.tasks import Offer
+from tests.sim.machines import SimHive
+from tests.sim.programs import Program
 
 NEW = Summary("0" * 12, "map", "", "running", 5, True, 0, 0, 0, 0, 0, 0, "o", (), started=False)
 
@@ -28,3 +30,23 @@ def test_a_status_that_overtakes_the_homes_word_adds_no_second_notice(states, sa
     QueueNotices(core, notices.append).on_summary(NEW)
     timers[0]()
     assert [notice.text for notice in notices] == said
+
+
+def watched(hive, count, seconds):
+    """A job, and what its user is told."""
+    caller, notices = hive.submit(count, Program(seconds=seconds)), []
+    DisplacementNotices(caller.node.core, notices.append).on_news(caller.job)
+    return caller, notices
+
+
+def test_a_job_that_has_started_says_once_that_others_have_taken_its_slots():
+    hive = SimHive(1).grow(1, 1)
+    caller, notices = watched(hive, 1000, 1)
+    hive.run(20)
+    assert not notices
+    hive.submit(1, Program(seconds=1000), owner="bo@b", priority=1)
+    hive.run(120)
+    assert not caller.finished
+    assert [notice.text for notice in notices] == [
+        "waiting for a slot: the only slot is busy with higher-priority jobs of bo@b"
+    ]

@@ -56,3 +56,15 @@ def test_why_a_job_is_queued(drones, why):
 )
 def test_the_word_for_a_job(fields, shown):
     assert HiveActivity([drone(other("a@h"))]).state_of(replace(NEW, **fields)) == shown
+
+
+@pytest.mark.parametrize(
+    ("succeeded", "shown"),
+    [
+        (4, ("waiting", "waiting for a slot: all 2 slots are busy with jobs of a@h")),
+        (5, ("running", "")),  # as a pool between its calls
+    ],
+)
+def test_a_job_that_has_started_waits_if_others_have_every_slot(succeeded, shown):
+    job = replace(NEW, started=True, succeeded=succeeded)
+    assert HiveActivity([drone(other("a@h", 2))]).state_of(job) == shown

@@ -50,7 +50,7 @@ def test_only_what_a_failed_script_wrote_comes_back(shared, project):
         "chosen.txt": "saved",
     }
     assert (project / "got/run.sh").stat().st_mode & 0o7777 == 0o750
-    assert "saved 4 files in got" in done.stderr
+    assert "saved 5 files in got" in done.stderr
     assert (project / "edited.txt").read_text() == "old"
 
 

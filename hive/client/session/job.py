@@ -341,6 +341,8 @@ class RemoteJob:
             self._deliver(event)
 
     def _note_start(self, event: Event) -> None:
+        if self._channel.wants_blobs:
+            self.session.displacement_notices.on_news(self.id)
         if isinstance(event, Watching) and self._channel.wants_blobs:  # or else nobody waits for it
             self._may_be_queued = True
             self.session.queue_notices.on_summary(event.summary)

@@ -18,7 +18,7 @@ from hive.client.session.decisions import log
 from hive.client.session.idle_threads import end_idle_threads, keep_idle_threads
 from hive.client.session.outages import OutageNotices
 from hive.client.session.pinned_blobs import PinnedBlobs
-from hive.client.session.queue_notices import QueueNotices
+from hive.client.session.queue_notices import DisplacementNotices, QueueNotices
 from hive.client.session.scratch import scratch_folder
 from hive.client.session.transfer_notices import TransferNotices
 from hive.errors import NO_KEY, HiveError, InputError, sole_cause
@@ -82,6 +82,7 @@ class Session:
         self.values: BlobFolder
         self.uploads: TransferNotices
         self.queue_notices: QueueNotices
+        self.displacement_notices: DisplacementNotices
         self._jobs: set[SessionJob] = set()
         self._waiting: set[Callable[[HiveError], None]] = set()
         """How to wake each thread that is in `ask`, should the session end."""
@@ -292,6 +293,7 @@ class Session:
             config = ClientConfig(host_label(), network.connect, network.dead_after)
             self.core = ClientCore(config, runtime.loop, runtime.transfers, self._on_connection)
             self.queue_notices = QueueNotices(self.core, self.notify)
+            self.displacement_notices = DisplacementNotices(self.core, self.notify)
             self.core.start()
             if await self._find(network, PATIENT_SECONDS if required else DISCOVERY_SECONDS):
                 self._ready.set_result(None)
