@@ -19,7 +19,7 @@ from hive.bundle.paths import name_from_here
 from hive.bundle.project import holds_everything
 from hive.command.placeholders import literal
 from hive.command.shell import ShellWord
-from hive.command.template import CommandTemplate
+from hive.command.template import CommandTemplate, read_command
 from hive.errors import InputError
 from hive.limits import GIB, KIB, MIB
 from hive.runner.command.errors import CommandError
@@ -55,7 +55,8 @@ class NamedFiles:
         travel: bool,
     ):
         """`own_files` are the items of `--files`."""
-        words = dict.fromkeys(path for word in _words_of(template) for path in _paths_in(word))
+        words = _possible_paths(template)
+        self._code = list(template.code_in_items()) if travel else []
         self._fixed = [word for word in words if travel and literal(word.word)]
         self._varying = [word for word in words if travel and literal(word.word) is None]
         self._items_in_folder = Counter(os.path.dirname(name_from_here(f)) for f in own_files)
@@ -84,7 +85,8 @@ class NamedFiles:
         paths += (fill_word(word.word[:1], "", 0) + "x" for word in self._varying if _climbs(word))
         for number, item in enumerate(items if self._varying else (), 1):
             if ".." in str(item):
-                paths += (path for word in self._varying for path in _paths(word, item, number))
+                words = self._words_for(item, number)
+                paths += (path for word in words for path in _paths(word, item, number))
         heights = {os.path.normpath(path).split(os.sep).count("..") for path in paths}
         return {Path(os.path.abspath("../" * height + "x")) for height in heights if height}
 
@@ -118,7 +120,7 @@ class NamedFiles:
             item = change_paths(item, _portable_if_found, in_place=False)
         files = {own_file} if own_file else set()
         folders = set()
-        for word in self._varying:
+        for word in self._words_for(item, number):
             for path in _paths(word, own_file or item, number, self._project):
                 if self._can_travel(path) and not word.written:
                     files.add(path)
@@ -138,13 +140,21 @@ class NamedFiles:
     def files_of(self, item: object, number: int) -> list[str]:
         """The existing files that the command names for this item, other than as its output."""
         item = item.as_posix() if isinstance(item, Path) else item
-        read = (word for word in self._varying if not word.written)
+        read = (word for word in self._words_for(item, number) if not word.written)
         return [
             path
             for word in read
             for path in _paths(word, item, number, self._project)
             if os.path.isfile(path)
         ]
+
+    def _words_for(self, item: object, number: int) -> Iterator[ShellWord]:
+        """Those that depend on the item. An item that is itself a command adds its own."""
+        yield from self._varying
+        for word in self._code:
+            with suppress(CommandError, InputError):  # the item's task will fail, and say why
+                code = fill_word(word, item, number)
+                yield from _possible_paths(read_command(["bash", "-c", code], False, None))
 
     def _can_travel(self, path: str) -> bool:
         is_withheld = self.withheld and Path(os.path.abspath(path)) in self.withheld
@@ -198,6 +208,10 @@ class NamedFiles:
         except (OSError, TooLarge) as error:
             reason = getattr(error, "strerror", None) or error
             raise InputError(f"cannot ship {path}: {reason}") from None
+
+
+def _possible_paths(template: CommandTemplate) -> list[ShellWord]:
+    return list(dict.fromkeys(path for word in _words_of(template) for path in _paths_in(word)))
 
 
 def _words_of(template: CommandTemplate) -> Iterator[ShellWord]:

@@ -42,6 +42,11 @@ class CommandTemplate(NamedTuple):
         used = {each.name for each in self.placeholders if each.modifier != NUMBER}
         return [] if ITEM in used else [name for name in names if name not in used]
 
+    def code_in_items(self) -> Iterator[Word]:
+        """The placeholders whose values a shell runs as code, as in `sh -c {}`."""
+        words = list(self.plan.words)
+        return (words[at] for at, _ in _shell_code(words) if _is_one_placeholder(words[at]))
+
     def python_lines(self) -> Iterator[PythonLine]:
         """What it gives to `python`, as far as that is the same for every item."""
         for command in self.commands:
@@ -85,6 +90,8 @@ def read_command(
     variables: list[ShellVariable] = plain_variables(words) if is_other_code else []
     read: set[str] = set()
     for at, name in [(2, texts[0])] if shell else _shell_code(words):
+        if not shell and _is_one_placeholder(words[at]):
+            continue  # With `sh -c {}` the user asks for the items themselves to be run.
         code = ShellCode(words[at], name, variables)
         words[at], commands[0][at] = (code.text,), ShellWord(())
         commands += code.commands
@@ -109,10 +116,13 @@ def _shell_code(words: list[Word]) -> Iterator[tuple[int, str]]:
         elif text.startswith("-"):
             runs_code |= bool(RUNS_CODE_FLAG.fullmatch(text))
         elif runs_code and not (literal(words[at - 1]) or "").endswith("o"):
-            # With `sh -c {}` the user asks for the items themselves to be run.
-            if text or len(word) > 1:
+            if word:
                 yield at, shell
             return
+
+
+def _is_one_placeholder(word: Word) -> bool:
+    return len(word) == 1 and isinstance(word[0], Placeholder)
 
 
 def _refuse_named_items(names: Sequence[str], texts: list[str]) -> None:

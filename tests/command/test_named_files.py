@@ -100,3 +100,22 @@ def test_a_home_folder_never_travels(monkeypatch):
     notices = []
     assert sent(named(["du"]), "runs", notify=notices.append) == (set(), set())
     assert "the folder runs stays here" in notices[0]
+
+
+@pytest.mark.parametrize(
+    ("item", "files", "folders"),
+    [
+        ("wc -l data/a.txt", "data/a.txt", ""),
+        ("sort<'data/b.txt' | uniq > out/a", "data/b.txt", "out"),
+        (
+            "cat data/a_R*.fq; tar cf a.tar runs/a",
+            "data/a_R1.fq data/a_R2.fq runs/a/in/x",
+            "runs/a",
+        ),
+        ("echo 'unclosed", "", ""),
+        ("cat /etc/passwd", "", ""),
+    ],
+)
+@pytest.mark.parametrize("command", [["sh", "-c", "{}"], ["nice", "bash", "-ec"]])
+def test_what_an_item_that_is_a_command_names_travels(command, item, files, folders):
+    assert sent(named(command), item) == (set(files.split()), set(folders.split()))
