@@ -128,6 +128,8 @@ def _is_meant_as_a_name(found: re.Match[str], inside: str) -> bool:
 
 def _unknown(inside: str, names: Sequence[str]) -> str:
     known = f"The items have {shown(names)}." if names else "The items have no names: write {}."
+    if names and inside.isdecimal():
+        known += " A table's columns have numbers only with --no-header."
     return (
         f"The command has {{{inside}}}, which is not a placeholder. {known} "
         f"To pass the braces on as they are, double them: {{{{{inside}}}}}."

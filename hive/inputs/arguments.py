@@ -45,6 +45,11 @@ def read_files(pattern: str) -> list[Path]:
     if not files and os.path.isdir(expanded):
         inside = os.path.join(pattern, "*")
         raise InputError(f"{pattern} is a folder. For the files in it, give '{inside}' in quotes.")
+    if not files and any(map(os.path.isdir, glob.iglob(expanded, recursive=True))):
+        raise InputError(
+            f"{pattern} matches only folders. To run once for each, give their names to --lines, "
+            "one on a line. A folder that the command names is sent with its item."
+        )
     if not files:
         where = "" if os.path.isabs(expanded) else f" in {os.getcwd()}"
         raise InputError(f"No file matches {pattern}{where}. Check the pattern.")

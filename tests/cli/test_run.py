@@ -31,6 +31,8 @@ def refused(done, code, words):
         ("map --grid a=1,2 echo {b}", "The items have {a}"),
         ("map --grid a=1,2 python fine.py", "Put {a} where"),
         ("map --range 2 echo {=uq=}", "not a placeholder"),
+        ("map --grid n=1 n=2 echo {n}", "no braces or spaces"),
+        ("map --files fol* du", "matches only folders"),
         ("run --timeout soon fine.py", "such as 90, 30m"),
         ("map --files a.csv b.csv fine.py", "put it in quotes"),
         ("run broken.py", 'broken.py", line 2'),
@@ -45,6 +47,7 @@ def refused(done, code, words):
 def test_a_mistake_gets_one_message_and_code_2(cluster, command, words):
     for name in ("fine.py", "a.csv", "b.csv"):
         cluster.script(name, "")
+    (cluster.folder / "folder").mkdir()
     cluster.script("broken.py", "x = 1\ndef (:\n")
     refused(cluster.run(*command.split()), 2, words)
 

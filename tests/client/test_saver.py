@@ -108,3 +108,13 @@ def test_a_private_file_that_a_task_edits_stays_private(here):
 def test_a_name_that_is_not_utf8_is_kept(here):
     Reader(here.parent, out_dir="out").collect(0, b"caf\xe9", "x")
     assert os.listdir(b"out") == [b"caf\xe9"]
+
+
+@pytest.mark.parametrize("writes_too", [False, True])
+def test_a_job_that_only_deletes_says_that_the_files_are_still_here(here, writes_too):
+    reader = Reader(here.parent)
+    reader.saver.collect(Collected(root_id(0), b"a.tmp", "deleted"))
+    if writes_too:
+        reader.collect(0, "a.tmp.gz", "")
+    reader.saver.finish()
+    assert reader.said("a.tmp; yours are kept") != writes_too

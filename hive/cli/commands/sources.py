@@ -108,6 +108,7 @@ def open_source(flags: SourceFlags, script: Path, args: list[str]) -> ItemSource
         return ItemSource(kind, numbers, len(numbers), given=value)
     if kind == "grid":
         grid = inputs.Grid(value)
+        _check_braces(grid.names, str(script))
         return ItemSource(kind, grid, grid.count, grid.notices, given=value)
     if kind == "files":
         paths = inputs.read_files(unquoted(value))
@@ -119,6 +120,16 @@ def open_source(flags: SourceFlags, script: Path, args: list[str]) -> ItemSource
         read = {"lines": inputs.read_lines, "json": inputs.read_json, "jsonl": inputs.read_jsonl}
         items = read[kind](value, flags.encoding)
     return ItemSource(kind, items, items.count, items.notices, given=value)
+
+
+def _check_braces(names: tuple[str, ...], first_word: str) -> None:
+    """The shell makes two words of n={1,2}, and the second would pass for a variable to set."""
+    name, equals, value = first_word.partition("=")
+    if equals and name in names and "{" not in value:
+        raise InputError(
+            f"{first_word} is taken for the start of the command, and not for a value of --grid. "
+            f"Give the values as one word, with no braces or spaces: --grid {name}=A,B"
+        )
 
 
 def _check_quoting(pattern: str, script: Path, args: list[str]) -> list[str]:

@@ -56,7 +56,7 @@ class FileSaver:
         self._notices = FileNotices(notify)
         self._folder_per_item = folder_per_item
         self._before_writing = before_writing
-        self._unmatched = ""
+        self._unmatched = self._deleted = ""
         self._has_collected = False
 
     @property
@@ -100,6 +100,8 @@ class FileSaver:
             if in_place:
                 text = f"a task deleted its copy of {shown(name)}; the file here is kept"
                 self._notices.tell(FileEvent.DELETED, text)
+            else:
+                self._deleted = self._deleted or name
         elif in_place or file.kind == "file":
             self._has_collected = True
             try:
@@ -117,6 +119,10 @@ class FileSaver:
         if name and not self._has_collected:
             text = f"--output matches no file that tasks wrote, such as {shown(name)}"
             self._notify(Notice("warning", text))
+        name, self._deleted = self._deleted, ""
+        if name and not self._has_collected:  # as after `rm`, which then seems to have worked
+            text = f"tasks deleted only their copies of files such as {shown(name)}; yours are kept"
+            self._notify(Notice("info", text))
 
     def tell_counts(self) -> None:
         places = {"in place": self.in_place, f"in {shown(self.out_dir)}": self.in_out_dir}
