@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,6 +12,7 @@ from hive.cli.commands import destinations
 from hive.cli.commands.connect import connect
 from hive.cli.commands.resume.history import log_of_written
 from hive.cli.flags import Format, NetworkFlags
+from hive.cli.output.attempt_output import AttemptOutput
 from hive.cli.output.follow import follow
 from hive.cli.output.job_list import job_as_dict, jobs_table
 from hive.cli.output.terminal import Terminal
@@ -25,6 +27,7 @@ from hive.errors import InputError
 from hive.system.signals import next_of
 from hive.wire.messages import HiveStatus, Summary
 from hive.wire.records import Retry, Seal
+from hive.wire.tasks import ID_PART_BYTES, TaskId
 
 
 class ExistingJob:
@@ -57,16 +60,26 @@ class ExistingJob:
 
     def logs(self, keep_following: bool) -> None:
         receiver = Receiver(self._job, None, self._terminal.show)
+        tasks: dict[TaskId, AttemptOutput] = defaultdict(
+            lambda: AttemptOutput(self._terminal, "a task")
+        )
         self._job.watch(blobs=False)
         while not (receiver.tracker.finished if keep_following else receiver.tracker.current):
             for update in receiver.take(next_of(self._events)):
                 if isinstance(update, Update):
                     for output in update.report.output:
-                        self._terminal.write(output.stream, output.data)
+                        if len(output.task) == ID_PART_BYTES:
+                            tasks[output.task].add(update.record.origin, output)
+                        else:
+                            self._terminal.write(output.stream, output.data)
                     for outcome in update.outcomes:
+                        if ended := tasks.pop(outcome.id, None):
+                            ended.show_all()
                         if failure := outcome.failure:
                             brief = f"{failure.type}: {failure.message}"
                             self._terminal.line(2, failure.traceback.rstrip("\n") or brief)
+        for running in tasks.values():
+            running.show_all()
 
     def cancel(self) -> None:
         summary = self._summary

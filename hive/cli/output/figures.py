@@ -12,8 +12,8 @@ def task_duration(seconds: float) -> str:
     return f"{seconds * 1000:.0f}ms" if seconds >= 0.00995 else f"{seconds * 1000:.2g}ms"
 
 
-def describe_figures(figures: TaskFigures) -> str:
-    """Empty if no task was timed or measured."""
+def describe_figures(figures: TaskFigures, attempt: int = 1) -> str:
+    """Empty if no task was timed or measured. `attempt` is the one that ended a single task."""
     parts, several = [], figures.tasks != 1
     if figures.tasks:
         longest = f" ({task_duration(figures.longest)} at most)" if figures.longest else ""
@@ -21,4 +21,5 @@ def describe_figures(figures: TaskFigures) -> str:
         parts.append(f"took {mean} on average{longest}" if several else f"took {mean}")
     if figures.peak_memory:
         parts.append(f"used up to {size_text(figures.peak_memory)} of memory{' each' * several}")
-    return f"{'tasks' if several else 'the task'} {' and '.join(parts)}" if parts else ""
+    single = "the task" if attempt == 1 else f"attempt {attempt} of the task"
+    return f"{'tasks' if several else single} {' and '.join(parts)}" if parts else ""

@@ -96,8 +96,8 @@ def follow(
     code = printer.finish(tracker.summary, time.monotonic() - began)
     if (
         tell_figures
-        and tracker.summary.kind == "run"
-        and (figures := describe_figures(tracker.summary.figures))
+        and isinstance(printer, RunPrinter)
+        and (figures := describe_figures(tracker.summary.figures, printer.attempt))
     ):
         terminal.info(figures)
     return code or (125 if saver.unsaved else 0)

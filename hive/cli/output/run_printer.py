@@ -1,6 +1,7 @@
 """Prints a job of one task: its output as it comes, then its result or its error."""
 
 from hive.cli.output.advice import StderrAdvice, advise, advise_on_stderr
+from hive.cli.output.attempt_output import AttemptOutput
 from hive.cli.output.ended_items import EndedItems
 from hive.cli.output.terminal import ProgressLine, Terminal, format_duration
 from hive.cli.output.writers import ItemWriter
@@ -24,7 +25,12 @@ class RunPrinter:
         self._stderr = StderrAdvice()
         self._advice = ""
         self._progress: tuple[float, float] | None = None
-        self._printing_attempt: tuple[str, int] | None = None
+        self._output = AttemptOutput(terminal)
+
+    @property
+    def attempt(self) -> int:
+        """The one that ended the task."""
+        return self._outcome.attempt if self._outcome else 1
 
     def on_update(self, update: Update | Record) -> None:
         if not isinstance(update, Update):
@@ -63,6 +69,7 @@ class RunPrinter:
     def finish(self, summary: Summary, seconds: float) -> int:
         outcome = self._outcome
         if outcome is None:
+            self._output.show_all()
             cancelled = summary.state == "cancelled"
             why = "was cancelled" if cancelled else "was never completely submitted"
             self._terminal.error(f"job {summary.job} {why}")
@@ -80,25 +87,19 @@ class RunPrinter:
         if head.round == self._tracker.round or update.outcomes:
             for output in update.report.output:
                 if len(output.task) == ID_PART_BYTES:
-                    self._note_attempt((head.drone, output.attempt), output.restored)
-                self._terminal.write(output.stream, output.data)
+                    self._output.add(update.record.origin, output)
+                else:
+                    self._terminal.write(output.stream, output.data)
                 if output.stream == 2:
                     self._advice = self._advice or advise_on_stderr(output.data)
+            for outcome in update.outcomes:
+                self._output.show_counted(update.record.origin, outcome)
 
     def _show_outcome(self, outcome: Outcome) -> None:
         if outcome.failure:
             self._show_failure(outcome.failure)
         elif outcome.value:
             self._terminal.line(1, value_of(self._job.session, outcome))
-
-    def _note_attempt(self, attempt: tuple[str, int], is_restored: bool) -> None:
-        if self._printing_attempt not in (None, attempt):
-            self._terminal.info(
-                "the task goes on from its checkpoint, so it may repeat its last lines"
-                if is_restored
-                else "the task is running again, so its output starts over"
-            )
-        self._printing_attempt = attempt
 
     def _show_failure(self, failure: Failure) -> None:
         if failure.traceback:
