@@ -14,6 +14,7 @@ from tasksupport._errors import Fault
 from ..system.files import CLOCK_TICK_NS
 from . import checkpoint_format as layout
 from .checkpoint_files import CheckpointFiles
+from .checkpoint_format import FileNote
 from .checkpoint_slots import SlotReader, SlotWriter, stop_mark
 from .collecting import matches
 from .drone_pipes import DronePipes
@@ -55,17 +56,20 @@ class TaskCheckpoints:
         """Call once the task's inputs are in place, since a checkpoint may replace them."""
         run, workspace = self._task.run, self._workspace
         began = time.time_ns() - CLOCK_TICK_NS
-        restored = self._restore(*run.checkpoint) if run.checkpoint else []
+        restored = self._restore(*run.checkpoint) if run.checkpoint else {}
         if run.checkpoint_files and not os.path.samefile(".", workspace.folder):
             self._warn(_UNDER_CWD)
         elif run.checkpoint_files and self._task.last_checkpoint is None:
             folders = workspace.folder, workspace.root, workspace.bundle
             serial, patterns = self._task.serial, run.checkpoint_files
             times = {name: os.stat(name).st_mtime_ns for name in restored}
-            self._pipes.report(WatchFiles(serial, patterns, run.output, *folders, began, times))
+            watch = WatchFiles(
+                serial, patterns, run.output, *folders, began, times, _logs(restored)
+            )
+            self._pipes.report(watch)
 
-    def _restore(self, data: bytes, blob: str | None) -> list[str]:
-        """Returns the names of its files."""
+    def _restore(self, data: bytes, blob: str | None) -> dict[str, FileNote]:
+        """Returns its files."""
         task, workspace = self._task, self._workspace
         with self._as_disk_trouble(), self._store.open(blob) if blob else io.BytesIO(data) as file:
             count, value, notes = layout.unpack(file, workspace.folder, workspace.root)
@@ -80,13 +84,18 @@ class TaskCheckpoints:
                 "A checkpoint holds at most 1 GiB of files in the task's own folder, and no "
                 "compressed file that is open"
                 if value
-                else "To keep a file that is closed between writes, add it to --checkpoint"
+                else "To keep a file, add it to --checkpoint"
             )
             self._warn(
                 f"a task went on from a checkpoint that lacks {names}, so what it had written "
                 f"there before is lost. {advice}"
             )
-        return list(notes.files or ())
+        if not value and (logs := _logs(notes.files or {})):
+            self._warn(
+                f"a task went on with {', '.join(logs)} as copied just after its restart files, "
+                "so lines from around that time may be repeated, cut short or missing there"
+            )
+        return notes.files or {}
 
     def save(self, value: bytes, shared: tuple[str, ...]) -> None:
         if self._pipes.forked():
@@ -205,3 +214,7 @@ class TaskCheckpoints:
         except OSError as error:
             self._store.failure = error
             raise
+
+
+def _logs(files: dict[str, FileNote]) -> tuple[str, ...]:
+    return tuple(name for name, note in files.items() if note.is_log)

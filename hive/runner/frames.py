@@ -65,6 +65,8 @@ class WatchFiles(NamedTuple):
     """Older files are not this task's. In nanoseconds since 1970."""
     restored: dict[str, int]
     """The time of each file that came from a checkpoint."""
+    logs: tuple[str, ...]
+    """Those of them that the program had kept open, and appended to."""
 
 
 class CheckpointsEnded(NamedTuple):

@@ -337,3 +337,32 @@ def test_cancelling_cuts_the_grace_short(cluster, tmp_path):
     assert cluster.run("cancel", job).returncode == 0
     wait_until_gone(task)
     assert drone.wait() == 0
+
+
+def test_a_trajectory_that_is_kept_open_goes_with_the_restart_file(cluster):
+    cluster.script(
+        "md.sh",
+        """
+        exec 3>>trajectory
+        if [ -e state ]; then echo last >&3; exit; fi
+        for step in $(seq 2000); do
+            echo $step >&3
+            [ $((step % 10)) = 0 ] && echo $step > new && mv new state
+            sleep 0.05
+        done
+        """,
+    )
+    cluster.overlord()
+    drone = cluster.drone("--verbose")
+    cluster.wait_for_hive(1, 1)
+    patterns = "--checkpoint", "state", "--checkpoint", "trajectory"
+    job = cluster.run("submit", *patterns, "bash", "md.sh").stdout.strip()
+    wait_for(lambda: stored_checkpoints(drone), "the files to be collected")
+    drone.signal(signal.SIGKILL)
+    cluster.drone()
+    done = cluster.run("result", "--out-dir", "out", job)
+    *steps, last = (cluster.folder / "out" / "trajectory").read_text().split()
+    assert (steps, last) == ([str(step + 1) for step in range(len(steps))], "last")
+    assert len(steps) >= int((cluster.folder / "out" / "state").read_text())
+    assert "went on with trajectory as copied" in done.stderr
+    assert "attempt 2 of the task took" in done.stderr

@@ -188,5 +188,8 @@ def _why_unsettled(files: RestartFiles) -> str:
     start = f"--checkpoint has collected nothing new from a task for {UNSETTLED_SECONDS:g} s"
     if files.open_names:
         name = files.open_names[0]
-        return f"{start}, as it keeps {name} open. Leave that file out, or close it between writes"
+        return (
+            f"{start}, as it keeps {name} open. A file that only grows is collected once the "
+            "restart files have been written twice. Leave any other out, or close it between writes"
+        )
     return f"{start}, as its files never stop changing. Have it write them less often"

@@ -6,6 +6,7 @@ import stat
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 
+from hive.drone.processes.open_logs import HEAD_BYTES, OpenLogs
 from hive.drone.processes.settling import FileState, Settling
 from hive.runner import checkpoint_format as layout
 from hive.runner.checkpoint_format import CheckpointPacker, FileChanged, Notes
@@ -13,7 +14,7 @@ from hive.runner.collecting import matches
 from hive.runner.frames import WatchFiles
 from hive.runner.protocol import CheckpointMade
 from hive.runner.workspace import BYTECODE, is_as_placed
-from hive.system.files import changed_ns
+from hive.system.files import changed_ns, open_shared
 from hive.system.open_files import being_written
 from tasksupport._blobs import BlobFolder, Bytes
 
@@ -25,7 +26,9 @@ class RestartFiles:
         self, watch: WatchFiles, pids: Callable[[], Collection[int]], clock: Callable[[], float]
     ) -> None:
         self.serial = watch.serial
-        self.settling = Settling(clock(), watch.restored)
+        restored = {name: at for name, at in watch.restored.items() if name not in watch.logs}
+        self.settling = Settling(clock(), restored)
+        self._logs = OpenLogs(watch.logs, self._read_head)
         self._clock = clock
         self.open_names: list[str] = []
         self._watch = watch
@@ -45,11 +48,13 @@ class RestartFiles:
         self._found = self._matching()
         states = _states(self._found)
         paths = {self._path(name): name for name in states}
-        is_news = states != self._taken
+        is_news = self._without_logs(states) != self._taken
         written = being_written(paths, self._pids()) if paths and (is_news or thoroughly) else ()
-        self.open_names = sorted(paths[path] for path in written)
+        open_names = {paths[path] for path in written}
+        self._logs.observe(states, open_names)
+        self.open_names = sorted(open_names - self._logs.names)
         now = self._clock()
-        self.settling.observe(now, states, bool(written))
+        self.settling.observe(now, self._without_logs(states), bool(self.open_names))
         return self.settling.is_settled(now)
 
     def take(self, store: BlobFolder, on_chunk: Callable[[], None]) -> CheckpointMade | None:
@@ -64,13 +69,22 @@ class RestartFiles:
             layout.write_value(write, b"")
             for name, status in sorted(found.items()):
                 if note := layout.write_file(write, name, self._path(name), status, None):
-                    notes[name] = note
+                    notes[name] = note._replace(is_log=name in self._logs.names)
             layout.end_files(write)
-            if _states(self._matching()) == _states(found):
-                self._packed = _states(found)
+            packed = self._without_logs(_states(found))
+            if self._without_logs(_states(self._matching())) == packed:
+                self._packed = packed
                 all_notes = Notes(files=notes).leaving_out(self._others())
                 return packer.finish(self.serial, all_notes.packed())
         return None
+
+    def _without_logs(self, states: dict[str, FileState]) -> dict[str, FileState]:
+        return {name: state for name, state in states.items() if name not in self._logs.names}
+
+    def _read_head(self, name: str) -> bytes:
+        with suppress(OSError), open(self._path(name), "rb", opener=open_shared) as file:
+            return file.read(HEAD_BYTES)
+        return b""
 
     def _matching(self) -> dict[str, os.stat_result]:
         folder = self._watch.folder
