@@ -70,8 +70,8 @@ def take_step(step: Step) -> object:
 
 
 def _earlier(role: str) -> ServiceSettings | None:
-    """The role's service, or else the other role's."""
-    found = (ServiceFolder.of(each).settings() for each in (role, *ROLES))
+    """The role's service, or else the other role's. One that `hive down` removed counts."""
+    found = (ServiceFolder.of(each).last_settings() for each in (role, *ROLES))
     return next(filter(None, found), None)
 
 
@@ -112,8 +112,8 @@ def _store_key(role: str, wanted: HostSettings) -> None:
 
 
 def _start(role: str, wanted: HostSettings) -> StartedNode:
-    old = control.status(role)
-    flags = wanted.flags.get(role, old.settings.flags if old else ())
+    old, last = control.status(role), ServiceFolder.of(role).last_settings()
+    flags = wanted.flags.get(role, last.flags if last else ())
     variables = _variables(role, wanted)
     manager, why_not = control.choose_manager()
     if manager is None:
@@ -138,7 +138,7 @@ def _start(role: str, wanted: HostSettings) -> StartedNode:
 
 def _network(wanted: HostSettings) -> hive_settings.Network:
     """That of this host's overlord, or else of its drone."""
-    earlier = _earlier("overlord")
+    earlier = ServiceFolder.of("overlord").settings() or _earlier("drone")
     role = earlier.role if earlier else "drone"
     _adopt_variables(role, wanted)
     parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)

@@ -79,12 +79,13 @@ def restart(role: str) -> bool:
 
 
 def remove(role: str) -> bool:
-    """Returns False if it was not installed. The log stays."""
+    """Returns False if it was not installed. The log stays, and a copy of the settings."""
     if not ServiceFolder.of(role).path.exists():
         return False
     with _changing(role) as folder:
         if settings := folder.settings():
             _take_down(folder, settings)
+            folder.write(folder.removed_file, settings)
         return settings is not None
 
 

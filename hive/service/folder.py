@@ -58,6 +58,8 @@ class ServiceFolder:
         self.stop_request = path / "stop"
         """While it exists, the node and its supervisor end. Not every system has SIGTERM."""
         self.settings_file = path / "settings.json"
+        self.removed_file = path / "removed.json"
+        """The settings that the service had when it was last removed."""
         self.node_file = path / "node.json"
         self.supervisor_file = path / "supervisor.json"
         self._option = f"{SERVICE_OPTION}={path}"
@@ -72,12 +74,11 @@ class ServiceFolder:
         return [cls(file.parent) for file in sorted(services_folder().glob("*/*/settings.json"))]
 
     def settings(self) -> ServiceSettings | None:
-        try:
-            return _read(self.settings_file, ServiceSettings)
-        except msgspec.DecodeError as error:
-            raise HiveError(
-                f"{self.settings_file} is damaged ({error}): delete it, and install again"
-            ) from None
+        return _read_settings(self.settings_file)
+
+    def last_settings(self) -> ServiceSettings | None:
+        """Those that it has, or else had when it was removed."""
+        return self.settings() or _read_settings(self.removed_file)
 
     def launch(self, settings: ServiceSettings) -> ServiceLaunch:
         supervisor = [settings.python, "-P", "-X", self._option, "-m", "hive.service.supervisor"]
@@ -140,6 +141,13 @@ class ServiceFolder:
                 return log.read().decode(errors="replace").splitlines()[-lines:]
         except FileNotFoundError:
             return []
+
+
+def _read_settings(file: Path) -> ServiceSettings | None:
+    try:
+        return _read(file, ServiceSettings)
+    except msgspec.DecodeError as error:
+        raise HiveError(f"{file} is damaged ({error}): delete it, and install again") from None
 
 
 def _read(file: Path, kind: type[T]) -> T | None:
