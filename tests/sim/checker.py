@@ -126,11 +126,13 @@ class Checker:
         assert step >= least, f"task {task.hex()} of {job} went on from {step}, not {least}"
 
     def keeps_no_checkpoint(self):
+        """A holder that had no room for a job never hears of its end, and keeps it all."""
         hive = self._hive
         return not any(
             replica.checkpoints.newest or hive.disks[node.host.machine].checkpoints.get(job)
             for node in hive.living(hive.overlords)
             for job, replica in node.core.ownership.replicas.items()
+            if node.core.context.has_room_for(job) or replica.state.status != "running"
         )
 
     def _went_with_a_drone(self, outcome):
@@ -166,7 +168,9 @@ class Checker:
         for index, outcome in caller.outcomes.items():
             if outcome == "CancelledError" and job in self.withdrawn:
                 began = self._hive.starts[job, index.to_bytes(8)]
-                assert not began or self._conditions != "calm", f"task {index} of {job} had begun"
+                # One that was stopped for memory can be withdrawn while it waits to start again.
+                stopped = self._conditions != "calm" or program.leaf_memory or program.parent_memory
+                assert not began or stopped, f"task {index} of {job} had begun"
             elif index in program.bad_import and self._conditions == "broken":
                 # No drone can run it. Each has a true reason, and the last one's is reported.
                 assert outcome in (program.expected(index), *SETUP_FAILURES), outcome
