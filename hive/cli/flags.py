@@ -96,7 +96,6 @@ _SYNTAX_BY_METAVAR = {
     "SOURCE": _Syntax(str),
     "SIZE": _Syntax(str),
     "SECONDS": _Syntax(str, _timeout),
-    "TIME": _Syntax(str, partial(duration, "--grace")),
     "NAME=N": _Syntax(list[str], ",".join),
     "GLOB": _Syntax(list[str], lambda patterns: list(map(unquoted, patterns))),
     "K=V": _Syntax(list[str], _variables),
@@ -106,6 +105,8 @@ _SYNTAX_BY_METAVAR = {
 def _syntax(name: str) -> _Syntax:
     if name == "deps":
         return _Syntax(list[Path], expanded)
+    if JOB_OPTIONS[name].metavar == "TIME":
+        return _Syntax(str, partial(duration, f"--{name.replace('_', '-')}"))
     return _SYNTAX_BY_METAVAR[JOB_OPTIONS[name].metavar]
 
 
