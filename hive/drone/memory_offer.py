@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Iterator
 
-from hive.drone.core.memory_budget import safety_margin
+from hive.drone.core.memory.budget import safety_margin
 from hive.limits import MIB
 from hive.sizes import size_text
 from hive.system.memory import machine_memory

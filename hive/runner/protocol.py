@@ -135,7 +135,7 @@ class Waiting(NamedTuple):
 
     With a `target` it does nothing until that subtask is resolved, which ends the wait, and the
     drone may send the subtask to run inline. Without one, the wait lasts until the task has its
-    slots back: see `hive.drone.core.resuming`.
+    slots back: see `hive.drone.core.subtasks.resuming`.
     """
 
     serial: int

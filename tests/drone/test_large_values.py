@@ -5,7 +5,7 @@ import pickle
 import pytest
 
 from hive.drone.core.placement import Placer
-from hive.drone.core.subtasks import SubtaskRouter
+from hive.drone.core.subtasks.routing import SubtaskRouter
 from hive.overlord.core.scheduling.value_places import nearest_drone
 from hive.wire.messages import Preparing
 from tests.sim.blobs import blob_name, size_of
@@ -20,7 +20,9 @@ FAN = Program(seconds=0.5, depth=1, fanout=12, blobs=True)
 @pytest.fixture(autouse=True)
 def every_blob_is_large(monkeypatch):
     monkeypatch.setattr("hive.limits.LARGE_VALUE_BYTES", 1)
-    monkeypatch.setattr("hive.drone.core.own_values.HOLDERS", 10**6)  # so none is worth a copy
+    monkeypatch.setattr(
+        "hive.drone.core.subtasks.own_values.HOLDERS", 10**6
+    )  # so none is worth a copy
 
 
 def subtask_blobs(hive, caller, nodes):
@@ -114,7 +116,7 @@ def test_drones_behind_firewalls_exchange_values_through_the_overlords():
 
 
 def test_a_result_that_is_costly_to_make_is_copied_to_the_holders(monkeypatch):
-    monkeypatch.setattr("hive.drone.core.own_values.HOLDERS", 2)
+    monkeypatch.setattr("hive.drone.core.subtasks.own_values.HOLDERS", 2)
     hive = SimHive(4).grow(2, 1)
     program = Program(seconds=5.0, depth=1, fanout=8, blobs=True, passes_on=True)
     caller = hive.submit(1, program)
@@ -210,7 +212,7 @@ class ManyReaders(Program):
 
 @pytest.mark.parametrize("lost", [False, True])
 def test_a_parents_drone_fetches_a_value_that_many_of_its_subtasks_read(monkeypatch, lost):
-    monkeypatch.setattr("hive.drone.core.subtasks.PUBLISH_SECONDS", 0.01)
+    monkeypatch.setattr("hive.drone.core.subtasks.routing.PUBLISH_SECONDS", 0.01)
     kept, take = [], SubtaskRouter.take_readers
 
     def take_readers(router):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from hive.drone.core.memory_budget import MemoryBudget
+from hive.drone.core.memory.budget import MemoryBudget
 from hive.limits import GIB, MIB
 from hive.overlord.core.scheduling.job_queue import JobQueue
 from hive.wire.messages import MachineLoad, Preparing
@@ -162,7 +162,7 @@ def test_small_tasks_make_way_for_one_that_keeps_to_its_reservation():
 
 def test_a_runaway_task_fails_though_other_programs_always_use_a_part(monkeypatch):
     hive = hive_with(1)
-    monkeypatch.setattr("hive.drone.core.memory_budget.USUAL_ROOM_SECONDS", 1.0)
+    monkeypatch.setattr("hive.drone.core.memory.budget.USUAL_ROOM_SECONDS", 1.0)
     take_as_owner(hive, 350)
     hive.run(12)
     caller = submit(hive, 1, taking(0, overgrown=frozenset([0])))

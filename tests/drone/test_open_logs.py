@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-from hive.drone.processes.restart_files import RestartFiles
+from hive.drone.processes.checkpoints.restart_files import RestartFiles
 from hive.runner import checkpoint_format
 from hive.runner.frames import WatchFiles
 from tasksupport._blobs import BlobFolder

@@ -2,7 +2,7 @@
 
 import pytest
 
-from hive.drone.processes.settling import SET_SECONDS, FileState, Settling
+from hive.drone.processes.checkpoints.settling import SET_SECONDS, FileState, Settling
 
 POLL = 0.025
 

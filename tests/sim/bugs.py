@@ -4,11 +4,11 @@ import pickle
 
 from msgspec.structs import replace
 
-from hive.drone.core.checkpoint_sending import CheckpointSender
+from hive.drone.core.checkpoints.sending import CheckpointSender
 from hive.drone.core.lifecycle import Lifecycle
-from hive.drone.core.own_values import OwnValues
 from hive.drone.core.reporter import Reporter
-from hive.drone.core.stall_reports import StallReport
+from hive.drone.core.subtasks.own_values import OwnValues
+from hive.drone.core.tuples.stall_reports import StallReport
 from hive.overlord.core.replication import retention as retention_module
 from hive.overlord.core.replication.audit import BlobAudit
 from hive.overlord.core.replication.home import Home

@@ -2,7 +2,7 @@
 
 from math import inf
 
-from hive.drone.core.memory_budget import safety_margin
+from hive.drone.core.memory.budget import safety_margin
 from hive.drone.core.port import Measurement
 from hive.drone.core.runner import Usage
 from hive.limits import MIB

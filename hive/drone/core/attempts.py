@@ -7,16 +7,16 @@ from typing import Literal
 from msgspec.structs import replace
 
 from hive import limits
+from hive.drone.core.blame.verdicts import Verdicts
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
-from hive.drone.core.memory_guard import MemoryGuard
-from hive.drone.core.out_of_memory import OutOfMemoryHandler
+from hive.drone.core.memory.guard import MemoryGuard
+from hive.drone.core.memory.out_of_memory import OutOfMemoryHandler
 from hive.drone.core.port import Measurement
 from hive.drone.core.runner import Runner
 from hive.drone.core.task_events import TaskEvents
 from hive.drone.core.tasks import LocalTask, TaskState
-from hive.drone.core.verdicts import Verdicts
 from hive.runner import protocol
 from hive.runner.protocol import Done, Event
 from hive.wire.tasks import Failure, Outcome

@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 from itertools import count
 from typing import TYPE_CHECKING
 
-from hive.drone.core.direct_results import DirectResults
 from hive.drone.core.jobs import LocalJob
-from hive.drone.core.memory_budget import MemoryBudget
-from hive.drone.core.own_values import OwnValues
+from hive.drone.core.memory.budget import MemoryBudget
 from hive.drone.core.runner_table import RunnerTable
+from hive.drone.core.subtasks.direct_results import DirectResults
+from hive.drone.core.subtasks.own_values import OwnValues
 from hive.ring.uplink import Uplink
 from hive.wire.messages import Preparing
 from hive.wire.world import Action, Blobs, World
 
 if TYPE_CHECKING:
-    from hive.drone.core.tuple_space import DroneSpace
+    from hive.drone.core.tuples.space import DroneSpace
 
 WAITING_PER_SLOT = 4
 """A drone is crowded once one job has this many waiting parents, times its slots plus one."""
@@ -63,7 +63,7 @@ class DroneContext:
     def space(self, job: LocalJob) -> "DroneSpace":
         """Made, and even imported, only for a job that uses it."""
         if job.space is None:
-            from hive.drone.core.tuple_space import DroneSpace
+            from hive.drone.core.tuples.space import DroneSpace
 
             job.space = DroneSpace(self, job)
         return job.space

@@ -9,23 +9,23 @@ from typing import assert_never
 from hive import __version__, limits
 from hive.drone.core import requests
 from hive.drone.core.attempts import Attempts
+from hive.drone.core.blame.verdicts import Verdicts
 from hive.drone.core.context import DroneContext
-from hive.drone.core.direct_results import DirectResults
 from hive.drone.core.intake import Intake
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
-from hive.drone.core.memory_budget import MemoryBudget
-from hive.drone.core.memory_guard import MemoryGuard
-from hive.drone.core.own_values import AboutValues, OwnValues, is_given_up
+from hive.drone.core.memory.budget import MemoryBudget
+from hive.drone.core.memory.guard import MemoryGuard
 from hive.drone.core.packages import PackageRequests
 from hive.drone.core.pausing import Pausing
 from hive.drone.core.placement import Placer
 from hive.drone.core.port import RunnerPort
 from hive.drone.core.reporter import Reporter
 from hive.drone.core.runner_table import RunnerTable
-from hive.drone.core.status import StatusReporter
-from hive.drone.core.task_list import list_tasks
-from hive.drone.core.verdicts import Verdicts
+from hive.drone.core.status.state import StatusReporter
+from hive.drone.core.status.task_list import list_tasks
+from hive.drone.core.subtasks.direct_results import DirectResults
+from hive.drone.core.subtasks.own_values import AboutValues, OwnValues, is_given_up
 from hive.ring.heartbeat import HeartbeatMonitor
 from hive.ring.outbox import Outbox
 from hive.ring.uplink import Uplink
@@ -271,7 +271,7 @@ class Drone:
 
     def _report_stall(self, question: m.AskStalled) -> None:
         if job := self.context.jobs.get(question.job):
-            from hive.drone.core.stall_reports import StallReport  # few jobs need it
+            from hive.drone.core.tuples.stall_reports import StallReport  # few jobs need it
 
             job.stall_report = StallReport(self.context, job, question)
         else:

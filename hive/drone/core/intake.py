@@ -2,14 +2,14 @@
 
 from collections.abc import Collection, Sequence
 
-from hive.drone.core.checkpoint_fetching import CheckpointFetcher
+from hive.drone.core.blame.verdicts import Verdicts
+from hive.drone.core.checkpoints.fetching import CheckpointFetcher
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
+from hive.drone.core.status.transfer_notices import TransferNotice
+from hive.drone.core.subtasks.value_fetching import ValueFetcher
 from hive.drone.core.tasks import LocalTask, TaskState
-from hive.drone.core.transfer_notices import TransferNotice
-from hive.drone.core.value_fetching import ValueFetcher
-from hive.drone.core.verdicts import Verdicts
 from hive.ring.drone_fetching import DroneFetcher
 from hive.ring.fetching import Fetcher
 from hive.ring.prefetch import prefetch

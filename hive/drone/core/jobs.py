@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from msgspec.structs import replace
 
-from hive.drone.core.health import JobHealth
+from hive.drone.core.blame.health import JobHealth
 from hive.drone.core.reporter import Reporter
 from hive.drone.core.tasks import LocalTask, TaskState
 from hive.wire.messages import Running, StoredPackage
 from hive.wire.tasks import ID_PART_BYTES, Demand, JobRound, Outcome, Task
 
 if TYPE_CHECKING:
-    from hive.drone.core.stall_reports import StallReport
-    from hive.drone.core.tuple_space import DroneSpace
+    from hive.drone.core.tuples.space import DroneSpace
+    from hive.drone.core.tuples.stall_reports import StallReport
 
 SHORTEST_SECONDS = 2e-5
 """Hive's own cost per task, roughly. No task is reckoned to take less."""

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Sequence
 from msgspec.structs import replace
 
 from hive import limits
-from hive.drone.core import copies
-from hive.drone.core.checkpoint_sending import CheckpointSender
+from hive.drone.core.checkpoints.returns import TaskReturns
+from hive.drone.core.checkpoints.sending import CheckpointSender
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
-from hive.drone.core.returns import TaskReturns
-from hive.drone.core.subtasks import SubtaskRouter
+from hive.drone.core.subtasks import copies
+from hive.drone.core.subtasks.routing import SubtaskRouter
 from hive.drone.core.tasks import AwaitedSubtasks, LocalTask, TaskState
 from hive.wire import decisions
 from hive.wire.codec import batches

@@ -6,15 +6,15 @@ from itertools import count
 from msgspec.structs import replace
 
 from hive import limits
+from hive.drone.core.blame.verdicts import Verdicts
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LaneKey, LocalJob
 from hive.drone.core.lifecycle import Lifecycle
-from hive.drone.core.memory_guard import MemoryGuard
+from hive.drone.core.memory.guard import MemoryGuard
 from hive.drone.core.packages import PackageRequests
-from hive.drone.core.resuming import ParentResumer
 from hive.drone.core.runner import Runner
+from hive.drone.core.subtasks.resuming import ParentResumer
 from hive.drone.core.tasks import LocalTask, TaskState
-from hive.drone.core.verdicts import Verdicts
 from hive.ring.shares import OwnerRank, OwnerShares
 from hive.runner.protocol import Assignment, Run, Setup
 from hive.wire import decisions

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import trio
 
-from hive.drone.processes.checkpoint_collector import CheckpointCollector
+from hive.drone.processes.checkpoints.collector import CheckpointCollector
 from hive.system.process_tree import ProcessTree
 
 SETTLE_SECONDS = 2.0

@@ -12,7 +12,7 @@ from hive.blobs.store import BlobStore
 from hive.drone.core.port import RunnerListener
 from hive.drone.interpreter import Interpreter
 from hive.drone.processes.blob_reports import BlobReports
-from hive.drone.processes.checkpoint_collector import CheckpointCollector
+from hive.drone.processes.checkpoints.collector import CheckpointCollector
 from hive.drone.processes.eviction import Eviction
 from hive.drone.processes.forks import ForkedProcess
 from hive.drone.processes.launch import RunnerFolders

@@ -1,7 +1,7 @@
 """At a job's home: decides whether a failure is the fault of a drone's machine, or of the job.
 
 A failure of set-up, such as a missing package or a full disk, is the machine's until every drone
-that could run the task has failed alike. `hive.drone.core.verdicts` is the drone's side.
+that could run the task has failed alike. `hive.drone.core.blame.verdicts` is the drone's side.
 """
 
 from collections import OrderedDict

@@ -1,6 +1,6 @@
 """At a job's home: the subtasks that drones have published, and the answers to their parents.
 
-`hive.drone.core.subtasks` lays out the routes that a subtask can take.
+`hive.drone.core.subtasks.routing` lays out the routes that a subtask can take.
 """
 
 from collections.abc import Sequence

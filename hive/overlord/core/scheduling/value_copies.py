@@ -1,6 +1,6 @@
 """At a job's home: has drones copy their values to the holders, for readers that cannot get them.
 
-`hive.drone.core.own_values` is the side of the drone that has the value.
+`hive.drone.core.subtasks.own_values` is the side of the drone that has the value.
 """
 
 from collections.abc import Collection, Iterable

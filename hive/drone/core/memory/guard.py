@@ -3,9 +3,9 @@
 import logging
 
 from hive import limits
-from hive.drone.core import memory_texts
 from hive.drone.core.context import DroneContext
-from hive.drone.core.memory_budget import NEARLY
+from hive.drone.core.memory import texts
+from hive.drone.core.memory.budget import NEARLY
 from hive.drone.core.port import Measurement
 from hive.drone.core.runner import MemoryCause, MemoryStop, Runner
 from hive.sizes import size_text
@@ -103,7 +103,7 @@ class MemoryGuard:
             if wanted > budget.room or (wanted and parents == len(self._runners.busy) > 0):
                 due = self._notices_due.get(job.id, now + NOTICE_SECONDS)
                 if due <= now:
-                    text = memory_texts.waiting(wanted, budget, parents)
+                    text = texts.waiting(wanted, budget, parents)
                     context.tell_of_delay(job, text)
                 notices_due[job.id] = now + NOTICE_AGAIN_SECONDS if due <= now else due
         self._notices_due = notices_due

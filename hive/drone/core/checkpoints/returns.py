@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 
-from hive.drone.core.checkpoint_sending import CheckpointSender
+from hive.drone.core.checkpoints.sending import CheckpointSender
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.tasks import LocalTask, TaskState

@@ -10,13 +10,13 @@ One that exceeded its own limit fails. If instead the drone ran short, one of th
 from msgspec.structs import replace
 
 from hive import limits
-from hive.drone.core import memory_texts
+from hive.drone.core.blame.verdicts import Verdicts
 from hive.drone.core.context import DroneContext
 from hive.drone.core.lifecycle import Lifecycle
-from hive.drone.core.memory_budget import LARGEST_SHARE, NEARLY, PEAK_ALLOWANCE, SMALL_BYTES
+from hive.drone.core.memory import texts
+from hive.drone.core.memory.budget import LARGEST_SHARE, NEARLY, PEAK_ALLOWANCE, SMALL_BYTES
 from hive.drone.core.runner import Runner
 from hive.drone.core.tasks import LocalTask
-from hive.drone.core.verdicts import Verdicts
 from hive.wire.tasks import Failure, Outcome
 
 GROWTH = 2.0
@@ -75,7 +75,7 @@ class OutOfMemoryHandler:
             local.needs_new_runner = True
             self._lifecycle.run_again_here(local, "earlier tasks had left memory in its runner")
         else:
-            failure = memory_texts.over_limit(size, limit)
+            failure = texts.over_limit(size, limit)
             self._context.finished += 1
             self._lifecycle.end(local, self._outcome(local, failure, max(size, limit)))
 
@@ -91,13 +91,13 @@ class OutOfMemoryHandler:
         if by_kernel and (demand.memory or reserved >= NEARLY * most):
             local.task = replace(local.task, crashes=local.task.crashes + 1)
         if (had_all and budget.room >= most) or (by_kernel and local.task.crashes >= limits.KILLS):
-            failure = memory_texts.too_large(size, drone, budget, by_kernel)
+            failure = texts.too_large(size, drone, budget, by_kernel)
             _reserve(local, int(PEAK_ALLOWANCE * max(size, budget.room)))
             self._verdicts.hold(local, self._outcome(local, failure, size), began=True, final=True)
             return
         if not local.job.told_of_shortage:
             local.job.told_of_shortage = True
-            local.job.reporter.notice(memory_texts.stopped(size, drone, budget, by_kernel))
+            local.job.reporter.notice(texts.stopped(size, drone, budget, by_kernel))
         needed = max(size, reserved, budget.small) if by_kernel else size
         if needed >= NEARLY * most_now:
             _reserve(local, min(int(CAREFUL_GROWTH * needed), most))

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 
-from hive.drone.core import copies
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.runner import Runner
+from hive.drone.core.subtasks import copies
 from hive.drone.core.tasks import LocalTask
 from hive.ring.fetching import Fetcher
 from hive.runner.protocol import (

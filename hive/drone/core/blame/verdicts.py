@@ -10,8 +10,8 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
+from hive.drone.core.blame.health import TRIAL_SECONDS
 from hive.drone.core.context import DroneContext
-from hive.drone.core.health import TRIAL_SECONDS
 from hive.drone.core.jobs import HeldFailure, LocalJob
 from hive.drone.core.lifecycle import Lifecycle, with_drone
 from hive.drone.core.tasks import LocalTask, TaskState

@@ -8,7 +8,7 @@ that the subtask has just left.
 
 from hive.drone.core.context import DroneContext
 from hive.drone.core.runner import Runner
-from hive.drone.core.subtasks import SubtaskRouter
+from hive.drone.core.subtasks.routing import SubtaskRouter
 from hive.drone.core.tasks import LocalTask
 from hive.wire.tasks import root_index
 

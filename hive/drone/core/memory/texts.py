@@ -1,6 +1,6 @@
 """What users are told when memory runs short."""
 
-from hive.drone.core.memory_budget import MemoryBudget
+from hive.drone.core.memory.budget import MemoryBudget
 from hive.limits import MIB
 from hive.sizes import size_text
 from hive.wire.tasks import Failure

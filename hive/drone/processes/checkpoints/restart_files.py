@@ -6,8 +6,8 @@ import stat
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 
-from hive.drone.processes.open_logs import HEAD_BYTES, OpenLogs
-from hive.drone.processes.settling import FileState, Settling
+from hive.drone.processes.checkpoints.open_logs import HEAD_BYTES, OpenLogs
+from hive.drone.processes.checkpoints.settling import FileState, Settling
 from hive.runner import checkpoint_format as layout
 from hive.runner.checkpoint_format import CheckpointPacker, FileChanged, Notes
 from hive.runner.collecting import matches

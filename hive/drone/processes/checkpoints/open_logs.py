@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
-from hive.drone.processes.settling import FileState
+from hive.drone.processes.checkpoints.settling import FileState
 
 HEAD_BYTES = 4096
 """A file that is written anew, or updated in place as a database is, changes its first bytes."""

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
+from hive.drone.core.blame.verdicts import Verdicts
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
 from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.tasks import LocalTask, TaskState
-from hive.drone.core.verdicts import Verdicts
 from hive.wire import decisions
 from hive.wire.checkpoints import Checkpoint
 from hive.wire.codec import id_batches

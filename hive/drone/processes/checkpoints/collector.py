@@ -9,7 +9,7 @@ from typing import TypeVar
 import trio
 
 from hive.blobs.store import BlobStore
-from hive.drone.processes.restart_files import RestartFiles
+from hive.drone.processes.checkpoints.restart_files import RestartFiles
 from hive.runner.checkpoint_slots import SlotReader
 from hive.runner.frames import CheckpointsEnded, RunnerReport, WatchFiles, WatchSlots
 from hive.runner.protocol import CheckpointPassed, Event, UserNotice

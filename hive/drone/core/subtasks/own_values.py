@@ -2,7 +2,7 @@
 
 They are subtasks' results and arguments. Each is needed until its root task has ended. It is
 copied to the job's holders if making it again would cost more than that, if the home asks for it,
-or if this drone is leaving. `hive.drone.core.value_fetching` is the reader's side.
+or if this drone is leaving. `hive.drone.core.subtasks.value_fetching` is the reader's side.
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator

@@ -1,0 +1,1 @@
+"""Finds out whether a job's tasks fail because of this machine."""

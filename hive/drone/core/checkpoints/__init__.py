@@ -1,0 +1,1 @@
+"""Sends tasks' checkpoints to their job's home, and fetches them for the next attempt."""

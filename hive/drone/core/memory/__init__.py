@@ -1,0 +1,1 @@
+"""How a drone shares out its memory, and what it does when that runs short."""

@@ -1,0 +1,1 @@
+"""What a drone says only for people to see. No task depends on it."""

@@ -1,0 +1,1 @@
+"""Takes tasks' checkpoints from their runners' folders."""
