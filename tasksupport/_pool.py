@@ -4,7 +4,7 @@ A worker has one `__main__` for its whole life. Each call brings the globals tha
 with a version, and the worker assigns only those whose version it does not have. So what the
 worker has done to a global lasts until the program changes that global.
 
-`hive.client.api.program_globals` makes these entries.
+`hive.client.api.functions.program_globals` makes these entries.
 """
 
 import pickle

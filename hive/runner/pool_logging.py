@@ -1,4 +1,4 @@
-"""Sets up logging in a pool's worker as `hive.client.api.program_logging` has described it."""
+"""Sets up logging in a pool's worker as the client's `describe_logging` has described it."""
 
 import logging
 import sys

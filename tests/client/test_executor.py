@@ -188,7 +188,7 @@ def test_closures_classes_and_the_callers_own_modules_travel(shared, tmp_path):
 
 
 def test_compiled_code_waits_for_a_drone_of_the_same_python(shared, monkeypatch, capsys):
-    monkeypatch.setattr("hive.client.api.functions._THIS_PYTHON", "==3.99.*")
+    monkeypatch.setattr("hive.client.api.functions.packer._THIS_PYTHON", "==3.99.*")
     with hive.Executor() as pool:
         assert pool.submit(math.factorial, 4).result() == 24
         future, said = pool.submit(lambda: 1), []

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from hive.client.session.destination import chosen_destination
-from hive.client.session.saver import FileSaver
+from hive.client.session.files.destination import chosen_destination
+from hive.client.session.files.saver import FileSaver
 from hive.wire.records import Collected, Saved
 from hive.wire.tasks import root_id
 from tasksupport._values import BlobFolder

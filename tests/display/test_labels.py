@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hive.client.api.chunks import run_chunk
-from hive.client.api.functions import CallPacker
+from hive.client.api.functions.packer import CallPacker
 from hive.display.labels import task_input, task_label
 from hive.display.values import LABEL_CHARACTERS
 from hive.wire.tasks import root_id

@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import pytest
 
 from hive.bundle.spellings import Spellings
-from hive.client.session import local_names
-from hive.client.session.saved_files import SavedFiles
+from hive.client.session.files import local_names
+from hive.client.session.files.saved_files import SavedFiles
 from hive.system import paths
 from hive.system.windows import paths as windows
 from tasksupport import _blobs

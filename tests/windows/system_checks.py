@@ -12,7 +12,7 @@ import win32security
 
 from hive.blobs.store import BlobStore, Condition
 from hive.bundle.unpack import unpack
-from hive.client.session.file_content import FileContent
+from hive.client.session.files.content import FileContent
 from hive.errors import HiveError
 from hive.locks import FileLock
 from hive.private_folder import PrivateFolder

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from hive import limits, settings
-from hive.client.session.destination import Destination
+from hive.client.session.files.destination import Destination
 from hive.errors import HiveError
 
 _SEPARATOR = b"\0"

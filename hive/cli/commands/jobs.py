@@ -17,10 +17,10 @@ from hive.cli.output.follow import follow
 from hive.cli.output.job_list import job_as_dict, jobs_table
 from hive.cli.output.terminal import Terminal
 from hive.client.core.outcomes import Update
-from hive.client.session.destination import Destination, chosen_destination
+from hive.client.session.files.destination import Destination, chosen_destination
+from hive.client.session.files.saver import FileSaver
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.receiver import Receiver
-from hive.client.session.saver import FileSaver
 from hive.client.session.session import Session
 from hive.display.job_states import HiveActivity
 from hive.errors import InputError

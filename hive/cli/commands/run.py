@@ -18,10 +18,10 @@ from hive.cli.commands.resume.submission import Submission
 from hive.cli.flags import EmbeddedFlags, Format, JobFlags, NetworkFlags
 from hive.cli.output.follow import OnUpdate, follow
 from hive.cli.output.terminal import Terminal
-from hive.client.session.destination import chosen_destination
+from hive.client.session.files.destination import chosen_destination
+from hive.client.session.files.saver import FileSaver
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.packages import with_packages
-from hive.client.session.saver import FileSaver
 from hive.client.session.scratch import scratch_folder
 from hive.client.session.session import HiveChoice, Session
 from hive.errors import HiveError, InputError

@@ -12,9 +12,9 @@ from hive.cli.output.run_printer import FormattedRunPrinter, RunPrinter
 from hive.cli.output.terminal import REDRAW_SECONDS, ProgressLine, Terminal
 from hive.cli.output.writers import ItemWriter, JsonLinesWriter, TextWriter
 from hive.client.core.outcomes import OutcomeTracker, Update
+from hive.client.session.files.saver import FileSaver
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.receiver import Receiver
-from hive.client.session.saver import FileSaver
 from hive.errors import HiveError
 from hive.system.signals import LONGEST_WAIT
 from hive.wire.messages import Progress, Summary

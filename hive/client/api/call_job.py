@@ -15,7 +15,7 @@ from hive.client.api.output import ProgramOutput
 from hive.client.api.program_saver import ProgramSaver
 from hive.client.core.outcomes import Update
 from hive.client.session.decisions import log
-from hive.client.session.destination import chosen_destination
+from hive.client.session.files.destination import chosen_destination
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.receiver import Receiver, value_of
 from hive.client.session.session import Session

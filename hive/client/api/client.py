@@ -13,7 +13,7 @@ from weakref import WeakSet
 from hive.bundle.argument_files import ArgumentFiles
 from hive.bundle.build import Bundle, build
 from hive.bundle.slow_notice import saying_if_slow
-from hive.client.api.calls import OPEN_JOBS, CallJobs
+from hive.client.api.call_jobs import OPEN_JOBS, CallJobs
 from hive.client.api.connect import open_session
 from hive.client.api.future import stop
 from hive.client.api.script_map import ScriptMap

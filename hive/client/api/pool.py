@@ -5,10 +5,10 @@ import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self, Unpack
 
-from hive.client.api.function_calls import WorkerSettings
+from hive.client.api.functions.calls import WorkerSettings
+from hive.client.api.functions.workers import open_workers, worker_count
 from hive.client.api.future import stop
 from hive.client.api.pool_results import AsyncResult, ResultIterator
-from hive.client.api.workers import open_workers, worker_count
 from hive.client.options import JobOptions
 
 Function = Callable[..., Any]

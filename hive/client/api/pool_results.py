@@ -8,7 +8,7 @@ from concurrent.futures import Future
 from functools import partial
 from typing import Any, Self
 
-from hive.client.api.function_calls import failed_future
+from hive.client.api.functions.calls import failed_future
 from hive.client.api.future import stop
 from hive.errors import HiveError
 from hive.system.signals import interruptibly

@@ -1,7 +1,7 @@
 """Saves the files of a Python program's job."""
 
-from hive.client.session.file_notices import shown
-from hive.client.session.saver import FileSaver
+from hive.client.session.files.notices import shown
+from hive.client.session.files.saver import FileSaver
 from hive.wire.records import Collected, Notice
 
 

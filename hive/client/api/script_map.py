@@ -9,11 +9,11 @@ from msgspec.structs import replace
 
 from hive import limits
 from hive.bundle.argument_files import ArgumentFiles
-from hive.client.api.calls import KEEP_SECONDS
+from hive.client.api.call_jobs import KEEP_SECONDS
 from hive.client.api.output import ProgramOutput
 from hive.client.api.program_saver import ProgramSaver
 from hive.client.core.outcomes import Update
-from hive.client.session.destination import chosen_destination
+from hive.client.session.files.destination import chosen_destination
 from hive.client.session.job import Delivery, RemoteJob
 from hive.client.session.receiver import Receiver, value_of
 from hive.client.session.reorder_buffer import ReorderBuffer

@@ -11,8 +11,8 @@ from hive.bundle.missed_files import missed_path, spelling_advice
 from hive.client.core.channel import Rewound
 from hive.client.core.outcomes import OutcomeTracker, Update
 from hive.client.session.decisions import log, task_name
+from hive.client.session.files.saver import FileSaver
 from hive.client.session.job import Delivery, RemoteJob
-from hive.client.session.saver import FileSaver
 from hive.client.session.session import Session
 from hive.errors import HiveError
 from hive.wire.messages import Progress, Replicate, Summary, Watching

@@ -16,7 +16,7 @@ from hive.blobs.store import BlobStore
 from hive.client.core.client import ClientConfig, ClientCore
 from hive.client.session.decisions import log
 from hive.client.session.idle_threads import end_idle_threads, keep_idle_threads
-from hive.client.session.outages import OutageNotices
+from hive.client.session.outage_notices import OutageNotices
 from hive.client.session.pinned_blobs import PinnedBlobs
 from hive.client.session.queue_notices import DisplacementNotices, QueueNotices
 from hive.client.session.scratch import scratch_folder

@@ -1,16 +1,19 @@
 """Builds the Spec that describes a new job to the hive."""
 
+import getpass
 import os
+import socket
 from typing import Literal
 
 from hive.bundle.build import Bundle
-from hive.client.session.owner import this_owner
 from hive.system.this_system import JOB_DEFAULTS
 from hive.wire.tasks import Spec, TaskOptions
 from tasksupport._options import TASK_OPTIONS, Options
 
 MAX_TITLE_CHARACTERS = 200
 """A title is one cell of `hive jobs`, and a command line can be far longer than that."""
+NAME_CHARACTERS = 64
+"""Of a user or a host. An owner is named in every message that describes one of their jobs."""
 
 
 def make_spec(
@@ -39,5 +42,16 @@ def make_spec(
         python=bundle.python,
         packages=bundle.packages,
         output=options.get("output"),
-        owner=this_owner(),
+        owner=_this_owner(),
     )
+
+
+def _this_owner() -> str:
+    """`user@host`. Nothing checks it: whoever has the hive's key is trusted."""
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError, ImportError):  # as in a container, whose user has no name
+        user = "unknown"
+    host = socket.gethostname().partition(".")[0]
+    owner = f"{user[:NAME_CHARACTERS]}@{host[:NAME_CHARACTERS]}"
+    return owner.encode(errors="replace").decode()

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from hive.cli.commands.resume.fingerprint import Fingerprint
 from hive.cli.commands.resume.history import CommandHistory
 from hive.cli.commands.resume.kept import KeptJob
-from hive.client.session.file_notices import shown
+from hive.client.session.files.notices import shown
 from hive.client.session.session import Session
 
 if TYPE_CHECKING:

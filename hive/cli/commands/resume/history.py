@@ -12,7 +12,7 @@ from msgspec import DecodeError, msgpack
 from hive import limits, settings
 from hive.cli.commands.resume.fingerprint import Fingerprint
 from hive.cli.commands.resume.written import WrittenFiles
-from hive.client.session.saver import BeforeWriting
+from hive.client.session.files.saver import BeforeWriting
 from hive.wire.records import Notice
 
 NOTES = 1000

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from hive import limits, settings
 from hive.client.core.outcomes import OutcomeTracker, Update
-from hive.client.session.file_content import digest_of, link_or_copy
+from hive.client.session.files.content import digest_of, link_or_copy
 from hive.client.session.job import RemoteJob
 from hive.wire.codec import pack, unpack
 from hive.wire.records import Notice, Record, RecordSet, Report, Results

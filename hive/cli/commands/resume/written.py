@@ -10,7 +10,7 @@ from functools import cached_property
 from pathlib import Path
 
 from hive import limits
-from hive.client.session.file_content import digest_of
+from hive.client.session.files.content import digest_of
 
 LOG_BYTES = 256 * limits.MIB
 """About a million files. Beyond it, the older half is forgotten."""

@@ -9,18 +9,18 @@ from itertools import count
 from pathlib import Path
 
 from hive.bundle.paths import safe_join
-from hive.client.session.destination import Destination
-from hive.client.session.file_content import (
+from hive.client.session.files.content import (
     FileContent,
     digest_of,
     link_or_copy,
     set_mode,
     with_mark,
 )
-from hive.client.session.file_notices import FileEvent, FileNotices, shown
+from hive.client.session.files.destination import Destination
+from hive.client.session.files.local_names import local_name
+from hive.client.session.files.notices import FileEvent, FileNotices, shown
+from hive.client.session.files.saved_files import FileOrigin, SavedFiles
 from hive.client.session.job import RemoteJob
-from hive.client.session.local_names import local_name
-from hive.client.session.saved_files import FileOrigin, SavedFiles
 from hive.errors import InputError
 from hive.system.files import rename
 from hive.system.paths import HAS_BACKSLASHES, decode_name, split_drive, why_too_long

@@ -12,12 +12,12 @@ from msgspec.structs import replace
 
 from hive.bundle.build import Bundle
 from hive.client.api.call_job import CallLimit
-from hive.client.api.call_needs import PoolNeeds
-from hive.client.api.calls import CallJobs
+from hive.client.api.call_jobs import CallJobs
 from hive.client.api.chunks import run_chunk
-from hive.client.api.dask_shuffle import refuse_disk_shuffle
-from hive.client.api.functions import CallPacker
-from hive.client.api.pool_packages import PoolPackages
+from hive.client.api.functions.dask_shuffle import refuse_disk_shuffle
+from hive.client.api.functions.needs import PoolNeeds
+from hive.client.api.functions.packages import PoolPackages
+from hive.client.api.functions.packer import CallPacker
 from hive.client.session.spec import make_spec
 from hive.wire.tasks import Demand, Offer, Spec, TaskOptions
 from tasksupport._options import TASK_OPTIONS, Options

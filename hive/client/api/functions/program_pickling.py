@@ -29,7 +29,7 @@ from tasksupport._pickling import (
 from tasksupport._shared import Shared, share
 
 if TYPE_CHECKING:
-    from hive.client.api.call_needs import PoolNeeds
+    from hive.client.api.functions.needs import PoolNeeds
 
 Address = tuple[str, int]
 """The global that an object travels in, and its position among that global's mutable objects."""

@@ -12,10 +12,15 @@ from dataclasses import dataclass
 from types import FunctionType
 from typing import Any
 
-from hive.client.api.call_needs import PoolNeeds
-from hive.client.api.program_globals import PackedGlobals, ProgramGlobals
-from hive.client.api.program_logging import describe_logging
-from hive.client.api.program_pickling import CallPickler, PoolShared, Program, share_with_pool
+from hive.client.api.functions.needs import PoolNeeds
+from hive.client.api.functions.program_globals import PackedGlobals, ProgramGlobals
+from hive.client.api.functions.program_logging import describe_logging
+from hive.client.api.functions.program_pickling import (
+    CallPickler,
+    PoolShared,
+    Program,
+    share_with_pool,
+)
 from hive.wire.records import Item
 from tasksupport._blobs import BlobFolder
 from tasksupport._classes import script_digest

@@ -15,7 +15,7 @@ from operator import is_
 from types import FunctionType, ModuleType
 from typing import Any
 
-from hive.client.api.program_pickling import (
+from hive.client.api.functions.program_pickling import (
     Address,
     CallPickler,
     IdentityPickler,

@@ -5,8 +5,8 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
-from hive.client.session.file_content import with_mark
-from hive.client.session.saved_files import SavedFiles
+from hive.client.session.files.content import with_mark
+from hive.client.session.files.saved_files import SavedFiles
 from hive.system.paths import HAS_BACKSLASHES, folded, split_drive, why_forbidden
 
 

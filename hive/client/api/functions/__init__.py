@@ -1,0 +1,1 @@
+"""Running functions as a process pool does, for `hive.Executor`, `hive.Pool` and joblib."""

@@ -1,0 +1,1 @@
+"""Putting the files that tasks wrote or saved on this machine's disk."""
