@@ -8,9 +8,9 @@ from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from hive.bundle.choosing.data_allowance import MAX_BYTES
+from hive.bundle.choosing.ignore_rules import HIVE, IgnoreRules, is_secret
 from hive.bundle.client_python import is_environment
-from hive.bundle.data_allowance import MAX_BYTES
-from hive.bundle.ignore_rules import HIVE, IgnoreRules, is_secret
 from hive.bundle.paths import name_from_here
 from hive.bundle.project import holds_everything
 from hive.bundle.snapshot import FileSnapshot

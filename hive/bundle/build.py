@@ -8,19 +8,19 @@ from pathlib import Path
 from types import CodeType
 from typing import NamedTuple
 
-from hive.bundle import scanning
+from hive.bundle.choosing.contents import BundleContents, PlacedPath, name_under
+from hive.bundle.choosing.search_path import is_users_own, place_module
+from hive.bundle.choosing.selection import Selection
 from hive.bundle.client_python import ClientPython, python_for_command, running_python
-from hive.bundle.command_words import read_shell, read_words
-from hive.bundle.contents import BundleContents, PlacedPath, name_under
-from hive.bundle.header import ScriptHeader, combined
 from hive.bundle.loaded import NEVER_IMPORTED, LocalModules
 from hive.bundle.main_script import as_unicode, main_script
-from hive.bundle.pack import pack
 from hive.bundle.project import checked_project, find_project, holds_everything
-from hive.bundle.scope import HERE
-from hive.bundle.search_path import is_users_own, place_module
-from hive.bundle.selection import Selection
+from hive.bundle.scanning import scan
+from hive.bundle.scanning.command_words import read_shell, read_words
+from hive.bundle.scanning.header import ScriptHeader, combined
+from hive.bundle.scanning.scope import HERE
 from hive.bundle.snapshot import FileSnapshot
+from hive.bundle.storage.pack import pack
 from hive.errors import InputError
 from hive.system.paths import is_absolute, is_within
 from tasksupport._options import Options
@@ -223,7 +223,7 @@ def _add_program(chosen: Selection, main: Path | None, needs: CallNeeds) -> None
     for code in needs.functions:
         own = os.path.abspath(code.co_filename)
         in_file = os.path.isfile(own) and own in chosen.contents.files
-        found = scanning.in_function(code)
+        found = scan.in_function(code)
         if not (needs.origins or in_file):
             paths = {use: [t for t in texts if t[0] != HERE] for use, texts in found.paths.items()}
             found = found._replace(paths=paths)

@@ -7,8 +7,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
 
+from hive.bundle.choosing.search_path import is_users_own
 from hive.bundle.imported import is_remembered, source_if_edited
-from hive.bundle.search_path import is_users_own
 from hive.errors import InputError
 
 NEVER_IMPORTED = ("__main__", "__mp_main__", "sitecustomize", "usercustomize")

@@ -5,9 +5,9 @@ import sys
 import warnings
 from pathlib import Path
 
-from hive.bundle.contents import PlacedPath
-from hive.bundle.header import read_header
-from hive.bundle.scanning import MAX_SCANNED_BYTES, as_text, read_source
+from hive.bundle.choosing.contents import PlacedPath
+from hive.bundle.scanning.header import read_header
+from hive.bundle.scanning.scan import MAX_SCANNED_BYTES, as_text, read_source
 from hive.errors import InputError
 
 

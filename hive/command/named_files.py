@@ -14,9 +14,9 @@ from functools import lru_cache
 from pathlib import Path
 
 from hive.bundle.client_python import is_environment
-from hive.bundle.command_words import BUILD_TOOLS
 from hive.bundle.paths import name_from_here
 from hive.bundle.project import holds_everything
+from hive.bundle.scanning.command_words import BUILD_TOOLS
 from hive.command.placeholders import literal
 from hive.command.shell import ShellWord
 from hive.command.template import CommandTemplate, read_command

@@ -10,8 +10,8 @@ import trio
 
 from hive import limits, settings
 from hive.blobs.store import BlobStore
-from hive.bundle.cache import BundleCache
-from hive.bundle.unpack import parts_of
+from hive.bundle.storage.cache import BundleCache
+from hive.bundle.storage.unpack import parts_of
 from hive.drone.core.packages import PackageRequests
 from hive.drone.environments.builder import EnvironmentBuilder
 from hive.drone.environments.cache import Environments

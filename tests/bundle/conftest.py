@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from hive.bundle.build import build
-from hive.bundle.unpack import unpack
+from hive.bundle.storage.unpack import unpack
 
 
 class Desk:

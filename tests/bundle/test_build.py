@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from hive.bundle import archive
+from hive.bundle.storage import archive
 from hive.errors import InputError
 
 

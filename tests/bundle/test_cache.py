@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from hive.bundle import cache, seal
+from hive.bundle.storage import cache, seal
 from hive.errors import NoRoomForJob
 from hive.locks import machine_id
 from tests.blobs.filling import overwrite

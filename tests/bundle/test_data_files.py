@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from hive.bundle import data_files
 from hive.bundle.build import build
+from hive.bundle.choosing import data_files
 
 IMPORTS = "import glob, json, os, sys\nfrom pathlib import Path\n"
 DATA = {

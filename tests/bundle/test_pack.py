@@ -11,9 +11,12 @@ from types import SimpleNamespace
 import pytest
 
 from hive import settings
-from hive.bundle import memo, pack, part_cache, scanning, snapshot
-from hive.bundle.archive import MANIFEST
-from hive.bundle.unpack import parts_of, unpack
+from hive.bundle import snapshot
+from hive.bundle.choosing import memo
+from hive.bundle.scanning import scan
+from hive.bundle.storage import pack, part_cache
+from hive.bundle.storage.archive import MANIFEST
+from hive.bundle.storage.unpack import parts_of, unpack
 from hive.errors import HiveError
 
 
@@ -30,7 +33,7 @@ def large(desk):
 @pytest.fixture
 def opened(monkeypatch):
     paths, real = [], pack.open_source
-    for module in (pack, scanning):
+    for module in (pack, scan):
         monkeypatch.setattr(module, "open_source", lambda path: paths.append(path) or real(path))
     return paths
 

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from hive.bundle import archive, selection
 from hive.bundle.build import build, build_for_command
+from hive.bundle.choosing import selection
+from hive.bundle.storage import archive
 from hive.errors import InputError
 
 

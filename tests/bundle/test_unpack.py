@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hive.bundle import unpack as unpacking
-from hive.bundle import unpack_tar
-from hive.bundle.archive import MANIFEST
+from hive.bundle.storage import unpack as unpacking
+from hive.bundle.storage import unpack_tar
+from hive.bundle.storage.archive import MANIFEST
 from hive.errors import HiveError
 
 GOOD = {"version": 1, "path": [], "cwd": "."}

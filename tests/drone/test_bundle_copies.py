@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from hive.bundle import seal
+from hive.bundle.storage import seal
 from hive.drone.processes import bundle_copies
 from hive.drone.processes.bundle_copies import BundleCopies
 

@@ -9,7 +9,7 @@ import psutil
 import pytest
 import trio
 
-from hive.bundle import seal
+from hive.bundle.storage import seal
 from hive.drone.interpreter import Interpreter
 from hive.errors import InputError
 from tests.blobs.filling import put

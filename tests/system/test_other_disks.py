@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from hive.bundle.spellings import Spellings
+from hive.bundle.choosing.spellings import Spellings
 from hive.client.session.files import local_names
 from hive.client.session.files.saved_files import SavedFiles
 from hive.system import paths

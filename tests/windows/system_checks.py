@@ -11,7 +11,7 @@ from pathlib import Path
 import win32security
 
 from hive.blobs.store import BlobStore, Condition
-from hive.bundle.unpack import unpack
+from hive.bundle.storage.unpack import unpack
 from hive.client.session.files.content import FileContent
 from hive.errors import HiveError
 from hive.locks import FileLock

@@ -9,8 +9,8 @@ from functools import partial
 from pathlib import Path
 
 from hive import limits, settings
-from hive.bundle import seal
-from hive.bundle.folder_cache import FolderCache
+from hive.bundle.storage import seal
+from hive.bundle.storage.folder_cache import FolderCache
 from hive.client.session.session import Session
 from hive.errors import HiveError
 from hive.packages import archive

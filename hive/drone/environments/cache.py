@@ -14,8 +14,8 @@ from pathlib import Path
 
 import trio
 
-from hive.bundle import seal
-from hive.bundle.folder_cache import FolderCache
+from hive.bundle.storage import seal
+from hive.bundle.storage.folder_cache import FolderCache
 from hive.drone.environments import contents, installer
 from hive.drone.environments.recipe import CopyPackages, Recipe
 from hive.errors import HiveError, InputError, JobSetupError, NoRoomForJob, is_disk_full

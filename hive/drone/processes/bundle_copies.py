@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from hive.bundle import seal
+from hive.bundle.storage import seal
 from hive.limits import GIB, MIB
 from hive.runner import workspace
 from hive.system.files import is_folder, remove_tree

@@ -7,7 +7,7 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-from hive.bundle import seal
+from hive.bundle.storage import seal
 from hive.drone.capacity import visible_gpus
 from hive.drone.interpreter import Interpreter
 from hive.drone.processes.bundle_copies import BundleCopies

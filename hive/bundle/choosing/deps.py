@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from hive.bundle.contents import BundleContents, PlacedPath
+from hive.bundle.choosing.contents import BundleContents, PlacedPath
 from hive.errors import InputError
 
 ZIP_SUFFIXES = (".zip", ".whl", ".egg", ".pyz")

@@ -14,11 +14,11 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from hive.bundle import archive
-from hive.bundle.archive import ArchiveFile
+from hive.bundle.choosing.spellings import Spellings
 from hive.bundle.client_python import is_environment
 from hive.bundle.snapshot import FileSnapshot
-from hive.bundle.spellings import Spellings
+from hive.bundle.storage import archive
+from hive.bundle.storage.archive import ArchiveFile
 from hive.errors import InputError
 from hive.limits import GIB
 from hive.sizes import size_text

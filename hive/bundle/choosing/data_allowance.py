@@ -4,7 +4,7 @@ import os
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
-from hive.bundle.contents import BundleContents, PlacedPath, name_under
+from hive.bundle.choosing.contents import BundleContents, PlacedPath, name_under
 from hive.bundle.snapshot import status_of
 from hive.limits import GIB
 from hive.sizes import size_text

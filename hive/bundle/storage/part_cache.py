@@ -13,9 +13,9 @@ from hashlib import sha256
 from typing import NamedTuple
 
 from hive import settings
-from hive.bundle.archive import VERSION, ArchiveFile
-from hive.bundle.seal import TRUST_SECONDS
 from hive.bundle.snapshot import is_settled
+from hive.bundle.storage.archive import VERSION, ArchiveFile
+from hive.bundle.storage.seal import TRUST_SECONDS
 from hive.limits import GIB
 from hive.system.machine import boot_id
 from tasksupport._blobs import BlobFolder, is_marked_as_hashed, mark_as_hashed, signature

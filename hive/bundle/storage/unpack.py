@@ -7,7 +7,7 @@ import time
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from hive.bundle.archive import (
+from hive.bundle.storage.archive import (
     ELSEWHERE,
     MANIFEST,
     MAX_BYTES,
@@ -70,7 +70,7 @@ def unpack(archive: Path, into: Path) -> None:
 def _extract(archive: Path, folder: Path) -> None:
     with open(archive, "rb") as file:
         if (manifest := _read_manifest(file)) is None:
-            from hive.bundle.unpack_tar import extract_tar  # tarfile is slow to import
+            from hive.bundle.storage.unpack_tar import extract_tar  # tarfile is slow to import
 
             extract_tar(archive, folder)
             return

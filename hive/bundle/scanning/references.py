@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from hive.bundle.path_references import PathReferences, mentioned, paths_in
-from hive.bundle.scope import UNKNOWN, Scope, children
+from hive.bundle.scanning.path_references import PathReferences, mentioned, paths_in
+from hive.bundle.scanning.scope import UNKNOWN, Scope, children
 
 _SPAWNERS = {"tasksupport.spawn", "tasksupport.map"}
 _IMPORTERS = {"importlib.import_module", "__import__", "tasksupport.import_", "tasksupport.import"}

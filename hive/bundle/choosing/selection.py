@@ -7,10 +7,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hive.bundle import editables, scanning
-from hive.bundle.archive import EXTRAS
+from hive.bundle.choosing import editables
+from hive.bundle.choosing.contents import BundleContents, PlacedPath, name_under
+from hive.bundle.choosing.data_allowance import DataAllowance
+from hive.bundle.choosing.data_files import DataFiles, ShippingRules
+from hive.bundle.choosing.deps import add_dep, place_deps
+from hive.bundle.choosing.ignore_rules import GIT, HIVE, IgnoreRules
+from hive.bundle.choosing.memo import BuildMemo
+from hive.bundle.choosing.search_path import SearchPath, is_users_own, place_module
+from hive.bundle.choosing.walker import DependencyWalker
 from hive.bundle.client_python import ClientPython, is_environment
-from hive.bundle.command_words import (
+from hive.bundle.scanning import scan
+from hive.bundle.scanning.command_words import (
     BUILD_TOOLS,
     MAKEFILES,
     CommandNames,
@@ -19,16 +27,9 @@ from hive.bundle.command_words import (
     read_shell,
     starts_python,
 )
-from hive.bundle.contents import BundleContents, PlacedPath, name_under
-from hive.bundle.data_allowance import DataAllowance
-from hive.bundle.data_files import DataFiles, ShippingRules
-from hive.bundle.deps import add_dep, place_deps
-from hive.bundle.ignore_rules import GIT, HIVE, IgnoreRules
-from hive.bundle.memo import BuildMemo
-from hive.bundle.path_references import Use
-from hive.bundle.scope import HERE, UNKNOWN
-from hive.bundle.search_path import SearchPath, is_users_own, place_module
-from hive.bundle.walker import DependencyWalker
+from hive.bundle.scanning.path_references import Use
+from hive.bundle.scanning.scope import HERE, UNKNOWN
+from hive.bundle.storage.archive import EXTRAS
 from hive.limits import MIB
 from hive.sizes import size_text
 from hive.system.paths import HAS_BACKSLASHES, is_absolute, is_within
@@ -157,7 +158,7 @@ class Selection:
         for module in filter(None, names.modules):
             self.add_main_module(module)
         for code in names.code:
-            found = scanning.in_file("-c", os.fsencode(code))
+            found = scan.in_file("-c", os.fsencode(code))
             self.walker.add_references(found, self.working, (self.working,))
         words = (*names.words, *names.modules)
         self._compares_times |= not BUILD_TOOLS.isdisjoint(map(os.path.basename, words))
@@ -250,7 +251,7 @@ class Selection:
         if name == "make" and typed:
             self.named.add_argument(next(filter(os.path.isfile, MAKEFILES), ""))
         elif typed and is_environment(script.parent.parent) and starts_python(str(script)):
-            found = scanning.in_file(str(script), scanning.read_source(str(script)))
+            found = scan.in_file(str(script), scan.read_source(str(script)))
             for module in found.imports:
                 self.walker.add_import(module)
             self._runs_a_tool = True
@@ -263,7 +264,7 @@ class Selection:
         if file.source.endswith(".py") or starts_python(file.source):
             self.walker.add_program(file)
         elif is_shell_code(file.source):
-            code = os.fsdecode(scanning.read_source(file.source))
+            code = os.fsdecode(scan.read_source(file.source))
             before = set(self.named.ignored)
             self.add_command(names := read_shell(code), typed=False)
             if file.name in MAKEFILES:  # make builds what is missing, or says that it cannot

@@ -8,15 +8,9 @@ from collections import deque
 from collections.abc import Iterable
 from pathlib import Path
 
-from hive.bundle import scanning
-from hive.bundle.contents import BundleContents, PlacedPath
-from hive.bundle.header import ScriptHeader, read_header
-from hive.bundle.memo import BuildMemo
-from hive.bundle.path_references import PathReferences
-from hive.bundle.references import References
-from hive.bundle.scanning import POSSIBLY
-from hive.bundle.scope import HERE, UNKNOWN
-from hive.bundle.search_path import (
+from hive.bundle.choosing.contents import BundleContents, PlacedPath
+from hive.bundle.choosing.memo import BuildMemo
+from hive.bundle.choosing.search_path import (
     INSTALL_FOLDERS,
     SUFFIXES,
     SearchPath,
@@ -24,6 +18,12 @@ from hive.bundle.search_path import (
     module_file,
     package_file,
 )
+from hive.bundle.scanning import scan
+from hive.bundle.scanning.header import ScriptHeader, read_header
+from hive.bundle.scanning.path_references import PathReferences
+from hive.bundle.scanning.references import References
+from hive.bundle.scanning.scan import POSSIBLY
+from hive.bundle.scanning.scope import HERE, UNKNOWN
 from hive.errors import InputError
 from hive.system.paths import is_absolute
 
@@ -124,7 +124,7 @@ class DependencyWalker:
         while self._pending:
             file, first, is_script = self._pending.popleft()
             if is_script:
-                text = scanning.as_text(self._source(file))
+                text = scan.as_text(self._source(file))
                 self.headers.append(read_header(text, Path(file.source)))
             script = file.source if is_script else ""
             self.add_references(self.references_of(file), file.parent, first, script)
@@ -132,14 +132,14 @@ class DependencyWalker:
     def references_of(self, file: PlacedPath) -> References:
         made = file.place in self._contents.made
         stamp = None if made else self._contents.snapshot.stamp(file.source)
-        scan = self._memo.get(
-            file.source, stamp, lambda: scanning.in_file(file.source, self._source(file))
+        found = self._memo.get(
+            file.source, stamp, lambda: scan.in_file(file.source, self._source(file))
         )
-        return References(*scan)
+        return References(*found)
 
     def _source(self, file: PlacedPath) -> bytes:
         made = self._contents.made.get(file.place)
-        return scanning.read_source(file.source) if made is None else made
+        return scan.read_source(file.source) if made is None else made
 
     def _queue(self, file: PlacedPath, first: Folders, is_script: bool) -> None:
         if (visit := (file, self._unless_usual(first), is_script)) not in self._seen:

@@ -7,17 +7,18 @@ from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
 from importlib.machinery import all_suffixes
+from pathlib import Path
 
-from hive.bundle.archive import EXTRAS
+from hive.bundle.choosing.contents import PlacedPath
+from hive.bundle.choosing.deps import ZIP_SUFFIXES
 from hive.bundle.client_python import ClientPython
-from hive.bundle.contents import PlacedPath
-from hive.bundle.deps import ZIP_SUFFIXES
+from hive.bundle.storage.archive import EXTRAS
 from hive.system.paths import python_folders
 
 SUFFIXES = tuple(all_suffixes())
 INSTALL_FOLDERS = frozenset({"site-packages", "dist-packages"})
 """An installed package ships only when it is named: it is seldom just Python modules."""
-_HIVE = os.path.dirname(os.path.dirname(os.path.realpath(__file__)))
+_HIVE = str(Path(__file__).resolve().parents[2])
 _ON_EVERY_DRONE = tuple(
     os.path.join(folder, "")
     for folder in (*python_folders(), _HIVE, os.path.join(os.path.dirname(_HIVE), "tasksupport"))

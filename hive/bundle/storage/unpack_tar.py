@@ -6,7 +6,13 @@ import shutil
 import tarfile
 from pathlib import Path
 
-from hive.bundle.archive import MANIFEST, MAX_BYTES, MAX_ENTRIES, check_manifest, checked_name
+from hive.bundle.storage.archive import (
+    MANIFEST,
+    MAX_BYTES,
+    MAX_ENTRIES,
+    check_manifest,
+    checked_name,
+)
 from hive.limits import MIB
 
 _HEADER_BYTES = MIB

@@ -10,13 +10,13 @@ from fnmatch import fnmatchcase
 from itertools import islice
 from typing import NamedTuple
 
+from hive.bundle.choosing.contents import BundleContents, PlacedPath
+from hive.bundle.choosing.data_allowance import MAX_BYTES, DataAllowance, Entries, shown
+from hive.bundle.choosing.ignore_rules import IgnoreRules, is_secret
 from hive.bundle.client_python import is_environment
-from hive.bundle.contents import BundleContents, PlacedPath
-from hive.bundle.data_allowance import MAX_BYTES, DataAllowance, Entries, shown
-from hive.bundle.ignore_rules import IgnoreRules, is_secret
-from hive.bundle.path_references import PathReferences, Use
 from hive.bundle.project import holds_everything
-from hive.bundle.scope import HERE, UNKNOWN
+from hive.bundle.scanning.path_references import PathReferences, Use
+from hive.bundle.scanning.scope import HERE, UNKNOWN
 from hive.limits import MIB
 from hive.system.console import quote_word
 from hive.system.paths import (

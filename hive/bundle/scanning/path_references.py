@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from enum import StrEnum, auto
 
-from hive.bundle.scope import HERE, UNKNOWN, Scope, children, joined, variable
+from hive.bundle.scanning.scope import HERE, UNKNOWN, Scope, children, joined, variable
 
 
 class Use(StrEnum):

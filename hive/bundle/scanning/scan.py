@@ -12,10 +12,10 @@ from functools import lru_cache
 from importlib.util import MAGIC_NUMBER, decode_source
 from types import CodeType
 
-from hive.bundle import references
-from hive.bundle.archive import open_source
-from hive.bundle.path_references import mentioned
-from hive.bundle.references import References
+from hive.bundle.scanning import references
+from hive.bundle.scanning.path_references import mentioned
+from hive.bundle.scanning.references import References
+from hive.bundle.storage.archive import open_source
 from hive.limits import MIB
 from tasksupport._functions import nested_code
 

@@ -12,7 +12,8 @@ from itertools import islice
 from typing import Any
 
 from hive import settings
-from hive.bundle.archive import MAX_ENTRIES
+from hive.bundle import scanning
+from hive.bundle.storage.archive import MAX_ENTRIES
 
 MAX_FOLDERS = 100
 """Each folder that jobs are started from has a file. The least recently written ones go."""
@@ -64,6 +65,8 @@ class BuildMemo:
 @cache
 def _code_version() -> object:
     """Another Python, or another version of this package, may give other answers."""
-    with os.scandir(os.path.dirname(__file__)) as entries:
-        files = [each for each in entries if each.is_file()]
+    files = []
+    for folder in (os.path.dirname(__file__), *scanning.__path__):
+        with os.scandir(folder) as entries:
+            files += [each for each in entries if each.is_file()]
     return sys.version, sorted((f.name, f.stat().st_size, f.stat().st_mtime_ns) for f in files)

@@ -16,7 +16,7 @@ from contextlib import contextmanager, suppress
 from math import inf
 from pathlib import Path
 
-from hive.bundle import seal
+from hive.bundle.storage import seal
 from hive.locks import FileLock, machine_id
 from hive.system.files import remove_tree, rename
 

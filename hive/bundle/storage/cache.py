@@ -4,9 +4,9 @@ import logging
 from collections.abc import Collection
 from pathlib import Path
 
-from hive.bundle import seal
-from hive.bundle.folder_cache import FolderCache
-from hive.bundle.unpack import unpack
+from hive.bundle.storage import seal
+from hive.bundle.storage.folder_cache import FolderCache
+from hive.bundle.storage.unpack import unpack
 from hive.errors import HiveError, JobSetupError, NoRoomForJob, is_disk_full
 from hive.limits import GIB
 from hive.system.files import remove_tree

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from zlib import crc32
 
-from hive.bundle.archive import VERSION, ArchiveFile, open_source
-from hive.bundle.part_cache import PartCache, StoredPart
+from hive.bundle.storage.archive import VERSION, ArchiveFile, open_source
+from hive.bundle.storage.part_cache import PartCache, StoredPart
 from hive.errors import HiveError, InputError
 from hive.limits import KIB, MIB
 from tasksupport._blobs import BlobFolder, BlobWriter, signature

@@ -8,8 +8,8 @@ from functools import lru_cache, partial
 from hashlib import sha256
 from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
 
-from hive.bundle.contents import name_under
-from hive.bundle.memo import BuildMemo
+from hive.bundle.choosing.contents import name_under
+from hive.bundle.choosing.memo import BuildMemo
 from hive.bundle.project import holds_everything
 from hive.bundle.snapshot import FileSnapshot
 from hive.system.paths import is_within

@@ -1,0 +1,1 @@
+"""Decides which files ship, and where each goes in the bundle. Start with `selection`."""

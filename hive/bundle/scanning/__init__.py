@@ -1,0 +1,1 @@
+"""Reads code and command lines, without running them, for the modules and files that they name."""

@@ -1,0 +1,1 @@
+"""Packs a bundle into blobs, unpacks it again, and caches both forms."""
