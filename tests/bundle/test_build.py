@@ -333,7 +333,7 @@ def test_functions_get_the_callers_own_modules_under_the_same_names(desk):
     caller = f"""
 import importlib.util, json, sys, msgpack, tasksupport
 from pathlib import Path
-from hive.bundle.build import build_for_functions
+from hive.bundle.for_functions import build_for_functions
 sys.path += ["../lib", "../lib.zip"]
 import eager, ns.part, zipped
 spec = importlib.util.spec_from_file_location("alias", "../odd-name.py")

@@ -14,7 +14,6 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from hive.bundle.choosing.spellings import Spellings
 from hive.bundle.client_python import is_environment
 from hive.bundle.snapshot import FileSnapshot
 from hive.bundle.storage import archive
@@ -80,7 +79,7 @@ class BundleContents:
         """What to do about a bundle that is too large."""
         self._folders: dict[str, str] = {}
         self._statuses: dict[str, os.stat_result] = {}
-        self._spellings: Spellings | None = None
+        self._spelled: Callable[[str], str] = str
 
     def add_file(self, file: PlacedPath) -> None:
         if (other := self.files.get(file.place)) is not None:
@@ -146,14 +145,15 @@ class BundleContents:
         folders = (place for place in places if place not in self.files)
         top = shared_folder({*folders, *self._parents(), *self._folders})
         if USUALLY_IGNORES_CASE:
+            from hive.bundle.choosing.spellings import Spellings
+
             every = (*places, *self.files, *self._folders)
-            self._spellings = Spellings(top, (name_under(top, place) for place in every))
+            self._spelled = Spellings(top, (name_under(top, place) for place in every)).of
         return top
 
     def name_of(self, top: str, place: str) -> str:
         """Its name in the bundle. Call `top` first."""
-        name = name_under(top, place)
-        return self._spellings.of(name) if self._spellings else name
+        return self._spelled(name_under(top, place))
 
     def filled_folders(self) -> set[str]:
         """The places of all the folders that have a file somewhere under them."""

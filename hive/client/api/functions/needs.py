@@ -7,7 +7,8 @@ from pathlib import Path
 from types import CodeType
 
 from hive.bundle.argument_files import ArgumentFiles
-from hive.bundle.build import Bundle, CallNeeds, build_for_functions, origin_folders
+from hive.bundle.build import Bundle
+from hive.bundle.for_functions import CallNeeds, build_for_functions, origin_folders
 from hive.bundle.slow_notice import saying_if_slow
 from hive.wire.records import Notice
 from tasksupport._blobs import BlobFolder
