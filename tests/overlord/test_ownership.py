@@ -5,7 +5,7 @@ import pickle
 import pytest
 
 from hive.errors import ProtocolError
-from hive.overlord.core.replication import presence
+from hive.overlord.core.home import presence
 from hive.overlord.core.scheduling.roles import JobRoles
 from hive.wire.messages import Claim, Confirmed, Forget, Refusal
 from hive.wire.tasks import Task

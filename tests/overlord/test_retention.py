@@ -11,7 +11,7 @@ from tests.sim.programs import Program
 
 @pytest.fixture(autouse=True)
 def short_silence(monkeypatch):
-    monkeypatch.setattr("hive.overlord.core.replication.presence.ABANDONED_SECONDS", 30.0)
+    monkeypatch.setattr("hive.overlord.core.home.presence.ABANDONED_SECONDS", 30.0)
 
 
 def started_tasks(hive):

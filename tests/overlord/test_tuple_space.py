@@ -4,7 +4,7 @@ import pytest
 
 from hive.drone.core import context
 from hive.limits import GIB, MIB
-from hive.overlord.core.scheduling import tuple_space
+from hive.overlord.core.home import tuple_space
 from hive.wire.messages import Replicate
 from hive.wire.records import Tuples
 from hive.wire.tasks import Demand, TaskOptions

@@ -9,9 +9,9 @@ from hive.drone.core.lifecycle import Lifecycle
 from hive.drone.core.reporter import Reporter
 from hive.drone.core.subtasks.own_values import OwnValues
 from hive.drone.core.tuples.stall_reports import StallReport
+from hive.overlord.core.home.home import Home
 from hive.overlord.core.replication import retention as retention_module
 from hive.overlord.core.replication.audit import BlobAudit
-from hive.overlord.core.replication.home import Home
 from hive.overlord.core.replication.replica import Replica
 from hive.overlord.core.replication.retention import Retention
 from hive.wire.messages import (

@@ -41,8 +41,8 @@ LONG_SECONDS = 3 * 3600.0
 TIGHT = {
     "hive.overlord.core.replication.record_stream.WINDOW": 3000,
     "hive.limits.CREDIT_BYTES": 500,
-    "hive.overlord.core.scheduling.backlog.WINDOW_TASKS": 16,
-    "hive.overlord.core.scheduling.backlog.CACHED_RECORDS": 2,
+    "hive.overlord.core.home.backlog.WINDOW_TASKS": 16,
+    "hive.overlord.core.home.backlog.CACHED_RECORDS": 2,
     "hive.overlord.core.scheduling.lender.MANY_JOBS": 0,
     "hive.ring.outbox.WINDOW": 2000,
     "hive.limits.BATCH_TASKS": 5,
@@ -58,12 +58,12 @@ LARGE_VALUES = {
 }
 """For the runs in which every job has subtasks, and most of their values stay on drones."""
 SLOW = {
-    "hive.overlord.core.scheduling.stalls.ROUND_SECONDS": 60.0,
+    "hive.overlord.core.home.stalls.ROUND_SECONDS": 60.0,
     "hive.drone.core.drone.TICK_SECONDS": 10.0,
     "hive.drone.core.status.state.PROGRESS_SECONDS": 1e4,
     "hive.drone.core.subtasks.own_values.ASK_SECONDS": 120.0,
-    "hive.overlord.core.scheduling.circulation.LONGEST_STAY_SECONDS": 600.0,
-    "hive.overlord.core.scheduling.value_copies.POLL_SECONDS": 15.0,
+    "hive.overlord.core.home.circulation.LONGEST_STAY_SECONDS": 600.0,
+    "hive.overlord.core.home.value_copies.POLL_SECONDS": 15.0,
     "hive.drone.core.status.transfer_notices.NOTICE_SECONDS": 600.0,
     "hive.ring.members.SEARCH_SECONDS": 60.0,
     "hive.ring.members.PROBE_SECONDS": 120.0,
@@ -75,7 +75,7 @@ SLOW = {
     "hive.overlord.core.overlord.HANDOVER_POLL_SECONDS": 15.0,
     "hive.overlord.core.replication.audit.ROUND_SECONDS": 600.0,
     "hive.overlord.core.replication.audit.SOON_SECONDS": 60.0,
-    "hive.overlord.core.replication.durability.INVITATION_SECONDS": 60.0,
+    "hive.overlord.core.home.durability.INVITATION_SECONDS": 60.0,
     "hive.overlord.core.replication.ownership.REFETCH_SECONDS": 15.0,
     "hive.overlord.core.replication.ownership.NO_ROOM_SECONDS": 300.0,
 }

@@ -1,8 +1,8 @@
 """What must be true of an overlord between any two events. The simulator checks it."""
 
+from hive.overlord.core.home.home_role import HomeRole
 from hive.overlord.core.overlord import Overlord
 from hive.overlord.core.replication.job_view import HomeState
-from hive.overlord.core.scheduling.home_role import HomeRole
 from hive.overlord.core.scheduling.job_queue import JobQueue
 from hive.overlord.core.scheduling.takers import Borrower
 

@@ -6,16 +6,16 @@ from typing import Protocol, assert_never
 
 from hive.journal.port import Journal, Recovered
 from hive.overlord.core.context import OverlordConfig, OverlordContext
+from hive.overlord.core.home.home import ForHome
+from hive.overlord.core.home.home_role import FromBorrower, HomeRole
+from hive.overlord.core.home.prefetching import Spreading
 from hive.overlord.core.registration import Registration
 from hive.overlord.core.replication.audit import BlobAudit
 from hive.overlord.core.replication.handover import Handover
-from hive.overlord.core.replication.home import ForHome
 from hive.overlord.core.replication.ownership import FromHolder, Ownership
 from hive.overlord.core.replication.retention import Retention
 from hive.overlord.core.routing import Interests, JobRouter, heard_from
 from hive.overlord.core.scheduling.borrower_role import BorrowerRole, ForBorrower
-from hive.overlord.core.scheduling.home_role import FromBorrower, HomeRole
-from hive.overlord.core.scheduling.prefetching import Spreading
 from hive.overlord.core.scheduling.roles import JobRoles
 from hive.overlord.core.scheduling.takers import RegisteredDrone
 from hive.overlord.core.status import StatusCollector

@@ -5,7 +5,7 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from hive.overlord.core.context import OverlordContext, Route
-from hive.overlord.core.replication.home import ForHome
+from hive.overlord.core.home.home import ForHome
 from hive.overlord.core.replication.job_view import HomeState
 from hive.overlord.core.replication.ownership import Ownership
 from hive.overlord.core.replication.retention import Retention

@@ -1,7 +1,7 @@
 """Asks a job's home whether a failure is this machine's fault, and acts on the answer.
 
 A drone cannot tell a missing package from a mistyped import, but the home hears from every drone.
-`hive.overlord.core.scheduling.blame` is its side.
+`hive.overlord.core.home.blame` is its side.
 """
 
 import logging

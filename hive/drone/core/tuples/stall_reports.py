@@ -1,6 +1,6 @@
 """Tells a job's home whether the job's tasks on this drone can do anything but wait.
 
-`hive.overlord.core.scheduling.stalls` explains what the home makes of it.
+`hive.overlord.core.home.stalls` explains what the home makes of it.
 """
 
 from hive.drone.core.context import DroneContext

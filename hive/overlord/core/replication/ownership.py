@@ -10,7 +10,7 @@ from functools import partial
 
 from hive.journal.port import Recovered
 from hive.overlord.core.context import OverlordContext
-from hive.overlord.core.replication.home import Home
+from hive.overlord.core.home.home import Home
 from hive.overlord.core.replication.job_view import (
     NEXT_STATES,
     UNKNOWN,

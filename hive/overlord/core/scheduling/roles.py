@@ -1,10 +1,10 @@
 """Keeps a queue for each unfinished job, and this overlord's role in it: home or borrower."""
 
 from hive.overlord.core.context import OverlordContext
-from hive.overlord.core.replication.durability import Durability
+from hive.overlord.core.home.durability import Durability
+from hive.overlord.core.home.home_role import HomeRole
 from hive.overlord.core.replication.replica import Replica
 from hive.overlord.core.scheduling.borrower_role import BorrowerRole
-from hive.overlord.core.scheduling.home_role import HomeRole
 from hive.overlord.core.scheduling.job_queue import JobQueue, QueueEntry
 from hive.overlord.core.scheduling.lender import Lender
 from hive.overlord.core.scheduling.takers import RegisteredDrone

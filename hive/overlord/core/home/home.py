@@ -7,14 +7,14 @@ from typing import assert_never
 from msgspec.structs import replace
 
 from hive.overlord.core.context import OverlordContext, Route
-from hive.overlord.core.replication.durability import Durability
-from hive.overlord.core.replication.lost_results import LostResults
-from hive.overlord.core.replication.package_relay import answer_about_packages
-from hive.overlord.core.replication.presence import ClientTracker
+from hive.overlord.core.home.durability import Durability
+from hive.overlord.core.home.home_role import ForRole, HomeRole
+from hive.overlord.core.home.lost_results import LostResults
+from hive.overlord.core.home.package_relay import answer_about_packages
+from hive.overlord.core.home.presence import ClientTracker
 from hive.overlord.core.replication.record_stream import RecordStream
 from hive.overlord.core.replication.replica import Arrival, Replica
 from hive.overlord.core.replication.replica_index import ReplicaIndex
-from hive.overlord.core.scheduling.home_role import ForRole, HomeRole
 from hive.overlord.core.scheduling.roles import JobRoles
 from hive.sizes import size_text
 from hive.wire import decisions

@@ -9,11 +9,11 @@ from functools import partial
 from msgspec.structs import replace
 
 from hive.overlord.core.context import OverlordContext, Route
-from hive.overlord.core.replication.durability import Durability
+from hive.overlord.core.home.durability import Durability
+from hive.overlord.core.home.value_copies import ValueCopies
 from hive.overlord.core.replication.job_state import JobState
 from hive.overlord.core.scheduling.job_queue import JobQueue, QueueEntry
 from hive.overlord.core.scheduling.lender import Lender
-from hive.overlord.core.scheduling.value_copies import ValueCopies
 from hive.wire import decisions
 from hive.wire.codec import batches, unpack
 from hive.wire.messages import TaskResult

@@ -1,8 +1,8 @@
 """At a job's home: tells drones which blobs hold the client's packages, or asks the client."""
 
 from hive.overlord.core.context import OverlordContext, Route
+from hive.overlord.core.home.presence import ClientTracker
 from hive.overlord.core.replication.job_state import JobState
-from hive.overlord.core.replication.presence import ClientTracker
 from hive.wire.messages import CLIENT_GONE, AskPackages, PackagesStored, StoredPackage
 
 

@@ -4,18 +4,18 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, assert_never
 
 from hive.overlord.core.context import OverlordContext, Route
-from hive.overlord.core.replication.durability import Durability
+from hive.overlord.core.home.backlog import Backlog
+from hive.overlord.core.home.blame import Blame
+from hive.overlord.core.home.circulation import Circulation
+from hive.overlord.core.home.durability import Durability
+from hive.overlord.core.home.prefetching import Prefetching
+from hive.overlord.core.home.published import PublishedSubtasks
+from hive.overlord.core.home.value_copies import ValueCopies
+from hive.overlord.core.home.withdrawals import Withdrawals
 from hive.overlord.core.replication.replica import Replica
-from hive.overlord.core.scheduling.backlog import Backlog
-from hive.overlord.core.scheduling.blame import Blame
-from hive.overlord.core.scheduling.circulation import Circulation
 from hive.overlord.core.scheduling.job_queue import JobQueue, QueueEntry
 from hive.overlord.core.scheduling.lender import Lender
-from hive.overlord.core.scheduling.prefetching import Prefetching
-from hive.overlord.core.scheduling.published import PublishedSubtasks
 from hive.overlord.core.scheduling.takers import Borrower, Taker
-from hive.overlord.core.scheduling.value_copies import ValueCopies
-from hive.overlord.core.scheduling.withdrawals import Withdrawals
 from hive.wire import decisions
 from hive.wire.messages import (
     AskCopies,
@@ -43,7 +43,7 @@ from hive.wire.tasks import Task, root_id
 from hive.wire.world import Action
 
 if TYPE_CHECKING:
-    from hive.overlord.core.scheduling.stalls import StallWatch
+    from hive.overlord.core.home.stalls import StallWatch
 
 FromBorrower = Borrow | Claim | Consume | Return
 ForRole = (
@@ -128,7 +128,7 @@ class HomeRole:
     def _tuple_space(self) -> "StallWatch":
         """Made, and even imported, only for a job that uses it."""
         if self._stalls is None:
-            from hive.overlord.core.scheduling.stalls import StallWatch
+            from hive.overlord.core.home.stalls import StallWatch
 
             self._stalls = StallWatch(
                 self._context, self._replica, self.queue, self.backlog, not self._had_tuples

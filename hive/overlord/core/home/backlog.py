@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterator
 from msgspec.structs import replace
 
 from hive.overlord.core.context import OverlordContext
+from hive.overlord.core.home.prefetching import Prefetching
 from hive.overlord.core.replication.job_state import JobState
 from hive.overlord.core.scheduling.job_queue import JobQueue
 from hive.overlord.core.scheduling.lender import Lender
-from hive.overlord.core.scheduling.prefetching import Prefetching
 from hive.wire.codec import unpack
 from hive.wire.ranges import Ranges
 from hive.wire.records import Item, Items, Record

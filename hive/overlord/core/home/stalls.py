@@ -7,10 +7,10 @@ nothing has happened at the home since it asked.
 """
 
 from hive.overlord.core.context import OverlordContext, Route
+from hive.overlord.core.home.backlog import Backlog
+from hive.overlord.core.home.tuple_space import HomeSpace
 from hive.overlord.core.replication.replica import Replica
-from hive.overlord.core.scheduling.backlog import Backlog
 from hive.overlord.core.scheduling.job_queue import JobQueue
-from hive.overlord.core.scheduling.tuple_space import HomeSpace
 from hive.wire import decisions
 from hive.wire.messages import AskStalled, Stalled, short_id
 from hive.wire.records import Notice

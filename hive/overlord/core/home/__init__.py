@@ -1,0 +1,1 @@
+"""What an overlord does for a job only while it is that job's home. Start at `home`."""
