@@ -24,8 +24,8 @@ from tasksupport._surroundings import TaskSurroundings
 from tasksupport._task import IsReady, RunningTask
 
 if TYPE_CHECKING:
-    from tasksupport._task_space import SpacePort
-    from tasksupport._turns import Turns
+    from tasksupport._space.task import SpacePort
+    from tasksupport._space.turns import Turns
 
 QueuedCall = tuple[str, Dumped, Options]
 """A subtask's script, arguments and options."""
@@ -147,14 +147,14 @@ class PlainHost:
 
     @property
     def turns(self) -> "Turns":
-        from tasksupport._turns import Turns
+        from tasksupport._space.turns import Turns
 
         # Two threads may get here together, and must end with the same one.
         turns: Turns = vars(self).get("_turns") or vars(self).setdefault("_turns", Turns(self))
         return turns
 
     def space_port(self, task: RunningTask) -> "SpacePort":
-        from tasksupport._plain_space import PlainSpacePort
+        from tasksupport._space.plain import PlainSpacePort
 
         return PlainSpacePort(_plain(task), self.turns)
 

@@ -13,8 +13,8 @@ from tasksupport._pickling import Dumped, NotYetDefined, Pickler, dump, load
 if TYPE_CHECKING:
     from tasksupport._early_classes import EarlyClasses
     from tasksupport._options import Options
+    from tasksupport._space.task import SpacePort, TaskSpace
     from tasksupport._subtasks import Subtasks
-    from tasksupport._task_space import SpacePort, TaskSpace
 
 IsReady = Callable[[], object]
 """Returns something true once what a task waits for has happened."""
@@ -180,7 +180,7 @@ class RunningTask:
 
     def ensure_space(self) -> "TaskSpace":
         if self.space is None:
-            from tasksupport._task_space import TaskSpace
+            from tasksupport._space.task import TaskSpace
 
             made = TaskSpace(self, self.host.space_port(self))
             return vars(self).setdefault("space", made)  # type: ignore[no-any-return]

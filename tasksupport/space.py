@@ -10,7 +10,7 @@ from types import TracebackType
 from typing import Any, NoReturn
 
 from tasksupport._api import _task
-from tasksupport._task_space import Deadlock, OpenBlock
+from tasksupport._space.task import Deadlock, OpenBlock
 
 __all__ = ["Deadlock", "fin", "fout", "frd", "scan"]
 

@@ -11,7 +11,7 @@ from contextlib import suppress
 from enum import Enum, auto
 from math import inf
 
-from hive.system.process_times import ProcessTimes
+from hive.system.readings import ProcessTimes
 from hive.system.runner_mark import MARK
 
 _HIVE_COMMAND = re.compile(

@@ -44,7 +44,7 @@ class BlobsHeld(NamedTuple):
 
 
 class WatchSlots(NamedTuple):
-    """The task has begun to leave checkpoints in its slots. See `checkpoint_slots`."""
+    """The task has begun to leave checkpoints in its slots. See `checkpoints.slots`."""
 
     serial: int
 

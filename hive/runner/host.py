@@ -30,9 +30,9 @@ from .task import RunnerTask
 if TYPE_CHECKING:
     from tasksupport._errors import Fault
     from tasksupport._options import Options
-    from tasksupport._task_space import SpacePort
+    from tasksupport._space.task import SpacePort
 
-    from .checkpoints import TaskCheckpoints
+    from .checkpoints.task_checkpoints import TaskCheckpoints
 
 _TURN_SECONDS = 0.02
 """How long one of several waiting threads reads orders before each looks at its own subtasks."""
@@ -269,7 +269,7 @@ class RunnerHost:
 
     def _checkpoints(self, task: RunnerTask) -> "TaskCheckpoints":
         with self._code.apart_from_users_modules():
-            from .checkpoints import TaskCheckpoints
+            from .checkpoints.task_checkpoints import TaskCheckpoints
 
         made = TaskCheckpoints(task, self._pipes, self._code, self.store)
         # Two threads may get here together, and must end with the same one.

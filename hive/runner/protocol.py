@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 if TYPE_CHECKING:
     from tasksupport._errors import Fault, RemoteFault
-    from tasksupport._task_space import Verb
-    from tasksupport._tuple_table import Description, Row
+    from tasksupport._space.table import Description, Row
+    from tasksupport._space.task import Verb
 
 
 class Setup(NamedTuple):

@@ -3,8 +3,8 @@
 from itertools import count
 from typing import TYPE_CHECKING
 
-from tasksupport._task_space import SpaceReply, Verb
-from tasksupport._tuple_table import Description, Row, weight_of
+from tasksupport._space.table import Description, Row, weight_of
+from tasksupport._space.task import SpaceReply, Verb
 
 from .drone_pipes import DronePipes
 from .inbox import Inbox
@@ -28,7 +28,7 @@ _requests = count(1)
 
 
 class RunnerSpacePort:
-    """The `tasksupport._task_space.SpacePort` of a task in a runner."""
+    """The `tasksupport._space.task.SpacePort` of a task in a runner."""
 
     def __init__(
         self, host: "RunnerHost", pipes: DronePipes, inbox: Inbox, task: RunnerTask

@@ -8,7 +8,7 @@ from tasksupport._task import RunningTask
 from .protocol import ProgressMade, Run
 
 if TYPE_CHECKING:
-    from .checkpoints import TaskCheckpoints
+    from .checkpoints.task_checkpoints import TaskCheckpoints
     from .host import RunnerHost
     from .process_state import ProcessState
     from .script_exit import ExitCall

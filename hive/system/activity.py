@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Collection
 from typing import Protocol
 
-from .process_times import ProcessTimes
+from .readings import ProcessTimes
 
 
 class InputClock(Protocol):

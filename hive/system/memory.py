@@ -30,7 +30,7 @@ class MemoryLimit(Protocol):
 if sys.platform == "linux":
     from .linux import memory as _system
 else:
-    from . import psutil_memory as _system
+    from .by_psutil import memory as _system
 
 machine_memory: Callable[[], MachineMemory] = _system.machine_memory
 out_of_memory_kills: Callable[[], int] = _system.out_of_memory_kills

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 if sys.platform == "linux":
     from .linux import open_files as _system
 else:
-    from . import open_files_by_psutil as _system
+    from .by_psutil import open_files as _system
 
 being_written: Callable[[Collection[str], Collection[int]], set[str]] = _system.being_written
 """Takes paths and process ids. Gives the paths that one of those processes has open for writing.

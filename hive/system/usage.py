@@ -17,7 +17,7 @@ from .readings import ProcessUsage
 if sys.platform == "linux":
     from .linux import usage as _system
 else:
-    from . import psutil_usage as _system
+    from .by_psutil import usage as _system
 
 all_processes: Callable[[], Set[int]] = _system.all_processes
 parent_of: Callable[[int], int | None] = _system.parent_of

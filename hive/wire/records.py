@@ -159,7 +159,7 @@ class Record(Structure, frozen=True):
 TupleId = Annotated[bytes, Meta(min_length=12, max_length=12)]
 TupleDescription = tuple[tuple[bytes, ...], tuple[str, ...]]
 TupleRow = tuple[TupleId, TupleDescription, bytes, tuple[Digest, ...]]
-"""As in `tasksupport._tuple_table`: an id, what patterns see of the fields, a value, its blobs."""
+"""As in `tasksupport._space.table`: an id, what patterns see of the fields, a value, its blobs."""
 
 
 class TupleChange(Structure, frozen=True):

@@ -5,7 +5,7 @@ import os
 import pytest
 
 from hive.drone.processes.checkpoints.restart_files import RestartFiles
-from hive.runner import checkpoint_format
+from hive.runner.checkpoints import layout
 from hive.runner.frames import WatchFiles
 from tasksupport._blobs import BlobFolder
 
@@ -54,7 +54,7 @@ def test_a_growing_file_is_copied_once_the_restart_file_has_been_written_twice(t
     (restored := tmp_path / "restored").mkdir()
     (tmp_path / "made").write_bytes(made.data)
     with (tmp_path / "made").open("rb") as file:
-        *_, notes = checkpoint_format.unpack(file, str(restored), str(restored))
+        *_, notes = layout.unpack(file, str(restored), str(restored))
     assert {path.name: path.read_text() for path in restored.iterdir()} == {
         "log": "." * 12,
         "state": "2",

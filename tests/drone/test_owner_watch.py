@@ -8,7 +8,7 @@ from hive.drone import other_load
 from hive.drone.other_load import OtherLoad
 from hive.drone.owner_watch import OwnerJudge
 from hive.drone.politeness import IdleRules
-from hive.system.process_times import ProcessTimes
+from hive.system.readings import ProcessTimes
 
 DRONE, SHELL, RUNNER, NEW = os.getpid(), 10**8, 10**8 + 1, 10**8 + 2
 

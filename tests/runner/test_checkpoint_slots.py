@@ -4,8 +4,8 @@ import random
 
 import pytest
 
-from hive.runner import checkpoint_format as layout
-from hive.runner.checkpoint_slots import SlotReader, SlotWriter
+from hive.runner.checkpoints import layout
+from hive.runner.checkpoints.slots import SlotReader, SlotWriter
 from tasksupport._blobs import BlobFolder
 
 

@@ -23,7 +23,7 @@ from hive.wire.messages import (
     ValuesUnneeded,
 )
 from hive.wire.records import Open, Results
-from tasksupport._tuple_table import TupleTable
+from tasksupport._space.table import TupleTable
 from tests.sim.network import Network
 
 

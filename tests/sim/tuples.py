@@ -7,7 +7,7 @@ from hashlib import sha256
 from itertools import count
 
 from hive.runner import protocol
-from tasksupport._tuple_fields import describe_pattern, describe_tuple
+from tasksupport._space.fields import describe_pattern, describe_tuple
 from tests.sim.programs import Program
 
 STOP = -1

@@ -11,7 +11,8 @@ import pytest
 
 from hive.drone import memory_offer
 from hive.limits import GIB, MIB
-from hive.system import psutil_usage, usage
+from hive.system import usage
+from hive.system.by_psutil import usage as psutil_usage
 from hive.system.linux import limited_groups
 from hive.system.linux import memory as linux
 from hive.system.linux.cgroups import Cgroup

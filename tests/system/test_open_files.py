@@ -2,7 +2,8 @@ import os
 
 import pytest
 
-from hive.system import open_files, open_files_by_psutil
+from hive.system import open_files
+from hive.system.by_psutil import open_files as open_files_by_psutil
 
 
 @pytest.mark.parametrize("system", [open_files, open_files_by_psutil])

@@ -16,9 +16,9 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from tasksupport import _tuple_table
-from tasksupport._tuple_fields import describe_pattern, describe_tuple
-from tasksupport._tuple_table import TupleTable, Waiter, tuple_id
+from tasksupport._space import table as tuple_table
+from tasksupport._space.fields import describe_pattern, describe_tuple
+from tasksupport._space.table import TupleTable, Waiter, tuple_id
 from tests.tasksupport.space_programs import PROGRAMS, write
 
 Colour = enum.Enum("Colour", "RED GREEN")
@@ -89,8 +89,8 @@ def test_a_pattern_that_only_python_could_match_is_refused(wanted, error):
 
 @pytest.mark.parametrize("seed", range(10))
 def test_the_table_agrees_with_a_list(seed, monkeypatch):
-    monkeypatch.setattr(_tuple_table, "_STALE_RANKS", 3)
-    monkeypatch.setattr(_tuple_table, "_INDEXES", 2)
+    monkeypatch.setattr(tuple_table, "_STALE_RANKS", 3)
+    monkeypatch.setattr(tuple_table, "_INDEXES", 2)
     choice, table = random.Random(seed).choice, TupleTable()
     handed, held = {}, []
     for step in range(400):
@@ -163,8 +163,8 @@ def test_finding_a_tuple_looks_at_no_other(monkeypatch):
     table, looks = TupleTable(), []
     table.apply((), [row("n", n, 0.5) for n in range(5000)])
     table.find(describe_pattern(("n", 0, float)), False)
-    keys_of = _tuple_table._Shape.keys_of
-    monkeypatch.setattr(_tuple_table._Shape, "keys_of", lambda *a: looks.append(a) or keys_of(*a))
+    keys_of = tuple_table._Shape.keys_of
+    monkeypatch.setattr(tuple_table._Shape, "keys_of", lambda *a: looks.append(a) or keys_of(*a))
     for n in range(100):
         assert table.find(describe_pattern(("n", n, float)), False) == row("n", n, 0.5)
     assert len(looks) == 100

@@ -22,7 +22,7 @@ from hive.drone.processes.pipes import RunnerPipes, Stream, read
 from hive.drone.processes.starter import ProcessStarter
 from hive.drone.processes.suspension import Suspension
 from hive.errors import InputError, JobSetupError
-from hive.runner.checkpoint_slots import stop_mark
+from hive.runner.checkpoints.slots import stop_mark
 from hive.runner.frames import RunnerReady
 from hive.runner.protocol import Done, Event, FilesWritten, Order, Run, Setup
 from hive.system.child_processes import LineReceiver, wait_readable

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from ..process_times import ProcessTimes
+from ..readings import ProcessTimes
 from .x_display import XDisplay
 
 assert sys.platform != "win32" or not TYPE_CHECKING
@@ -58,8 +58,7 @@ class LinuxInputClock:
         return {source: seconds for source, seconds in found.items() if seconds is not None}
 
 
-def new_input_clock() -> LinuxInputClock:
-    return LinuxInputClock()
+new_input_clock = LinuxInputClock
 
 
 def _seconds_by_terminals(terminals: Collection[int]) -> list[float]:

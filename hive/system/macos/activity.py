@@ -4,14 +4,10 @@ import re
 import subprocess
 from collections.abc import Collection
 
-from ..process_times import ProcessTimes, read_with_psutil
+from ..by_psutil.activity import read_processes as read_processes
 
 _IOREG = ("/usr/sbin/ioreg", "-r", "-c", "IOHIDSystem", "-d", "1")
 _IOREG_SECONDS = 2
-
-
-def read_processes() -> dict[int, ProcessTimes]:
-    return read_with_psutil(kernel=range(1))
 
 
 class MacInputClock:
@@ -26,5 +22,4 @@ class MacInputClock:
         return {"the keyboard and mouse": min(map(int, nanoseconds)) / 1e9} if nanoseconds else {}
 
 
-def new_input_clock() -> MacInputClock:
-    return MacInputClock()
+new_input_clock = MacInputClock

@@ -6,16 +6,12 @@ import sys
 from collections.abc import Collection
 from typing import TYPE_CHECKING
 
-from ..process_times import ProcessTimes, read_with_psutil
+from ..by_psutil.activity import read_processes as read_processes
 
 assert sys.platform == "win32" or not TYPE_CHECKING
 
 _TICKS = 2**32
 """The count of milliseconds starts again after this many."""
-
-
-def read_processes() -> dict[int, ProcessTimes]:
-    return read_with_psutil(kernel=range(5))  # System Idle Process is 0, and System is 4
 
 
 class WindowsInputClock:
@@ -31,5 +27,4 @@ class WindowsInputClock:
         return {"the keyboard and mouse": milliseconds / 1000}
 
 
-def new_input_clock() -> WindowsInputClock:
-    return WindowsInputClock()
+new_input_clock = WindowsInputClock

@@ -26,7 +26,7 @@ from hive.runner.protocol import (
 from hive.wire.codec import pack, unpack
 from hive.wire.messages import AskTuples, ClaimTuples, EndWait, ReturnTuple, TuplesFound
 from hive.wire.records import RecordName, TupleChange, Tuples
-from tasksupport._tuple_table import Row, tuple_id, weight_of
+from tasksupport._space.table import Row, tuple_id, weight_of
 
 NESTED_SECONDS = 0.05
 """How long an inner block's change waits for the outer block to end, as in `with a, b:`."""

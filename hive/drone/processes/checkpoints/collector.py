@@ -10,7 +10,7 @@ import trio
 
 from hive.blobs.store import BlobStore
 from hive.drone.processes.checkpoints.restart_files import RestartFiles
-from hive.runner.checkpoint_slots import SlotReader
+from hive.runner.checkpoints.slots import SlotReader
 from hive.runner.frames import CheckpointsEnded, RunnerReport, WatchFiles, WatchSlots
 from hive.runner.protocol import CheckpointPassed, Event, UserNotice
 from tasksupport._blobs import BlobFolder, TooLarge, signature

@@ -8,8 +8,8 @@ from contextlib import suppress
 
 from hive.drone.processes.checkpoints.open_logs import HEAD_BYTES, OpenLogs
 from hive.drone.processes.checkpoints.settling import FileState, Settling
-from hive.runner import checkpoint_format as layout
-from hive.runner.checkpoint_format import CheckpointPacker, FileChanged, Notes
+from hive.runner.checkpoints import layout
+from hive.runner.checkpoints.layout import CheckpointPacker, FileChanged, Notes
 from hive.runner.collecting import matches
 from hive.runner.frames import WatchFiles
 from hive.runner.protocol import CheckpointMade

@@ -26,7 +26,7 @@ from hive.wire.messages import (
 )
 from hive.wire.records import Cancel, Notice, Record, RecordSet, TupleChange, Tuples
 from hive.wire.world import Action
-from tasksupport._tuple_table import Row, TupleTable, Waiter, weight_of
+from tasksupport._space.table import Row, TupleTable, Waiter, weight_of
 
 TUPLES = 1_000_000
 TUPLE_BYTES = 1 * limits.GIB

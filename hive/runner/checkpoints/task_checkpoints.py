@@ -11,18 +11,18 @@ from typing import NoReturn
 
 from tasksupport._errors import Fault
 
-from ..system.files import CLOCK_TICK_NS
-from . import checkpoint_format as layout
-from .checkpoint_files import CheckpointFiles
-from .checkpoint_format import FileNote
-from .checkpoint_slots import SlotReader, SlotWriter, stop_mark
-from .collecting import matches
-from .drone_pipes import DronePipes
-from .frames import CheckpointsEnded, WatchFiles, WatchSlots
-from .protocol import UserNotice
-from .shipped_code import ShippedCode
-from .store import RunnerStore
-from .task import RunnerTask
+from ...system.files import CLOCK_TICK_NS
+from ..collecting import matches
+from ..drone_pipes import DronePipes
+from ..frames import CheckpointsEnded, WatchFiles, WatchSlots
+from ..protocol import UserNotice
+from ..shipped_code import ShippedCode
+from ..store import RunnerStore
+from ..task import RunnerTask
+from . import layout
+from .files import CheckpointFiles
+from .layout import FileNote
+from .slots import SlotReader, SlotWriter, stop_mark
 
 TIME_SHARE = 0.05
 BURST_SECONDS = 1.0

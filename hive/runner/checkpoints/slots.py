@@ -13,8 +13,8 @@ from typing import IO
 
 from tasksupport._blobs import BlobFolder, Bytes, check_size
 
-from .checkpoint_format import CheckpointPacker, FileChanged, Write, chunks
-from .protocol import CheckpointMade
+from ..protocol import CheckpointMade
+from .layout import CheckpointPacker, FileChanged, Write, chunks
 
 _HEADER = struct.Struct("<QQQI")
 """The count, the size of the body up to its notes, the size of those, and the checksum."""

@@ -6,12 +6,12 @@ import warnings
 from itertools import count
 from typing import TYPE_CHECKING
 
-from tasksupport._task_space import SpaceReply, Verb
-from tasksupport._tuple_table import Description, Row, TupleTable, Waiter, tuple_id
+from tasksupport._space.table import Description, Row, TupleTable, Waiter, tuple_id
+from tasksupport._space.task import SpaceReply, Verb
 
 if TYPE_CHECKING:
     from tasksupport._plain import PlainTask
-    from tasksupport._turns import Turns
+    from tasksupport._space.turns import Turns
 
 _table = TupleTable()
 _requests = count(1)

@@ -20,8 +20,8 @@ from typing import IO, NamedTuple
 
 from tasksupport._blobs import BlobFolder, BlobWriter, Bytes
 
-from ..system.files import open_shared, remove_tree
-from .protocol import CheckpointMade
+from ...system.files import open_shared, remove_tree
+from ..protocol import CheckpointMade
 
 INLINE_BYTES = 4096
 """A checkpoint up to this size needs no blob. Holders keep those in memory too."""

@@ -8,10 +8,10 @@ from contextvars import ContextVar
 from math import inf
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
-from tasksupport._fout_names import FoutNamer
 from tasksupport._pickling import dump, load, store_as_blob
-from tasksupport._tuple_fields import check_classes, describe_pattern, describe_tuple, show
-from tasksupport._tuple_table import Description, Row, weight_of
+from tasksupport._space.fields import check_classes, describe_pattern, describe_tuple, show
+from tasksupport._space.fout_names import FoutNamer
+from tasksupport._space.table import Description, Row, weight_of
 
 if TYPE_CHECKING:
     from tasksupport._task import RunningTask

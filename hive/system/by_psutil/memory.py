@@ -6,7 +6,7 @@ of which numerical libraries have gigabytes. So limits are enforced by watching 
 
 import psutil
 
-from .readings import MachineMemory
+from ..readings import MachineMemory
 
 
 def machine_memory() -> MachineMemory:

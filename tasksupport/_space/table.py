@@ -1,7 +1,7 @@
 """The tuples of one space, and the finding of those that match a pattern.
 
 A job's home keeps one table, and so does a program under plain Python. It never looks into a value:
-`_tuple_fields.py` describes each field by a key and by the names of its classes.
+`fields.py` describes each field by a key and by the names of its classes.
 """
 
 from collections.abc import Callable, Iterable, Sequence

@@ -11,10 +11,10 @@ from binascii import crc32
 from contextlib import suppress
 from weakref import WeakSet
 
-from ..system.open_files import being_written
-from .checkpoint_format import FileChanged, FileNote, Write, chunks, write_file
-from .collecting import TASK_BYTES, TASK_FILES
-from .workspace import Change
+from ...system.open_files import being_written
+from ..collecting import TASK_BYTES, TASK_FILES
+from ..workspace import Change
+from .layout import FileChanged, FileNote, Write, chunks, write_file
 
 _BUFFERED = io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom
 _COMPRESSED = ".gz", ".bz2", ".xz", ".zst", ".zip", ".npz"

@@ -13,7 +13,7 @@ from types import UnionType
 from typing import Any, Union, get_args, get_origin
 
 from tasksupport._pickling import type_name
-from tasksupport._tuple_table import Description
+from tasksupport._space.table import Description
 
 FIELDS = 64
 _KEY_BYTES = 24

@@ -6,12 +6,12 @@ from contextlib import suppress
 
 import psutil
 
-from .readings import ProcessUsage
+from ..readings import ProcessUsage
 
 if sys.platform == "win32":
-    from .windows.process_memory import memory_of
+    from ..windows.process_memory import memory_of
 else:
-    from .macos.process_memory import memory_of
+    from ..macos.process_memory import memory_of
 
 
 def all_processes() -> Set[int]:

@@ -1,0 +1,1 @@
+"""The implementations that macOS and Windows share, since psutil reads both."""
