@@ -130,6 +130,7 @@ async def open_drone(
                 listener,
                 niceness,
             )
+            processes.prepare_for_plain_jobs()
             retired, unneeded = trio.Event(), UnneededBlobs(store, cache / "work")
             drone: Drone = Drone(
                 config, runtime.loop, runtime.transfers, processes, retired.set, unneeded.add

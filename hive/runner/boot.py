@@ -37,7 +37,7 @@ def _boot() -> None:
     quick_exit = None
     if arguments[0] == "--fork-server":
         server = import_module(f"{_PACKAGE}.fork_server")
-        arguments, quick_exit = server.serve_forks(int(arguments[1]))
+        arguments, quick_exit = server.serve_forks(int(arguments[1]), packages)
     client_packages.install()
     import_module(f"{_PACKAGE}.serve").serve(arguments)
     if quick_exit:

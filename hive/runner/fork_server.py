@@ -7,6 +7,8 @@ is the drone's side. The two share a socket:
 - A request has a runner's folder, variables and arguments. Its descriptors come with it: a status
   socket, standard output and error, and the runner's pipes.
 - The new runner sends its process id on the status socket, and the server later its exit code.
+- If Python would now start differently, as after an install, the server refuses the request by
+  closing the status socket.
 - When the drone closes the socket, the server waits for its runners to end, and exits.
 """
 
@@ -30,6 +32,7 @@ from . import internals
 from .frames import RunnerDescriptors
 from .internals import signal
 from .quick_exit import QuickExit
+from .start_files import StartFiles
 
 READY = b"ready"
 STATUS = struct.Struct("<?i")
@@ -41,7 +44,7 @@ _THREAD_END_SECONDS = 0.2
 assert sys.platform == "linux" or not TYPE_CHECKING
 
 
-def serve_forks(control: int) -> tuple[list[str], QuickExit]:
+def serve_forks(control: int, packages: str) -> tuple[list[str], QuickExit]:
     """Returns only in a new runner, with the arguments for `serve` and a way to end after that."""
     control = move_descriptor(control)
     inherited = _descriptors() - {0, 1, 2, control}
@@ -52,7 +55,8 @@ def serve_forks(control: int) -> tuple[list[str], QuickExit]:
         os._exit(0)
     quick_exit = QuickExit()
     gc.freeze()  # or each runner's first collection would copy all the shared pages
-    folder, variables, arguments, (status, stdout, stderr, *ends) = _ForkLoop(control).run()
+    loop = _ForkLoop(control, StartFiles(ignored=packages))
+    folder, variables, arguments, (status, stdout, stderr, *ends) = loop.run()
     os.setsid()
     _show_mark(variables[MARK])
     try:
@@ -116,7 +120,8 @@ _Request = tuple[str, dict[str, str], list[str], tuple[int, ...]]
 class _ForkLoop:
     """Forks for each request, and reports each runner's end."""
 
-    def __init__(self, control: int) -> None:
+    def __init__(self, control: int, start_files: StartFiles) -> None:
+        self._start_files = start_files
         self._control = _socket.socket(fileno=control)
         self._statuses: dict[int, int] = {}
         """The status socket of each runner, by its process id."""
@@ -157,7 +162,8 @@ class _ForkLoop:
     def _fork(self, fds: tuple[int, ...]) -> bool:
         """True in the new runner. On a failure the drone sees the status socket close."""
         pid = None
-        if len(fds) == _DESCRIPTORS:  # Fewer, if there was no room for them.
+        # There are fewer descriptors if there was no room for them.
+        if len(fds) == _DESCRIPTORS and not self._start_files.have_changed():
             with suppress(OSError):
                 pid = os.fork()
         if pid == 0:

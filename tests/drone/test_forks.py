@@ -9,6 +9,7 @@ import pytest
 import trio
 
 from hive.drone.processes import forks
+from hive.runner import start_files
 from tests.drone.test_processes import all_end, rig, send
 
 __all__ = ["rig"]
@@ -55,7 +56,7 @@ async def in_new_runner(rig, source, **settings):
 
 
 def with_sitecustomize(folder, source):
-    (folder / "site").mkdir()
+    (folder / "site/__pycache__").mkdir(parents=True)
     (folder / "site/sitecustomize.py").write_text(source)
     return (("PYTHONPATH", str(folder / "site")),)
 
@@ -81,10 +82,39 @@ async def test_few_runners_share_a_hash_seed_and_their_server_ends_after_them(ri
     assert [cause for _, cause in rig.exits.values()] == ["exit code 0"] * 2
 
 
-async def test_a_server_makes_runners_only_for_a_while(rig, monkeypatch):
+async def test_only_the_newest_server_goes_on_making_runners(rig, monkeypatch):
     monkeypatch.setattr(forks, "SERVING_SECONDS", 0)
-    servers = {await in_new_runner(rig, PARENT) for _ in range(2)}
-    assert len(servers - {os.getpid()}) == 2
+    first = await in_new_runner(rig, PARENT)
+    other = await in_new_runner(rig, PARENT, env=(("OTHER", "kind"),))
+    assert len({first, other, await in_new_runner(rig, PARENT), os.getpid()}) == 4
+
+
+async def test_a_plain_job_uses_the_server_that_was_started_ahead_of_it(rig):
+    before = set(psutil.Process().children())
+    rig.processes.prepare_for_plain_jobs()
+    with trio.fail_after(20):
+        while not (servers := servers_among(set(psutil.Process().children()) - before)):
+            await trio.sleep(0.01)
+    assert [await in_new_runner(rig, PARENT)] == servers
+
+
+def servers_among(processes):
+    return [each.pid for each in processes if "--fork-server" in each.cmdline()]
+
+
+async def test_a_server_that_has_waited_is_not_used_once_python_would_start_differently(
+    rig, tmp_path
+):
+    env = with_sitecustomize(tmp_path, "import os; os.edition = 1")
+    await trio.sleep(start_files.START_SECONDS)
+    look = "import os; tasksupport.finalize((os.getppid(), os.edition))"
+    server, _ = await in_new_runner(rig, look, env=env)
+    await trio.sleep(start_files.TRUSTED_SECONDS)
+    assert await in_new_runner(rig, look, env=env) == (server, 1) and server != os.getpid()
+    (tmp_path / "site/sitecustomize.py").write_text("import os; os.edition = 22")
+    await trio.sleep(start_files.TRUSTED_SECONDS)
+    for _ in range(2):
+        assert (await in_new_runner(rig, look, env=env))[1] == 22
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from hive.system.pipes import unread_bytes
 FORKS = 16
 """The runners that one server makes. They have its hash seed, and a long job should see many."""
 SERVING_SECONDS = 1.0
-"""A server makes runners for this long. It would not see packages that are installed later."""
+"""A server makes runners for at least this long, and then until a newer one has been started."""
 _START_SECONDS = 30
 """Half of what a runner has to start in, which leaves it time to start without the server."""
 _POLL_SECONDS = 0.05
@@ -46,6 +46,7 @@ class ForkServer:
         self.refused = False
         """It could not start, or found that its forks would differ from new processes."""
         self.forks_left = FORKS
+        self._is_newest = True
         self._control: socket.socket | None = None
         self._waiting = 0
         self._started = trio.Event()
@@ -77,8 +78,14 @@ class ForkServer:
             raise
         if pid is None:
             status.close()
+            self.forks_left = 0
+            self._changed.set()
             return None
         return ForkedProcess(pid, status)
+
+    def on_newer_server(self) -> None:
+        self._is_newest = False
+        self._changed.set()
 
     def _request(self, request: bytes, fds: list[int]) -> socket.socket | None:
         """Returns the new runner's status socket."""
@@ -135,6 +142,8 @@ class ForkServer:
             with trio.move_on_after(SERVING_SECONDS):
                 while self.forks_left:
                     await self._wait_for_change()
+            while self.forks_left > 0 and self._is_newest:
+                await self._wait_for_change()
             self.forks_left = 0
             while self._waiting:
                 await self._wait_for_change()

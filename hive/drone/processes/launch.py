@@ -108,7 +108,7 @@ class RunnerFolders:
             _check_cwd(setup.cwd)
         folder = self.folder_of(runner)
         try:
-            self._link_packages()
+            self.link_packages()
             self._copies.make(bundle, folder / "bundle")
         except OSError as error:
             if is_disk_full(error):
@@ -141,7 +141,7 @@ class RunnerFolders:
             return []
         return collect_leftovers(self.folder_of(runner), bundle, cwd, self._blobs, patterns, pool)
 
-    def _link_packages(self) -> None:
+    def link_packages(self) -> None:
         """Any interpreter can import these from here, and sees nothing else of the drone's."""
         if all(os.path.lexists(f"{self._packages}/{name}") for name in _LINKED_PACKAGES):
             return

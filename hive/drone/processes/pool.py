@@ -1,6 +1,8 @@
 """Carries out what a drone's core asks of its runners, with real processes."""
 
+import sys
 from collections.abc import Awaitable, Callable, Set
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -16,6 +18,8 @@ from hive.drone.processes.niceness import Niceness
 from hive.drone.processes.process import Prepare, RunnerProcess
 from hive.drone.processes.starter import ProcessStarter
 from hive.runner.protocol import Order, Setup
+from hive.drone.interpreter import Interpreter
+from hive.system.forking import CAN_FORK
 from hive.system.process_tree import ProcessTree
 from hive.wire.world import TransferFailure
 
@@ -64,6 +68,16 @@ class RunnerPool:
                 self._store,
             )
             self._nursery.start_soon(self._run, runner, setup)
+
+    def prepare_for_plain_jobs(self) -> None:
+        """Gets ready to start runners that use this Python, one CPU and no variables."""
+        python, plain = Path(sys.executable), Setup("", (), None, "", (), 1, None, False)
+        if CAN_FORK:
+            with suppress(OSError):  # It is reported when a runner is started.
+                self._folders.open()
+                self._folders.link_packages()
+                env = self._folders.environment(0, plain, Interpreter(python))
+                self._starter.prepare_for(python, env)
 
     def held_blobs(self) -> set[str]:
         return {digest for process in self._runners.values() for digest in process.blobs.held}

@@ -26,7 +26,10 @@ _Kind = tuple[Path, frozenset[tuple[str, str]]]
 
 
 class ProcessStarter:
-    """Keeps a fork server for each kind of runner that is being started."""
+    """Keeps a fork server for each kind of runner that is being started.
+
+    The newest stays while the drone is idle, so that the next job need not wait for Python.
+    """
 
     def __init__(self, nursery: trio.Nursery, folders: RunnerFolders) -> None:
         self._nursery = nursery
@@ -44,8 +47,7 @@ class ProcessStarter:
         tree: ProcessTree,
     ) -> trio.Process | ForkedProcess:
         folder, ends = self._folders.folder_of(runner), pipes.runner_ends
-        own = {name: env[name] for name in _OWN_VARIABLES if name in env}
-        kind = python, frozenset(env.items() - own.items())
+        own, kind = _own_variables(env), _kind_of(python, env)
         if _may_fork(env) and kind not in self._refused:
             fds = [pipes.runner_stdout, pipes.runner_stderr, *ends]
             if forked := await self._server(kind).fork(str(folder), own, arguments, fds):
@@ -54,6 +56,11 @@ class ProcessStarter:
         command = [*self._folders.command(python), ",".join(map(str, ends)), *arguments]
         output = pipes.runner_stdout, pipes.runner_stderr
         return await start_process(tree, command, env, folder, output, ends)
+
+    def prepare_for(self, python: Path, env: dict[str, str]) -> None:
+        """Starts a server for runners that are likely to be asked for."""
+        if _may_fork(env) and not self._servers:
+            self._server(_kind_of(python, env))
 
     async def aclose(self) -> None:
         """Call when every runner has ended."""
@@ -64,6 +71,8 @@ class ProcessStarter:
         """The oldest that can still fork. The next is started in time to take over from it."""
         usable = [each for each, its in self._servers.items() if each.forks_left and its == kind]
         if sum(each.forks_left for each in usable) <= _FORKS_DURING_A_START:
+            for older in self._servers:
+                older.on_newer_server()
             usable.append(server := ForkServer())
             self._servers[server] = kind
             self._nursery.start_soon(self._run, server, kind)
@@ -78,6 +87,14 @@ class ProcessStarter:
             del self._servers[server]
         if server.refused:
             self._refused.append(kind)
+
+
+def _own_variables(env: dict[str, str]) -> dict[str, str]:
+    return {name: env[name] for name in _OWN_VARIABLES if name in env}
+
+
+def _kind_of(python: Path, env: dict[str, str]) -> _Kind:
+    return python, frozenset(env.items() - _own_variables(env).items())
 
 
 def _may_fork(env: dict[str, str]) -> bool:
