@@ -11,6 +11,7 @@ import trio
 from hive.blobs.store import BlobStore
 from hive.blobs.transfer import Transfers, Upstream
 from hive.net import tls
+from hive.net.credentials import credentials_of
 from hive.net.discovery import Discovery, WhereIsOverlord
 from hive.net.key import Key
 from hive.net.loop import Loop
@@ -85,7 +86,7 @@ async def open_runtime(
     on_no_room: Action = lambda: None,
 ) -> AsyncIterator[NodeRuntime]:
     """The last three arguments are those of `Transfers`."""
-    credentials = tls.Credentials(key)
+    credentials = credentials_of(key)
     discovery = Discovery(key, network)
     async with trio.open_nursery() as nursery:
         loop = Loop(nursery, credentials, network.bind, discovery.probe)

@@ -5,13 +5,26 @@ trusts that certificate alone.
 """
 
 import ssl
-from datetime import datetime
-from functools import cached_property
+from base64 import b64encode
+from functools import cached_property, lru_cache
 
 from hive.net.key import Key, remembered
 from hive.system.private_files import secret_as_path
 
 ALPN = "hive"
+
+# The parts of the certificate that are the same for every hive, in DER. Every release must make
+# the same bytes, and the library that could write them takes a tenth of an embedded hive's start.
+_ED25519 = "300506032b6570"
+_NAME = "300f310d300b06035504030c04" + b"hive".hex()
+# The widest span that X.509 can write, so that no clock is wrong enough to matter.
+_VALIDITY = "3020170d" + b"500101000000Z".hex() + "180f" + b"99991231235959Z".hex()
+_BEFORE_SIGNED_PART = bytes.fromhex("3081cb")
+_BEFORE_PUBLIC_KEY = bytes.fromhex(
+    f"307f a003020102 020101 {_ED25519} {_NAME} {_VALIDITY} {_NAME} 302a {_ED25519} 032100"
+)
+_BEFORE_SIGNATURE = bytes.fromhex(f"{_ED25519} 034100")
+_BEFORE_PRIVATE_KEY = bytes.fromhex(f"302e 020100 {_ED25519} 0422 0420")
 
 
 class Credentials:
@@ -29,6 +42,12 @@ class Credentials:
         return context
 
 
+@lru_cache(maxsize=1)
+def credentials_of(key: Key) -> Credentials:
+    """The nodes of one process, such as those of an embedded hive, share them."""
+    return Credentials(key)
+
+
 def identity(key: Key) -> list[bytes]:
     """The certificate and its private key. Those of the stored key are made only once.
 
@@ -38,23 +57,15 @@ def identity(key: Key) -> list[bytes]:
 
 
 def _make_identity(key: Key) -> bytes:
-    from cryptography import x509
     from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
-    from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
-    private = Ed25519PrivateKey.from_private_bytes(key.derive("tls"))
-    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "hive")])
-    certificate = x509.CertificateBuilder(
-        issuer_name=name,
-        subject_name=name,
-        public_key=private.public_key(),
-        serial_number=1,
-        # The widest span that X.509 can write, so that no clock is wrong enough to matter.
-        not_valid_before=datetime(1950, 1, 1),
-        not_valid_after=datetime(9999, 12, 31, 23, 59, 59),
-    ).sign(private, None)
-    secret = private.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
-    return certificate.public_bytes(Encoding.PEM) + b"\0" + secret
+    seed = key.derive("tls")
+    private = Ed25519PrivateKey.from_private_bytes(seed)
+    signed = _BEFORE_PUBLIC_KEY + private.public_key().public_bytes_raw()
+    certificate = _BEFORE_SIGNED_PART + signed + _BEFORE_SIGNATURE + private.sign(signed)
+    secret = b64encode(_BEFORE_PRIVATE_KEY + seed)
+    secret = b"-----BEGIN PRIVATE KEY-----\n%s\n-----END PRIVATE KEY-----\n" % secret
+    return ssl.DER_cert_to_PEM_cert(certificate).encode() + b"\0" + secret
 
 
 def _context(side: int, certificate: bytes, private_key: bytes) -> ssl.SSLContext:
