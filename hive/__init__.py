@@ -43,10 +43,10 @@ def __dir__() -> list[str]:
 if not TYPE_CHECKING:
 
     def __getattr__(name):
-        from importlib import import_module
+        from hive.quick_import import quick_import
 
         for module, names in _MODULES.items():
             if name in names:
-                value = globals()[name] = getattr(import_module(module), name)
+                value = globals()[name] = getattr(quick_import(module), name)
                 return value
         raise AttributeError(f"module 'hive' has no attribute {name!r}")

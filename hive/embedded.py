@@ -11,8 +11,9 @@ import trio
 from hive.blobs.store import BlobStore
 from hive.drone.capacity import allowed_cpus
 from hive.drone.serve import LiveDrone, open_drone
+from hive.net import tls
 from hive.net.key import Key
-from hive.overlord.serve import listen, open_journal, open_overlord
+from hive.quick_import import quick_import
 from hive.settings import Network
 from hive.wire.tasks import Address
 
@@ -69,16 +70,20 @@ async def open_embedded(
     """Its nodes share the client's `store`, so no blob is ever copied."""
     key = Key.generate()
     stores = EmbeddedStore(store), EmbeddedStore(store)
-    with listen(LOOPBACK, 0) as sock:
-        journal, _ = open_journal(folder / "journal")
+    with tls.listen(LOOPBACK, 0) as sock:
         network = Network((Address(*sock.getsockname()),), LOOPBACK, dead_after=DEAD_AFTER)
         alone = Network((), LOOPBACK, dead_after=DEAD_AFTER)
-        async with (
-            open_overlord(
+        slots = slots or allowed_cpus()
+        async with open_drone(key, network, stores[1], slots, pinned=True) as drone:
+            # The drone's fork server starts on another core while the overlord is imported.
+            await trio.to_thread.run_sync(quick_import, "hive.overlord.serve")
+            from hive.journal.sqlite import SqliteJournal
+            from hive.overlord.serve import open_overlord
+
+            journal = SqliteJournal.open(folder / "journal", durable=False)
+            async with open_overlord(
                 key, alone, sock, journal, stores[0], _NeverLeaves(), replicas=1, alone=True
-            ),
-            open_drone(key, network, stores[1], slots or allowed_cpus(), pinned=True) as drone,
-        ):
-            while not drone.core.uplink.overlord:
-                await trio.sleep(0.001)
-            yield Embedded(key, network, drone, stores)
+            ):
+                while not drone.core.uplink.overlord:
+                    await trio.sleep(0.001)
+                yield Embedded(key, network, drone, stores)

@@ -25,7 +25,6 @@ _CHECKED_BYTES = 64 * MIB
 """Checking the whole of a larger file would make start-up slow."""
 _SETTINGS = """
     PRAGMA journal_mode = WAL;
-    PRAGMA synchronous = FULL;
     PRAGMA fullfsync = ON;
     PRAGMA secure_delete = OFF;
     PRAGMA cell_size_check = ON;
@@ -49,7 +48,9 @@ class LoadedJournal(NamedTuple):
 class JournalFolder:
     """An overlord's data folder. It is this process's own until `owner` is released."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, durable: bool = True) -> None:
+        """A journal that ends with its process need not be `durable` through a power cut."""
+        self._synchronous = "FULL" if durable else "OFF"
         self.path = path
         self.file = path / "journal.sqlite"
         self.notice: str | None = None
@@ -122,6 +123,7 @@ class JournalFolder:
 
         # This spares the shared-memory file, for which a full disk would have no room.
         database.execute("PRAGMA locking_mode = EXCLUSIVE")
+        database.execute(f"PRAGMA synchronous = {self._synchronous}")
         version = int(value("PRAGMA user_version"))
         if value("SELECT count(*) FROM sqlite_master"):
             if version < 1 or value("PRAGMA application_id") != schema.APPLICATION_ID:

@@ -37,9 +37,9 @@ class SqliteJournal:
     """
 
     @classmethod
-    def open(cls, folder: Path | str) -> "SqliteJournal":
+    def open(cls, folder: Path | str, durable: bool = True) -> "SqliteJournal":
         try:
-            locked = JournalFolder(Path(folder))
+            locked = JournalFolder(Path(folder), durable)
             try:
                 return cls(locked, locked.load())
             except BaseException:

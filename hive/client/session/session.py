@@ -24,6 +24,7 @@ from hive.client.session.transfer_notices import TransferNotices
 from hive.errors import NO_KEY, HiveError, InputError, sole_cause
 from hive.net.key import Key, load_key
 from hive.private_folder import PrivateFolder
+from hive.quick_import import quick_import
 from hive.runtime import NodeRuntime, host_label, open_runtime
 from hive.wire.messages import HiveStatus
 from hive.wire.records import Notice
@@ -268,7 +269,8 @@ class Session:
                 if required:
                     raise HiveError(f"cannot reach a hive: {problem}" if key else problem)
                 self.why_embedded = problem if key else "this machine has no key to another"
-            from hive.embedded import open_embedded  # most of Hive, which few clients need
+            quick_import("hive.embedded")  # most of Hive, which few clients need
+            from hive.embedded import open_embedded
 
             async with AsyncExitStack() as stack:
                 self.embedded = await stack.enter_async_context(
