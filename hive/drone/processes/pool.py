@@ -10,6 +10,7 @@ import trio
 
 from hive.blobs.store import BlobStore
 from hive.drone.core.port import RunnerListener
+from hive.drone.interpreter import Interpreter
 from hive.drone.processes.blob_reports import BlobReports
 from hive.drone.processes.launch import RunnerFolders
 from hive.drone.processes.measuring import UsageMonitor
@@ -18,7 +19,6 @@ from hive.drone.processes.niceness import Niceness
 from hive.drone.processes.process import Prepare, RunnerProcess
 from hive.drone.processes.starter import ProcessStarter
 from hive.runner.protocol import Order, Setup
-from hive.drone.interpreter import Interpreter
 from hive.system.forking import CAN_FORK
 from hive.system.process_tree import ProcessTree
 from hive.wire.world import TransferFailure
