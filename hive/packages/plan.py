@@ -25,14 +25,6 @@ def some_of(names: Iterable[object]) -> str:
     return ", ".join(words[:_NAMED]) + more
 
 
-def megabytes(size: int) -> str:
-    return (
-        f"{size / 1e6:,.0f} MB"
-        if size >= 10_000_000
-        else f"{max(size / 1e6, 0.1 * bool(size)):.1f} MB"
-    )
-
-
 class Package(Structure, frozen=True):
     """A distribution that is installed on the client."""
 

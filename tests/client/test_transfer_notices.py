@@ -1,5 +1,6 @@
 from hive.blobs.meters import Meters
 from hive.client.session.transfer_notices import TransferNotices
+from hive.limits import MIB
 
 
 class Clock:
@@ -27,7 +28,7 @@ def watched():
 
 
 def move(clock, meters, megabytes, seconds):
-    with meters.measuring("digest", megabytes * 10**6) as meter:
+    with meters.measuring("digest", megabytes * MIB) as meter:
         for _ in range(seconds):
             meter.done += meter.size // seconds
             clock.advance(1)
@@ -46,19 +47,19 @@ def test_a_long_transfer_is_reported_less_and_less_often():
     move(clock, meters, 20, 1)
     clock.advance(1)
     move(clock, meters, 300, 30)
-    assert texts == [f"sending data: {done} MB of at least 300 MB" for done in (30, 90, 210)]
+    assert texts == [f"sending data: {done} MiB of at least 300 MiB" for done in (30, 90, 210)]
 
 
 def test_blobs_that_follow_each_other_count_as_one_transfer():
     clock, meters, _, texts = watched()
     for _ in range(2):
         move(clock, meters, 20, 2)
-    assert texts == ["sending data: 30 MB of at least 40 MB"]
+    assert texts == ["sending data: 30 MiB of at least 40 MiB"]
 
 
 def test_a_transfer_that_another_reports_is_not_reported_twice():
     clock, meters, notices, texts = watched()
     for _ in range(3):
         move(clock, meters, 20, 2)
-        notices.tell("sending packages", 20 * 10**6, 60 * 10**6)
-    assert texts == ["sending packages: 20 MB of 60 MB"] * 3
+        notices.tell("sending packages", 20 * MIB, 60 * MIB)
+    assert texts == ["sending packages: 20 MiB of 60 MiB"] * 3

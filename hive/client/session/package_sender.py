@@ -15,7 +15,8 @@ from hive.client.session.session import Session
 from hive.errors import HiveError
 from hive.packages import archive
 from hive.packages.files import InstalledFile, fingerprint, installed_files
-from hive.packages.plan import Package, PackagePlan, megabytes, some_of
+from hive.packages.plan import Package, PackagePlan, some_of
+from hive.sizes import size_text
 from hive.system.files import link
 from hive.system.signals import interruptibly
 from hive.wire.records import Notice, PackagePiece
@@ -106,7 +107,7 @@ class PackageSender:
         # What was packed before is likely to be on the hive still, and then takes no time.
         if not all((self._cache.folder / name).exists() for name, _ in found.values()):
             largest = some_of(sorted(sizes, key=sizes.__getitem__, reverse=True))
-            self._tell(f"sending {largest} to the hive ({megabytes(sum(sizes.values()))})")
+            self._tell(f"sending {largest} to the hive ({size_text(sum(sizes.values()))})")
         for package, (name, files) in found.items():
             if self._closed:
                 return

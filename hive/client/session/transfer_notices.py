@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from hive.blobs.meters import Meters
-from hive.packages.plan import megabytes
+from hive.sizes import size_text
 from hive.wire.records import Notice
 from hive.wire.world import World
 
@@ -33,8 +33,8 @@ class TransferNotices:
     def tell(self, doing: str, done: int, total: int, more_may_follow: bool = False) -> None:
         """A caller that knows what is being moved can speak first, which puts off our notice."""
         self._told_at = self._world.now()
-        whole = "at least " * more_may_follow + megabytes(total)
-        self._notify(Notice("info", f"{doing}: {megabytes(done)} of {whole}"))
+        whole = "at least " * more_may_follow + size_text(total)
+        self._notify(Notice("info", f"{doing}: {size_text(done)} of {whole}"))
 
     def _on_begin(self) -> None:
         if not self._watching:

@@ -9,8 +9,9 @@ import trio
 from hive.blobs.store import BlobStore
 from hive.drone.core.packages import PackageRequests
 from hive.errors import JobSetupError, NoRoomForJob, sole_cause
-from hive.packages.plan import Package, megabytes, some_of
+from hive.packages.plan import Package, some_of
 from hive.runner.protocol import Setup
+from hive.sizes import size_text
 from hive.wire.messages import CLIENT_GONE, StoredPackage
 from hive.wire.world import TransferFailure
 
@@ -75,9 +76,9 @@ class Delivery:
         doing, done, waiting = self.doing, 0, [package.name for package in packages]
         while waiting:
             stored = await self._next_stored(waiting)
-            total = megabytes(sum(self._stored.get(each.name, each).size for each in packages))
+            total = size_text(sum(self._stored.get(each.name, each).size for each in packages))
             for digest in stored.blobs:
-                self.doing = f"receiving {stored.name}: {megabytes(done)} of {total}"
+                self.doing = f"receiving {stored.name}: {size_text(done)} of {total}"
                 await self.fetch(digest, stored.name)
                 done += self._store.size([digest])
             pieces = [self._store.path(digest) for digest in stored.blobs]

@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 from hive.drone.core.context import DroneContext
 from hive.drone.core.jobs import LocalJob
+from hive.sizes import size_text
 
 NOTICE_SECONDS = 3.0
 """How long a fetch lasts before the user is told, and then between two reports."""
@@ -33,8 +34,7 @@ class TransferNotice:
         done, total = context.blobs.progress(self._digests)
         if total:
             arrived = context.blobs.size(self._digests)
-            done, total = arrived + done, arrived + total
-            text = f"receiving data: {done / 1e6:,.1f} of {max(total / 1e6, 0.1):,.1f} MB"
+            text = f"receiving data: {size_text(arrived + done)} of {size_text(arrived + total)}"
         else:
             text = "waiting for another node to send a task's data"
         context.tell_of_delay(job, text)
