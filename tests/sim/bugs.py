@@ -1,7 +1,5 @@
 """Bugs to plant in the cores, to show that the simulator's checker would notice them."""
 
-import pickle
-
 from msgspec.structs import replace
 
 from hive.drone.core.checkpoints.sending import CheckpointSender
@@ -25,6 +23,7 @@ from hive.wire.messages import (
 from hive.wire.records import Open, Results
 from tasksupport._space.table import TupleTable
 from tests.sim.network import Network
+from tests.sim.programs import pickled
 
 
 def _tamper(monkeypatch, change):
@@ -48,7 +47,7 @@ def results_are_falsified(monkeypatch):
     def change(message):
         if not isinstance(message, TaskResult):
             return message
-        wrong = [replace(outcome, value=pickle.dumps(-1)) for outcome in message.outcomes]
+        wrong = [replace(outcome, value=pickled(-1)) for outcome in message.outcomes]
         return replace(message, outcomes=wrong)
 
     _tamper(monkeypatch, change)

@@ -10,6 +10,7 @@ from hive.wire.messages import Forget, Refusal, Replicate, Watching
 from hive.wire.records import Item, Items, Results, Seal
 from hive.wire.tasks import root_index
 from tests.sim.blobs import blob_name
+from tests.sim.programs import pickled
 
 
 class Caller:
@@ -103,7 +104,7 @@ class Caller:
 
     def _item(self, n, large):
         blobs = (self._add_input(self.input_of(n)),) if large else ()
-        return Item(pickle.dumps((n,)), blobs)
+        return Item(pickled((n,)), blobs)
 
     def _add_input(self, digest):
         self.inputs.add(digest)

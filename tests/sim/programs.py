@@ -7,6 +7,11 @@ from hashlib import sha256
 CHILD = "child.py"
 
 
+def pickled(value):
+    """The bytes decide which values are blobs, and Pythons differ in their default protocol."""
+    return pickle.dumps(value, 4)
+
+
 @dataclass
 class Program:
     """Task n at depth d adds n to the results of its `fanout` subtasks at depth d - 1."""

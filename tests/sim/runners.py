@@ -17,7 +17,7 @@ from hive.runner.protocol import (
 )
 from tests.sim.blobs import blob_name
 from tests.sim.memory import PYTHON_BYTES, SimMemory
-from tests.sim.programs import CHILD
+from tests.sim.programs import CHILD, pickled
 from tests.sim.tuples import TupleSteps
 
 PIPE = 0.0002
@@ -168,7 +168,7 @@ class Runner(TupleSteps):
         for frame in self._stack if top else ():
             self._runners.on_evicted(frame.job, frame.task, frame.checkpoint)
         if top and top.program.on_signal == "lies":
-            self._emit(Done(top.serial, pickle.dumps(-1), (), None, 0.0))
+            self._emit(Done(top.serial, pickled(-1), (), None, 0.0))
         if top and top.program.on_signal == "goes on":
             self._host.later(grace, self.exit, "SIGKILL")
         else:
@@ -216,7 +216,7 @@ class Runner(TupleSteps):
         self._step(None)
 
     def _restore(self, run, task):
-        data, blob = run.checkpoint or (pickle.dumps((task, 0)), None)
+        data, blob = run.checkpoint or (pickled((task, 0)), None)
         owner, step = pickle.loads(data)
         assert owner == task, "a task got the checkpoint of another"
         assert not blob or self._runners.was_fetched([blob]), "a checkpoint came without its blob"
@@ -225,7 +225,7 @@ class Runner(TupleSteps):
 
     def _checkpoint(self, frame, step):
         """One that does not fit the disk is passed over."""
-        data, blob = pickle.dumps((frame.task, step)), None
+        data, blob = pickled((frame.task, step)), None
         if frame.program.blobs:
             blob = blob_name(self._host.random.randbytes(16))
         if blob is None or self._host.blobs.disk.add(blob):
@@ -274,10 +274,10 @@ class Runner(TupleSteps):
                     return None
             elif verb == "spawn":
                 task, args, inputs, *options = details
-                if (blobs := self._blobs(frame, pickle.dumps(args))) is None:
+                if (blobs := self._blobs(frame, pickled(args))) is None:
                     return self._finish(frame, "OSError")
                 passed_on = tuple(digest for each in inputs for digest in frame.blobs[each])
-                args = pickle.dumps((*args, passed_on))
+                args = pickled((*args, passed_on))
                 self._emit(
                     Spawn(frame.serial, task, CHILD, args, blobs + passed_on, dict(*options))
                 )
@@ -332,7 +332,7 @@ class Runner(TupleSteps):
     def _finish(self, frame, result):
         self._stack.pop()
         seconds = self._host.now() - frame.began
-        value = pickle.dumps(result)
+        value = pickled(result)
         blobs = () if isinstance(result, str) else self._blobs(frame, value)
         result = "OSError" if blobs is None else result
         if isinstance(result, str):

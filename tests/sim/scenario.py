@@ -9,6 +9,7 @@ from hive.limits import GIB
 from hive.wire.messages import Refusal
 from hive.wire.records import Retry, Seal
 from tests.sim import faults as kinds
+from tests.sim.aim import UNAIMED
 from tests.sim.callers import Caller
 from tests.sim.checker import STORMS, Checker
 from tests.sim.faults import Faults
@@ -82,74 +83,69 @@ SLOW = {
 """Polling that would be nearly all the events of a run of hours. Limits keep their real values."""
 
 
-def simulate(seed, trace=None):
+def simulate(seed, aim=UNAIMED, trace=None):
     """Raises AssertionError if a promise is broken. Returns a digest of every message sent."""
     random = Random(f"scenario {seed}")
-    conditions = _pick_conditions(random)
-    large_values = random.random() < 0.25
+    conditions = aim.choose("conditions", random.choices(list(SHARES), SHARES.values())[0])
+    large_values = aim.choose("large_values", random.random() < 0.25)
     settings = (TIGHT if random.random() < 0.5 else {}) | (LARGE_VALUES if large_values else {})
     settings |= SLOW if conditions == "long" else {}
     with ExitStack() as stack:
         for name, value in settings.items():
             stack.enter_context(mock.patch(name, value))
-        scenario = Scenario(seed, random, conditions, large_values)
+        scenario = Scenario(seed, random, aim, conditions, large_values)
         network = scenario.hive.network
         network.trace, network.checks_invariants = trace, True
         scenario.play()
     return network.digest.hexdigest()
 
 
-def conditions_of(seed):
-    return _pick_conditions(Random(f"scenario {seed}"))
-
-
-def _pick_conditions(random):
-    return random.choices(list(SHARES), SHARES.values())[0]
-
-
 class Scenario:
-    def __init__(self, seed, random, conditions, large_values=False):
+    """Sets up a hive with its jobs and faults, plays them, and has the checker judge the end."""
+
+    def __init__(self, seed, random, aim, conditions, large_values):
         self.random = random
+        self.aim = aim
         self.conditions = conditions
         long = conditions == "long"
         self.seconds = LONG_SECONDS if long else SHORT_SECONDS
+        replicas = random.choice((1, 2, 3) if conditions == "calm" else (2, 2, 3))
         self.hive = hive = SimHive(
             seed,
             dead_after=900.0 if long else 3.0,
-            replicas=random.choice((1, 2, 3) if conditions == "calm" else (2, 2, 3)),
+            replicas=aim.choose("replicas", replicas),
             broadcasts=random.random() < 0.8,
         )
         if long:
-            hive.keep, hive.network.slowness = random.choice((1500.0, 1e9)), 30
+            hive.keep, hive.network.slowness = aim.choose("keep", random.choice((1500.0, 1e9))), 30
         self.checker = Checker(hive, conditions)
         self.faults = Faults(hive, self.checker, (2.0, 1800.0, 5400.0) if long else (0.3, 2.0, 9.0))
         self._tuples_random = Random(f"tuples {seed}")
         self._memory_random = memory = Random(f"memory {seed}")
-        if memory.random() < 0.25 and not long:
+        if aim.choose("memory", memory.random() < 0.25 and not long):
             hive.next_memory = lambda: (memory.choice((1, 1, 2)) * GIB, memory.random() < 0.5)
         else:
             self._memory_random = None
         self.pauses = Pauses(hive, seed, conditions)
         self.workload = Workload(
-            hive, self.checker, random, conditions, large_values, self._memory_random
+            hive, self.checker, seed, random, aim, conditions, large_values, self._memory_random
         )
 
-        self.workload.checkpoint_random = Random(f"checkpoints {seed}")
-
     def play(self):
-        hive, random, network = self.hive, self.random, self.hive.network
+        hive, random, aim, network = self.hive, self.random, self.aim, self.hive.network
         network.say(f"conditions: {self.conditions}")
         self._start_nodes()
         hive.run(random.random() if self.conditions in STORMS else 1.5)
         many = random.random() < 0.04
-        for _ in range(random.randint(8, 14) if many else random.randint(1, 3)):
+        for _ in range(aim.choose("jobs", random.randint(8, 14) if many else random.randint(1, 3))):
             network.at(random.uniform(0, self.seconds / 2), self.workload.submit, many)
-        for _ in range(random.randint(1, 10)):
+        for _ in range(aim.choose("fault_count", random.randint(1, 10))):
             network.at(random.uniform(0, self.seconds), self._cause_fault)
         for _ in range(self._memory_random.randint(0, 3) if self._memory_random else 0):
             network.at(self._memory_random.uniform(0, self.seconds), self._let_owner_take_memory)
         self.pauses.plan(self.seconds)
-        if (tuples := self._tuples_random).random() < FARMS:
+        tuples = self._tuples_random
+        if aim.choose("farm", tuples.random() < FARMS):
             network.at(tuples.uniform(0, self.seconds / 2), self.workload.submit_farm, tuples)
         hive.run(self.seconds + 0.01)
         network.say("healing")
@@ -158,16 +154,17 @@ class Scenario:
 
     def _start_nodes(self):
         small = self.conditions == "small disk"
-        overlords = [self.hive.start_overlord() for _ in range(self.random.randint(1 + small, 4))]
+        count = self.aim.choose("overlords", self.random.randint(1 + small, 4))
+        overlords = [self.hive.start_overlord() for _ in range(count)]
         if small:
             self.random.choice(overlords).host.blobs.disk.capacity = self.random.choice(
                 (0, 2e6, 8e6)
             )
-        for _ in range(self.random.randint(1, 4)):
+        for _ in range(self.aim.choose("drones", self.random.randint(1, 4))):
             self.faults.add_drone()
 
     def _cause_fault(self):
-        name = self.random.choice(FAULTS[self.conditions])
+        name = self.random.choice(self.aim.choose("faults", FAULTS[self.conditions]))
         self.hive.network.say(f"fault: {name}")
         getattr(self.faults, name)()
 

@@ -8,7 +8,7 @@ from itertools import count
 
 from hive.runner import protocol
 from tasksupport._space.fields import describe_pattern, describe_tuple
-from tests.sim.programs import Program
+from tests.sim.programs import Program, pickled
 
 STOP = -1
 EXCUSED_WHEN_TUPLES_ARE_LOST = ("Deadlock", "TupleMissing")
@@ -106,7 +106,7 @@ class TupleSteps:
             self._emit(protocol.BlockEnded(frame.serial, *details, False))
         elif verb == "fout":
             block, fields = details
-            value = pickle.dumps(fields)
+            value = pickled(fields)
             if (blobs := self._blobs(frame, value)) is None:
                 self._finish(frame, "OSError")
                 return False

@@ -1,6 +1,7 @@
 """The jobs of a scenario, and what their users do to them."""
 
 from dataclasses import dataclass, replace
+from random import Random
 
 from hive.limits import MIB
 from hive.wire.records import Cancel
@@ -28,11 +29,14 @@ class Submission:
 
 
 class Workload:
-    def __init__(self, hive, checker, random, conditions, large_values, memory_random=None):
+    """Makes up jobs, submits them, and plays their users."""
+
+    def __init__(self, hive, checker, seed, random, aim, conditions, large_values, memory_random):
         """`memory_random` is given if the drones' memory is simulated."""
         self._memory_random = memory_random
         self._large_values = large_values
-        self.checkpoint_random = None
+        self._checkpoint_random = Random(f"checkpoints {seed}")
+        self._aim = aim
         self.submissions = []
         self._hive = hive
         self._checker = checker
@@ -42,16 +46,17 @@ class Workload:
     def submit(self, small=False):
         random, long = self._random, self._conditions == "long"
         depth = 0 if small else random.choice((1, 2) if self._large_values else (0, 0, 0, 1, 2, 3))
-        total = random.randint(1, 2 if small else (30, 6, 3, 2)[depth])
+        total = self._aim.choose("tasks", random.randint(1, 2 if small else (30, 6, 3, 2)[depth]))
         program = self._program(depth, total)
-        variation = random.choice(VARIATIONS) if random.random() < 0.7 else None
+        variation = random.choice(VARIATIONS) if random.random() < 0.7 else "plain"
+        variation = self._aim.choose("variation", variation)
         spec = {"priority": random.choice((0, 0, 1))}
         if variation == "withdraw" or random.random() < (0.6 if variation == "die" else 0.25):
             spec |= {"kind": "calls", "keep": 600.0 if long else 1.0}
         program, options = self._vary(program, total, variation, spec)
         if self._memory_random:
             program = self._use_memory(program, options, variation)
-        program = self._use_checkpoints(program, options)
+        program = replace(self._use_checkpoints(program, options), **self._aim.program)
         chunk = random.choice((None, 1, 7))
         pause = random.choice((0, 150.0 if long else 0.05))
         caller = self._hive.submit(total, program, chunk, pause, TaskOptions(**options), **spec)
@@ -84,6 +89,7 @@ class Workload:
             timeout=random.choice((None, None, 60.0 if long else 0.3)),
             stuck=random.random() < 0.2,
         )
+        program = replace(program, **self._aim.program)
         pause = random.choice((0, 100.0 if long else 1.5)) if total < 4 else 0
         caller = self._hive.submit(total, program, random.choice((None, 1)), pause)
         self._hive.network.say(f"job {caller.job}: {total} x {program}")
@@ -127,8 +133,8 @@ class Workload:
         return program, {"isolate": variation == "isolate"}
 
     def _use_checkpoints(self, program, options):
-        random = self.checkpoint_random
-        if random is None or random.random() < 0.6:
+        random = self._checkpoint_random
+        if random.random() < 0.6:
             return program
         options["grace"] = random.choice((0.0, 0.3, 5.0))
         answer = random.choice(("dies", "lies", "goes on"))
@@ -143,7 +149,7 @@ class Workload:
             options["demand"] = Demand(demand.cpus, demand.needs, limit)
         elif program.depth:  # Subtasks that run on its stack add to a parent's size.
             parent = min(parent, 200 // program.depth)
-        overgrown = frozenset([0] if variation is None and random.random() < 0.6 else [])
+        overgrown = frozenset([0] if variation == "plain" and random.random() < 0.6 else [])
         return replace(
             program,
             leaf_memory=leaf * MIB,
