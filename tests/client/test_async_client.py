@@ -22,6 +22,18 @@ async def test_run_submit_map_and_share(shared):
             await anext(client.map(SQUARE, ["x"]))
 
 
+async def test_a_map_is_over_after_its_error_even_if_later_results_have_come(shared):
+    script = shared.script(
+        "late.py",
+        "import sys, time\nif sys.argv[1] == '0': time.sleep(0.5); raise ValueError",
+    )
+    async with hive.open_client() as client:
+        results = client.map(script, range(2))
+        with pytest.raises(TaskError):
+            await anext(results)
+        assert [n async for n in results] == []
+
+
 @pytest.mark.parametrize("how", ["run", "map"])
 async def test_cancelling_stops_the_task_and_keeps_the_client(shared, tmp_path, how):
     nap, mark = shared.script("nap.py", NAPPER), tmp_path / "pid"

@@ -255,8 +255,7 @@ class CallJob:
                     self._answer(future._index)
         for update in self._receiver.take(event):
             if isinstance(update, Update):
-                for output in update.report.output:
-                    self._output.output(output)
+                self._output.show(update.report)
                 for outcome in update.outcomes:
                     self._settle(outcome)
         self._receiver.check_not_cancelled()

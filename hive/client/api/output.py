@@ -4,7 +4,7 @@ import codecs
 import sys
 from contextlib import suppress
 
-from hive.wire.records import Notice, Output
+from hive.wire.records import Notice, Output, Report
 
 
 class ProgramOutput:
@@ -12,18 +12,36 @@ class ProgramOutput:
 
     def __init__(self, quiet: bool) -> None:
         self._quiet = quiet
-        decoder = codecs.getincrementaldecoder("utf-8")
-        self._decoders = {1: decoder("replace"), 2: decoder("replace")}
+        self._unfinished: dict[tuple[bytes, int], bytes] = {}
+        """By task and stream: the first bytes of a character whose others have yet to come."""
 
-    def output(self, output: Output) -> None:
-        # As text, because a notebook's streams have no bytes underneath.
-        stream = sys.stdout if output.stream == 1 else sys.stderr
-        with suppress(OSError, ValueError, AttributeError):
-            stream.write(self._decoders[output.stream].decode(output.data))
-            stream.flush()
+    def show(self, report: Report) -> None:
+        for output in report.output:
+            self._decode(output)
+        for outcome in report.outcomes if self._unfinished else ():
+            for stream in (1, 2):
+                if self._unfinished.pop((outcome.id, stream), None):
+                    _write(stream, "\N{REPLACEMENT CHARACTER}")
 
     def notice(self, notice: Notice) -> None:
         if not self._quiet or notice.kind == "warning":
-            with suppress(OSError, ValueError, AttributeError):
-                sys.stderr.write(f"hive: {notice.text}\n")
-                sys.stderr.flush()
+            _write(2, f"hive: {notice.text}\n")
+
+    def _decode(self, output: Output) -> None:
+        """As text, because a notebook's streams have no bytes underneath."""
+        key = output.task, output.stream
+        data = self._unfinished.pop(key, b"") + output.data
+        text, used = codecs.utf_8_decode(data, "replace", False)
+        if used < len(data):
+            self._unfinished[key] = data[used:]
+        _write(output.stream, text)
+
+
+def _write(stream: int, text: str) -> None:
+    file = sys.stdout if stream == 1 else sys.stderr
+    with suppress(OSError, ValueError, AttributeError):  # it is broken, closed or None
+        try:
+            file.write(text)
+        except UnicodeEncodeError:
+            file.write(text.encode(file.encoding, "backslashreplace").decode(file.encoding))
+        file.flush()

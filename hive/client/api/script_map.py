@@ -73,7 +73,7 @@ class ScriptMap:
     def ready(self) -> bool:
         """Whether the next result can be had without any wait."""
         outcome = self._small.get(self._taken)
-        return outcome is not None and not outcome.blobs
+        return outcome is not None and not (outcome.blobs or self._closed)
 
     def results(self) -> Generator[Any, None, None]:
         small_outcomes, session = self._small, self._session
@@ -157,8 +157,7 @@ class ScriptMap:
         small_outcomes = self._small
         for update in receiver.take(event):
             if isinstance(update, Update):
-                for output in update.report.output:
-                    self._output.output(output)
+                self._output.show(update.report)
                 self._received += len(update.outcomes)
                 for outcome in update.outcomes:
                     index = int.from_bytes(outcome.id)
