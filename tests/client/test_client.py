@@ -34,6 +34,21 @@ def test_values_come_back_with_their_types(client):
     assert client.run("echo.py", [client.share({"a": 1})]) == ([{"a": 1}],)
 
 
+def test_a_call_gets_its_own_large_folder_after_many_other_options(client, shared, monkeypatch):
+    monkeypatch.setattr("hive.client.api.client.OPEN_JOBS", 1)
+    monkeypatch.setattr("hive.bundle.argument_files.MAX_FOLDER_ENTRIES", 1)
+    shared.script(
+        "ls.py", "import os, tasksupport as t; t.finalize(os.listdir(*t.CurrentTask.args))"
+    )
+    for folder in ("first", "second"):
+        Path(folder).mkdir()
+        Path(folder, "file").touch()
+    assert client.run("ls.py", "first") == ["file"]
+    for priority in (1, 2):
+        client.run("echo.py", priority=priority)
+    assert client.run("ls.py", "second") == ["file"]
+
+
 def test_a_failure_carries_the_remote_error(client):
     with pytest.raises(TaskError) as caught:
         client.run("invert.py", 0)

@@ -77,7 +77,7 @@ class Client:
         named = args if are_few_numbers(args) else files.attach(args)
         item = Item(*dump(named, self._session.values))
         describe = partial(self._describe, script, chosen, files)
-        return self._calls.submit((key, files.version), describe, chosen, item)
+        return self._calls.submit((files, files.version), describe, chosen, item)
 
     def map(
         self,
