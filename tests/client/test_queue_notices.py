@@ -1,6 +1,7 @@
 from types import SimpleNamespace
 
 import pytest
+from msgspec.structs import replace
 
 from hive.client.session.queue_notices import DisplacementNotices, QueueNotices
 from hive.wire.messages import DroneState, HiveStatus, Summary
@@ -50,3 +51,20 @@ def test_a_job_that_has_started_says_once_that_others_have_taken_its_slots():
     assert [notice.text for notice in notices] == [
         "waiting for a slot: the only slot is busy with higher-priority jobs of bo@b"
     ]
+
+
+def test_a_later_job_that_is_queued_for_the_same_reason_is_told_of_too():
+    hive, notices = SimHive(1).grow(1, 1), []
+    caller = hive.submit(1, Program(seconds=1000), owner="bo@b")
+    hive.run(5)
+    core = caller.node.core
+    queue = QueueNotices(core, notices.append)
+    core.channels.clear()
+    for job in ("1" * 12, "2" * 12):
+        core.attach(job, lambda event: None)
+        queue.on_summary(replace(NEW, job=job))
+        hive.run(60)
+        queue.on_started(job)
+        hive.run(60)
+    said = "queued: the only slot is busy with jobs of bo@b"
+    assert [notice.text for notice in notices] == [said, said]

@@ -33,7 +33,7 @@ class QueueNotices:
         _, since = self._unstarted.get(summary.job, (summary, self._core.world.now()))
         self._unstarted[summary.job] = summary, since
         if not self._looking:
-            self._looking, self._pause = True, QUIET_SECONDS
+            self._looking, self._pause, self._said = True, QUIET_SECONDS, ""
             self._core.world.later(QUIET_SECONDS, self._look)
 
     def on_started(self, job: str) -> None:
