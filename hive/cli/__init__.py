@@ -3,6 +3,7 @@
 `declarations` parses a command line, `commands` acts on it, and `output` prints what comes of it.
 """
 
+import errno
 import gc
 import os
 import sys
@@ -37,24 +38,42 @@ def _run() -> None:
         print(f"hive {__version__}")
         return
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
-    from hive.errors import HiveError, sole_cause
+    from hive.errors import HiveError, InputError, sole_cause
 
     try:
-        _dispatch(sys.argv[1:])
-    except (HiveError, BaseExceptionGroup) as group:
+        try:
+            _dispatch(sys.argv[1:])
+        finally:
+            gc.freeze()  # or Python would search all objects for cycles as it exits
+            _flush_stdout()
+    except (HiveError, FileNotFoundError, BaseExceptionGroup) as group:
         error = sole_cause(group)
+        if isinstance(error, FileNotFoundError) and not _has_current_folder():
+            error = InputError("the current folder has been deleted: change to one that exists")
         if not isinstance(error, HiveError):
             raise
         print(f"hive: {error}", file=sys.stderr)
         sys.exit(error.exit_code)
-    finally:
-        gc.freeze()  # or Python would search all objects for cycles as it exits
-        try:
-            if sys.stdout:
-                sys.stdout.flush()
-        except OSError:  # the reader has gone; without this, Python complains as it exits
-            with suppress(OSError):
-                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _flush_stdout() -> None:
+    """Raises HiveError if what was printed is lost, unless its reader has simply gone."""
+    from hive.errors import HiveError
+
+    try:
+        if sys.stdout:
+            sys.stdout.flush()
+    except OSError as error:
+        with suppress(OSError):  # or Python would try again as it exits, and complain
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # the second is Windows's form
+            raise HiveError(f"cannot write to stdout: {error.strerror}") from None
+
+
+def _has_current_folder() -> bool:
+    with suppress(FileNotFoundError):
+        return bool(os.getcwd())
+    return False
 
 
 def _dispatch(words: list[str]) -> None:

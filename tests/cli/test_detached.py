@@ -1,8 +1,10 @@
 import json
+import os
 import re
 import signal
+import subprocess
 
-from tests.cluster import wait_for
+from tests.cluster import HIVE, wait_for
 from tests.standing import NAPPER, napping, wait_until_gone
 
 
@@ -32,6 +34,16 @@ def test_a_submitted_job_is_listed_read_elsewhere_and_forgotten(shared, tmp_path
     gone = shared.run("result", job)
     assert gone.returncode == 2
     assert f"no job {job}" in gone.stderr
+
+
+def test_a_submitted_job_goes_on_if_nobody_reads_its_id(shared):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as unread:
+        streams = {"stdin": subprocess.DEVNULL, "stdout": unread, "stderr": subprocess.PIPE}
+        done = subprocess.run([*HIVE, "submit", "echo", "hi"], text=True, check=True, **streams)
+    [job] = re.findall(r"hive result ([0-9a-f]{12})", done.stderr)
+    assert shared.run("result", job).stdout == "hi\n"
 
 
 def test_retry_runs_only_what_failed(shared, tmp_path):

@@ -87,3 +87,9 @@ def test_kept_results_are_bounded_and_damaged_ones_are_not_reused(tmp_path, monk
     records = kept._parent() / "new/records"
     os.truncate(records, records.stat().st_size - 1)
     assert len(list(job.updates())) == 1
+
+
+def test_a_history_that_cannot_be_read_has_no_jobs():
+    history._folder().parent.mkdir(parents=True, exist_ok=True)
+    history._folder().touch()
+    assert list(CommandHistory("command", "items").jobs()) == []

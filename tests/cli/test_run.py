@@ -181,6 +181,18 @@ def test_a_full_or_closed_stdout_does_no_harm(shared):
     assert redirected(">&- 2>&- <&-").returncode == 0
 
 
+@pytest.mark.parametrize(("command", "unbuffered"), [("key", ""), ("jobs", ""), ("status", "1")])
+def test_no_command_takes_a_full_stdout_for_success(shared, command, unbuffered):
+    to_full = ["sh", "-c", '"$@" >/dev/full', "sh"]
+    done = shared.run(command, prefix=to_full, env={"PYTHONUNBUFFERED": unbuffered})
+    refused(done, 125, "cannot write to stdout")
+
+
+def test_a_deleted_current_folder_is_named(shared):
+    in_deleted = ["sh", "-c", 'mkdir gone && cd gone && rmdir ../gone && "$@"', "sh"]
+    refused(shared.run("run", "echo", prefix=in_deleted), 2, "current folder has been deleted")
+
+
 def test_verbose_tells_what_a_job_waits_for_and_where_its_task_ran(shared):
     done = shared.run("run", "--verbose", "--quiet", SQUARE, 3)
     assert done.stdout == "9\n"

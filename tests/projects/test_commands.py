@@ -236,3 +236,10 @@ def test_a_script_gets_the_typed_options_and_an_unused_item_is_told_once(
     assert done.returncode == 0, done.stdout
     assert done.stderr.count("never looked at its item") == (not looks)
     assert looks or "python task.py -x " in done.stderr
+
+
+def test_standard_input_may_be_a_large_file_that_also_ships(shared):
+    data = bytes(20_000_000)
+    (shared.folder / "large").write_bytes(data)
+    done = shared.run("run", "-q", "cmp", "large", "-", input=data, text=False)
+    assert (done.returncode, done.stderr) == (0, b"")

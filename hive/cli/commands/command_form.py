@@ -114,7 +114,7 @@ class CommandForm:
     def spec(self, bundle: Bundle, values: BlobFolder) -> Spec:
         plan, source = self._plan, self._source
         stored, blobs = dump(plan.stored(), values)
-        if plan.stdin:
+        if plan.stdin and plan.stdin not in bundle.blobs:  # as in `hive run cmp FILE - < FILE`
             shutil.move(self._staging.locate(plan.stdin), values.locate(plan.stdin))
             blobs += (plan.stdin,)
         if source:

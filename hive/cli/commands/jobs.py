@@ -140,13 +140,13 @@ def find_job(session: Session, prefix: str) -> Summary:
 
 
 def list_jobs(network: NetworkFlags, as_json: bool) -> None:
-    with connect(network) as (session, _):
+    with connect(network) as (session, terminal):
         status = session.get_status("")
     found, activity = _summaries(status), HiveActivity(status.drones)
     if as_json:
-        print(json.dumps([job_as_dict(summary, activity) for summary in found], indent=2))
+        terminal.line(1, json.dumps([job_as_dict(each, activity) for each in found], indent=2))
     else:
-        print(jobs_table(found, activity, time.time()))
+        terminal.line(1, jobs_table(found, activity, time.time()))
 
 
 def _check_not_empty(prefix: str) -> None:

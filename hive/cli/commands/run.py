@@ -85,7 +85,10 @@ def _detach(job: RemoteJob, source: "ItemSource | None", terminal: Terminal) -> 
     job.seal()
     job.send_packages()
     job.wait_until_safe()
-    terminal.line(1, job.id)
+    try:
+        terminal.line(1, job.id)
+    except BrokenPipeError:
+        terminal.error(f"nothing read the job's id; collect it with `hive result {job.id}`")
     return 0
 
 

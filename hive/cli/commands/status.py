@@ -5,10 +5,11 @@ import sys
 import time
 
 from hive.cli.commands.connect import connect
+from hive.cli.commands.pausing import ANSWER_SECONDS, POLL_SECONDS
 from hive.cli.flags import NetworkFlags
 from hive.cli.output.tables import table
 from hive.client.session.session import Session
-from hive.errors import InputError
+from hive.errors import HiveError, InputError
 from hive.wire.messages import Drain, HiveStatus
 
 REFRESH_SECONDS = 1.0
@@ -20,19 +21,15 @@ EXPLAIN_SECONDS = 3.0
 def show_status(network: NetworkFlags, as_json: bool, watch: bool) -> None:
     on_screen = watch and not as_json and sys.stdout.isatty()
     # A notice would be written across the screen, which says by itself when the hive is lost.
-    with connect(network, quiet=on_screen) as (session, _):
-        if not watch:
-            print(_render(session.get_status(), as_json, indent=2))
-        elif not on_screen:
+    with connect(network, quiet=on_screen) as (session, terminal):
+        if on_screen:
+            _watch_on_screen(session)
+        elif watch:
             while True:
-                print(
-                    _render(session.get_status(), as_json),
-                    end="\n" if as_json else "\n\n",
-                    flush=True,
-                )
+                terminal.line(1, _render(session.get_status(), as_json) + ("" if as_json else "\n"))
                 time.sleep(REFRESH_SECONDS)
         else:
-            _watch_on_screen(session)
+            terminal.line(1, _render(session.get_status(), as_json, indent=2))
 
 
 def drain_node(network: NetworkFlags, prefix: str, wait: bool) -> None:
@@ -40,8 +37,7 @@ def drain_node(network: NetworkFlags, prefix: str, wait: bool) -> None:
         status = session.get_status()
         name = _find_node(status, prefix)
         last = [o.name for o in status.overlords if o.name == name or not o.retiring] == [name]
-        session.call(session.core.uplink.send, Drain(name))
-        session.get_status()  # the answer comes after the request has been passed on
+        _ask_to_drain(session, name)
         if last:
             terminal.info(f"{name} is the only overlord: its jobs wait in its journal")
             return
@@ -52,15 +48,31 @@ def drain_node(network: NetworkFlags, prefix: str, wait: bool) -> None:
             if reason and reason != said and time.monotonic() >= quiet_until:
                 terminal.info(f"{name} is waiting for {reason}")
                 said, quiet_until = reason, time.monotonic() + EXPLAIN_SECONDS
-            time.sleep(0.2)
+            time.sleep(POLL_SECONDS)
+
+
+def _ask_to_drain(session: Session, name: str) -> None:
+    """A drone is asked until it says that it is draining, as its link may be failing."""
+    deadline = time.monotonic() + ANSWER_SECONDS
+    while time.monotonic() < deadline:
+        session.call(session.core.uplink.send, Drain(name))
+        drones = session.get_status().drones  # it is answered after the request is passed on
+        if not any(drone.name == name and drone.state != "draining" for drone in drones):
+            return
+        time.sleep(POLL_SECONDS)
+    raise HiveError(f"no answer from {name}: see `hive status`, and try again")
 
 
 def _why_still_here(status: HiveStatus, name: str) -> str:
+    """An overlord with `--slots` begins to leave only when its own drone has."""
+    for overlord in status.overlords:
+        if overlord.name == name and overlord.waiting_for:
+            return overlord.waiting_for
     for drone in status.drones:
-        if drone.name == name:
+        if name in (drone.name, drone.overlord) and drone.state == "draining":
             tasks = f"{drone.running:,} running task{'s' * (drone.running != 1)} to end"
             return tasks if drone.running else "its results to be stored"
-    return next(overlord.waiting_for for overlord in status.overlords if overlord.name == name)
+    return ""
 
 
 def _names(status: HiveStatus) -> list[str]:

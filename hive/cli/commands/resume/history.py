@@ -97,7 +97,7 @@ def _folder() -> Path:
 def _newest_first() -> list[tuple[str, int]]:
     """The name and size of each note and log."""
     found = []
-    with suppress(FileNotFoundError), os.scandir(_folder()) as entries:
+    with suppress(OSError), os.scandir(_folder()) as entries:  # `add` then fails, and says why
         for entry in entries:
             with suppress(FileNotFoundError):
                 found.append((entry.stat().st_mtime_ns, entry.name, entry.stat().st_size))
