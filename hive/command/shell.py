@@ -8,15 +8,14 @@ the code as a shell would. The same reading gives the words that may name files.
 import glob
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from hive.bundle.scanning.command_words import SHELLS
 from hive.command.placeholders import literal, merged
 from hive.errors import InputError
 from hive.runner.command.plan import Placeholder, ShellVariable, Word
-
-SHELLS = frozenset({"sh", "bash", "dash", "ksh", "zsh"})
-RUNS_CODE_FLAG = re.compile(r"-[a-z]*c[a-z]*")
 
 _EVALUATING = frozenset({"eval", "trap", "ssh", "su", "watch", "parallel"})
 _BASH_ARITHMETIC = re.compile(
@@ -280,9 +279,32 @@ def _finished(word: _WordSoFar, written: bool) -> ShellWord:
     return ShellWord(merged(word.parts), pattern, written)
 
 
+def find_code(words: Sequence[Word]) -> tuple[int, str] | None:
+    """The position of the code in `sh -c CODE`, and the shell's name.
+
+    In `sh run.sh -c FILE` there is none: the shell's own flags end at the script.
+    """
+    shell, runs_code, values = "", False, 0
+    for at, word in enumerate(words):
+        text = literal(word) or ""
+        if shell and text.startswith("--"):
+            values = text in ("--rcfile", "--init-file")
+        elif shell and text.startswith(("-", "+")):
+            runs_code |= "c" in text
+            values = text.lower().count("o")  # as in -o pipefail
+        elif values:
+            values -= 1
+        elif runs_code:
+            return at, shell
+        else:
+            shell = os.path.basename(text) if os.path.basename(text) in SHELLS else ""
+    return None
+
+
 def _evaluates_next(command: list[ShellWord]) -> bool:
     """Whether a shell will run the word that comes after these."""
-    texts = [os.path.basename(literal(each.word) or "") for each in command]
-    if not _EVALUATING.isdisjoint(texts[:1] if texts[:1] not in (["do"], ["then"]) else texts[:2]):
+    texts = [os.path.basename(literal(each.word) or "") for each in command[:2]]
+    if not _EVALUATING.isdisjoint(texts if texts[:1] in (["do"], ["then"]) else texts[:1]):
         return True
-    return bool(texts and RUNS_CODE_FLAG.fullmatch(texts[-1]) and SHELLS.intersection(texts))
+    found = find_code([*(each.word for each in command), ()])
+    return found is not None and found[0] == len(command)

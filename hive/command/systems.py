@@ -2,8 +2,8 @@
 
 import os
 
+from hive.bundle.scanning.command_words import SHELLS
 from hive.command.placeholders import literal
-from hive.command.shell import SHELLS
 from hive.command.template import CommandTemplate
 from hive.errors import InputError
 from hive.system.this_system import SYSTEM

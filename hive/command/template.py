@@ -1,6 +1,5 @@
 """Turns a command's words into the plan that runners fill in for each item."""
 
-import os
 import re
 import shutil
 from collections.abc import Iterator, Sequence
@@ -9,7 +8,7 @@ from typing import NamedTuple
 from hive.command.cmd_code import cmd_commands, cmd_variables, plain_variables, split_cmd_words
 from hive.command.forms import as_drones_run_it, is_python
 from hive.command.placeholders import Names, literal, parse_words, shown
-from hive.command.shell import RUNS_CODE_FLAG, SHELLS, ShellCode, ShellWord
+from hive.command.shell import ShellCode, ShellWord, find_code
 from hive.errors import InputError
 from hive.runner.command.plan import (
     ITEM,
@@ -44,7 +43,7 @@ class CommandTemplate(NamedTuple):
 
     def code_in_items(self) -> Iterator[Word]:
         """The placeholders whose values a shell runs as code, as in `sh -c {}`."""
-        words = list(self.plan.words)
+        words = self.plan.words
         return (words[at] for at, _ in _shell_code(words) if _is_one_placeholder(words[at]))
 
     def python_lines(self) -> Iterator[PythonLine]:
@@ -106,19 +105,9 @@ def _posix_shell() -> str:
     return "bash" if SYSTEM == "windows" or shutil.which("bash") else "sh"
 
 
-def _shell_code(words: list[Word]) -> Iterator[tuple[int, str]]:
-    """The position of the code in `sh -c CODE`, and the shell's name."""
-    shell, runs_code = "", False
-    for at, word in enumerate(words):
-        text = literal(word) or ""
-        if not shell:
-            shell = os.path.basename(text) if os.path.basename(text) in SHELLS else ""
-        elif text.startswith("-"):
-            runs_code |= bool(RUNS_CODE_FLAG.fullmatch(text))
-        elif runs_code and not (literal(words[at - 1]) or "").endswith("o"):
-            if word:
-                yield at, shell
-            return
+def _shell_code(words: Sequence[Word]) -> list[tuple[int, str]]:
+    found = find_code(words)
+    return [found] if found and words[found[0]] else []
 
 
 def _is_one_placeholder(word: Word) -> bool:

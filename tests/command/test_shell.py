@@ -98,6 +98,39 @@ def test_where_a_shell_would_evaluate_the_item_only_harmless_ones_run(code, harm
         run([code], "a[$(echo ran)]", shell=True)
 
 
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "-Ec",
+        "-Eeuo pipefail -c",
+        "-co pipefail",
+        "-c -O extglob",
+        "+e -c +x",
+        "--norc -c --",
+        "--rcfile /dev/null -c",
+    ],
+)
+@pytest.mark.skipif("bash" not in SHELLS, reason="needs bash")
+def test_the_code_is_found_after_any_flags(flags):
+    assert run(["bash", *flags.split(), SHOW + "{}"], "a; echo ran") == "<a; echo ran>"
+    with pytest.raises(CommandError, match="second shell"):
+        run([f"bash {flags} 'echo {{}}'"], "a; echo ran", shell=True)
+
+
+@pytest.mark.parametrize("shell", [False, True])
+@pytest.mark.parametrize("start", ["sh", "sh -e", "sh -o errexit"])
+@pytest.mark.parametrize("flag", ["-c", "-scale"])
+def test_the_flags_of_a_script_are_not_the_shells(tmp_path, shell, start, flag):
+    (tmp_path / "run.sh").write_text(SHOW + '"$@"')
+    words = [*start.split(), str(tmp_path / "run.sh"), flag, "in/{}.yaml"]
+    assert run(words, "a b", shell) == f"<{flag}><in/a b.yaml>"
+
+
+def test_the_code_of_a_shell_that_a_script_starts_is_found(tmp_path):
+    (tmp_path / "wrap.sh").write_text('exec "$@"')
+    assert run(["sh", str(tmp_path / "wrap.sh"), "sh", "-c", SHOW + "{}"], "a; b") == "<a; b>"
+
+
 def test_the_advice_for_a_second_shell_works():
     assert run(["""sh -c 'printf %s "$1"' sh {}"""], "$(x) y", shell=True) == "$(x) y"
 

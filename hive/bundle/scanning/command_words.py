@@ -13,7 +13,7 @@ MAKEFILES = ("GNUmakefile", "makefile", "Makefile")
 BUILD_TOOLS = frozenset({"make", "gmake", "snakemake", "ninja"})
 """They compare the times of files to decide what is left to do."""
 _PYTHON = re.compile(r"python[0-9.]*|\$[({]?(PYTHON|PY)\w*[)}]?")
-_SHELLS = frozenset({"sh", "bash", "dash", "ksh", "zsh"})
+SHELLS = frozenset({"sh", "bash", "dash", "ksh", "zsh"})
 _WRAPPERS = frozenset({"env", "time", "nice", "nohup", "exec", "timeout", "xargs", "then", "do"})
 _OPERATORS = ";&|()<>\n"
 _VARIABLE = re.compile(r"\$(\{[^}]*\}|\w+|[@*])")
@@ -43,8 +43,8 @@ def read_words(words: Sequence[str], found: CommandNames | None = None) -> Comma
             code = next(remaining, "")
             found.code.append(code) if interpreter == "python" else read_shell(code, found)
             interpreter = ""
-        elif _PYTHON.fullmatch(name) or name in _SHELLS:
-            is_program, interpreter = False, "shell" if name in _SHELLS else "python"
+        elif _PYTHON.fullmatch(name) or name in SHELLS:
+            is_program, interpreter = False, "shell" if name in SHELLS else "python"
         else:
             found.words.append(word)
             if is_program and not (name in _WRAPPERS or re.match(r"-|\d|\w+=", word)):
