@@ -13,10 +13,12 @@ from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
-from hive.bundle.client_python import is_environment
+from hive.bundle.choosing.contents import BundleContents, PlacedPath
+from hive.bundle.choosing.ignore_rules import RESULTS, is_secret, leads_home
 from hive.bundle.paths import name_from_here
 from hive.bundle.project import holds_everything
 from hive.bundle.scanning.command_words import BUILD_TOOLS
+from hive.bundle.snapshot import FileSnapshot
 from hive.command.placeholders import literal
 from hive.command.shell import ShellWord
 from hive.command.template import CommandTemplate, read_command
@@ -41,7 +43,6 @@ _SEPARATORS = re.compile(r"""\A-[A-Za-z](?=[^A-Za-z]|\Z)|[\s=,:@'"()]""")
 """Around a path inside a word, as in --in=PATH, -iPATH and open('PATH')."""
 _NAMES_A_PATH = re.compile(r"-[CfI]|--(\w*file|directory)")
 """Options of build tools whose value is an input."""
-_LEFT_OUT = frozenset({"__pycache__", ".git", ".env", "hive-out"})
 
 
 class NamedFiles:
@@ -107,9 +108,9 @@ class NamedFiles:
     ) -> None:
         """Call this before `attach`. `shipped` are the files of the bundle."""
         self._shipped, self._store = shipped, store
-        self._digest = lru_cache(_REMEMBERED_FILES)(store.add)
+        self._digest = lru_cache(_REMEMBERED_FILES)(lambda path, stamp: store.add(path))
         self._notify = notify
-        self._contents = lru_cache(_REMEMBERED_FOLDERS)(self._list_contents)
+        self._listed = lru_cache(_REMEMBERED_FOLDERS)(self._list_contents)
 
     def attach(self, item: object, number: int) -> object:
         """The item, together with what it names if that is anything."""
@@ -168,29 +169,47 @@ class NamedFiles:
         holds_all = set(folder.split("/")) == {".."} or self._items_in_folder[folder] > 1
         return not holds_all and not word.written
 
-    def _list_contents(self, top: str) -> tuple[list[str], list[str]]:
-        """Its files and folders. Of one that is too large none, so that it is plainly missing."""
-        if holds_everything(Path(top)):
+    def _contents(self, top: str) -> tuple[list[str], list[str]]:
+        """Its files and folders as they are now, since items may come long after one another."""
+        if not self._listed(top)[2].is_current():
+            self._listed.cache_clear()
+        return self._listed(top)[:2]
+
+    def _list_contents(self, top: str) -> tuple[list[str], list[str], FileSnapshot]:
+        """A folder that is too large has none, so that it is plainly missing."""
+        if not self._can_list(top):
+            return [], [], FileSnapshot()
+        if holds_everything(top):
             self._notify(f"the folder {top} stays here, as it holds far more than a job needs")
-            return [], []
+            return [], [], FileSnapshot()
         files: list[str] = []
-        folders, size = [], 0
-        for folder, inner, names in os.walk(top):
-            folder = portable(folder)
-            inner[:] = (n for n in set(inner) - _LEFT_OUT if not is_environment(f"{folder}/{n}"))
-            folders.append(folder)
-            for path in (f"{folder}/{name}" for name in set(names) - _LEFT_OUT):
-                if self._can_travel(path) and not self._is_shipped(path):
-                    files.append(path)
-                    size += os.path.getsize(path)
-                if len(files) > MAX_ITEM_FILES or size > MAX_FOLDER_BYTES:
-                    self._notify(
-                        f"the folder {top} stays here, as it has over {MAX_ITEM_FILES:,} files or "
-                        f"{MAX_FOLDER_BYTES // GIB} GiB. If the command reads it, name the files "
-                        "that it needs, or keep it on the drones and use --cwd"
-                    )
-                    return [], []
-        return files, folders
+        folders, size, seen = [], 0, BundleContents(FileSnapshot(), Path(self._store.path))
+        for placed, is_folder in seen.walk(PlacedPath.at(top), self._keep):
+            path = portable(placed.source)
+            if is_folder:
+                folders.append(path)
+            elif self._can_travel(path) and not self._is_shipped(path):
+                files.append(path)
+                size += os.path.getsize(path)
+            if len(files) > MAX_ITEM_FILES or size > MAX_FOLDER_BYTES:
+                self._notify(
+                    f"the folder {top} stays here, as it has over {MAX_ITEM_FILES:,} files or "
+                    f"{MAX_FOLDER_BYTES // GIB} GiB. If the command reads it, name the files "
+                    "that it needs, or keep it on the drones and use --cwd"
+                )
+                return [], [], FileSnapshot()
+        return files, folders, seen.snapshot
+
+    def _keep(self, folder: str, names: list[str]) -> Iterator[str]:
+        for name in names:
+            stays = name == RESULTS or is_secret(name.rstrip("/")) or leads_home(folder, name)
+            if not stays and (name[-1] != "/" or self._can_list(f"{folder}/{name[:-1]}")):
+                yield name
+
+    def _can_list(self, folder: str) -> bool:
+        if not (readable := os.access(folder, os.R_OK | os.X_OK)):
+            self._notify(f"the folder {folder} stays here, as you have no permission to read it")
+        return readable
 
     def _read_if_small(self, path: str) -> bytes | None:
         with suppress(OSError), open(path, "rb") as file:  # `_stored` reports it
@@ -201,9 +220,12 @@ class NamedFiles:
     def _stored(self, path: str, content: bytes | None) -> tuple[str, str, int]:
         """With `content`, it needs no blob."""
         try:
-            digest = self._digest(path) if content is None else hashlib.sha256(content).hexdigest()
-            if content is None and not os.path.exists(self._store.locate(digest)):
-                digest = self._store.add(path)  # it was deleted to make room
+            if content is not None:
+                digest = hashlib.sha256(content).hexdigest()
+            else:
+                digest = self._digest(path, FileSnapshot().stamp(path) or object())
+                if not os.path.exists(self._store.locate(digest)):
+                    digest = self._store.add(path)  # it was deleted to make room
             return path, digest, portable_mode(path, os.stat(path))
         except (OSError, TooLarge) as error:
             reason = getattr(error, "strerror", None) or error

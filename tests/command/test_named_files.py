@@ -1,3 +1,4 @@
+from hashlib import sha256
 from pathlib import Path
 
 import pytest
@@ -93,6 +94,30 @@ def test_a_folder_that_is_too_large_stays_with_a_notice(monkeypatch, limit):
     notices = []
     assert sent(named(["ls"]), "data", notify=notices.append) == (set(), set())
     assert len(notices) == 1 and "the folder data stays here" in notices[0]
+
+
+def test_a_folder_travels_with_what_its_links_lead_to_but_without_secrets(tmp_path, monkeypatch):
+    (home := tmp_path / "home").mkdir()
+    monkeypatch.setenv("HOME", str(home))
+    for path in (home / "diary", Path("runs/a/.env.local"), Path("runs/a/.envrc")):
+        path.touch()
+    for link, target in {"shared": "../../out", "circle": ".", "home": home}.items():
+        Path("runs/a", link).symlink_to(target)
+    assert sent(named(["ls"]), "runs/a")[0] == {"runs/a/in/x", "runs/a/shared/a"}
+
+
+def test_a_later_item_takes_a_file_or_folder_as_it_is_by_then():
+    class Digests(BlobFolder):
+        def attach(self, item, files, *rest):
+            return {name: digest for name, digest, _ in files}
+
+    files, store = named(["ls"]), Digests("../blobs")
+    files.send_with((), store, pytest.fail)
+    expected = {}
+    for name, content in [("out/a", b"one"), ("out/a", b"two"), ("out/b", b"new")]:
+        Path(name).write_bytes(content)
+        expected[name] = sha256(content).hexdigest()
+        assert load(dump(files.attach("out", 1), store)[0], store) == expected
 
 
 def test_a_home_folder_never_travels(monkeypatch):

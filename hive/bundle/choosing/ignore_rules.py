@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 GIT, HIVE = ".gitignore", ".hiveignore"
-_RESULTS = "hive-out/"
+RESULTS = "hive-out/"
 _SECRETS = re.compile(r"\.env(rc|[.-].*)?")
 
 
@@ -77,7 +77,7 @@ class IgnoreRules:
             return [name for name in names if self._is_ignored(files, folder, name)]
 
         ignored = set(self._remembered(f"in {folder}", files, names, find_ignored))
-        return [name for name in names if name not in ignored and not _leads_home(folder, name)]
+        return [name for name in names if name not in ignored and not leads_home(folder, name)]
 
     def excludes(self, path: str) -> bool:
         """Whether an ignore file matches the file or folder, or a folder above it."""
@@ -111,7 +111,7 @@ class IgnoreRules:
     def _stays_by_default(self, name: str) -> bool:
         if self._hidden_files and not name.endswith("/"):
             return is_secret(name)
-        return name.startswith(".") or name == _RESULTS
+        return name.startswith(".") or name == RESULTS
 
     def _files_for(self, folder: str) -> list[_IgnoreFile]:
         """Those that apply in the folder, the one that decides first."""
@@ -159,7 +159,8 @@ def _decoded(content: bytes) -> str:
         return "".join(f"{os.fsdecode(b)}\n{b.decode('cp1252', 'replace')}\n" for b in lines)
 
 
-def _leads_home(folder: str, name: str) -> bool:
+def leads_home(folder: str, name: str) -> bool:
+    """Whether it is a link to the home folder, or to another that holds far too much."""
     if not name.endswith("/"):
         return False
     path = os.path.join(folder, name[:-1])
