@@ -85,6 +85,9 @@ def sources(desk, bundle):
         ("import settings\nprint(sorted(p.name for p in settings.DATA.glob('*.csv')))", None),
         ("import settings\nprint(sorted(os.listdir(settings.DATA)))", None),
         ("def load(p): return sorted(os.listdir(p))\nprint(load('store'))", None),
+        ("print(sorted(os.listdir('store')))", {"store/.zattrs", "store/0.0"}),
+        ("print([sorted(f) for _, _, f in os.walk('store')])", {"store/.zattrs", "store/0.0"}),
+        ("print(glob.glob('store/.z*'))", {"store/.zattrs"}),
         ("os.chdir('data')\nprint(open('a.csv').read())", ALL_DATA),
         ("sys.path.insert(0, 'lib')\nimport tools\nprint(tools.X)", {"lib/tools.py"}),
         (
@@ -111,6 +114,23 @@ def test_a_script_reads_its_data(desk, code, files):
     shipped = sources(desk, bundle) - {"main.py"}
     assert not shipped & {"unrelated.json", ".env"}
     assert files is None or shipped == files
+
+
+@pytest.mark.parametrize("module", ["tools", "colorsys", "msgpack"])
+@pytest.mark.parametrize("start", ["import paths", "import sys; sys.path.insert(0, 'lib')"])
+def test_a_folder_that_code_puts_first_on_the_path_hides_other_modules(desk, start, module):
+    desk.write({"paths.py": "import sys; sys.path.insert(0, 'lib')", "tools.py": "X = 'beside'"})
+    desk.write({f"lib/{module}.py": "X = 'lib'"})
+    desk.write({"main.py": f"{start}\nimport {module}\nprint({module}.X)"})
+    assert desk.run() == "lib"
+
+
+def test_the_dep_in_a_notice_can_be_typed_as_it_is(desk, monkeypatch):
+    monkeypatch.setattr(data_files, "MAX_GUESSED_BYTES", 1)
+    desk.write({"my data/a": "12", "my keys/.env": ""})
+    desk.write({"main.py": "load('my data'), load('my keys/.env')"})
+    large, secret = desk.build().notices
+    assert "--dep 'my data'" in large and "--dep 'my keys/.env'" in secret
 
 
 def test_a_script_in_a_folder_reads_from_the_current_one(desk):

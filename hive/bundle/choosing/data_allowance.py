@@ -8,6 +8,7 @@ from hive.bundle.choosing.contents import BundleContents, PlacedPath, name_under
 from hive.bundle.snapshot import status_of
 from hive.limits import GIB
 from hive.sizes import size_text
+from hive.system.console import quote_word
 from hive.system.paths import is_within
 
 MAX_BYTES = GIB
@@ -49,7 +50,7 @@ class DataAllowance:
                 limit = size_text(most) if size > most else f"{self._files_left:,} files"
                 self.tell(
                     f"{shown(name)} stays here, as it is over {limit}. If the tasks need it: "
-                    f"--dep {shown(advised or name)}. If not, list it in .hiveignore."
+                    f"{as_dep(advised or name)}. If not, list it in .hiveignore."
                 )
                 return False
         self._contents.add_entries(new)
@@ -66,3 +67,8 @@ def _readable(entries: Entries) -> Iterator[tuple[PlacedPath, bool]]:
 def shown(path: str) -> str:
     here = os.getcwd()
     return name_under(here, path) if is_within(path, here) else os.path.relpath(path)
+
+
+def as_dep(path: str) -> str:
+    """The option that ships it, as the user would type it."""
+    return f"--dep {quote_word(shown(path))}"

@@ -11,14 +11,13 @@ from itertools import islice
 from typing import NamedTuple
 
 from hive.bundle.choosing.contents import BundleContents, PlacedPath
-from hive.bundle.choosing.data_allowance import MAX_BYTES, DataAllowance, Entries, shown
+from hive.bundle.choosing.data_allowance import MAX_BYTES, DataAllowance, Entries, as_dep, shown
 from hive.bundle.choosing.ignore_rules import IgnoreRules, is_secret
 from hive.bundle.client_python import is_environment
 from hive.bundle.project import holds_everything
 from hive.bundle.scanning.path_references import PathReferences, Use
 from hive.bundle.scanning.scope import HERE, UNKNOWN
 from hive.limits import MIB
-from hive.system.console import quote_word
 from hive.system.paths import (
     HAS_BACKSLASHES,
     USUALLY_IGNORES_CASE,
@@ -158,7 +157,7 @@ class DataFiles:
             name, more = shown(left[0]), f" (as do {len(left) - 1:,} more)" * (len(left) > 1)
             self._allowance.tell(
                 f"The code names {name}, which is ignored and so stays here{more}. If the tasks "
-                f"read it: --dep {quote_word(name)}. If not, list it in .hiveignore."
+                f"read it: {as_dep(left[0])}. If not, list it in .hiveignore."
             )
 
     def _add_tail(self, text: str, use: Use, folder: PlacedPath) -> None:
@@ -231,9 +230,9 @@ class DataFiles:
         if os.path.isdir(path.source):
             self._add_folder(path, typed)
         elif is_secret(path.name) and not typed:
-            name = shown(path.source)
             self._allowance.tell(
-                f"{name} stays here, as it may hold secrets. To ship it: --dep {name}"
+                f"{shown(path.source)} stays here, as it may hold secrets. "
+                f"To ship it: {as_dep(path.source)}"
             )
         elif os.path.isfile(path.source):
             added = self._allowance.add(path.source, [(path, False)], MAX_BYTES, one_file=True)
@@ -282,8 +281,12 @@ class DataFiles:
                 if is_folder:
                     yield from self._matches(inner, parts[1:] or ["*"], rules, False)
             return
+        # Listing a folder of data finds its hidden files. Those around the code are settings.
+        hides = parts[0][0] != "." and (
+            is_within(os.getcwd(), folder.source) or holds_everything(folder.source)
+        )
         for name in rules.keep(folder.source, self._contents.listing(folder.source)):
-            if name.startswith(".") or not fnmatchcase(name.rstrip("/"), parts[0]):
+            if (hides and name[0] == ".") or not fnmatchcase(name.rstrip("/"), parts[0]):
                 continue
             match = folder.child(name)
             if not name.endswith("/"):
@@ -302,10 +305,10 @@ class DataFiles:
             if path.place in self._contents.files or not self._is_excluded(path.source):
                 yield path, is_folder
             elif tell and not is_folder and path.source not in self._allowance.left_out:
-                tell, folder = False, shown(os.path.dirname(path.source))
+                tell = False
                 self._allowance.tell(
                     f"The code lists files such as {shown(path.source)}, which are ignored and "
-                    f"so stay here. To ship them: --dep {folder}"
+                    f"so stay here. To ship them: {as_dep(path.parent.source)}"
                 )
 
     def _note_home(self, folder: str) -> None:

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from hive.bundle.choosing.contents import BundleContents, PlacedPath
+from hive.bundle.choosing.ignore_rules import RESULTS
 from hive.bundle.choosing.memo import BuildMemo
 from hive.bundle.choosing.search_path import (
     INSTALL_FOLDERS,
@@ -59,7 +60,7 @@ class DependencyWalker:
         self._memo = memo
         self._pending: deque[tuple[PlacedPath, Folders, bool]] = deque()
         self._seen: set[tuple[PlacedPath, Folders, bool]] = set()
-        self._imported: set[tuple[str, Folders]] = set()
+        self._imported: dict[tuple[str, Folders], None] = {}
         self._settled: set[tuple[str, Folders]] = set()
         """Top-level names for which the rest of a dotted name makes no difference."""
         self._whole: set[str] = set()
@@ -159,8 +160,14 @@ class DependencyWalker:
         if added not in self._added and is_users_own(os.path.join(added.source, "")):
             self._added[added] = None
             for module, first in list(self._imported):
-                if self._import_from(added, module.split("."), first):
-                    self.add_own(module.partition(".")[0])
+                self._import_from_added(added, module, first)
+
+    def _import_from_added(self, added: PlacedPath, module: str, first: Folders) -> None:
+        """Its copy ships beside any other, since only running the code shows which comes first."""
+        search, name = self._search, module.partition(".")[0]
+        is_there = search.has_regular(added.source, name) or search.has_folder(added.source, name)
+        if (is_there or UNKNOWN in name) and self._import_from(added, module.split("."), first):
+            self.add_own(name)
 
     def _follow_import(self, module: str, folder: PlacedPath, first: Folders) -> None:
         if module.startswith("."):
@@ -173,8 +180,14 @@ class DependencyWalker:
             name = module.removeprefix(POSSIBLY).partition(".")[0]
             if not name.strip(UNKNOWN):
                 self.computes_imports = True
-            elif name != "tasksupport" and (name, first) not in self._settled:
-                self._find(module.removeprefix(POSSIBLY), first, sure=module[0] != POSSIBLY)
+            elif name != "tasksupport":
+                sure = module[0] != POSSIBLY
+                if (name, first) not in self._settled:
+                    self._find(module.removeprefix(POSSIBLY), first, sure)
+                if sure:
+                    self._imported[module, first] = None
+                    for added in self._added:
+                        self._import_from_added(added, module, first)
 
     def _find(self, module: str, first: Folders, sure: bool) -> None:
         """Searches as Python does: a namespace package is the last resort."""
@@ -185,8 +198,6 @@ class DependencyWalker:
         portions = [root for root in roots if search.has_folder(root.source, name)]
         if regular or installed:
             self._settled.add((name, first))
-        elif sure:
-            self._imported.add((module, first))
         if regular:
             self._take(regular, parts[:1], first)
             return
@@ -270,4 +281,4 @@ def _holds_modules(folder: str) -> bool:
 
 def _may_hold_modules(folder: str, names: list[str]) -> Iterable[str]:
     wanted = (name for name in names if name.endswith(("/", ".so", ".pyd", *SUFFIXES)))
-    return (name for name in wanted if not name.startswith(".") and name != "hive-out/")
+    return (name for name in wanted if not name.startswith(".") and name != RESULTS)
