@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from hive.system.paths import portable
+from hive.system.paths import is_within
 
 SITE, PREFIX = "site", "prefix"
 """The two places that a package has files in: site-packages, and the environment's own folder."""
@@ -76,9 +76,18 @@ def fingerprint(files: list[InstalledFile]) -> str:
     return summary.hexdigest()[:32]
 
 
-def _walk(site: str, top: str) -> Iterator[str]:
-    if not os.path.isdir(f"{site}/{top}"):
-        yield top
-    for parent, folders, files in os.walk(f"{site}/{top}"):
-        folders[:] = [name for name in folders if name != "__pycache__"]
-        yield from (f"{portable(parent[len(site) + 1 :])}/{name}" for name in files)
+def _walk(site: str, name: str, above: tuple[str, ...] = ()) -> Iterator[str]:
+    """It follows links, as Debian's packages have some to their data, but not in a circle."""
+    if not os.path.isdir(path := f"{site}/{name}"):
+        yield name
+        return
+    is_plain = above and not os.path.islink(path)
+    real = os.path.join(above[-1], os.path.basename(name)) if is_plain else os.path.realpath(path)
+    if not os.access(path, os.R_OK) or any(is_within(ancestor, real) for ancestor in above):
+        return
+    with os.scandir(path) as entries:
+        for entry in entries:
+            if entry.is_file(follow_symlinks=False):
+                yield f"{name}/{entry.name}"
+            elif entry.name != "__pycache__":
+                yield from _walk(site, f"{name}/{entry.name}", (*above, real))

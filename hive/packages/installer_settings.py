@@ -1,6 +1,7 @@
 """The environment that uv runs in. uv ignores pip's settings, so they are translated for it."""
 
 import configparser
+import locale
 import os
 import re
 import sys
@@ -132,8 +133,16 @@ def _pip_settings(prefix: Path) -> dict[str, str]:
     files += [prefix / PIP_FILE, Path(chosen)]
     parser = configparser.RawConfigParser(strict=False)
     for file in files if chosen != os.devnull else ():
-        with suppress(configparser.Error, ValueError):
-            parser.read(file, "utf-8")
+        with suppress(OSError, configparser.Error):  # pip cannot use such a file either
+            parser.read_string(_decoded(file.read_bytes()))
     pairs = [pair for s in ("global", "install") if s in parser for pair in parser.items(s)]
     pairs += [(name[4:], value) for name, value in os.environ.items() if name.startswith("PIP_")]
     return {name.lower().replace("_", "-"): value for name, value in pairs}
+
+
+def _decoded(content: bytes) -> str:
+    """pip reads its settings in the locale's encoding, which on Windows is a code page."""
+    try:
+        return content.decode("utf-16" if content[:2] == b"\xff\xfe" else "utf-8-sig")
+    except UnicodeDecodeError:
+        return content.decode(locale.getencoding(), "replace")

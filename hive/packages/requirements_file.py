@@ -16,7 +16,8 @@ MAX_FILES = 100
 """That include one another. Real projects have two or three."""
 _COMMENT = re.compile(r"(^|\s)#.*")
 _VARIABLE = re.compile(r"\$\{([A-Z0-9_]+)\}")
-_OPTION = re.compile(r"(--[a-z-]+|-[a-z])[=\s]*(.*)")
+_OPTION = re.compile(r"""(--[a-z-]+|-[a-z])=?((?:"[^"]*"|'[^']*'|(?!\s--?[a-z]).)*)""")
+"""A name, and its value up to the next option of the line."""
 _HASH = re.compile(r"\s+--hash[=\s]+(\S+)")
 _EGG = re.compile(r"[#&]egg=([\w.-]+)")
 _ARCHIVES = (".whl", ".zip", ".tar.gz")
@@ -54,11 +55,12 @@ class _RequirementsReader:
             where = f"{file}, line {number}"
             if "\ufffd" in line:  # a comment may be in any encoding
                 raise InputError(f"{where}: this is not UTF-8. Save it as UTF-8.")
-            if option := _OPTION.fullmatch(line):
-                name, value = _LONG_NAMES.get(option[1], option[1]), option[2].strip("'\"")
-                self._option(name, value, file, where, constraining)
-            else:
+            if not _OPTION.match(line):
                 self._package(line, file, where, constraining)
+                continue
+            for name, text in _OPTION.findall(line):
+                value = text.strip().strip("'\"")
+                self._option(_LONG_NAMES.get(name, name), value, file, where, constraining)
 
     def _option(self, name: str, value: str, file: Path, where: str, constraining: bool) -> None:
         settings = self.declared.settings
@@ -72,9 +74,9 @@ class _RequirementsReader:
             settings.setdefault(name[2:], []).append(sources.as_url(value, file))
             # pip looks past an extra index that has the package in no usable version.
             settings["index-strategy"] = "unsafe-first-match"
-        elif name == "--no-index":
+        elif name == "--no-index" and not value:
             settings["no-index"] = True
-        elif name == "--pre":
+        elif name == "--pre" and not value:
             settings["prerelease"] = "allow"
         elif name not in _WITHOUT_EFFECT:
             self.declared.refusals.append(

@@ -73,6 +73,13 @@ def test_a_name_is_fetched_only_if_the_drone_has_indexes_like_the_clients(monkey
     check_may_fetch(package("x-x-x"), replace(PLAN, **client), OWN)
 
 
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8-sig", "utf-16"])
+def test_pips_index_is_known_whatever_the_files_encoding(tmp_path, monkeypatch, encoding):
+    (tmp_path / "pip.ini").write_text("[global]\n# año\nindex-url = https://lab.test", encoding)
+    monkeypatch.setenv("PIP_CONFIG_FILE", str(tmp_path / "pip.ini"))
+    assert uv_environment()["UV_DEFAULT_INDEX"] == "https://lab.test"
+
+
 def test_pips_proxy_and_certificates_reach_uv_even_if_it_has_its_own_index(tmp_path, monkeypatch):
     settings = "proxy = gate.test:3128\ncert = /ca.pem\nclient-cert = /me.pem\ntrusted-host = a b"
     (tmp_path / "pip.conf").write_text(f"[global]\n{settings}\n")

@@ -72,12 +72,26 @@ def test_included_files_hashes_and_indexes_are_kept(tmp_path):
         ("git+https://lab.test/a", "NAME @"),
         ("--use-feature=x", "cannot pass"),
         ("-r https://lab.test/r.txt", "cannot pass"),
+        ("--pre torch", "cannot pass"),
+        ("-i https://lab.test --trusted-host lab.test", "cannot pass `--trusted-host lab.test`"),
         ("numpy=1.26", "not a requirement"),
     ],
 )
 def test_a_line_that_drones_cannot_follow_is_refused(tmp_path, line, cause):
     with pytest.raises(InputError, match=f"line 2: .*{cause}"):
         requirements(tmp_path, f"fine\n{line}\n")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ["--no-index", "--find-links wheels"],
+        ["--pre", "--extra-index-url=https://lab.test"],
+        ["--only-binary :all:", "-i https://lab.test", "-f 'old -wheels'"],
+    ],
+)
+def test_options_may_share_a_line(tmp_path, options):
+    assert requirements(tmp_path, " ".join(options)) == requirements(tmp_path, "\n".join(options))
 
 
 def test_only_the_sources_of_what_is_installed_are_kept(tmp_path):

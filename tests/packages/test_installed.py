@@ -52,6 +52,17 @@ def test_the_parts_of_a_namespace_go_together_but_stray_tests_do_not(site, read)
     assert read().by_name()["other"].modules == ("other", "tests")
 
 
+def test_a_package_without_a_record_includes_the_folders_that_it_links_to(site, tmp_path):
+    metadata = install(site, "lib", files={"lib/__init__.py": ""})
+    (metadata / "RECORD").unlink()
+    (tmp_path / "fonts").mkdir()
+    (tmp_path / "fonts/a.ttf").touch()
+    (site / "lib/fonts").symlink_to(tmp_path / "fonts")
+    (site / "lib/circle").symlink_to(site)
+    names = {file.name for file in installed_files(metadata) if "dist-info" not in file.name}
+    assert names == {"site/lib/__init__.py", "site/lib/fonts/a.ttf"}
+
+
 def test_an_origin_is_given_for_all_that_the_usual_index_did_not_supply(site, read):
     install(site, "plain")
     install(site, "path", url="file:///x")
