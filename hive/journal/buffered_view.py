@@ -67,12 +67,16 @@ class BufferedView:
             self._released.add(checkpoint.blob)
 
     def commit_checkpoints(self) -> set[str]:
-        """Returns the blobs of those that they replace."""
-        changes = {key: checkpoint for key, (checkpoint, _) in self.checkpoints.items()}
+        """Returns the blobs of those that they replace. Each waits for its job's first record."""
+        jobs = {append.job for append in self.appends}
+        unopened = {job for job in jobs if not self._tables.has_job(job)}
+        changes = {key: new for key, (new, _) in self.checkpoints.items() if key[0] not in unopened}
         released = self._tables.put_checkpoints(changes) | self._released
-        committed, self.checkpoints, self._released = self.checkpoints, {}, set()
-        for then in filter(None, (then for _, then in committed.values())):
-            then()
+        self._released = set()
+        for key in changes:
+            _, then = self.checkpoints.pop(key)
+            if then:
+                then()
         return released
 
     def forget(self, job: str, then: Action) -> None:

@@ -143,6 +143,9 @@ class Tables:
 
     # Reading
 
+    def has_job(self, job: str) -> bool:
+        return self._key(job) is not None
+
     def holds(self, job: str, record: Record) -> bool:
         query = "SELECT 1 FROM records WHERE job = ? AND origin = ? AND number = ?"
         return bool(self._value(query, self._key(job), _encode(record.origin), record.number))

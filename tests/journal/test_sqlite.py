@@ -249,3 +249,17 @@ def test_what_was_acknowledged_survives_a_kill(tmp_path, request):
     numbers = [record.number for record in journal.recovered[0].records]
     assert numbers[: len(acknowledged)] == acknowledged
     assert journal.notice is None
+
+
+async def test_a_checkpoint_is_not_lost_behind_the_heavy_records_of_another_job(tmp_path):
+    checkpoint, stored = Checkpoint(bytes(8), CheckpointVersion(0, 0, 1, b""), 1), trio.Event()
+    journal = SqliteJournal.open(tmp_path)
+    append(journal, OTHER, [result(n, bytes(2**20)) for n in range(5)])
+    append(journal, JOB, [result(0)])
+    journal.put_checkpoint(JOB, checkpoint, stored.set)
+    async with trio.open_nursery() as nursery:
+        await nursery.start(journal.run, lambda reason: None, lambda digests: None)
+        await stored.wait()
+        nursery.cancel_scope.cancel()
+    async with running(tmp_path) as journal:
+        assert [job.checkpoints for job in journal.recovered] == [[], [checkpoint]]
