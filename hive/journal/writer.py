@@ -189,7 +189,8 @@ class JournalWriter:
     def _look_for_room(self) -> None:
         """Asks for twice the reserve, so that one write cannot make the disk full again."""
         folder = self._folder
-        roomy = shutil.disk_usage(folder.path).free >= 2 * folder.jobs_reserve.size
+        disk = shutil.disk_usage(folder.path)
+        roomy = not disk.total or disk.free >= 2 * folder.jobs_reserve.size  # some report no size
         if folder.forget_reserve.take() and roomy and folder.jobs_reserve.take():
             self._full = False
             self._on_full(None)

@@ -1,3 +1,6 @@
+import shutil
+from types import SimpleNamespace
+
 import pytest
 
 from hive.journal import writer
@@ -75,3 +78,15 @@ async def test_an_overlord_restarts_on_a_disk_with_no_room_at_all(disk):
         journal.forget(JOB, lambda: None)
     async with running(disk) as journal:
         assert journal.forgotten == [JOB]
+
+
+async def test_room_is_found_again_on_a_file_system_that_reports_no_size(disk, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: SimpleNamespace(total=0, free=0))
+    reasons = []
+    async with running(disk, reasons.append) as journal:
+        await append(journal, JOB, []).wait()
+        filler = fill(disk)
+        await append(journal, JOB, heavy(0, 1)).wait()
+        assert "is full" in reasons[0]
+        filler.unlink()
+        await until(lambda: reasons[-1] is None)
