@@ -1,6 +1,7 @@
 """This machine's addresses, and what `--bind` makes of them."""
 
 import socket
+from functools import cache
 from ipaddress import IPv4Interface, ip_address
 
 from hive.errors import InputError
@@ -9,8 +10,12 @@ from hive.wire.tasks import is_loopback
 LOOPBACK = IPv4Interface("127.0.0.1/8")
 
 
+@cache
 def bound_address(bind: str) -> str:
-    """The numeric address that a `--bind` setting names."""
+    """The numeric address that a `--bind` setting names.
+
+    A name is looked up only once, since every dial asks, and must not depend on a name server.
+    """
     if bind.lower() == "localhost":
         return str(LOOPBACK.ip)
     try:

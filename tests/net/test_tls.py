@@ -292,3 +292,17 @@ async def test_serving_outlives_a_shortage_of_file_descriptors(nursery):
     sock.setblocking(False)
     await assert_echoes(start(nursery, sock=sock))
     assert sock.failures == 0
+
+
+async def test_a_node_that_is_bound_by_name_dials_while_the_name_server_is_down(
+    nursery, monkeypatch
+):
+    def is_down(name):
+        raise socket.gaierror(socket.EAI_AGAIN, "Temporary failure in name resolution")
+
+    monkeypatch.setattr(socket, "gethostbyname", lambda name: LOOPBACK)
+    address = start(nursery, sock=listen("lab1.example", 0))
+    monkeypatch.setattr(socket, "gethostbyname", is_down)
+    channel = await connect(address, OURS, "link", "lab1.example")
+    assert channel.own_host == LOOPBACK
+    channel.close()
