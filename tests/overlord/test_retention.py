@@ -169,3 +169,18 @@ def test_withdrawn_tasks_do_not_start_and_those_that_have_begun_finish():
     assert hive.run(10, lambda: caller.finished)
     assert len(begun) == len(hive.starts) == 2
     assert caller.outcomes == {n: n if n in begun else "CancelledError" for n in range(50)}
+
+
+def test_no_supervisor_keeps_a_note_of_a_job_that_has_expired():
+    hive = SimHive(0)
+    hive.keep = 10.0
+    hive.grow(3, 3)
+    caller = hive.submit(30, Program(seconds=1.0))
+    assert hive.run(30, lambda: caller.finished)
+    interests = [node.core._interests._jobs for node in hive.overlords.values()]
+    assert all(any(jobs.values()) for jobs in interests)
+    for client in hive.clients:
+        client.host.end()
+    hive.run(60)
+    assert not hive.holders_of(caller.job)
+    assert not any(any(jobs.values()) for jobs in interests)

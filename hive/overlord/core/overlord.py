@@ -67,7 +67,7 @@ class Overlord:
         self._spreading = Spreading(self.context, self.lender)
         self._interests = Interests(self.context)
         self.ownership = Ownership(self.context, self.roles, self._interests.tell)
-        self.retention = Retention(self.context, self.ownership, self._interests.tell)
+        self.retention = Retention(self.context, self.ownership, self._interests.tell_and_discard)
         self._audit = BlobAudit(self.context, self.ownership)
         self._handover = Handover(self.context, self.ownership, self._audit)
         self._router = JobRouter(

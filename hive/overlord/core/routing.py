@@ -43,8 +43,12 @@ class Interests:
         for name, link in self._context.spokes.items():
             if job in self._jobs.get(name, ()):
                 link.send(message)
-                if isinstance(message, m.Forget):
-                    self.discard(name, job)
+
+    def tell_and_discard(self, job: str, message: m.Message) -> None:
+        """For a job that nobody holds any more. A spoke that still cares speaks of it again."""
+        self.tell(job, message)
+        for jobs in self._jobs.values():
+            jobs.pop(job, None)
 
 
 class JobRouter:

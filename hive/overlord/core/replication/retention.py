@@ -55,6 +55,7 @@ class Retention:
         ownership: Ownership,
         tell_spokes: Callable[[str, Message], None],
     ) -> None:
+        """`tell_spokes` sends them the last message about a job that nobody holds any more."""
         self.forgotten: OrderedDict[str, None] = OrderedDict()
         self._context = context
         self._ownership = ownership
@@ -163,7 +164,7 @@ class Retention:
                 replica.note_idle(message.idle)
                 if self._is_due(replica):
                     self._drop(replica, message)
-        ownership.review(job)
+        self._after_drop(job)
 
     def _is_due(self, replica: Replica) -> bool:
         state, keep = replica.state, self._context.config.keep
@@ -197,6 +198,9 @@ class Retention:
         self._ownership.remove(job)
         self._context.journal.drop(job)
         self._context.ring.broadcast(message)
+        self._after_drop(job)
+
+    def _after_drop(self, job: str) -> None:
         self._ownership.review(job)
         if job not in self._ownership.views:
             self._tell_spokes(job, Forget(job) if self.has_expired(job) else Resync(job))
