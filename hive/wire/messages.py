@@ -923,6 +923,8 @@ class GetStatus(Tagged, frozen=True):
     """Also list the jobs whose id starts with this."""
     tasks: str | None = None
     """Also list the running tasks of the jobs whose id starts with this."""
+    patience: float = 1.0
+    """The seconds that the other overlords have to answer."""
 
 
 class HiveStatus(Tagged, frozen=True):
@@ -937,6 +939,8 @@ class HiveStatus(Tagged, frozen=True):
     """Running tasks that there was no room for."""
     silent: tuple[str, ...] = ()
     """Drones that were asked for their tasks, and did not answer in time."""
+    unanswered: tuple[str, ...] = ()
+    """Overlords that did not answer in time. Their drones and jobs are missing."""
 
 
 class Pause(Tagged, frozen=True):

@@ -91,3 +91,17 @@ def test_drones_move_on_during_a_slow_hand_over_which_a_second_ctrl_c_ends(
     assert events(leaver)[-1] == "handing over and exiting; a second Ctrl-C exits at once"
     laggard.kill()
     work.finish()
+
+
+def test_an_overlord_that_is_slow_to_answer_is_not_taken_for_gone(cluster):
+    patient = "--dead-after", 300
+    near, slow = (cluster.overlord(*patient) for _ in range(2))
+    cluster.wait_for_hive(2, 0)
+    slow.signal(signal.SIGSTOP)
+    via = "--connect", near.address
+    assert f"overlord {slow.name} did not answer" in cluster.run("status", *via).stderr
+    commands = [cluster.start(*words, *via) for words in (["jobs"], ["drain", slow.name])]
+    for command in commands:
+        command.wait_for_log(f"waiting for overlord {slow.name} to answer")
+    slow.signal(signal.SIGCONT)
+    assert [process.wait() for process in (*commands, slow)] == [0, 0, 0]

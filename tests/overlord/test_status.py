@@ -61,6 +61,18 @@ def test_a_drone_that_does_not_answer_is_named_and_hides_no_other():
     assert [task.drone for task in status.tasks] == [other.core.uplink.name]
 
 
+def test_an_overlord_that_does_not_answer_is_named_until_it_counts_as_lost():
+    hive = SimHive(3, dead_after=20).grow(2, 0)
+    client, answers = hive.start_client().core, []
+    hive.run(1)
+    [mute] = [n for n in hive.overlords.values() if n.core.context.name != client.uplink.overlord]
+    hive.cut_off(mute)
+    for _ in range(2):
+        client.get_status("", answers.append)
+        hive.run(30)
+    assert [status.unanswered for status in answers] == [(mute.core.context.name,), ()]
+
+
 def test_a_list_that_does_not_fit_says_how_much_is_missing(monkeypatch):
     hive = SimHive(4).grow(1, 1, slots=4)
     hive.submit(4, Program(seconds=1000))

@@ -127,7 +127,10 @@ def open_job(network: NetworkFlags, prefix: str, quiet: bool = False) -> Iterato
 def find_job(session: Session, prefix: str) -> Summary:
     _check_not_empty(prefix)
     prefix = prefix.strip().lower()
-    found = _summaries(session.get_status(prefix))
+    status = session.get_status(prefix)
+    if status.unanswered and not status.jobs:
+        status = session.get_whole_status(prefix)
+    found = _summaries(status)
     if not found:
         raise InputError(
             f"the hive has no job {prefix}: it may have expired, or be held by overlords that "
@@ -141,7 +144,7 @@ def find_job(session: Session, prefix: str) -> Summary:
 
 def list_jobs(network: NetworkFlags, as_json: bool) -> None:
     with connect(network) as (session, terminal):
-        status = session.get_status("")
+        status = session.get_whole_status("")
     found, activity = _summaries(status), HiveActivity(status.drones)
     if as_json:
         terminal.line(1, json.dumps([job_as_dict(each, activity) for each in found], indent=2))

@@ -18,7 +18,7 @@ POLL_SECONDS = 0.2
 
 def set_paused(network: NetworkFlags, node: str | None, paused: bool, wait: bool = False) -> None:
     with connect(network) as (session, terminal):
-        names = sorted(drone.name for drone in find_drones(session.get_status(), node))
+        names = sorted(drone.name for drone in find_drones(session.get_whole_status(), node))
         drones = _ask_until_done(session, names, paused)
         if wait:
             _await_hand_back(session, terminal, drones)
@@ -81,7 +81,7 @@ def _await_hand_back(session: Session, terminal: Terminal, drones: list[DroneSta
             told = True
             terminal.info(f"waiting for {running:,} task{'s' * (running != 1)} to stop")
         time.sleep(POLL_SECONDS)
-        drones = list(session.get_status().drones)
+        drones = list(session.get_whole_status().drones)
 
 
 def _describe(drone: DroneState, paused: bool) -> str:

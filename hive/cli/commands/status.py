@@ -8,6 +8,7 @@ from hive.cli.commands.connect import connect
 from hive.cli.commands.pausing import ANSWER_SECONDS, POLL_SECONDS
 from hive.cli.flags import NetworkFlags
 from hive.cli.output.tables import table
+from hive.cli.output.terminal import Terminal
 from hive.client.session.session import Session
 from hive.errors import HiveError, InputError
 from hive.wire.messages import Drain, HiveStatus
@@ -26,15 +27,23 @@ def show_status(network: NetworkFlags, as_json: bool, watch: bool) -> None:
             _watch_on_screen(session)
         elif watch:
             while True:
-                terminal.line(1, _render(session.get_status(), as_json) + ("" if as_json else "\n"))
+                text = _render(_get_status(session, terminal), as_json)
+                terminal.line(1, text if as_json else f"{text}\n")
                 time.sleep(REFRESH_SECONDS)
         else:
-            terminal.line(1, _render(session.get_status(), as_json, indent=2))
+            terminal.line(1, _render(_get_status(session, terminal), as_json, indent=2))
+
+
+def _get_status(session: Session, terminal: Terminal) -> HiveStatus:
+    status = session.get_status()
+    for name in status.unanswered:
+        terminal.error(f"overlord {name} did not answer, so it and its drones are missing")
+    return status
 
 
 def drain_node(network: NetworkFlags, prefix: str, wait: bool) -> None:
     with connect(network) as (session, terminal):
-        status = session.get_status()
+        status = session.get_whole_status()
         name = _find_node(status, prefix)
         last = [o.name for o in status.overlords if o.name == name or not o.retiring] == [name]
         _ask_to_drain(session, name)
@@ -43,7 +52,7 @@ def drain_node(network: NetworkFlags, prefix: str, wait: bool) -> None:
             return
         terminal.info(f"draining {name}")
         said, quiet_until = "", time.monotonic() + EXPLAIN_SECONDS
-        while wait and name in _names(status := session.get_status()):
+        while wait and name in _names(status := session.get_whole_status()):
             reason = _why_still_here(status, name)
             if reason and reason != said and time.monotonic() >= quiet_until:
                 terminal.info(f"{name} is waiting for {reason}")

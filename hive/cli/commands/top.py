@@ -124,6 +124,8 @@ def _queued(status: HiveStatus) -> list[str]:
 
 def _gaps(status: HiveStatus) -> list[str]:
     gaps = [f"drone {name} did not answer, so its tasks are missing" for name in status.silent]
+    for name in status.unanswered:
+        gaps.append(f"overlord {name} did not answer, so its drones and their tasks are missing")
     if status.unlisted:
         gaps.append(f"{status.unlisted:,} more tasks are not listed: name one job to see its own")
     return list(map(printable, gaps))

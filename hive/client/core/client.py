@@ -86,10 +86,14 @@ class ClientCore:
         self._fetcher.fetch(digests, then)
 
     def get_status(
-        self, jobs: str | None, then: Callable[[m.HiveStatus], None], tasks: str | None = None
+        self,
+        jobs: str | None,
+        then: Callable[[m.HiveStatus], None],
+        tasks: str | None = None,
+        patience: float = 1.0,
     ) -> Action:
         """Returns a way to withdraw the question."""
-        request = m.GetStatus(next(self._numbers), jobs, tasks)
+        request = m.GetStatus(next(self._numbers), jobs, tasks, patience)
         self._status_requests[request.request] = request, then
         self.uplink.send(request)
 

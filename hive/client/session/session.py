@@ -45,6 +45,8 @@ PATIENT_SECONDS = 3.0
 """How long to look when there is no embedded hive to fall back on."""
 CLOSING_SECONDS = 2.0
 """How long closing waits for the hive to hear that our jobs are over."""
+LONGEST_PATIENCE_SECONDS = 8.0
+"""Far more than an overlord takes to list as many jobs as it can hold."""
 SWEEP_SECONDS = 15.0
 """A sweep lists the whole cache, so it is not done after every blob."""
 FRESH_SECONDS = 60.0
@@ -182,21 +184,36 @@ class Session:
             raise HiveError("this client was opened before a fork: open another in this process")
 
     def get_status(
-        self, jobs: str | None = None, timeout: float | None = None, tasks: str | None = None
+        self,
+        jobs: str | None = None,
+        timeout: float | None = None,
+        tasks: str | None = None,
+        patience: float = 1.0,
     ) -> HiveStatus:
         """The hive's nodes, and the jobs whose ids start with `jobs`, if that is given.
 
-        `tasks` does the same for those jobs' running tasks.
+        `tasks` does the same for those jobs' running tasks. An overlord that takes longer than
+        `patience` seconds is left out, and named in `unanswered`.
         """
         withdraw: list[Callable[[], None]] = []
 
         def start(then: Callable[[HiveStatus], None]) -> None:
-            withdraw.append(self.core.get_status(jobs, then, tasks))
+            withdraw.append(self.core.get_status(jobs, then, tasks, patience))
 
         try:
             status: HiveStatus = self.ask(start, timeout)
         finally:
             self.call(lambda: withdraw[0]() if withdraw else None)
+        return status
+
+    def get_whole_status(self, jobs: str | None = None) -> HiveStatus:
+        """Waits until every overlord has answered or is lost, so what it lacks is really absent."""
+        patience, told = 1.0, set[str]()
+        while (status := self.get_status(jobs, patience=patience)).unanswered:
+            for name in sorted(set(status.unanswered) - told):
+                told.add(name)
+                self.notify(Notice("info", f"waiting for overlord {name} to answer"))
+            patience = min(2 * patience, LONGEST_PATIENCE_SECONDS)
         return status
 
     def fetch(self, digests: Collection[str]) -> None:

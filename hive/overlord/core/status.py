@@ -17,8 +17,6 @@ from hive.wire.messages import DroneState, GetStatus, HiveStatus, OverlordState
 from hive.wire.tasks import Address
 from hive.wire.world import Link
 
-PATIENCE_SECONDS = 1.0
-"""An overlord that takes longer to answer is left out."""
 JOBS_LISTED = 20_000
 """As many as surely fit one frame."""
 DEFERRALS = 20
@@ -56,13 +54,13 @@ class StatusCollector:
             context.world.later(0.1, lambda: self.on_client_request(link, request, deferrals + 1))
             return
         number = next(self._numbers)
-        awaited = {context.name, *context.ring.peers}
+        awaited = {context.name, *context.ring.peers, *context.ring.suspects}
         self._pending[number] = _Pending(link, HiveStatus(request.request, (), (), ()), awaited)
         passed_on = replace(request, request=number)
         context.ring.broadcast(passed_on)
         self.answer(passed_on, lambda part: self._add(context.name, part))
         if number in self._pending:
-            patience = PATIENCE_SECONDS + (0.0 if request.tasks is None else DRONE_SECONDS)
+            patience = request.patience + (0.0 if request.tasks is None else DRONE_SECONDS)
             context.world.later(patience, lambda: self._finish(number))
 
     def answer(self, request: GetStatus, then: Callable[[HiveStatus], None]) -> None:
@@ -131,4 +129,4 @@ class StatusCollector:
 
     def _finish(self, number: int) -> None:
         if pending := self._pending.pop(number, None):
-            pending.link.send(pending.status)
+            pending.link.send(replace(pending.status, unanswered=tuple(sorted(pending.awaited))))

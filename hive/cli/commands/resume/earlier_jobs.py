@@ -34,7 +34,8 @@ def find_earlier_jobs(
 
     @cache
     def on_hive() -> set[str]:
-        return set() if session.embedded else {each.job for each in session.get_status("").jobs}
+        jobs = () if session.embedded else session.get_whole_status("").jobs
+        return {each.job for each in jobs}
 
     named = cache(lambda: _positions_by_file(source))
     jobs: list[EarlierJob] = []
