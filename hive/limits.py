@@ -18,6 +18,8 @@ TASK_OUTPUT_BYTES = 64 * MIB
 JOB_ITEMS = 10**12
 JOBS = 10_000
 """Jobs that one overlord holds. The oldest finished ones make room for new ones."""
+FORGOTTEN_JOBS = 10 * JOBS
+"""Ids that an overlord keeps, so that a holder that was away does not bring such a job back."""
 KILLS = 3
 """A task fails once it has taken down this many runners, or this many drones."""
 LARGE_VALUE_BYTES = 1 * MIB

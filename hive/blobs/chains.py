@@ -4,12 +4,12 @@ The node that was asked for the blob is the *keeper* of its chain. The first mem
 keeper and each other from the one before it, so every link carries the blob once each way.
 """
 
-from collections import OrderedDict
 from dataclasses import dataclass
 from enum import Enum, auto
 from math import inf
 from typing import NamedTuple
 
+from hive.bounded_dict import BoundedDict
 from hive.wire.tasks import Address
 
 REPORT_SECONDS = 0.2
@@ -117,7 +117,7 @@ class Chains:
     def __init__(self) -> None:
         self.changes = 0
         """Rises whenever a member's source may have changed."""
-        self._chains: OrderedDict[str, _Chain] = OrderedDict()
+        self._chains: dict[str, _Chain] = BoundedDict(CHAINS)
         self._now = -inf
         self._best_rate = 0.0
         self._slow = MarkedNodes(SLOW_SECONDS)
@@ -136,8 +136,8 @@ class Chains:
             self._chains.clear()
             self._best_rate = 0.0
         self._now = now
-        chain, state = self._chain(digest, size), report.state
-        member = chain.find(node)
+        chain = self._chains[digest] = self._chains.get(digest) or _Chain(size)
+        member, state = chain.find(node), report.state
         if member and (
             member.done or report.offset < member.last.offset or state is MemberState.GAVE_UP
         ):
@@ -175,13 +175,6 @@ class Chains:
         return source
 
     # Order and sources
-
-    def _chain(self, digest: str, size: int) -> _Chain:
-        chain = self._chains.setdefault(digest, _Chain(size))
-        self._chains.move_to_end(digest)
-        if len(self._chains) > CHAINS:
-            self._chains.popitem(last=False)
-        return chain
 
     def _source_for(self, chain: _Chain, member: _MemberRecord) -> Address | None:
         now = self._now

@@ -6,6 +6,7 @@ from collections import OrderedDict
 from math import inf
 from typing import NamedTuple
 
+from hive.bounded_dict import BoundedDict
 from tasksupport._blobs import Signature
 
 TRUST_SECONDS = 3600.0
@@ -26,7 +27,7 @@ class CheckedBlobs:
 
     def __init__(self) -> None:
         self._checks: OrderedDict[str, _Check] = OrderedDict()
-        self._uses: OrderedDict[str, float] = OrderedDict()
+        self._uses: dict[str, float] = BoundedDict(REMEMBERED_BLOBS)
         # Reentrant, because a finalizer may touch a blob at any moment.
         self.lock = threading.RLock()
 
@@ -50,9 +51,6 @@ class CheckedBlobs:
     def note_use(self, digest: str) -> None:
         with self.lock:
             self._uses[digest] = time.monotonic()
-            self._uses.move_to_end(digest)
-            if len(self._uses) > REMEMBERED_BLOBS:
-                self._uses.popitem(last=False)
 
     def last_use(self, digest: str) -> float:
         """On the monotonic clock."""

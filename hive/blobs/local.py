@@ -2,7 +2,6 @@
 
 import logging
 import os
-from collections import OrderedDict
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from math import inf
@@ -16,6 +15,7 @@ from hive.blobs.chains import CHAINS, IDLE_SECONDS
 from hive.blobs.meters import Meters
 from hive.blobs.store import BlobStore, Condition, DamagedBlob, NoRoom
 from hive.blobs.voucher import Voucher
+from hive.bounded_dict import BoundedDict
 from hive.wire.tasks import Address
 from hive.wire.world import Action
 
@@ -41,13 +41,13 @@ class LocalBlobs:
         self.incoming = Meters()
         self.arrivals: dict[str, ArrivingBlob] = {}
         self._begun: WeakValueDictionary[str, trio.Event] = WeakValueDictionary()
-        self._keepers: OrderedDict[str, tuple[Address, float]] = OrderedDict()
+        self._keepers: dict[str, tuple[Address, float]] = BoundedDict(CHAINS)
         self._on_damage = on_damage
         self._on_no_room = on_no_room
         self._threads = trio.CapacityLimiter(HASHING_THREADS)
         self._checking: WeakValueDictionary[str, trio.Lock] = WeakValueDictionary()
         self._receiving: WeakValueDictionary[str, trio.Lock] = WeakValueDictionary()
-        self._reported: OrderedDict[str, float] = OrderedDict()
+        self._reported: dict[str, float] = BoundedDict(_REMEMBERED_REPORTS)
 
     async def is_sound(self, digest: str, suspect: bool = False) -> bool:
         """Hashes the file, unless it is trusted and not `suspect`. A damaged one is deleted."""
@@ -127,8 +127,6 @@ class LocalBlobs:
                         self.arrivals.pop(digest).end()
                 if arrival.keeper:
                     self._keepers[digest] = arrival.keeper, trio.current_time()
-                    if len(self._keepers) > CHAINS:
-                        self._keepers.popitem(last=False)
             except BaseException:
                 with trio.CancelScope(shield=True):  # deleting gigabytes takes a while
                     await trio.to_thread.run_sync(draft.discard)
@@ -139,7 +137,4 @@ class LocalBlobs:
 
     def _report(self, digest: str) -> None:
         self._reported[digest] = trio.current_time()
-        self._reported.move_to_end(digest)
-        if len(self._reported) > _REMEMBERED_REPORTS:
-            self._reported.popitem(last=False)
         self._on_damage(digest)

@@ -9,14 +9,13 @@ from zlib import crc32
 
 from msgspec.structs import replace
 
+from hive import limits
 from hive.errors import ProtocolError
 from hive.journal.port import Recovered
 from hive.wire import codec
 from hive.wire.checkpoints import Checkpoint
 from hive.wire.records import Items, Open, Record, RecordSet, Results
 
-FORGOTTEN_JOBS = 100_000
-"""How many ids of forgotten jobs are kept: ten times the jobs that an overlord holds."""
 _PURGE_ROWS = 256
 """Deleting goes in short steps, so that appends need not wait for a whole job to go."""
 _VACUUM_PAGES = 256
@@ -118,7 +117,7 @@ class Tables:
                 self._run("INSERT OR IGNORE INTO forgotten VALUES (NULL, ?)", (job,))
             self._run(
                 "DELETE FROM forgotten WHERE id <= (SELECT max(id) FROM forgotten) - ?",
-                (FORGOTTEN_JOBS,),
+                (limits.FORGOTTEN_JOBS,),
             )
             self.save_clock(clock)
 

@@ -11,6 +11,7 @@ from ipaddress import IPv4Address, IPv4Network
 import trio
 
 from hive import settings
+from hive.bounded_dict import BoundedDict
 from hive.errors import HiveError
 from hive.net import datagram
 from hive.net.interfaces import LOOPBACK, bound_address, interfaces, not_here
@@ -89,8 +90,8 @@ class Discovery:
         self._bound = bound_address(network.bind) if network.bind else None
         self._subnet: IPv4Network | None = None
         self._private: socket.socket | None = None
-        self._searches: dict[bytes, _Search] = {}
-        self._answered: dict[bytes, None] = {}
+        self._searches: dict[bytes, _Search] = BoundedDict(_OPEN_NONCES)
+        self._answered: dict[bytes, None] = BoundedDict(_ANSWERED_NONCES)
         self._answers = _RateLimit(ANSWERS_PER_SECOND)
         self._rebuffs = _RateLimit(REBUFFS_PER_SECOND)
 
@@ -124,8 +125,6 @@ class Discovery:
         for network in sorted(networks):
             nonce = os.urandom(datagram.NONCE_BYTES)
             self._searches[nonce] = search
-            if len(self._searches) > _OPEN_NONCES:
-                del self._searches[next(iter(self._searches))]
             probe = datagram.probe(self._secret, nonce)
             for host in _everybody_on(network):
                 self._send(probe, (host, self._network.discovery_port))
@@ -200,8 +199,6 @@ class Discovery:
         if probe.nonce in self._answered or not self._answers.take():
             return
         self._answered[probe.nonce] = None
-        if len(self._answered) > _ANSWERED_NONCES:
-            del self._answered[next(iter(self._answered))]
         self._check_version(source[0], probe.version)
         address = self._answer()
         if address and (answer := datagram.answer(self._secret, probe.nonce, address)):

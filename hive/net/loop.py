@@ -12,6 +12,7 @@ from math import inf
 import trio
 
 from hive import limits
+from hive.bounded_dict import BoundedDict
 from hive.errors import HiveError, ProtocolError
 from hive.net import tls
 from hive.wire.codec import FrameReader, frame, unpack_message
@@ -44,7 +45,7 @@ class Loop:
     ) -> None:
         self.random = random.Random()
         self.nursery = nursery
-        self.explanations: dict[Address, str] = {}
+        self.explanations: dict[Address, str] = BoundedDict(_EXPLAINED_ADDRESSES)
         """Why the latest dials failed, in words for the user."""
         self._clock = trio.lowlevel.current_clock()
         self._credentials = credentials
@@ -130,8 +131,6 @@ class Loop:
             try:
                 channel = await tls.connect(address, self._credentials, "link", self._bind)
             except tls.ChannelError as error:
-                if len(self.explanations) >= _EXPLAINED_ADDRESSES:
-                    self.explanations.clear()
                 self.explanations[address] = str(error)
                 link.lose(error.loss)
             else:

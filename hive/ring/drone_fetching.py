@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Collection
 from math import inf
-from typing import TypeVar
 
+from hive.bounded_dict import BoundedDict
 from hive.ring.uplink import Uplink
 from hive.wire.messages import DroneFound, FindDrone
 from hive.wire.tasks import Address
@@ -13,8 +13,6 @@ AVOID_SECONDS = 600.0
 """How long a drone that could not be reached is left alone. A firewall makes each try slow."""
 REMEMBERED_DRONES = 4096
 
-T = TypeVar("T")
-
 
 class DroneFetcher:
     """Asks the supervisor for the drone's address, and tries that address once."""
@@ -23,8 +21,8 @@ class DroneFetcher:
         self._world = world
         self._uplink = uplink
         self._blobs = blobs
-        self._addresses: dict[str, Address] = {}
-        self._avoid_until: dict[str, float] = {}
+        self._addresses: dict[str, Address] = BoundedDict(REMEMBERED_DRONES)
+        self._avoid_until: dict[str, float] = BoundedDict(REMEMBERED_DRONES)
         self._waiting: dict[str, list[Callable[[Address | None], None]]] = {}
 
     def fetch(self, drone: str, digests: Collection[str], then: AfterTransfer) -> None:
@@ -34,7 +32,7 @@ class DroneFetcher:
 
         def fetched(failure: TransferFailure | None) -> None:
             if failure and failure.kind == "unreachable" and self._addresses.pop(drone, None):
-                _remember(self._avoid_until, drone, self._world.now() + AVOID_SECONDS)
+                self._avoid_until[drone] = self._world.now() + AVOID_SECONDS
             then(failure)
 
         if drone == self._uplink.name or self._world.now() < self._avoid_until.get(drone, -inf):
@@ -49,17 +47,10 @@ class DroneFetcher:
     def on_found(self, found: DroneFound) -> None:
         address = found.address
         if address and self._uplink.address:
-            address = address.told_by(self._uplink.address.host)
-            _remember(self._addresses, found.name, address)
+            address = self._addresses[found.name] = address.told_by(self._uplink.address.host)
         for then in self._waiting.pop(found.name, ()):
             then(address)
 
     def on_attached(self) -> None:
         for drone in self._waiting:
             self._uplink.send(FindDrone(drone))
-
-
-def _remember(table: dict[str, T], drone: str, value: T) -> None:
-    table[drone] = value
-    if len(table) > REMEMBERED_DRONES:
-        del table[next(iter(table))]

@@ -8,7 +8,7 @@ import trio
 from msgspec.structs import replace
 
 from hive import limits
-from hive.journal import tables, writer
+from hive.journal import writer
 from hive.journal.sqlite import SqliteJournal
 from hive.wire.checkpoints import Checkpoint, CheckpointVersion
 from hive.wire.records import Items, Open, Record, Results
@@ -199,7 +199,7 @@ async def test_a_jobs_blobs_are_listed_in_pages(tmp_path):
 
 
 async def test_only_the_newest_forgotten_jobs_are_remembered(tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "FORGOTTEN_JOBS", 3)
+    monkeypatch.setattr("hive.limits.FORGOTTEN_JOBS", 3)
     async with running(tmp_path) as journal:
         for name in "edcbba":
             journal.forget(name * 12, lambda: None)

@@ -8,7 +8,6 @@ from hive.drone.core.reporter import Reporter
 from hive.drone.core.subtasks.own_values import OwnValues
 from hive.drone.core.tuples.stall_reports import StallReport
 from hive.overlord.core.home.home import Home
-from hive.overlord.core.replication import retention as retention_module
 from hive.overlord.core.replication.audit import BlobAudit
 from hive.overlord.core.replication.replica import Replica
 from hive.overlord.core.replication.retention import Retention
@@ -93,7 +92,7 @@ def forget_markers_are_ignored(monkeypatch):
 
     monkeypatch.setattr(Retention, "on_forgotten", on_forgotten)
     monkeypatch.setattr(Retention, "recover", lambda *_: None)
-    monkeypatch.setattr(retention_module, "FORGOTTEN_JOBS", 0)
+    monkeypatch.setattr("hive.limits.FORGOTTEN_JOBS", 0)
 
 
 def values_are_deleted_while_needed(monkeypatch):

@@ -7,6 +7,7 @@ that could run the task has failed alike. `hive.drone.core.blame.verdicts` is th
 from collections import OrderedDict
 from functools import partial
 
+from hive.bounded_dict import BoundedDict
 from hive.overlord.core.context import OverlordContext, Route
 from hive.overlord.core.replication.replica import Replica
 from hive.overlord.core.scheduling.job_queue import JobQueue
@@ -44,7 +45,7 @@ class Blame:
         """By cause: when each drone last failed so."""
         self._able: dict[str, set[str]] = {}
         """By cause: the drones that have finished a task which another had failed so."""
-        self._passed_on: OrderedDict[bytes, tuple[str, str]] = OrderedDict()
+        self._passed_on: dict[bytes, tuple[str, str]] = BoundedDict(PASSED_ON_TASKS)
         """By task: the drone and cause of its last failure."""
         self._unfit: set[str] = set()
         """Drones that have finished nothing, and failed a task that another then finished."""
@@ -139,8 +140,6 @@ class Blame:
         self._context.tell(route, Verdict(question.job, ids, drone_at_fault))
         if drone_at_fault:
             self._passed_on.update(dict.fromkeys(ids, (drone, question.cause)))
-            while len(self._passed_on) > PASSED_ON_TASKS:
-                self._passed_on.popitem(last=False)
             self._tell_user(drone, question)
 
     def _tell_user(self, drone: str, question: AskVerdict) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from msgspec.structs import replace
 
+from hive.bounded_dict import BoundedDict
 from hive.overlord.core.context import OverlordContext
 from hive.overlord.core.scheduling import rebalancing
 from hive.overlord.core.scheduling.job_queue import JobQueue
@@ -26,7 +27,7 @@ class Prefetching:
     """
 
     def __init__(self, context: OverlordContext, lender: Lender, queue: JobQueue) -> None:
-        self.expected: dict[str, DroneValue] = {}
+        self.expected: dict[str, DroneValue] = BoundedDict(EXPECTED_BLOBS)
         self._context = context
         self._lender = lender
         self._queue = queue
@@ -40,8 +41,6 @@ class Prefetching:
             decisions.note(coming.job, "%s fetches an item while it is being uploaded", drone)
             self._context.tell(found[0], Prefetch(coming.job, tuple(dict(coming.blobs))))
             self.expected.update((d, DroneValue(d, size, drone)) for d, size in coming.blobs)
-            while len(self.expected) > EXPECTED_BLOBS:
-                del self.expected[next(iter(self.expected))]
 
     def mark(self, task: Task) -> Task:
         values = tuple(self.expected.pop(d) for d in task.blobs if d in self.expected)

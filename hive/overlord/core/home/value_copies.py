@@ -6,6 +6,7 @@
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
+from hive.bounded_dict import BoundedDict
 from hive.overlord.core.context import OverlordContext
 from hive.wire import decisions
 from hive.wire.messages import CopyValues
@@ -34,7 +35,7 @@ class ValueCopies:
         self._context = context
         self._job = job
         self._requests: list[_Request] = []
-        self._absent_since: dict[str, float] = {}
+        self._absent_since: dict[str, float] = BoundedDict(REMEMBERED_DRONES)
         self._polling = False
 
     def request(self, values: Iterable[DroneValue], then: Action) -> None:
@@ -88,7 +89,5 @@ class ValueCopies:
     def _is_gone(self, drone: str) -> bool:
         context, now = self._context, self._context.world.now()
         absent = now - self._absent_since.setdefault(drone, now)
-        if len(self._absent_since) > REMEMBERED_DRONES:
-            del self._absent_since[next(iter(self._absent_since))]
         extra = 0.0 if context.is_steady else UNSTEADY_SECONDS
         return absent > context.moving_claim_seconds + extra

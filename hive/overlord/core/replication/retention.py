@@ -1,17 +1,17 @@
 """Which jobs this overlord takes on, and when it deletes them.
 
-A user's `hive forget` deletes a job everywhere, and every overlord keeps
-its id. Expiry deletes only this overlord's replica, of the records that it saw: it may be stale or
-cut off, so each other holder decides for itself, and newer records bring the job back.
+A user's `hive forget` deletes a job everywhere, and every overlord keeps its id. Expiry deletes
+only this overlord's replica, which may be stale or cut off. So each other holder decides for
+itself, and newer records bring the job back.
 """
 
-from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from hive import limits
+from hive.bounded_dict import BoundedDict
 from hive.overlord.core.context import OverlordContext
 from hive.overlord.core.replication.ownership import NO_ROOM_SECONDS, Ownership
 from hive.overlord.core.replication.replica import Replica
@@ -30,8 +30,6 @@ from hive.wire.messages import (
 from hive.wire.records import RecordSet
 from hive.wire.world import Action
 
-FORGOTTEN_JOBS = 100_000
-"""Ids remembered, so that a holder that was away does not bring such a job back."""
 IDS_PER_MESSAGE = 10_000
 FULL_SECONDS = 3600.0
 """How long an overlord that holds as many jobs as it may is not offered a finished one again."""
@@ -56,11 +54,11 @@ class Retention:
         tell_spokes: Callable[[str, Message], None],
     ) -> None:
         """`tell_spokes` sends them the last message about a job that nobody holds any more."""
-        self.forgotten: OrderedDict[str, None] = OrderedDict()
+        self.forgotten: dict[str, None] = BoundedDict(limits.FORGOTTEN_JOBS)
         self._context = context
         self._ownership = ownership
         self._tell_spokes = tell_spokes
-        self._expired: OrderedDict[str, _Expired] = OrderedDict()
+        self._expired: dict[str, _Expired] = BoundedDict(limits.JOBS)
 
     def recover(self, forgotten: Sequence[str]) -> None:
         self.forgotten.update(dict.fromkeys(forgotten))
@@ -137,8 +135,6 @@ class Retention:
 
     def _delete(self, job: str, then: Action) -> None:
         self.forgotten[job] = None
-        if len(self.forgotten) > FORGOTTEN_JOBS:
-            self.forgotten.popitem(last=False)
         self._expired.pop(job, None)
         self._ownership.erase(job)
         self._context.journal.forget(job, then)
@@ -193,8 +189,6 @@ class Retention:
         decisions.note(job, "this overlord's replica is deleted")
         message = cause or Dropped(job, replica.state.have.numbers(), now - replica.last_active)
         self._expired[job] = _Expired(message, now, replica.state.final_status != "running")
-        if len(self._expired) > limits.JOBS:
-            self._expired.popitem(last=False)
         self._ownership.remove(job)
         self._context.journal.drop(job)
         self._context.ring.broadcast(message)

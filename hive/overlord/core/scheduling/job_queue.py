@@ -8,6 +8,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from hive import limits
+from hive.bounded_dict import BoundedDict
 from hive.overlord.core.context import Route
 from hive.overlord.core.scheduling.takers import Borrower, Taker
 from hive.overlord.core.scheduling.value_places import ValuePlaces, nearest_drone
@@ -89,7 +90,7 @@ class JobQueue:
         """The running time of the `ended` tasks together."""
         self._root_kind = TaskKind(True, job_round.spec.options.demand)
         self.subtasks_by_root: dict[bytes, dict[bytes, None]] = {}
-        self._copies: OrderedDict[bytes, set[str]] = OrderedDict()  # who got a copy of a task
+        self._copies: dict[bytes, set[str]] = BoundedDict(COPIED_TASKS)  # who got a copy of a task
 
     @property
     def queued(self) -> int:
@@ -264,8 +265,8 @@ class JobQueue:
         """Ends the loans of a lost taker, and returns the tasks that nobody has now."""
         if taker not in self.loans:
             return []
-        freed = self.release(taker, list(self.loans.get(taker, ())))
-        self.loans.pop(taker, None)
+        freed = self.release(taker, list(self.loans[taker]))
+        del self.loans[taker]
         ids = (entry.task.id for entry in freed)
         decisions.note_tasks(self.job, ids, "queued again, as %s was lost", taker.name)
         for entry in (entry for entry in freed if not entry.claimed_elsewhere):
@@ -359,6 +360,4 @@ class JobQueue:
         if taker in placed and not rivals <= placed:
             return False
         placed.add(taker)
-        if len(self._copies) > COPIED_TASKS:
-            self._copies.popitem(last=False)
         return True

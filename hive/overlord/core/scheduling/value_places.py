@@ -1,9 +1,9 @@
 """Which drones have the large values of a job's tasks."""
 
-from collections import OrderedDict
 from collections.abc import Iterable
 
 from hive import limits
+from hive.bounded_dict import BoundedDict
 from hive.wire.tasks import Task
 
 NEARLY_AS_MUCH = 0.9
@@ -30,7 +30,7 @@ class ValuePlaces:
     def __init__(self) -> None:
         self.waiting_since: dict[str, float] = {}
         """By drone: the tasks that are kept for it count their wait from no earlier than this."""
-        self._fetched: OrderedDict[tuple[str, str], None] = OrderedDict()
+        self._fetched: dict[tuple[str, str], None] = BoundedDict(REMEMBERED_VALUES)
 
     def note_waiting(self, drone: str, since: float) -> None:
         self.waiting_since[drone] = since
@@ -38,9 +38,6 @@ class ValuePlaces:
     def note_loan(self, taker: str, task: Task) -> None:
         for value in task.on_drones:
             self._fetched[taker, value.digest] = None
-            self._fetched.move_to_end((taker, value.digest))
-        while len(self._fetched) > REMEMBERED_VALUES:
-            self._fetched.popitem(last=False)
 
     def seconds_to_move(self, task: Task, takers: Iterable[str], nearest: str) -> float:
         """How much longer its data would take to reach the best of `takers` than `nearest`.
