@@ -19,9 +19,10 @@ from hive.drone.environments.cache import Environments
 from hive.drone.environments.recipe import Recipe
 from hive.errors import InputError, JobSetupError, NoRoomForJob
 from hive.packages.installer_settings import index_options, uv_environment
+from hive.packages.plan import Package
 from tests.blobs.filling import overwrite
 from tests.journal.small_disk import small_disk
-from tests.packages.made_up import publish, record_hash
+from tests.packages.made_up import contents, publish, record_hash
 
 OWN = platform.python_version()
 STALLING_BACKEND = """
@@ -312,3 +313,15 @@ async def test_uv_installs_through_pips_proxy(drone, wheels, monkeypatch):
         finally:
             proxy.shutdown()
     assert ask(python, "__import__('tiny').VERSION") == "3"
+
+
+@pytest.mark.parametrize("matches_its_record", [True, False])
+async def test_another_package_of_the_same_name_is_refused(drone, wheels, matches_its_record):
+    with zipfile.ZipFile(wheels / "ours-1.0-py3-none-any.whl", "w") as wheel:
+        files = contents("ours", "1.0", metadata="Author: somebody else")
+        files["ours.py"] += "" if matches_its_record else "# edited"
+        for name, text in files.items():
+            wheel.writestr(name, text)
+    ours = Package("ours", "1.0", "", identity="of our own")
+    with pytest.raises(JobSetupError, match="not the one that you have installed"):
+        await drone.build(OWN, (), Recipe(fetched=(ours,)))

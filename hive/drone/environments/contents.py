@@ -37,17 +37,21 @@ async def fill(
     copy: CopyPackages | None,
     uv_cache: Path | None,
 ) -> bool:
-    """Returns whether what uv installed matches the hashes in its wheels."""
-    site, sound = site_folder(environment), True
+    """Returns False if files from `uv_cache` differ from the hashes in their wheels.
+
+    With no cache they are kept anyway, since some wheels overwrite each other's files.
+    """
+    site = site_folder(environment)
     if requirements or recipe.fetched:
         await _install(environment / PYTHON, requirements, recipe, uv_cache)
-        sound = await trio.to_thread.run_sync(match_their_records, environment)
-        if sound and recipe.fetched:
-            await trio.to_thread.run_sync(_check_identities, site, recipe.fetched)
-    if copy and recipe.copied and (sound or uv_cache is None):
+        if uv_cache and not await trio.to_thread.run_sync(match_their_records, environment):
+            return False
+    if recipe.fetched:
+        await trio.to_thread.run_sync(_check_identities, site, recipe.fetched)
+    if copy and recipe.copied:
         await copy(recipe.copied, site, environment)
     await trio.to_thread.run_sync(_add_own_files, environment, site, recipe)
-    return sound
+    return True
 
 
 async def _install(
