@@ -10,7 +10,7 @@ import pytest
 import trio
 
 from hive.bundle.storage import seal
-from hive.drone.interpreter import Interpreter
+from hive.drone.interpreter import Interpreter, ModuleIndex
 from hive.errors import InputError
 from tests.blobs.filling import put
 from tests.journal.small_disk import small_disk
@@ -318,3 +318,21 @@ async def test_a_runner_ends_rather_than_copy_a_changed_bundle_for_a_subtask(rig
     rig.write("child.py", "")
     parent = await rig.run("obey.py", "open('x', 'w'); tasksupport.spawn('child.py').result()")
     assert parent.done is None and rig.exits[rig.runner][1] == "exit code 1"
+
+
+@pytest.mark.parametrize("error", [OSError("no such disk"), KeyError("absent")])
+async def test_an_error_in_providing_a_package_ends_only_that_runner_and_is_named(rig, error):
+    class Failing(Interpreter):
+        async def provide(self, name, for_library):
+            raise error
+
+    async def prepare(setup):
+        interpreter = Failing(rig.python)
+        interpreter.index = ModuleIndex({"absent": "absent"}, [], "")
+        return rig.bundle, interpreter
+
+    rig.prepare = prepare
+    runner = rig.start()
+    send(rig, runner, "import absent")
+    await rig.until(lambda: rig.exits)
+    assert rig.exits[runner][1] == f"the drone's failure to provide a package ({error!r})"

@@ -2,7 +2,6 @@
 
 import marshal
 import os
-from contextlib import suppress
 from pathlib import Path
 
 from hive.drone.interpreter import Interpreter, ModuleIndex
@@ -18,12 +17,11 @@ def open_requests(folder: Path, index: ModuleIndex) -> LineReceiver:
 
 
 async def answer_requests(requests: LineReceiver, folder: Path, interpreter: Interpreter) -> None:
-    """Returns only if an answer cannot be written, for which a task would wait for ever."""
-    with suppress(OSError):
-        while True:
-            for line in await requests.receive():
-                match line.split():
-                    case [name, package, for_library] if "/" not in name:
-                        found = await interpreter.provide(package, for_library == "1")
-                        (folder / "draft").write_bytes(os.fsencode(found))
-                        rename(folder / "draft", folder / name)
+    """Ends only by an error. A task is then left waiting for its answer."""
+    while True:
+        for line in await requests.receive():
+            match line.split():
+                case [name, package, for_library] if "/" not in name:
+                    found = await interpreter.provide(package, for_library == "1")
+                    (folder / "draft").write_bytes(os.fsencode(found))
+                    rename(folder / "draft", folder / name)

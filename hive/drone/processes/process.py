@@ -262,8 +262,10 @@ class RunnerProcess:
 
     async def _provide_packages(self) -> None:
         if self._requests:
-            await answer_requests(*self._requests)
-            self._stop("a failure of the drone's disk")
+            try:
+                await answer_requests(*self._requests)
+            except Exception as error:  # One job's packages must not end the whole drone.
+                self._stop(f"the drone's failure to provide a package ({error!r})")
 
     async def _replace_damaged_blobs(self) -> None:
         self._stop(f"the loss of its data ({await self.blobs.replace_wanted()})")
