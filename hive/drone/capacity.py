@@ -43,10 +43,8 @@ def visible_gpus() -> list[str] | None:
 
 def detect_gpus() -> int:
     """The NVIDIA GPUs that this process may use. nvidia-smi is slow, so it is asked last."""
-    if (names := visible_gpus()) is not None:
-        return len(names)
-    if files := list(_DEVICES.glob("nvidia[0-9]*")):
-        return sum(os.access(file, os.R_OK | os.W_OK) for file in files)  # a cgroup may forbid some
+    if counted := _count_gpus():
+        return counted[0]
     if not (program := shutil.which("nvidia-smi")):
         return 0
     try:
@@ -60,17 +58,22 @@ def detect_gpus() -> int:
 def check_gpus(has: Amounts) -> None:
     """Refuses to offer GPUs that tasks would not get. With no sign of any, the user is believed."""
     offered = dict(has).get("gpu", 0)
-    if (names := visible_gpus()) is not None:
-        count, evidence = len(names), f"CUDA_VISIBLE_DEVICES={os.environ['CUDA_VISIBLE_DEVICES']}"
-    elif count := len(list(_DEVICES.glob("nvidia[0-9]*"))):
-        evidence = f"{_DEVICES}/nvidia*"
-    else:
-        return
+    count, evidence = _count_gpus() or (offered, "")
     if offered > count:
         raise InputError(
             f"--has gpu={offered} is more than the {count} that this drone can see ({evidence}). "
             "Offer fewer, or use another name than gpu to let tasks share a device"
         )
+
+
+def _count_gpus() -> tuple[int, str] | None:
+    """How many this process may use, and what says so. None if nothing does."""
+    if (names := visible_gpus()) is not None:
+        return len(names), f"CUDA_VISIBLE_DEVICES={os.environ['CUDA_VISIBLE_DEVICES']}"
+    if files := list(_DEVICES.glob("nvidia[0-9]*")):
+        usable = sum(os.access(file, os.R_OK | os.W_OK) for file in files)  # a cgroup may forbid it
+        return usable, f"the {_DEVICES}/nvidia* that it may open"
+    return None
 
 
 def _cgroup_quotas() -> Iterator[int]:

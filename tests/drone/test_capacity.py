@@ -65,3 +65,16 @@ def test_gpus_are_detected_by_the_variable_then_by_files_then_by_nvidia_smi(tmp_
     assert capacity.detect_gpus() == 3
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     assert capacity.detect_gpus() == 0
+
+
+def test_gpus_that_this_process_may_not_open_are_neither_offered_nor_accepted(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(capacity, "_DEVICES", tmp_path)
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    for name in ("nvidia0", "nvidia1", "nvidia2"):
+        (tmp_path / name).touch()
+    monkeypatch.setattr(os, "access", lambda file, mode: file.name == "nvidia1")
+    assert capacity.detect_gpus() == 1
+    with pytest.raises(InputError, match="gpu=2 is more than the 1 "):
+        capacity.check_gpus((("gpu", 2),))
