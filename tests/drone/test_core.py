@@ -2,6 +2,7 @@
 
 import pytest
 
+from hive.drone.core.reporter import NOTICES
 from hive.wire.messages import Claim, Recall
 from hive.wire.records import Cancel
 from hive.wire.tasks import TaskOptions
@@ -214,3 +215,35 @@ def test_the_answer_to_a_claim_of_another_round_leaves_this_rounds_tasks_running
     hive.run(0.5)
     drone.core.uplink.send(Claim(caller.job, 7, ()))
     assert finish(hive, caller) == {0: 0}
+
+
+@pytest.mark.parametrize("copies", [1, 3])
+def test_output_that_was_cut_does_not_pass_for_a_result(monkeypatch, copies):
+    monkeypatch.setattr("hive.limits.TASK_OUTPUT_BYTES", 1)
+    hive = SimHive(16).grow(1, 1)
+    caller = hive.submit(1, Program(prints=True), options=TaskOptions(copies=copies), format="text")
+    assert finish(hive, caller) == {0: "OutputTooLarge"}
+
+
+def test_the_user_is_told_when_a_drone_begins_to_drop_notices():
+    hive = SimHive(17).grow(1, 1)
+    [drone] = hive.drones.values()
+    caller = hive.submit(1, Program(seconds=2.0))
+    assert hive.run(5, lambda: hive.starts)
+    for number in range(NOTICES + 5):
+        drone.core.context.jobs[caller.job].reporter.notice(f"notice {number}")
+    finish(hive, caller)
+    *kept, last = caller.notices
+    assert kept == [f"notice {number}" for number in range(NOTICES)]
+    assert last.endswith(f"has given {NOTICES} notices about this job, and leaves out the rest")
+
+
+@pytest.mark.parametrize(
+    ("options", "count"),
+    [(TaskOptions(), 2), (TaskOptions(timeout=0.2), 2), (TaskOptions(copies=3), 6)],
+)
+def test_a_drone_counts_the_tasks_that_end_on_it(options, count):
+    hive = SimHive(18).grow(1, 1)
+    [drone] = hive.drones.values()
+    finish(hive, hive.submit(2, Program(seconds=2.0), options=options))
+    assert drone.core.context.finished == count

@@ -16,7 +16,7 @@ from hive.drone.core.memory.out_of_memory import OutOfMemoryHandler
 from hive.drone.core.port import Measurement
 from hive.drone.core.runner import Runner
 from hive.drone.core.task_events import TaskEvents
-from hive.drone.core.tasks import LocalTask, TaskState
+from hive.drone.core.tasks import OUTPUT_CUT, LocalTask, TaskState
 from hive.runner import protocol
 from hive.runner.protocol import Done, Event
 from hive.wire.tasks import Failure, Outcome
@@ -27,13 +27,6 @@ STALE_BATCH_SECONDS = 0.6
 """A batch that has not been used up by then was misjudged, and is taken back."""
 TROUBLE_SECONDS = 10.0
 """How long a drone that cannot start a runner takes no tasks, before it tries again."""
-_OUTPUT_CUT = Failure(
-    "error",
-    "OutputTooLarge",
-    f"the task printed more than {limits.TASK_OUTPUT_BYTES // limits.MIB} MiB, so its output "
-    "is incomplete. Have it write a file, which comes back, as in --shell 'COMMAND > FILE'",
-)
-"""A command's stdout is often its product, so a part of it must not pass for the whole."""
 _COUNT_AFTER_SIGNAL = (
     protocol.CheckpointMade
     | protocol.CheckpointPassed
@@ -44,7 +37,7 @@ _COUNT_AFTER_SIGNAL = (
 
 
 class Attempts:
-    """Implements `hive.drone.core.port.RunnerListener`."""
+    """Hears from the runners, as the drone's `hive.drone.core.port.RunnerListener`."""
 
     def __init__(
         self, context: DroneContext, lifecycle: Lifecycle, verdicts: Verdicts, guard: MemoryGuard
@@ -125,8 +118,7 @@ class Attempts:
                 self._lifecycle.return_evicted(local, began=True)
             elif local.aborted:
                 failure, local.aborted = local.aborted, None
-                outcome = Outcome(local.task.id, failure=failure, attempt=local.task.attempt)
-                self._verdicts.hold(local, outcome, began=True)
+                self._verdicts.hold(local, local.outcome_of(failure), began=True)
             elif local is top and self._out_of_memory.on_exit(runner, local, code):
                 pass
             elif local is top and not runner.stopping:
@@ -215,7 +207,7 @@ class Attempts:
         failure = Failure(*done.fault) if done.fault else None  # type: ignore[arg-type]
         is_cut = local.stdout_was_cut and (job.spec.command or job.spec.format == "text")
         if is_cut and task.script is None and not failure:
-            failure, done = _OUTPUT_CUT, done._replace(value=b"", blobs=())
+            failure, done = OUTPUT_CUT, done._replace(value=b"", blobs=())
         outcome = Outcome(
             task.id, done.value, done.blobs, failure, task.attempt, done.seconds, (), peak
         )
@@ -226,7 +218,6 @@ class Attempts:
         elif failure is None:
             job.health.on_success()
             self._context.memory.on_success(local, peak)
-            self._context.finished += 1
             if done.blobs:
                 outcome = self._context.values.add_result(job.id, task, outcome)
             self._lifecycle.end(local, outcome, urgent, delivered=inline)
@@ -254,7 +245,6 @@ class Attempts:
         if local.task.crashes < limits.KILLS:
             self._lifecycle.retry(local, text)
         else:
-            self._context.finished += 1
             self._lifecycle.fail(local, replace(failure, message=f"{text}, {limits.KILLS} times"))
         self._verdicts.on_failure(local.job, failure)
 

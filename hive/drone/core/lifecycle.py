@@ -25,7 +25,7 @@ _LEAVING = TaskState.GONE, TaskState.RETURNING
 
 
 class Lifecycle:
-    """Admits tasks, and ends, stops or gives them away, with all that follows for their kin."""
+    """Admits tasks, and ends, stops or gives them away, and updates their parents and subtasks."""
 
     def __init__(self, context: DroneContext) -> None:
         self.subtasks = SubtaskRouter(context, self.admit)
@@ -55,7 +55,7 @@ class Lifecycle:
     # Ending
 
     def fail(self, local: LocalTask, failure: Failure) -> None:
-        self.end(local, Outcome(local.task.id, failure=failure, attempt=local.task.attempt))
+        self.end(local, local.outcome_of(failure))
 
     def end(
         self, local: LocalTask, outcome: Outcome, urgent: bool = True, delivered: bool = False
@@ -71,6 +71,7 @@ class Lifecycle:
         if local.files and local.files[0] == outcome.attempt:
             job.reporter.collected(task, local.files[1])
         job.reporter.outcome(task, outcome, local.loaned)
+        self._context.finished += local.options.copies == 1  # Otherwise its copies have counted.
         local.change(TaskState.GONE)
         if local.children:
             self.cancel_subtasks(local, list(local.children.pending))
@@ -95,7 +96,6 @@ class Lifecycle:
             local.task = replace(local.task, errors=local.task.errors + 1)
             self.retry(local, f"it failed with {outcome.failure.type}")
         else:
-            self._context.finished += 1
             self.end(local, outcome, urgent)
 
     def retry(self, local: LocalTask, why: str) -> None:
@@ -168,12 +168,12 @@ class Lifecycle:
             parent.restarts += 1
         children.lost_drones |= drones
         decisions.note_tasks(parent.job.id, [parent.task.id], "starts again: a value is lost")
-        doomed = [
+        readers = [
             task.id
             for task in children.pending.values()
             if any(value.drone in drones for value in task.on_drones)
         ]
-        self.cancel_subtasks(parent, doomed)
+        self.cancel_subtasks(parent, readers)
         if place := self._context.runners.parents.get(parent):
             self._context.runners.kill(place[0])
         return True
@@ -212,7 +212,7 @@ class Lifecycle:
         self._context.wake()
 
     def return_evicted(self, local: LocalTask, began: bool) -> None:
-        """For one that no runner is in."""
+        """For a task that no runner has."""
         local.task = _next_attempt(local.task) if began else local.task
         self.returns.add_evicted(local)
 
@@ -225,7 +225,7 @@ class Lifecycle:
         self.subtasks.drop(job)
 
     def give_away(self, job: LocalJob, tasks: Sequence[LocalTask], why: str) -> None:
-        """Hands tasks that no runner is in to the job's home, for other drones to run."""
+        """Hands tasks that no runner has to the job's home, for other drones to run."""
         decisions.note_tasks(job.id, (local.task.id for local in tasks), "given away: %s", why)
         for local in tasks:
             local.change(TaskState.GONE)

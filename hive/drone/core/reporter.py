@@ -85,10 +85,14 @@ class Reporter:
         self._weight += sum(file.weight for file in files)
 
     def notice(self, text: str, kind: NoticeKind = "info") -> None:
-        if text not in self._said and len(self._said) < NOTICES:
-            self._said.add(text)
-            self._notices.append(Notice(kind, text))
-            self._add_weight(len(text) + 1)
+        if text in self._said or len(self._said) > NOTICES:
+            return
+        if len(self._said) == NOTICES:
+            text = f"drone {self._drone} has given {NOTICES} notices about this job"
+            text += ", and leaves out the rest"
+        self._said.add(text)
+        self._notices.append(Notice(kind, text))
+        self._add_weight(len(text) + 1)
 
     def outcome(self, task: Task, outcome: Outcome, loaned: bool) -> None:
         if task.generation or self._generations:

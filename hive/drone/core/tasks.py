@@ -12,6 +12,14 @@ from hive.wire.tasks import DroneValue, EarlierOutput, Failure, Outcome, Task, T
 if TYPE_CHECKING:
     from hive.drone.core.jobs import LocalJob
 
+OUTPUT_CUT = Failure(
+    "error",
+    "OutputTooLarge",
+    f"the task printed more than {limits.TASK_OUTPUT_BYTES // limits.MIB} MiB, so its output "
+    "is incomplete. Have it write a file, which comes back, as in --shell 'COMMAND > FILE'",
+)
+"""A command's stdout is often its product, so a part of it must not pass for the whole."""
+
 
 class TaskState(Enum):
     """Where a task is on its way through a drone."""
@@ -111,6 +119,11 @@ class LocalTask:
         """The drones that have vanished under it since it last advanced its checkpoint."""
         lost_on, checkpoint = self.task.lost_on, self.checkpoint
         return tuple(d for d in lost_on if d not in checkpoint.forgiven) if checkpoint else lost_on
+
+    def outcome_of(self, failure: Failure, peak_memory: int = 0) -> Outcome:
+        """For an attempt whose runner has reported none."""
+        task = self.task
+        return Outcome(task.id, failure=failure, attempt=task.attempt, peak_memory=peak_memory)
 
     def begin_output(self) -> None:
         """For an attempt that is not its first."""

@@ -44,8 +44,8 @@ class Verdicts:
     def hold_unstarted(
         self, local: LocalTask, failure: Failure, missing: Iterable[str] = ()
     ) -> None:
-        outcome = Outcome(local.task.id, failure=failure, attempt=local.task.attempt)
-        self._hold(local, HeldFailure(outcome, False, tuple(missing)[:MISSING_BLOBS]))
+        named = tuple(missing)[:MISSING_BLOBS]
+        self._hold(local, HeldFailure(local.outcome_of(failure), began=False, missing=named))
 
     def on_failure(self, job: LocalJob, failure: Failure) -> None:
         """Any other failure counts only as one more in a row."""

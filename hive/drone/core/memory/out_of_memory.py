@@ -17,7 +17,7 @@ from hive.drone.core.memory import texts
 from hive.drone.core.memory.budget import LARGEST_SHARE, NEARLY, PEAK_ALLOWANCE, SMALL_BYTES
 from hive.drone.core.runner import Runner
 from hive.drone.core.tasks import LocalTask
-from hive.wire.tasks import Failure, Outcome
+from hive.wire.tasks import Failure
 
 GROWTH = 2.0
 CAREFUL_GROWTH = 1.25
@@ -76,8 +76,7 @@ class OutOfMemoryHandler:
             self._lifecycle.run_again_here(local, "earlier tasks had left memory in its runner")
         else:
             failure = texts.over_limit(size, limit)
-            self._context.finished += 1
-            self._lifecycle.end(local, self._outcome(local, failure, max(size, limit)))
+            self._lifecycle.end(local, local.outcome_of(failure, max(size, limit)))
 
     def _on_shortage(self, local: LocalTask, size: int, by_kernel: bool) -> None:
         budget, demand = self._budget, local.options.demand
@@ -93,7 +92,7 @@ class OutOfMemoryHandler:
         if (had_all and budget.room >= most) or (by_kernel and local.task.crashes >= limits.KILLS):
             failure = texts.too_large(size, drone, budget, by_kernel)
             _reserve(local, int(PEAK_ALLOWANCE * max(size, budget.room)))
-            self._verdicts.hold(local, self._outcome(local, failure, size), began=True, final=True)
+            self._verdicts.hold(local, local.outcome_of(failure, size), began=True, final=True)
             return
         if not local.job.told_of_shortage:
             local.job.told_of_shortage = True
@@ -105,9 +104,6 @@ class OutOfMemoryHandler:
             _reserve(local, min(int(GROWTH * needed), most_now))
             budget.learn(local, local.options.demand.learnt_memory)
         self._lifecycle.run_again_here(local, "memory ran short")
-
-    def _outcome(self, local: LocalTask, failure: Failure, size: int) -> Outcome:
-        return Outcome(local.task.id, failure=failure, attempt=local.task.attempt, peak_memory=size)
 
 
 def _tells_of_a_kill(failure: Failure) -> bool:

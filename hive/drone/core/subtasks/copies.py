@@ -5,7 +5,7 @@ from hashlib import sha256
 
 from msgspec.structs import replace
 
-from hive.drone.core.tasks import LocalTask
+from hive.drone.core.tasks import OUTPUT_CUT, LocalTask
 from hive.wire.tasks import ID_PART_BYTES, Outcome, Task, best, root_index
 
 MOST_COPIES = 16
@@ -45,6 +45,9 @@ def copies_of(local: LocalTask) -> Iterator[Task]:
 def compare(local: LocalTask, outcomes: list[Outcome]) -> Outcome:
     """Returns the task's own outcome, and warns the user if its copies disagree."""
     task = local.task
+    for outcome in outcomes:
+        if outcome.failure and outcome.failure.type == OUTPUT_CUT.type:
+            return replace(outcome, id=task.id)  # The others succeed only because they are muted.
     answers = {(o.failure.type, b"") if o.failure else ("", o.value) for o in outcomes}
     if len(answers) > 1:
         what = "task" if task.is_root else f"a {task.script} subtask of task"
