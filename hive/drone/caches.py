@@ -18,8 +18,7 @@ from hive.drone.environments.cache import Environments
 from hive.drone.environments.delivery import Delivery
 from hive.drone.environments.job_python import PlannedInterpreter
 from hive.drone.interpreter import Interpreter
-from hive.drone.processes.blob_reports import Fetch
-from hive.errors import JobSetupError, NoRoomForJob
+from hive.errors import NoRoomForJob
 from hive.packages.plan import PackagePlan, some_of
 from hive.runner.protocol import Setup
 from hive.wire.codec import unpack
@@ -43,7 +42,7 @@ def blob_cache() -> BlobStore:
 
 
 def value_room(store: BlobStore) -> int:
-    """The bytes of values that may stay on a drone. No sweep can take them, so it is a part."""
+    """The bytes of values that may stay on a drone. No sweep takes them, so they get only half."""
     return _capacity(store.folder) // 2
 
 
@@ -63,13 +62,12 @@ class DroneCaches:
         """Set when a cache grows, since an embedded drone may not last until a regular sweep."""
         self._short_of_room = False
 
-    async def prepare(
-        self, setup: Setup, fetch: Fetch, requests: PackageRequests
-    ) -> tuple[Path, Interpreter]:
+    async def prepare(self, setup: Setup, requests: PackageRequests) -> tuple[Path, Interpreter]:
         """The unpacked bundle and the interpreter."""
+        delivery = Delivery(requests, self._store, setup)
         try:
-            bundle = await self._bundle(setup.bundle, fetch)
-            return bundle, await self._interpreter(setup, Delivery(requests, self._store, setup))
+            bundle = await self._bundle(setup.bundle, delivery)
+            return bundle, await self._interpreter(setup, delivery)
         except NoRoomForJob:
             self.on_no_room()
             raise
@@ -126,18 +124,13 @@ class DroneCaches:
             self._sweep_wanted.set()
         return interpreter
 
-    async def _bundle(self, digest: str, fetch: Fetch) -> Path:
+    async def _bundle(self, digest: str, delivery: Delivery) -> Path:
         if folder := await trio.to_thread.run_sync(self._bundles.find, digest):
             return folder
-        await self._make_sure_of(digest, fetch)
-        archive = self._store.path(digest)
+        # The blobs were sound when the job came, but that may have been long ago.
+        archive = await delivery.fetch(digest, "the job's files")
         for part in await trio.to_thread.run_sync(parts_of, archive):
-            await self._make_sure_of(part, fetch)
+            await delivery.fetch(part, "the job's files")
         folder = await trio.to_thread.run_sync(self._bundles.unpack, digest, archive)
         self._sweep_wanted.set()
         return folder
-
-    async def _make_sure_of(self, digest: str, fetch: Fetch) -> None:
-        """The blob was sound when the job came, but that may have been long ago."""
-        if not self._store.has([digest]) and (failure := await fetch(digest)):
-            raise JobSetupError(f"Cannot get the job's files: {failure}.")

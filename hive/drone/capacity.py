@@ -1,4 +1,4 @@
-"""How much of this machine a drone may use."""
+"""How much of this machine a drone may use: its CPUs, memory and GPUs."""
 
 import logging
 import math
@@ -10,7 +10,11 @@ from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
 
+from hive.drone.core.memory.budget import safety_margin
 from hive.errors import InputError
+from hive.limits import MIB
+from hive.sizes import size_text
+from hive.system.memory import machine_memory
 from hive.wire.tasks import Amounts
 
 log = logging.getLogger("hive")
@@ -30,6 +34,18 @@ def allowed_cpus() -> int:
     if allocated.isdecimal():
         bounds.append(int(allocated))
     return max(1, min(bounds))
+
+
+def memory_to_offer(chosen: int | None) -> int:
+    """By default all that is allowed, less the safety margin, and as much again for the drone."""
+    allowed = min([machine_memory().total, *_slurm_memory()])
+    if chosen is None:
+        return (allowed - 2 * safety_margin(allowed)) // MIB * MIB
+    most = (allowed - safety_margin(allowed)) // MIB * MIB
+    if chosen > most:
+        sizes = size_text(most), size_text(allowed), size_text(chosen)
+        log.warning("offering %s of the %s that there is here, not %s as --memory asks", *sizes)
+    return min(chosen, most)
 
 
 def visible_gpus() -> list[str] | None:
@@ -96,3 +112,13 @@ def _cgroup_quotas() -> Iterator[int]:
                 quota, period = map(int, text.split())
                 if quota > 0 < period:
                     yield math.ceil(quota / period)
+
+
+def _slurm_memory() -> Iterator[int]:
+    """Slurm may enforce it without a cgroup. Its figures are in MiB, and 0 is all there is."""
+    per_node, per_cpu, cpus = (
+        int(text) if (text := os.environ.get(name, "")).isdecimal() else 0
+        for name in ("SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE")
+    )
+    if size := per_node or per_cpu * max(1, cpus):
+        yield size * MIB

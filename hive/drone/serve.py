@@ -13,12 +13,11 @@ from msgspec.structs import replace
 from hive import settings
 from hive.blobs.store import BlobStore
 from hive.drone.caches import DroneCaches, value_room
-from hive.drone.capacity import check_gpus, detect_gpus
+from hive.drone.capacity import check_gpus, detect_gpus, memory_to_offer
 from hive.drone.core.drone import Drone, DroneConfig
 from hive.drone.core.port import Measurement, RunnerListener
 from hive.drone.environments.cache import Environments
 from hive.drone.interpreter import Interpreter
-from hive.drone.memory_offer import memory_to_offer
 from hive.drone.politeness import FOREGROUND, Politeness
 from hive.drone.processes.niceness import Niceness
 from hive.drone.processes.pool import RunnerPool
@@ -74,21 +73,16 @@ async def open_drone(
         caches = stack.enter_context(closing(DroneCaches(cache, store)))
         environments = caches.environments
 
-        async def fetch(digest: str) -> TransferFailure | None:
-            sending, receiving = trio.open_memory_channel[TransferFailure | None](1)
-            if uplink.address is None:
-                return TransferFailure("no overlord is within reach", "unreachable", (digest,))
-            runtime.transfers.fetch([digest], [uplink.address], sending.send_nowait)
-            return await receiving.receive()
-
         async def fetch_for_runner(runner: int, digest: str) -> TransferFailure | None:
             sending, receiving = trio.open_memory_channel[TransferFailure | None](1)
-            if drone.intake.fetch_for_parent(runner, digest, sending.send_nowait):
-                return await receiving.receive()
-            return await fetch(digest)
+            if not drone.intake.fetch_for_parent(runner, digest, sending.send_nowait):
+                if uplink.address is None:
+                    return TransferFailure("no overlord is within reach", "unreachable", (digest,))
+                runtime.transfers.fetch([digest], [uplink.address], sending.send_nowait)
+            return await receiving.receive()
 
         async def prepare(setup: Setup) -> tuple[Path, Interpreter]:
-            return await caches.prepare(setup, fetch, drone.packages)
+            return await caches.prepare(setup, drone.packages)
 
         async def sweep() -> None:
             while True:

@@ -16,7 +16,10 @@ _TIME_STEP_SECONDS = 1.0
 
 
 class UnneededBlobs:
-    """Blobs are named by their content, so another task may have made the same one meanwhile."""
+    """Deletes the blobs that it is given, once no runner can be using them.
+
+    Blobs are named by their content, so another task may have made the same one meanwhile.
+    """
 
     def __init__(self, store: BlobStore, work_folder: Path) -> None:
         self._store = store

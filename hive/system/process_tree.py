@@ -46,3 +46,13 @@ describe_exit: Callable[[int], str] = _system.describe_exit
 """Puts the `returncode` of a process into words."""
 exit_status: Callable[[int], int] = _system.exit_status
 """The `returncode` of a process as a shell would give it."""
+
+
+def is_running(pid: int) -> bool:
+    """False for a process that has ended, even if its parent has not waited for it."""
+    import psutil
+
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False

@@ -5,6 +5,7 @@ import pickle
 import pytest
 
 from hive.drone.core.placement import Placer
+from hive.drone.core.subtasks import own_values
 from hive.drone.core.subtasks.routing import SubtaskRouter
 from hive.overlord.core.scheduling.value_places import nearest_drone
 from hive.wire.messages import Preparing
@@ -20,9 +21,7 @@ FAN = Program(seconds=0.5, depth=1, fanout=12, blobs=True)
 @pytest.fixture(autouse=True)
 def every_blob_is_large(monkeypatch):
     monkeypatch.setattr("hive.limits.LARGE_VALUE_BYTES", 1)
-    monkeypatch.setattr(
-        "hive.drone.core.subtasks.own_values.HOLDERS", 10**6
-    )  # so none is worth a copy
+    monkeypatch.setattr(own_values, "HOLDERS", 10**6)  # so none is worth a copy
 
 
 def subtask_blobs(hive, caller, nodes):
@@ -116,7 +115,7 @@ def test_drones_behind_firewalls_exchange_values_through_the_overlords():
 
 
 def test_a_result_that_is_costly_to_make_is_copied_to_the_holders(monkeypatch):
-    monkeypatch.setattr("hive.drone.core.subtasks.own_values.HOLDERS", 2)
+    monkeypatch.setattr(own_values, "HOLDERS", 2)
     hive = SimHive(4).grow(2, 1)
     program = Program(seconds=5.0, depth=1, fanout=8, blobs=True, passes_on=True)
     caller = hive.submit(1, program)

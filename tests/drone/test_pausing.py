@@ -2,7 +2,7 @@
 
 import pytest
 
-from hive.drone.core.subtasks import resuming
+from hive.drone.core.subtasks import own_values, resuming
 from hive.wire.messages import Pause
 from hive.wire.records import Cancel
 from hive.wire.tasks import Demand, TaskOptions
@@ -112,9 +112,7 @@ def test_a_job_says_when_the_only_drone_that_would_do_is_paused():
 
 def test_a_paused_drone_can_be_switched_off_without_losing_values(monkeypatch):
     monkeypatch.setattr("hive.limits.LARGE_VALUE_BYTES", 1)
-    monkeypatch.setattr(
-        "hive.drone.core.subtasks.own_values.HOLDERS", 10**6
-    )  # so none is worth a copy
+    monkeypatch.setattr(own_values, "HOLDERS", 10**6)  # so none is worth a copy
     hive = SimHive(4).grow(1, 1)
     program = Program(seconds=1, depth=1, fanout=12, blobs=True, passes_on=True)
     node, caller = only(hive.drones), hive.submit(1, program)

@@ -103,7 +103,7 @@ def values_are_deleted_while_needed(monkeypatch):
 
 
 def drained_drones_take_their_values_along(monkeypatch):
-    monkeypatch.setattr(OwnValues, "drain", lambda values: None)
+    monkeypatch.setattr(OwnValues, "copy_all", lambda values: None)
 
 
 def checkpoints_are_never_found(monkeypatch):

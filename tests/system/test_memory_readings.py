@@ -9,7 +9,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from hive.drone import memory_offer
+from hive.drone import capacity
 from hive.limits import GIB, MIB
 from hive.system import usage
 from hive.system.by_psutil import usage as psutil_usage
@@ -156,9 +156,9 @@ def test_a_group_that_is_not_the_drones_own_is_left_alone(delegated, obstacle, m
     ],
 )
 def test_what_a_drone_offers(monkeypatch, variables, chosen, megabytes):
-    monkeypatch.setattr(memory_offer, "machine_memory", lambda: MachineMemory(16 * GIB, GIB))
-    monkeypatch.setattr(memory_offer.os, "environ", variables)
-    assert memory_offer.memory_to_offer(chosen) == megabytes * MIB
+    monkeypatch.setattr(capacity, "machine_memory", lambda: MachineMemory(16 * GIB, GIB))
+    monkeypatch.setattr(capacity.os, "environ", variables)
+    assert capacity.memory_to_offer(chosen) == megabytes * MIB
 
 
 def test_pages_that_forks_share_count_once():

@@ -60,7 +60,7 @@ class Shutdown:
             log.warning("no overlord took the last results, so their tasks will run again")
             drone.retired.set()
 
-        self.on_signal = lambda: setattr(drone.core.context, "is_signalled", True)
+        self.on_signal = drone.core.on_signal
         async with trio.open_nursery() as nursery:
             nursery.start_soon(stop_when_asked)
             await drone.retired.wait()

@@ -37,19 +37,18 @@ class DroneContext:
     port: int
     wake: Action
     """Has the drone look again at what to start and what to ask for."""
+    gpus_detected: bool
+    """Nobody gave `--has gpu`, so a task that asks for no GPU still sees them all."""
     jobs: dict[str, LocalJob] = field(default_factory=dict)
     finished: int = 0
     """Tasks that have ended here, for `hive status`."""
-    gpus_detected: bool = False
-    """Nobody gave `--has gpu`, so a task that asks for no GPU still sees them all."""
     draining: bool = False
     is_signalled: bool = False
-    """Set by the very handler of a signal that will make the drone leave."""
+    """A signal has come that will make the drone leave."""
     paused: str = ""
     """Why its machine is not to be used for now, as `DroneState.reason`."""
     trouble: str = ""
     """Why this drone takes no tasks for now."""
-
     tuple_requests: Iterator[int] = field(default_factory=lambda: count(1))
 
     @property

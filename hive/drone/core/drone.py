@@ -99,15 +99,27 @@ class Drone:
         me = m.Register("", config.label, config.offer, config.pinned, config.port, __version__)
         self.uplink = Uplink(world, heartbeats, config.seeds, me, self)
         self.direct = DirectResults(world, heartbeats, self.on_message)
-        runners = RunnerTable(world, port)
         values = OwnValues(
-            world, self.uplink, blobs, config.value_bytes, self._on_undelivered, on_unneeded
+            world,
+            self.uplink,
+            blobs,
+            config.value_bytes,
+            lambda: self.context.draining,
+            self._on_undelivered,
+            on_unneeded,
         )
-        memory = MemoryBudget(config.offer.memory)
-        self.context = DroneContext(
-            world, self.uplink, blobs, runners, self.direct, values, memory, config.port, self._wake
+        self.context: DroneContext = DroneContext(
+            world,
+            self.uplink,
+            blobs,
+            RunnerTable(world, port),
+            self.direct,
+            values,
+            MemoryBudget(config.offer.memory),
+            config.port,
+            self._wake,
+            config.gpus_detected,
         )
-        self.context.gpus_detected = config.gpus_detected
         self._lifecycle = Lifecycle(self.context)
         self.pausing = Pausing(self.context, self._lifecycle)
         self._verdicts = Verdicts(self.context, self._lifecycle)
@@ -141,10 +153,14 @@ class Drone:
         self.uplink.reoffer(offer)
         self._wake()
 
+    def on_signal(self) -> None:
+        """For the handler of a signal that leads to `leave`. It only sets a flag, so it is safe."""
+        self.context.is_signalled = True
+
     def drain(self) -> None:
         """Finishes the running tasks, gives back the others, then calls `on_left`."""
         self.context.draining = True
-        self.context.values.drain()
+        self.context.values.copy_all()
         for runner in list(self.context.runners.busy.values()):
             self.context.runners.revoke(runner)
         self._wake()
@@ -152,7 +168,7 @@ class Drone:
     def leave(self) -> None:
         """Stops every task for others to run, delivers its results, then calls `on_left`."""
         self.context.draining = self._leaving = True
-        self.context.values.drain()
+        self.context.values.copy_all()
         self.uplink.send(m.Drain(self.uplink.name))  # in case it is killed before it has left
         for job in self.context.jobs.values():
             self._lifecycle.evict(job)
@@ -243,9 +259,7 @@ class Drone:
                 self._resync(job)
             case m.Recall():
                 job.recalls.add(message.demand)
-                for runner in self.context.runners.of(job):
-                    if len(runner.batch) > 1:
-                        self.context.runners.revoke(runner)
+                self.context.runners.revoke_batches(job)
             case m.Forget():
                 self._discard(job)
             case m.StopJob():

@@ -150,10 +150,6 @@ class LocalJob:
         trying = self.tasks and health.is_on_trial(now)
         return bool(self.held or trying) or health.asking or now < health.sits_out_until
 
-    def forget_setup(self) -> None:
-        """The next task tries again to have a runner made."""
-        self.broken = None
-
     def queued_loans(self) -> list[LocalTask]:
         """Those that another drone could take, including any that have failed before."""
         tasks = self.tasks.values() if self.queued else ()

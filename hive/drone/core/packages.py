@@ -13,7 +13,7 @@ from hive.wire.world import AfterTransfer
 
 
 class PackageRequests:
-    """The shell knows a runner only by its Setup, so this finds the jobs that it works for."""
+    """Passes on the shell's requests and notices about a Setup to the jobs that run with it."""
 
     def __init__(self, context: DroneContext) -> None:
         self._context = context

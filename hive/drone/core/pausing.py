@@ -19,7 +19,7 @@ SHORTEST_SUSPENSION = 30.0
 LONGEST_SUSPENSION = 600.0
 """Between these, a job's tasks wait for as long as starting them again would cost."""
 NOTICE_SECONDS = 5.0
-"""How often a job's watchers are told of its suspended tasks. They show fewer of these."""
+"""How often a job's watchers are told of its suspended tasks. A client prints only some."""
 
 
 class Pausing:
@@ -64,18 +64,15 @@ class Pausing:
 
     def _is_due(self, job: LocalJob, is_late: bool) -> bool:
         """A revoke's answer comes after the outcomes so far, which an eviction would ignore."""
-        runners = list(self._context.runners.of(job))
-        if any(runner.revoking for runner in runners):
+        runners = self._context.runners
+        if runners.is_revoking(job):
             return False
-        has_nothing_to_lose = not job.tasks or (job.queued > 0 and not runners)
+        has_nothing_to_lose = not job.tasks or (job.queued > 0 and not any(runners.of(job)))
         return self._by_command or is_late or has_nothing_to_lose
 
     def _update(self) -> None:
-        context = self._context
-        was, context.paused = (
-            context.paused,
-            (PAUSED_BY_COMMAND if self._by_command else self._by_owner),
-        )
+        context, was = self._context, self._context.paused
+        context.paused = PAUSED_BY_COMMAND if self._by_command else self._by_owner
         if context.paused != was:
             log.info("%s", f"paused: {context.paused}" if context.paused else "taking tasks")
         if not context.paused:

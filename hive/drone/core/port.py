@@ -24,7 +24,10 @@ class Measurement(NamedTuple):
 
 
 class RunnerPort(Protocol):
-    """No method waits for its effect. One that names a runner that has ended does nothing."""
+    """The core's orders for its runners, which it knows by their numbers.
+
+    No method waits for its effect. One that names a runner that has ended does nothing.
+    """
 
     def start(self, number: int, setup: Setup) -> None:
         """The bundle's blob is on disk. Orders may follow at once; they wait for the process."""
@@ -70,7 +73,7 @@ class RunnerPort(Protocol):
 
 
 class RunnerListener(Protocol):
-    """What the core is told about each runner, which it knows by its number."""
+    """What the core is told about each runner."""
 
     def on_measured(self, measurement: Measurement) -> None: ...
 

@@ -15,7 +15,7 @@ AHEAD_SECONDS = 0.5
 """The work kept waiting per slot, by measured task length: none when tasks are longer."""
 AHEAD_TASKS = 1536
 """The most per slot: three batches, so that a runner never waits for the overlord."""
-AHEAD_BYTES = 16 * 1024 * 1024
+AHEAD_BYTES = 16 * limits.MIB
 """The most that the arguments of those tasks may weigh."""
 
 
@@ -62,7 +62,7 @@ def give_up_tasks(context: DroneContext, lifecycle: Lifecycle, job: LocalJob) ->
     elif context.draining:
         roots = [local for local in job.queued_loans() if local.task.is_root]
         lifecycle.give_away(job, roots, "draining")
-    if job.recalls and not any(runner.revoking for runner in context.runners.of(job)):
+    if job.recalls and not context.runners.is_revoking(job):
         for demand in sorted(job.recalls, key=repr):
             movable = job.movable(demand)
             lifecycle.give_away(
@@ -75,7 +75,7 @@ def _give_up_withdrawn(context: DroneContext, lifecycle: Lifecycle, job: LocalJo
     tasks = [local for task in sorted(job.withdrawn) if (local := job.tasks.get(task))]
     unstarted = [t for t in tasks if t.state in (TaskState.FETCHING, TaskState.QUEUED)]
     lifecycle.give_away(job, unstarted, "withdrawn")
-    if not any(runner.revoking for runner in context.runners.of(job)):
+    if not context.runners.is_revoking(job):
         job.withdrawn.clear()  # the rest have begun
 
 

@@ -114,12 +114,19 @@ class RunnerTable:
         if runner.begin_revoking():
             self.port.revoke(runner.number)
 
+    def revoke_batches(self, job: LocalJob) -> None:
+        for runner in self.of(job):
+            if len(runner.batch) > 1:
+                self.revoke(runner)
+
+    def is_revoking(self, job: LocalJob) -> bool:
+        return any(runner.revoking for runner in self.of(job))
+
     def throttle(self) -> None:
         """Holds back the output of the jobs whose reports are not getting through."""
         for number, runner in self.all.items():
-            if (full := bool(runner.job and runner.job.reporter.full)) != (
-                number in self._throttled
-            ):
+            full = bool(runner.job and runner.job.reporter.full)
+            if full != (number in self._throttled):
                 self._throttled ^= {number}
                 self.port.throttle(number, full)
 
@@ -150,7 +157,7 @@ class RunnerTable:
         return runner
 
     def retire(self, runner: Runner) -> None:
-        """For an idle one."""
+        """Lets an idle runner exit."""
         self._idle.remove(runner)
         runner.stop()
         self.port.retire(runner.number)

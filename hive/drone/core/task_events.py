@@ -13,7 +13,7 @@ from hive.wire.records import Collected, Output, Saved
 
 
 class TaskEvents:
-    """Passes each on to the part of the drone that it is for."""
+    """Passes each event on to the part of the drone that it is for."""
 
     def __init__(self, context: DroneContext, lifecycle: Lifecycle) -> None:
         self._context = context

@@ -143,9 +143,7 @@ class Environments:
             try:
                 with self._downloads.using(machine_id()) as uv_cache:
                     await self._build(draft, create, uv_cache)
-                if (
-                    entry.exists() and not _python_in(entry).exists()
-                ):  # its base interpreter may have gone
+                if entry.exists() and not _python_in(entry).exists():  # its base Python has gone
                     await trio.to_thread.run_sync(self._cache.discard, entry.name)
                 await trio.to_thread.run_sync(self._cache.publish, entry.name, draft)
             finally:

@@ -38,7 +38,7 @@ class _Copy(NamedTuple):
 
 
 class BundleCopies:
-    """Any thread may use it."""
+    """The copies that runners have, and the spare ones. Any thread may use it."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -84,15 +84,15 @@ class BundleCopies:
     def sweep(self, everything: bool = False) -> None:
         """Removes spare copies, oldest first, down to the bounds."""
         oldest = float("inf") if everything else time.monotonic() - SPARE_SECONDS
-        doomed = []
+        surplus = []
         with self._lock:
             while self._spares and (
                 len(self._spares) > MAX_SPARES
                 or sum(spare.size for spare in self._spares) > MAX_SPARE_BYTES
                 or self._spares[0].spare_since < oldest
             ):
-                doomed.append(self._spares.pop(0))
-        for spare in doomed:
+                surplus.append(self._spares.pop(0))
+        for spare in surplus:
             remove_tree(spare.folder)
 
     def _tidy(self, spare: _Copy) -> None:

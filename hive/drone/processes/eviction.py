@@ -1,7 +1,7 @@
 """Stops a runner in good order: SIGTERM, the grace, and then the last of its restart files.
 
 A signal in the middle of a write leaves a file that is closed, quiet and torn. So the signal waits
-for a moment at which the files have settled. Whatever changes after that, the task meant to write.
+for a moment at which the files have settled. Any later change is the task's answer to it.
 """
 
 import signal
@@ -12,7 +12,7 @@ from pathlib import Path
 import trio
 
 from hive.drone.processes.checkpoints.collector import CheckpointCollector
-from hive.system.process_tree import ProcessTree
+from hive.system.process_tree import ProcessTree, is_running
 
 SETTLE_SECONDS = 2.0
 """How long the signal waits for that moment. Without one, the last checkpoint stands."""
@@ -75,13 +75,7 @@ class Eviction:
         self._tree.resume()
 
     def _has_processes(self) -> bool:
-        import psutil
-
-        for pid in self._tree.pids():
-            with suppress(psutil.Error):
-                if psutil.Process(pid).status() != psutil.STATUS_ZOMBIE:
-                    return True
-        return False
+        return any(map(is_running, self._tree.pids()))
 
     def _ended_on_purpose(self) -> bool:
         """Not by an exception or a crash. A runner that waits for a program dies of the signal."""

@@ -11,6 +11,7 @@ import trio
 from hive.runner.fork_server import READY, REQUEST_BYTES, STATUS
 from hive.system.forking import kill_group, send_descriptors, socket_pair, start_server
 from hive.system.pipes import unread_bytes
+from hive.system.process_tree import is_running
 
 FORKS = 16
 """The runners that one server makes. They have its hash seed, and a long job should see many."""
@@ -35,7 +36,7 @@ class ForkedProcess:
             if message := await _receive(self._status):
                 self.returncode = STATUS.unpack(message)[1]
             self._status.close()
-        while self.returncode is None and _is_running(self.pid):
+        while self.returncode is None and is_running(self.pid):
             await trio.sleep(_POLL_SECONDS)
 
 
@@ -162,15 +163,6 @@ async def _receive(source: socket.socket) -> bytes:
     """Empty once the other side has closed."""
     await trio.lowlevel.wait_readable(source)
     return source.recv(max(STATUS.size, len(READY)))
-
-
-def _is_running(pid: int) -> bool:
-    import psutil
-
-    try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 def _pid_in(message: bytes) -> int | None:

@@ -134,11 +134,8 @@ class RunnerFolders:
         """The files that a task had written when its runner ended."""
         try:
             cwd = json.loads((bundle / _MANIFEST).read_bytes())["cwd"]
-        except (
-            OSError,
-            ValueError,
-        ):  # Somebody has cleared the cache, so nothing tells them apart.
-            return []
+        except (OSError, ValueError):
+            return []  # The cache has been cleared, so they cannot be told from the shipped ones.
         return collect_leftovers(self.folder_of(runner), bundle, cwd, self._blobs, patterns, pool)
 
     def link_packages(self) -> None:

@@ -358,7 +358,7 @@ class RunnerProcess:
         """After a crash, or a kill that may be for a timeout. A cancelled task's are not wanted."""
         self._collect()
         self._unstarted = self._take_back()
-        await self.checkpoints.take_last_values()
+        await self.checkpoints.take_values()
         serial, run = min(self._unfinished, default=0), self._last_run
         if serial and run and self._bundle and run.output != () and (run.timed or not self._killed):
             collect = partial(self._folders.leftovers, self._number, self._bundle, run.output, pool)

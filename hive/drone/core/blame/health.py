@@ -3,7 +3,7 @@
 from math import inf
 
 FAILURES_IN_A_ROW = 3
-"""With no success before them, these make a drone ask whether it is at fault."""
+"""A drone with this many failures and no success asks whether it is at fault."""
 TRUSTED_SECONDS = 2.0
 """How long the answer that it is not at fault stands."""
 FIRST_PAUSE_SECONDS = 1.0

@@ -87,12 +87,10 @@ class Verdicts:
             job.health.trust(now)
         elif why and (seconds := job.health.begin_pause(now)):
             log.warning("taking no tasks of job %s for %g s: %s", job.id, seconds, why)
-            job.forget_setup()
+            job.broken = None  # The next task tries again to have a runner made.
             for delay in (seconds, seconds + TRIAL_SECONDS):
                 self._context.world.later(delay, self._context.wake)
-            for runner in self._context.runners.of(job):
-                if len(runner.batch) > 1:
-                    self._context.runners.revoke(runner)
+            self._context.runners.revoke_batches(job)
 
     def _hold(self, local: LocalTask, held: HeldFailure) -> None:
         decisions.note_tasks(local.job.id, [local.task.id], "asking whether this drone is at fault")

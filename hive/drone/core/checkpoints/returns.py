@@ -12,7 +12,7 @@ GiveAway = Callable[[LocalJob, Sequence[LocalTask], str], None]
 
 
 class TaskReturns:
-    """Or the next attempt could start from an older checkpoint, while the newest is on its way."""
+    """Delays giving a task away, so that its next attempt cannot get an older checkpoint."""
 
     def __init__(
         self, context: DroneContext, sender: CheckpointSender, give_away: GiveAway
@@ -50,12 +50,12 @@ class TaskReturns:
         """A parent waits for its subtasks here, which its next attempt will spawn at once."""
         evicted = [local for local in self._evicted if not local.gone]
         runners = (runner for runner in self._context.runners.busy.values() if runner.evicted)
-        unready = _families(filter(None, (runner.bottom() for runner in runners)))
-        unready |= _families(filter(self._sender.is_delivering, evicted))
+        unready = _roots(filter(None, (runner.bottom() for runner in runners)))
+        unready |= _roots(filter(self._sender.is_delivering, evicted))
         self._evicted = {}
         ready: dict[LocalJob, list[LocalTask]] = {}
         for local in evicted:
-            if _families([local]) <= unready:
+            if _roots([local]) <= unready:
                 self._evicted[local] = None
             else:
                 ready.setdefault(local.job, []).append(local)
@@ -66,6 +66,6 @@ class TaskReturns:
             self._give_away(job, tasks, "evicted")
 
 
-def _families(tasks: Iterable[LocalTask]) -> set[tuple[str, int]]:
+def _roots(tasks: Iterable[LocalTask]) -> set[tuple[str, int]]:
     """The job and the root task of each."""
     return {(local.job.id, root_index(local.task.id)) for local in tasks}

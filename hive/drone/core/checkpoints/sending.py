@@ -23,8 +23,8 @@ LAST_RETRY_SECONDS = 60.0
 QUIET_FAILURES = 3
 """Failures in a row before the user is told, and before a task may leave with an older one."""
 FREE_CRASHES = 100
-"""Up to this attempt, advancing cancels a task's crashes. Or one that saves the time of day and
-then crashes would never end."""
+"""Up to this attempt, a new checkpoint cancels a task's crashes. Without a bound, a task that saves
+the time of day and then crashes would never end."""
 
 
 class _Step(Enum):
@@ -58,13 +58,17 @@ class _Sending:
     due: float = 0.0
     failures: int = 0
 
+    @property
+    def in_use(self) -> tuple[Checkpoint | None, Checkpoint | None]:
+        return self.stored, self.shipment.checkpoint if self.shipment else None
+
 
 class CheckpointSender:
     """Turns what runners report into checkpoints, and keeps the home up to date with them."""
 
     def __init__(self, context: DroneContext) -> None:
         self._context = context
-        self._deliveries: dict[LocalTask, _Sending] = {}
+        self._sendings: dict[LocalTask, _Sending] = {}
 
     def on_made(self, local: LocalTask, made: CheckpointMade) -> None:
         before, task = local.checkpoint, local.task
@@ -88,10 +92,10 @@ class CheckpointSender:
         )
         if task.crashes and task.attempt <= FREE_CRASHES:
             local.task = replace(task, crashes=0)
-        delivery = self._deliveries.setdefault(local, _Sending(stored=before))
-        delivery.is_behind = True
-        self._discard_if_unused(local, delivery, before)
-        self._advance(local, delivery)
+        sending = self._sendings.setdefault(local, _Sending(stored=before))
+        sending.is_behind = True
+        self._discard_if_unused(local, sending, before)
+        self._advance(local, sending)
 
     def discard(self, blob: str | None) -> None:
         if blob:
@@ -99,106 +103,104 @@ class CheckpointSender:
 
     def is_delivering(self, local: LocalTask) -> bool:
         """Whether the home lacks the task's newest checkpoint, and is likely to get it."""
-        delivery = self._deliveries.get(local)
-        if delivery is None or delivery.failures >= QUIET_FAILURES:
+        sending = self._sendings.get(local)
+        if sending is None or sending.failures >= QUIET_FAILURES:
             return False
-        return delivery.stored is not local.checkpoint
+        return sending.stored is not local.checkpoint
 
     def on_stored(self, job: LocalJob, answer: CheckpointStored) -> None:
         local = job.tasks.get(answer.task)
-        delivery = self._deliveries.get(local) if local else None
-        shipment = delivery and delivery.shipment
-        if not (local and delivery and shipment and shipment.checkpoint.version == answer.version):
+        sending = self._sendings.get(local) if local else None
+        shipment = sending and sending.shipment
+        if not (local and sending and shipment and shipment.checkpoint.version == answer.version):
             return
         if answer.trouble:
-            self._on_failure(local, delivery, answer.trouble)
+            self._on_failure(local, sending, answer.trouble)
             return
         decisions.note_tasks(job.id, [answer.task], "checkpoint %d stored", answer.version.number)
-        before, delivery.stored = delivery.stored, shipment.checkpoint
-        delivery.shipment, delivery.failures = None, 0
-        self._discard_if_unused(local, delivery, before)
-        self._advance(local, delivery)
+        before, sending.stored = sending.stored, shipment.checkpoint
+        sending.shipment, sending.failures = None, 0
+        self._discard_if_unused(local, sending, before)
+        self._advance(local, sending)
 
     def on_ended(self, local: LocalTask) -> None:
         """The task has an outcome."""
-        delivery = self._deliveries.pop(local, None) or _Sending(None)
-        sending = delivery.shipment.checkpoint if delivery.shipment else None
-        for blob in {each.blob for each in (local.checkpoint, delivery.stored, sending) if each}:
+        sending = self._sendings.pop(local, None) or _Sending(None)
+        for blob in {each.blob for each in (local.checkpoint, *sending.in_use) if each}:
             self.discard(blob)
 
     def resync(self, job: LocalJob) -> None:
         """The home may be a new one, which lacks even those that were stored."""
-        for local, delivery in self._deliveries.items():
+        for local, sending in self._sendings.items():
             if local.job is job:
-                self._abandon(local, delivery)
-                delivery.due = 0.0
+                self._abandon(local, sending)
+                sending.due = 0.0
 
     def on_tick(self) -> None:
-        for local, delivery in list(self._deliveries.items()):
+        for local, sending in list(self._sendings.items()):
             if local.gone:
-                del self._deliveries[local]
+                del self._sendings[local]
             else:
-                self._advance(local, delivery)
+                self._advance(local, sending)
 
     def digests(self) -> set[str]:
-        shipments = (each.shipment for each in self._deliveries.values())
+        shipments = (each.shipment for each in self._sendings.values())
         return {digest for each in shipments if each for digest in each.checkpoint.blobs}
 
-    def _advance(self, local: LocalTask, delivery: _Sending) -> None:
+    def _advance(self, local: LocalTask, sending: _Sending) -> None:
         uplink, reporter, now = self._context.uplink, local.job.reporter, self._context.world.now()
-        is_due = now >= delivery.due or (local.is_returning and not delivery.failures)
-        if delivery.is_behind and not delivery.shipment and is_due and uplink.overlord:
+        is_due = now >= sending.due or (local.is_returning and not sending.failures)
+        if sending.is_behind and not sending.shipment and is_due and uplink.overlord:
             assert local.checkpoint and uplink.address
             reporter.flush()
-            delivery.is_behind = False
-            delivery.shipment = _Shipment(local.checkpoint, reporter.outbox.position[1], now)
-            self._upload(local, delivery, uplink.address)
-        shipment = delivery.shipment
+            sending.is_behind = False
+            sending.shipment = _Shipment(local.checkpoint, reporter.outbox.position[1], now)
+            self._upload(local, sending, uplink.address)
+        shipment = sending.shipment
         if shipment and shipment.step is _Step.UPLOADED:
             oldest = next(iter(reporter.outbox.unacknowledged), shipment.records)
             if oldest >= shipment.records:
                 shipment.step = _Step.SENT
                 uplink.send(PutCheckpoint(local.job.id, shipment.checkpoint))
 
-    def _upload(self, local: LocalTask, delivery: _Sending, target: Address) -> None:
-        shipment = delivery.shipment
+    def _upload(self, local: LocalTask, sending: _Sending, target: Address) -> None:
+        shipment = sending.shipment
         assert shipment
 
         def pushed(failure: TransferFailure | None) -> None:
-            if delivery.shipment is not shipment or local.gone:
+            if sending.shipment is not shipment or local.gone:
                 return
             if failure is None:
                 now = self._context.world.now()
                 shipment.step = _Step.UPLOADED
-                delivery.due = now + REST_FACTOR * (now - shipment.began)
-                self._advance(local, delivery)
+                sending.due = now + REST_FACTOR * (now - shipment.began)
+                self._advance(local, sending)
             else:
-                self._on_failure(local, delivery, failure.text)
+                self._on_failure(local, sending, failure.text)
 
         if shipment.checkpoint.blobs:
             self._context.blobs.push(shipment.checkpoint.blobs, target, pushed)
         else:
             shipment.step = _Step.UPLOADED
 
-    def _on_failure(self, local: LocalTask, delivery: _Sending, why: str) -> None:
-        pause = min(LAST_RETRY_SECONDS, RETRY_SECONDS * 2 ** min(delivery.failures, 10))
-        delivery.due = self._context.world.now() + pause
-        delivery.failures += 1
-        self._abandon(local, delivery)
+    def _on_failure(self, local: LocalTask, sending: _Sending, why: str) -> None:
+        pause = min(LAST_RETRY_SECONDS, RETRY_SECONDS * 2 ** min(sending.failures, 10))
+        sending.due = self._context.world.now() + pause
+        sending.failures += 1
+        self._abandon(local, sending)
         self._context.wake()
-        if delivery.failures == QUIET_FAILURES:
+        if sending.failures == QUIET_FAILURES:
             text = f"drone {self._context.uplink.name} cannot have a task's checkpoint stored"
             local.job.reporter.notice(f"{text}, so that task may lose progress: {why}", "warning")
 
-    def _abandon(self, local: LocalTask, delivery: _Sending) -> None:
-        shipment, delivery.shipment, delivery.is_behind = delivery.shipment, None, True
+    def _abandon(self, local: LocalTask, sending: _Sending) -> None:
+        shipment, sending.shipment, sending.is_behind = sending.shipment, None, True
         if shipment and shipment.step is not _Step.SENT:  # or else an embedded home may need it
-            self._discard_if_unused(local, delivery, shipment.checkpoint)
+            self._discard_if_unused(local, sending, shipment.checkpoint)
 
     def _discard_if_unused(
-        self, local: LocalTask, delivery: _Sending, checkpoint: Checkpoint | None
+        self, local: LocalTask, sending: _Sending, checkpoint: Checkpoint | None
     ) -> None:
         """The stored one stays, as an embedded overlord has the same folder of blobs."""
-        sending = delivery.shipment.checkpoint if delivery.shipment else None
-        if checkpoint and checkpoint not in (local.checkpoint, delivery.stored, sending):
+        if checkpoint and checkpoint not in (local.checkpoint, *sending.in_use):
             self.discard(checkpoint.blob)

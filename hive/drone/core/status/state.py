@@ -1,4 +1,4 @@
-"""What a drone says only for people to see: its state, and how far its long tasks have got."""
+"""Reports a drone's state, and how far its long tasks have got."""
 
 from math import inf
 

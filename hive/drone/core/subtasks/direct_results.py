@@ -1,6 +1,6 @@
 """Takes a subtask's result straight to the drone where its parent waits.
 
-This is only the short way. The result also goes to the job's home, which relays it, so nothing is
+This only saves time. The result also goes to the job's home, which relays it, so nothing is
 lost when the other drone is behind a firewall or has gone.
 """
 

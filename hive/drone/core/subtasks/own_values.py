@@ -69,6 +69,7 @@ class OwnValues:
         uplink: Uplink,
         blobs: Blobs,
         room: int,
+        is_draining: Callable[[], bool],
         on_stuck: Callable[[str, str], None],
         on_unneeded: Callable[[Collection[str]], None],
     ) -> None:
@@ -77,11 +78,11 @@ class OwnValues:
         self._uplink = uplink
         self._blobs = blobs
         self._room = room
+        self._is_draining = is_draining
         self._on_stuck = on_stuck
         self._on_unneeded = on_unneeded
         self._jobs: dict[str, _JobValues] = {}
         self._asking = False
-        self._draining = False
 
     @property
     def is_empty(self) -> bool:
@@ -106,7 +107,7 @@ class OwnValues:
         None stays if the subtask or its parent has run before. So a loss sets a root task back
         once, and not again with each drone that is lost afterwards.
         """
-        if task.is_root or task.copy or task.resumed or self._draining:
+        if task.is_root or task.copy or task.resumed or self._is_draining():
             return outcome
         sizes = dict(self._large(outcome.blobs))
         if not sizes:
@@ -137,11 +138,8 @@ class OwnValues:
         for value in values:
             self._add(job, task, value.digest, _Value(0, only_here=False))
 
-    def drain(self) -> None:
-        self._draining = True
-        self.copy_all()
-
     def copy_all(self) -> None:
+        """For a drone that may soon be gone."""
         for job, values in self._jobs.items():
             for index, root in values.roots.items():
                 for digest in root:
@@ -237,7 +235,7 @@ class OwnValues:
     def _ask(self) -> None:
         self._asking = False
         for job, values in list(self._jobs.items()):
-            unknown = is_given_up(values.unknown_since, self._world.now(), self._draining)
+            unknown = is_given_up(values.unknown_since, self._world.now(), self._is_draining())
             if unknown or not (values.roots or values.outbox.unacknowledged):
                 self._drop(job, delete=False)
             elif values.roots:

@@ -144,9 +144,8 @@ class SubtaskRouter:
 
     def grant_slots(self, runner: Runner) -> None:
         """Tells a task that waits with no target that it has its slots back."""
-        serial, parent = next(reversed(runner.inline.items()), None) or next(
-            iter(runner.batch.items())
-        )
+        stack = reversed(runner.inline.items()) if runner.inline else iter(runner.batch.items())
+        serial, parent = next(stack)
         if parent in self._to_deliver:
             self._slots_for[parent] = runner.wait_number
         else:

@@ -25,7 +25,7 @@ CONFIRM_SECONDS = 0.1
 """Time to hear that a task has died, which would also have closed a half-written file."""
 UNSETTLED_SECONDS = 60.0
 """The user is told of files that have changed this long ago, and have yet to be collected."""
-_ORDERS = WatchSlots, WatchFiles, CheckpointsEnded
+_ABOUT_CHECKPOINTS = WatchSlots, WatchFiles, CheckpointsEnded
 
 T = TypeVar("T")
 
@@ -42,7 +42,7 @@ class _TrustedFolder(BlobFolder):
 
 
 class CheckpointCollector:
-    """Does nothing until a task of the runner's has checkpoints."""
+    """Polls for the checkpoints of a runner's tasks. It is idle until one of them has any."""
 
     def __init__(
         self,
@@ -77,7 +77,7 @@ class CheckpointCollector:
 
     def take_from(self, reports: list[RunnerReport]) -> list[RunnerReport]:
         """Returns the other reports."""
-        others = [report for report in reports if type(report) not in _ORDERS]
+        others = [report for report in reports if type(report) not in _ABOUT_CHECKPOINTS]
         for report in reports if len(others) < len(reports) else ():
             if type(report) is WatchFiles:
                 self.files = RestartFiles(report, self._pids, self._clock)
@@ -107,14 +107,10 @@ class CheckpointCollector:
                     await self._follow(self.files)
                 else:
                     await trio.sleep(SHORTEST_POLL_SECONDS)
-                    await trio.sleep(await self._take_values())
+                    await trio.sleep(await self.take_values())
 
-    async def take_last_values(self) -> None:
-        """Call once the runner has ended."""
-        await self._take_values()
-
-    async def _take_values(self) -> float:
-        """Returns how long to rest."""
+    async def take_values(self) -> float:
+        """Takes what tasks have given to `checkpoint`, and returns how long to rest."""
         rest = LONGEST_POLL_SECONDS
         for serial, slots in list(self._slots.items()):
             if slots.has_news():
@@ -167,9 +163,8 @@ class CheckpointCollector:
                 self._report(made)
                 made = None
         except (OSError, TooLarge) as error:
-            text = (
-                f"a task's checkpoint cannot be kept: {getattr(error, 'strerror', None) or error}"
-            )
+            why = getattr(error, "strerror", None) or error
+            text = f"a task's checkpoint cannot be kept: {why}"
             self._report(UserNotice(serial, text, "warning"))
             return UNSETTLED_SECONDS
         finally:

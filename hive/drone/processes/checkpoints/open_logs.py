@@ -30,7 +30,7 @@ class _Sighting(NamedTuple):
 
 
 class OpenLogs:
-    """Follows the files that match one task's patterns."""
+    """Finds the logs among the files that match one task's patterns."""
 
     def __init__(self, restored: Collection[str], read_head: Callable[[str], bytes]) -> None:
         """`restored` are the logs that an earlier attempt has found."""

@@ -20,7 +20,7 @@ from tasksupport._blobs import BlobFolder, Bytes
 
 
 class RestartFiles:
-    """One task's. Its methods read the disk, so they are for a thread."""
+    """The restart files of one task. Its methods read the disk, so call them in a thread."""
 
     def __init__(
         self, watch: WatchFiles, pids: Callable[[], Collection[int]], clock: Callable[[], float]
