@@ -316,6 +316,8 @@ class Submit(Tagged, frozen=True):
     records: tuple[Record, ...]
     lost: tuple[Digest, ...] = ()
     """Blobs of those records that their author has lost, and cannot send."""
+    echo: bool = True
+    """Their author, if it watches the job, wants them sent back like all other records."""
 
 
 class KeepAlive(Tagged, frozen=True):

@@ -45,11 +45,13 @@ class JobChannel:
             world,
             uplink,
             blobs,
-            lambda record, lost: m.Submit(job, (record,), lost),
+            lambda record, lost: m.Submit(job, (record,), lost, self._wants_back(record)),
             lambda trouble: deliver(m.Refusal(job, trouble, final=False)),
         )
         self.is_submitter = False
         """This client opened the job."""
+        self.echo = True
+        """Without this, what it writes after the Open record is not among what it watches."""
         self._uplink = uplink
         self._announcer = UploadAnnouncer(job, uplink, self.outbox, blobs)
         self._deliver = deliver
@@ -65,10 +67,7 @@ class JobChannel:
     def wants_blobs(self) -> bool:
         return self._watching is not None and self._watching.blobs
 
-    def write(
-        self, head: Head, body: bytes = b"", blobs: Sequence[str] = (), echo: bool = True
-    ) -> None:
-        """Without `echo`, the record will not be among those that we are sent as a watcher."""
+    def write(self, head: Head, body: bytes = b"", blobs: Sequence[str] = ()) -> None:
         if isinstance(head, Cancel) and self._cancel_before_sending():
             return
         self._announcer.on_record(head, blobs)
@@ -76,7 +75,7 @@ class JobChannel:
         self.is_submitter |= isinstance(head, Open)
         if isinstance(head, Cancel):
             self._cancel = record
-        if not echo:
+        if not self._wants_back(record):
             self._have.add(record)
             self._not_echoed.add(record)
 
@@ -138,6 +137,9 @@ class JobChannel:
             self.resync()
         else:
             self._deliver(message)
+
+    def _wants_back(self, record: Record) -> bool:
+        return self.echo or isinstance(record.head, Open)
 
     def _cancel_before_sending(self) -> bool:
         """A Cancel waits for no upload. Returns whether the hive has never heard of the job."""

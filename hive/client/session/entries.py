@@ -45,10 +45,9 @@ Entry = Item | TaskToStop | TaskToWithdraw | PackagePiece | RecordToWrite | None
 class EntryWriter:
     """Writes entries to a job's channel in order, with neighbours of one kind in one record."""
 
-    def __init__(self, channel: JobChannel, size: SizeOfBlobs, echo: bool) -> None:
+    def __init__(self, channel: JobChannel, size: SizeOfBlobs) -> None:
         self._channel = channel
         self._size = size
-        self._echo = echo
         self._items = 0
 
     def write(self, entries: Sequence[Entry]) -> None:
@@ -70,7 +69,7 @@ class EntryWriter:
                     self._write(*entry or (Seal(self._items), b""))
 
     def _write(self, head: Head, body: bytes, blobs: Sequence[str] = ()) -> None:
-        self._channel.write(head, body, blobs, self._echo)
+        self._channel.write(head, body, blobs)
         job = self._channel.job
         if isinstance(head, Items):
             self._items = head.stop

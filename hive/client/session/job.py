@@ -265,7 +265,8 @@ class RemoteJob:
                 self._packages.send_in_time(lambda: self.sealed)
         else:
             self._channel = core.attach(self.id, self._on_event, self._on_room)
-        self._writer = EntryWriter(self._channel, self.session.blobs.store.size, self._echo)
+        self._channel.echo = self._echo
+        self._writer = EntryWriter(self._channel, self.session.blobs.store.size)
 
     def _leave_if_safe(self) -> None:
         if self._released and (

@@ -137,6 +137,7 @@ class Drone:
         self._asked: m.GetTask | None = None
         self._asked_at = -inf
         self._ask_due = False
+        self._owes_request = False
         self._ticking = False
         self._outbox_positions: dict[str, tuple[str, int]] = {}
         self._leaving = False
@@ -375,9 +376,11 @@ class Drone:
         pause = self._asked_at + ASK_SECONDS - self._world.now()
         if reporting or pause <= 0 or not working or requests.running_lost_before(working):
             self._ask(free)
-        elif not self._ask_due:
-            self._ask_due = True
-            self._world.later(pause, self._ask_again)
+        else:
+            self._owes_request = True
+            if not self._ask_due:
+                self._ask_due = True
+                self._world.later(pause, self._ask_again)
         context.runners.throttle()
         if not self._ticking:
             self._ticking = True
@@ -385,14 +388,15 @@ class Drone:
 
     def _ask(self, free: Offer) -> None:
         request = requests.request(self.context, self._seen, free)
-        self._asked_at = self._world.now()
+        self._asked_at, self._owes_request = self._world.now(), False
         if request != self._asked:
             self._asked = request
             self.uplink.send(request)
 
     def _ask_again(self) -> None:
         self._ask_due = False
-        self._wake()
+        if self._owes_request:
+            self._wake()
 
     def _tick(self) -> None:
         context, now = self.context, self._world.now()

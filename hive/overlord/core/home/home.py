@@ -82,6 +82,8 @@ class Home:
             case m.Submit():
                 if any(isinstance(record.head, Open) for record in message.records):
                     self.client.on_heard(route)
+                if not message.echo and (stream := self.replica.watchers.get(route)):
+                    stream.leave_out(message.records)
                 self._take(message, route)
             case m.KeepAlive():
                 self.client.on_heard(route)

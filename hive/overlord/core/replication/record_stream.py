@@ -48,6 +48,10 @@ class RecordStream:
     def close(self) -> None:
         self._closed = True
 
+    def leave_out(self, records: Sequence[Record]) -> None:
+        for record in records:
+            self.theirs.add(record)
+
     def on_new_records(self, records: Sequence[Record]) -> None:
         if self._meanwhile is not None:
             self._meanwhile += records
