@@ -15,7 +15,7 @@ from tasksupport._script import fresh_main, release
 
 from ..system import runner_process
 from . import internals, library_state, process_state, recursion, script_exit, streams
-from .changes import apply_change
+from .changes import apply_change, equal
 from .failures import call_excepthook, end_fork, is_setup_failure, record_failure
 from .import_watch import ImportSnapshot, ImportWatch
 from .internals import other_threads
@@ -210,20 +210,22 @@ class ScriptExecution:
         parent = self._running[-1]
         main, path, argv, floor = sys.modules["__main__"], sys.path, sys.argv, recursion.floor
         in_use, undo = streams.in_use(), library_state.save()
-        parent.suspended_state = process_state.capture(), path
+        parent.suspended_state = (state := process_state.capture()), path
         back_to_folder = runner_process.hold_working_folder()
         hidden, modules = {}, len(sys.modules)
         try:
             level = parent.workspace_level + self._code.workspace(parent.workspace_level).changed()
             recursion.set_floor(internals.stack_depth() + _FRAMES_BELOW_SCRIPT)
-            changed = process_state.restore(self._initial_state) or parent.exit_calls
+            changed = process_state.replace(state, self._initial_state) or parent.exit_calls
             if changed or path != parent.import_path or parent.seeded_by_import:
                 hidden = self._code.forget_imports(parent.modules_before)
             done = self.run(run, run.tasks[0], level)
             back_to_folder()
         except BaseException:
             _fail_runner()
-        process_state.restore(parent.suspended_state[0])
+        # The subtask has left the initial state behind, which the parent has seldom changed.
+        if not equal(parent.suspended_state[0], self._initial_state):
+            process_state.restore(parent.suspended_state[0])
         recursion.set_floor(floor)
         if len(sys.modules) != modules:
             library_state.reset()  # The parent has set nothing aside for those that are new.

@@ -77,7 +77,11 @@ def with_change(state: ProcessState, before: ProcessState, after: ProcessState) 
 
 def restore(wanted: ProcessState, ending: bool = False) -> bool:
     """Returns whether anything had changed."""
-    found = _read(_umask())
+    return replace(_read(_umask()), wanted, ending)
+
+
+def replace(found: ProcessState, wanted: ProcessState, ending: bool = False) -> bool:
+    """As `restore`, for a caller that has just read the state."""
     if equal(found, wanted):
         return False
     if ending:

@@ -111,7 +111,7 @@ class RunnerProcess:
         self._inline: set[int] = set()
         self._unticketed: list[int] = []
         self._batch_sent = trio.Event()
-        self._collect_timer = trio.CancelScope()
+        self._collected_at = 0.0
         self._has_environment = False
         self._ready = False
         self._killed = False
@@ -276,8 +276,7 @@ class RunnerProcess:
             wakeups = read(pipes.wakeup, 4096)
             self._collect()
             self.blobs.take_from_wakeups(wakeups or b"")
-            if self._may_end_unannounced():
-                self._collect_timer.relative_deadline = _COLLECT_SECONDS
+            self._collected_at = trio.current_time()
             if wakeups == b"":
                 return
 
@@ -288,10 +287,12 @@ class RunnerProcess:
     async def _collect_during_batches(self) -> None:
         while True:
             await self._batch_sent.wait()
+            self._collected_at = trio.current_time()
             while self._may_end_unannounced():
-                with trio.move_on_after(_COLLECT_SECONDS) as self._collect_timer:
-                    await trio.sleep_forever()
-                self._collect()
+                await trio.sleep_until((last := self._collected_at) + _COLLECT_SECONDS)
+                if self._collected_at == last:
+                    self._collected_at = trio.current_time()
+                    self._collect()
             self._batch_sent = trio.Event()
 
     async def _relay_output(self, pipes: RunnerPipes, stream: Stream) -> None:
