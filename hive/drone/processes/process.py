@@ -305,9 +305,14 @@ class RunnerProcess:
     def _pass_output(self, pipes: RunnerPipes, stream: Stream) -> bool:
         """The order matters: every report from before the counted bytes is in its pipe by now."""
         count = unread_bytes(pipes.output[stream])
-        self._collect()
-        self.checkpoints.before_output()
+        events = self._read_events(pipes)
+        if self.checkpoints.watches_slots:
+            self._pass_events(pipes, events)
+            self.checkpoints.before_output()
+            events = []
+        # The runner cannot end its task until this is read, so it comes before the drone's work.
         data = read(pipes.output[stream], count) if count else None
+        self._pass_events(pipes, events)
         if data and self._ready:
             self._listener.on_output(self._number, stream, data)
         elif data:
@@ -315,21 +320,25 @@ class RunnerProcess:
         return count > 0
 
     def _collect(self) -> None:
-        if self._pipes is None:
-            return
-        reports = self._pipes.read_reports()
+        if pipes := self._pipes:
+            self._pass_events(pipes, self._read_events(pipes))
+
+    def _read_events(self, pipes: RunnerPipes) -> list[Event]:
+        reports = pipes.read_reports()
         if reports and isinstance(reports[0], RunnerReady):
             del reports[0]
             self._ready = True
             self._scope.deadline = float("inf")
             self._listener.on_ready(self._number)
-        reports = self.checkpoints.take_from(self.blobs.take_from(reports))
-        if reports:
-            ended = [report.serial for report in reports if type(report) is Done]
+        return cast(list[Event], self.checkpoints.take_from(self.blobs.take_from(reports)))
+
+    def _pass_events(self, pipes: RunnerPipes, events: list[Event]) -> None:
+        if events:
+            ended = [event.serial for event in events if type(event) is Done]
             self._unfinished.difference_update(ended)
             self._inline.difference_update(ended)
-            self._listener.on_events(self._number, cast(list[Event], reports))
-        if self._pipes.garbled:
+            self._listener.on_events(self._number, events)
+        if pipes.garbled:
             self._stop("a write to one of the runner's own descriptors")
 
     def _take_back(self) -> list[int]:

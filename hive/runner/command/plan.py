@@ -42,7 +42,8 @@ class Placeholder(NamedTuple):
             if not (isinstance(item, dict) and self.name in item):
                 raise CommandError("BadItem", f"the item has no {self.name!r}, which {self} needs")
             item = item[self.name]
-        text = item if isinstance(item, str) else json.dumps(item, ensure_ascii=False)
+        is_plain = isinstance(item, str) or type(item) is int
+        text = f"{item}" if is_plain else json.dumps(item, ensure_ascii=False)
         if "\0" in text:
             raise CommandError("BadItem", f"{self} has a NUL character, which no argument can hold")
         return MODIFIERS[self.modifier](text)

@@ -1,6 +1,7 @@
 """`peak_memory` for Linux, where a process can read its peak and then reset it."""
 
 import os
+import resource
 import sys
 from typing import TYPE_CHECKING
 
@@ -10,9 +11,16 @@ from .kernel_files import bytes_in, read_file
 assert sys.platform == "linux" or not TYPE_CHECKING
 
 _RESET_PEAK = b"5"
+_last_reading = [-1, 0]
+"""The count of page faults at the last reading, and the bytes that the process then had."""
 
 
 def take_peak() -> tuple[int, int]:
+    usage = resource.getrusage(resource.RUSAGE_SELF)
+    faults, kept = _last_reading
+    if usage.ru_minflt + usage.ru_majflt == faults:
+        # Memory grows only through faults, and this spares a quick task the reading of /proc.
+        return max(kept, resource_peaks.children_peak()), kept
     try:
         status = read_file("/proc/self/status")
         fd = os.open("/proc/self/clear_refs", os.O_WRONLY)
@@ -23,4 +31,6 @@ def take_peak() -> tuple[int, int]:
     except OSError:  # Without a reset, the peak could be an earlier task's.
         return resource_peaks.children_peak(), 0
     peak = bytes_in(status, b"VmHWM") - bytes_in(status, b"RssFile")
-    return max(peak, resource_peaks.children_peak()), bytes_in(status, b"RssAnon", b"RssShmem")
+    kept = bytes_in(status, b"RssAnon", b"RssShmem")
+    _last_reading[:] = usage.ru_minflt + usage.ru_majflt, kept
+    return max(peak, resource_peaks.children_peak()), kept

@@ -91,6 +91,10 @@ class CheckpointCollector:
             self._news.set()
         return others
 
+    @property
+    def watches_slots(self) -> bool:
+        return bool(self._slots)
+
     def before_output(self) -> None:
         """Call while the output is unread. A task makes no checkpoint until it has been read."""
         for serial, slots in self._slots.items():
