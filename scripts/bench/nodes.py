@@ -48,7 +48,7 @@ def running_hive(overlords, drones, slots, *drone_flags):
                 workers.append(psutil.Popen(command, stderr=subprocess.DEVNULL))
                 time.sleep(0.3)  # dozens starting at once would starve the others
             _until(lambda: _is_whole(address[1], overlords, drones))
-            _until(lambda: _is_quiet(workers))
+            wait_until_quiet(workers)
             yield address[1], ring, workers
         finally:
             for process in workers + ring:
@@ -61,6 +61,15 @@ def running_hive(overlords, drones, slots, *drone_flags):
 def memory(processes):
     """The PSS of the processes and all that they have started, in MB."""
     return _total(processes, lambda process: process.memory_full_info().pss) / 1e6
+
+
+def cpu_seconds(processes):
+    """What the processes and all that they have started have used so far."""
+    return _total(processes, lambda process: sum(process.cpu_times()[:4]))
+
+
+def wait_until_quiet(drones):
+    _until(lambda: _is_quiet(drones))
 
 
 def _total(processes, measure):
@@ -81,13 +90,9 @@ def _is_whole(address, overlords, drones):
 
 def _is_quiet(drones):
     """A new drone works in the background, as when it looks for other Pythons."""
-
-    def cpu_seconds():
-        return _total(drones, lambda process: sum(process.cpu_times()[:4]))
-
-    before = cpu_seconds()
+    before = cpu_seconds(drones)
     time.sleep(0.3)
-    return abs(cpu_seconds() - before) < 0.005 + 0.01 * len(drones)
+    return abs(cpu_seconds(drones) - before) < 0.005 + 0.01 * len(drones)
 
 
 def _until(condition, seconds=600):
