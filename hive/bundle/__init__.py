@@ -1,1 +1,1 @@
-"""A script with everything it needs, packed so that any drone can run it."""
+"""The code and data that ship with a job. Start with `build`."""

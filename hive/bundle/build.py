@@ -11,7 +11,7 @@ from hive.bundle.choosing.selection import Selection
 from hive.bundle.client_python import ClientPython, python_for_command, running_python
 from hive.bundle.main_script import as_unicode, main_script
 from hive.bundle.project import checked_project, find_project
-from hive.bundle.scanning.command_words import read_shell, read_words
+from hive.bundle.scanning.command_words import read_commands
 from hive.bundle.scanning.header import ScriptHeader, combined
 from hive.bundle.snapshot import FileSnapshot
 from hive.bundle.storage.pack import pack
@@ -84,7 +84,8 @@ def build(
             chosen = Selection(contents, options, client, project, beside, work_here, withheld)
             if whole:
                 chosen.add_project()
-            chosen.room.update([top] if work_here and top else [])
+            if work_here:
+                chosen.make_room_for(top)
             _add_main(chosen, script, main)
             change_paths(tuple(args), chosen.add_argument)
             chosen.complete()
@@ -94,12 +95,10 @@ def build(
 
 
 def build_for_command(
-    words: Sequence[str],
+    commands: Sequence[Sequence[str]],
     options: Options,
     blob_folder: Path,
     *,
-    shell: bool = False,
-    commands: Sequence[Sequence[str]] = (),
     script: Path | None = None,
     module: str = "",
     leave_out: Collection[Path] = (),
@@ -107,8 +106,8 @@ def build_for_command(
 ) -> Bundle:
     """For the command form. `script` or `module` is what the command gives to `python`, if any.
 
-    `commands` has the words of further commands, such as those in a shell's code. `leave_out` has
-    the files that travel with their items, and `withheld` is as for `build`. Tasks start in the
+    `commands` has the words of the command, and of each one in its shell code. `leave_out` has the
+    files that travel with their items, and `withheld` is as for `build`. Tasks start in the
     bundle's copy of the current folder.
     """
     with unreadable_as_input_error():
@@ -126,10 +125,7 @@ def build_for_command(
             _add_main(chosen, script, main)
         if module:
             chosen.add_main_module(module)
-        names = read_shell(" ".join(words)) if shell else read_words(words)
-        for command in commands:
-            read_words(command, names)
-        chosen.add_command(names, typed=True)
+        chosen.add_command(read_commands(commands), typed=True)
         chosen.complete()
         return store(chosen, main, blob_folder)
 

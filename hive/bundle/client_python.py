@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 
 from hive.errors import InputError
 
+INSTALL_FOLDERS = frozenset({"site-packages", "dist-packages"})
+"""What is under a folder of such a name is installed, and not the user's own code."""
 _PROJECT_ENVIRONMENTS = (".venv", "venv", "env")
 _ANSWER_SECONDS = 30
 _DESCRIBE = """
@@ -112,5 +114,5 @@ def _described(executable: Path, version: str, path: list[str], sites: list[str]
     entries = dict.fromkeys(Path(os.path.abspath(e)) for e in path if isinstance(e, str))
     known = {Path(os.path.abspath(folder)) for folder in sites}
     known -= {folder.parent.parent for folder in known}  # Windows lists Python's own folder too
-    installed = (e for e in entries if e in known or e.name in ("site-packages", "dist-packages"))
+    installed = (e for e in entries if e in known or e.name in INSTALL_FOLDERS)
     return ClientPython(executable, version, tuple(entries), tuple(filter(Path.is_dir, installed)))

@@ -53,9 +53,8 @@ def build_for_functions(
         loaded.find_edited()
         project = chosen_project(options)
         chosen = Selection(contents, options, running_python(), project, None, True)
-        chosen.origins = dict.fromkeys(needs.origins)
-        chosen.room.update(filter(None, [needs.top]))
-        chosen.skips_appended = True
+        chosen.serve_pool(needs.origins)
+        chosen.make_room_for(needs.top)
         if asks_for_project(options, project):
             chosen.add_project()
         _add_loaded(chosen, loaded)

@@ -12,15 +12,15 @@ import warnings
 from collections.abc import Iterator
 from functools import cache
 from importlib.machinery import SourceFileLoader
-from importlib.util import MAGIC_NUMBER
 from pathlib import Path
 from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
+from hive.bundle.scanning.scan import code_in_pyc
 from hive.errors import InputError
 from hive.system.files import changed_ns
+from tasksupport._functions import nested_code
 
-_PYC_HEADER_BYTES = 16
 _START_SLACK_SECONDS = 2.0
 """The system knows a process's start only to about a second."""
 
@@ -118,11 +118,9 @@ def _cached_code(namespace: dict[str, Any]) -> CodeType | None:
     if not path or sys.dont_write_bytecode or not os.access(os.path.dirname(path), os.W_OK):
         return None
     try:
-        data = Path(path).read_bytes()
-        code = marshal.loads(data[_PYC_HEADER_BYTES:]) if data.startswith(MAGIC_NUMBER) else None
-    except (OSError, ValueError, EOFError):
+        return code_in_pyc(Path(path).read_bytes())
+    except OSError:
         return None
-    return code if isinstance(code, CodeType) else None
 
 
 def _source_that_runs(code: CodeType, name: str) -> bytes:
@@ -139,20 +137,13 @@ def _source_that_runs(code: CodeType, name: str) -> bytes:
 def _differences(namespace: dict[str, Any], module: CodeType) -> int:
     """How many of the module's live functions are defined otherwise by this code."""
     defined: dict[str, list[object]] = {}
-    for code in _nested(module):
+    for code in nested_code(module):
         defined.setdefault(code.co_qualname, []).append(_outline(code))
     return sum(
         name in defined and _outline(function.__code__) not in defined[name]
         for name, function in _functions(namespace, "")
         if function.__globals__ is namespace
     )
-
-
-def _nested(code: CodeType) -> Iterator[CodeType]:
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield constant
-            yield from _nested(constant)
 
 
 def _functions(members: Any, prefix: str) -> Iterator[tuple[str, FunctionType]]:

@@ -1,4 +1,4 @@
-"""Tells the user what Hive is doing when it has many files to read."""
+"""Tells the user what Hive is doing when it has much to read before a job can start."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -9,8 +9,8 @@ _TEXT = "reading the files to ship; the next time, only those that have changed 
 
 
 @contextmanager
-def saying_if_slow(notify: Callable[[str], None]) -> Iterator[None]:
-    timer = threading.Timer(SLOW_SECONDS, notify, [_TEXT])
+def saying_if_slow(notify: Callable[[str], None], text: str = _TEXT) -> Iterator[None]:
+    timer = threading.Timer(SLOW_SECONDS, notify, [text])
     timer.start()
     try:
         yield

@@ -4,13 +4,15 @@ import ast
 import os
 import re
 import shutil
-import warnings
 from collections.abc import Sequence
 
+from hive.bundle.client_python import is_environment
+from hive.bundle.scanning.references import parse
 from hive.errors import InputError
+from hive.limits import MIB
 from hive.system.paths import HAS_BACKSLASHES, is_absolute, portable
 
-_READ_BYTES = 1024 * 1024
+_READ_BYTES = MIB
 """Of a file whose name does not say what it is. Text that is longer counts as a script."""
 _PYTHON = re.compile(r"python[0-9.]*")
 _STARTS_PYTHON = re.compile(rb"#!.*\b(?:python|pypy|uv\b|pipx\b)")
@@ -75,8 +77,8 @@ def _is_environments_python(path: str) -> bool:
     """As `.venv/bin/python` is. An absolute path elsewhere names the drone's own file."""
     folder, name = os.path.split(os.path.abspath(path))
     is_near = not os.path.isabs(path) or folder.startswith(os.getcwd() + os.sep)
-    marks = (os.path.join(folder, "..", mark) for mark in ("pyvenv.cfg", "conda-meta"))
-    return is_python(name.removesuffix(".exe")) and is_near and any(map(os.path.exists, marks))
+    in_environment = is_environment(os.path.join(folder, ".."))
+    return is_python(name.removesuffix(".exe")) and is_near and in_environment
 
 
 def _holds_python(path: str) -> bool:
@@ -92,9 +94,8 @@ def _holds_python(path: str) -> bool:
     if _STARTS_PYTHON.match(source):
         return True
     try:
-        with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(source)
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        tree = parse(source, path)
+    except SyntaxError:
         is_program = source.startswith(b"#!") or os.access(path, os.X_OK) or path.endswith(".sh")
         return not (is_program or _is_on_path(path))
     if source.startswith(b"#!") or path.endswith(".sh"):

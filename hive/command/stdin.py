@@ -2,11 +2,11 @@
 
 import os
 import stat
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
+from hive.bundle.slow_notice import saying_if_slow
 from hive.errors import InputError
 from hive.limits import MIB
 from hive.system import console
@@ -15,7 +15,6 @@ from tasksupport._blobs import BlobFolder, BlobWriter, TooLarge
 
 _FIRST_BYTES_SECONDS = 0.05
 """For a program that starts `hive` and then writes its input."""
-_NOTICE_SECONDS = 3
 _WAITING = (
     "reading standard input to its end before the command starts; "
     f"if the command needs none, add `{console.NO_INPUT}`"
@@ -38,12 +37,8 @@ def take_stdin(store: BlobFolder, notify: Callable[[str], None]) -> TakenInput:
     # Under ssh or a test runner, standard input is often a pipe that stays open and silent.
     if not (console.is_readable(0, _FIRST_BYTES_SECONDS) or console.is_pipe_from_program(0)):
         return TakenInput(None)
-    timer = threading.Timer(_NOTICE_SECONDS, notify, [_WAITING])
-    timer.start()
-    try:
+    with saying_if_slow(notify, _WAITING):
         return TakenInput(_store(_pipe_chunks(), store), was_piped=True)
-    finally:
-        timer.cancel()
 
 
 def is_input_waiting() -> bool:

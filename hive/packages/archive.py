@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from hive.errors import JobSetupError
-from hive.limits import MIB
+from hive.limits import KIB, MIB
 from hive.packages.files import PREFIX, SITE, InstalledFile
 from hive.system.paths import folded, portable_mode, why_forbidden
 
@@ -64,7 +64,7 @@ def unpack(pieces: Iterable[Path], site: Path, prefix: Path) -> None:
 
 def _open_tar(stream: Any, mode: Any) -> tarfile.TarFile:
     # While it reads, tarfile copies its whole buffer for each header, so that has to be small.
-    size = MIB if mode == "w|" else 64 * 1024
+    size = MIB if mode == "w|" else 64 * KIB
     tar: tarfile.TarFile = tarfile.open(  # noqa: SIM115
         fileobj=stream, mode=mode, bufsize=size, format=tarfile.GNU_FORMAT, encoding="utf-8"
     )

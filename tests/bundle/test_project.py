@@ -15,7 +15,8 @@ from hive.errors import InputError
 
 
 def ship(desk, *words, shell=False, leave_out=(), **options):
-    return build_for_command(words, options, desk.blobs, shell=shell, leave_out=leave_out)
+    command = ["sh", "-c", *words] if shell else words
+    return build_for_command([command], options, desk.blobs, leave_out=leave_out)
 
 
 def names(desk, bundle):

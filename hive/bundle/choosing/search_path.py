@@ -11,13 +11,11 @@ from pathlib import Path
 
 from hive.bundle.choosing.contents import PlacedPath
 from hive.bundle.choosing.deps import ZIP_SUFFIXES
-from hive.bundle.client_python import ClientPython
+from hive.bundle.client_python import INSTALL_FOLDERS, ClientPython
 from hive.bundle.storage.archive import EXTRAS
 from hive.system.paths import python_folders
 
 SUFFIXES = tuple(all_suffixes())
-INSTALL_FOLDERS = frozenset({"site-packages", "dist-packages"})
-"""An installed package ships only when it is named: it is seldom just Python modules."""
 _HIVE = str(Path(__file__).resolve().parents[2])
 _ON_EVERY_DRONE = tuple(
     os.path.join(folder, "")

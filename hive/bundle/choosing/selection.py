@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -59,12 +59,11 @@ class Selection:
         self.contents = contents
         self.client = client
         self.project = str(project) if project else None
-        self.origins: dict[str, None] = {}
+        self._origins: dict[str, None] = {}
         """The folders under which an absolute path means the shipped file."""
-        self.skips_appended = False
-        """Leave out files that code appends to, since they would keep changing."""
+        self._skips_appended = False
         self._memo = memo = BuildMemo(os.getcwd())
-        self.room: set[str] = set()
+        self._room: set[str] = set()
         """Folders that must be inside the bundle, since files will be put there for a task."""
         placed_deps, working = place_deps(options.get("deps", []), beside or Path.cwd(), work_here)
         self.working = PlacedPath(os.getcwd(), working)
@@ -103,11 +102,20 @@ class Selection:
             else:
                 self.walker.add_module(module)
 
+    def serve_pool(self, origins: Iterable[str]) -> None:
+        """Files that code appends to stay, since each change would give the pool a new bundle."""
+        self._origins = dict.fromkeys(origins)
+        self._skips_appended = True
+
+    def make_room_for(self, folder: str) -> None:
+        if folder:
+            self._room.add(folder)
+
     def leave_to_items(self, files: Collection[Path]) -> None:
         """They travel with their items, and so ship only if they are named one by one."""
         paths = {os.path.abspath(file) for file in files}
         self.allowance.left_out |= paths
-        self.room.update(map(os.path.dirname, paths))
+        self._room.update(map(os.path.dirname, paths))
 
     def add_project(self) -> None:
         assert self.project is not None
@@ -141,7 +149,7 @@ class Selection:
         return word
 
     def _add_absolute(self, path: str, origin: str) -> None:
-        self.origins[origin] = None
+        self._origins[origin] = None
         if path != origin and not any(map(is_environment, Path(path).parents)):
             self.named.add_argument(name_under(origin, path), PlacedPath.at(origin))
 
@@ -200,7 +208,7 @@ class Selection:
         ordered = [*search.early, *self._roots, extras, *search.late, *self.walker.used_roots]
         roots = (root for root in ordered if root in used or root == extras)
         path = list(dict.fromkeys(root.place for root in roots if root.place in filled))
-        top = self.contents.top(self.working.place, *path, *self.origins, *self.room)
+        top = self.contents.top(self.working.place, *path, *self._origins, *self._room)
         name_of = partial(self.contents.name_of, top)
         fields: dict[str, Any] = {
             "path": [name_of(place) for place in path],
@@ -214,7 +222,7 @@ class Selection:
             "exported": [name_of(place) for place in path if place not in own],
             "programs": self._programs,
             "by_age": self.contents.by_age(top) if self._compares_times else [],
-            "origins": [(o, name_of(o), os.stat(o).st_ino) for o in self.origins],
+            "origins": [(o, name_of(o), os.stat(o).st_ino) for o in self._origins],
             "backslashes": HAS_BACKSLASHES,
         }
         return top, fields | {name: value for name, value in extra.items() if value}
@@ -231,7 +239,7 @@ class Selection:
     def _add_named_in_code(self) -> None:
         while self.walker.new_paths:
             paths, folder = self.walker.new_paths.pop()
-            if self.skips_appended:
+            if self._skips_appended:
                 paths = {use: texts for use, texts in paths.items() if use != Use.APPEND}
             self.named.add_references(paths, folder)
             lines = paths.get(Use.COMMAND, [])

@@ -12,13 +12,13 @@ from hive.bundle.choosing.contents import BundleContents, PlacedPath
 from hive.bundle.choosing.ignore_rules import RESULTS
 from hive.bundle.choosing.memo import BuildMemo
 from hive.bundle.choosing.search_path import (
-    INSTALL_FOLDERS,
     SUFFIXES,
     SearchPath,
     is_users_own,
     module_file,
     package_file,
 )
+from hive.bundle.client_python import INSTALL_FOLDERS
 from hive.bundle.scanning import scan
 from hive.bundle.scanning.header import ScriptHeader, read_header
 from hive.bundle.scanning.path_references import PathReferences

@@ -3,7 +3,7 @@
 import os
 import re
 import shlex
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from hive.limits import KIB
@@ -31,8 +31,18 @@ class CommandNames(NamedTuple):
     """What follows `python -c`."""
 
 
-def read_words(words: Sequence[str], found: CommandNames | None = None) -> CommandNames:
-    found = found or CommandNames([], [], [], [], [])
+def read_commands(commands: Iterable[Sequence[str]]) -> CommandNames:
+    found = CommandNames([], [], [], [], [])
+    for words in commands:
+        _read_words(words, found)
+    return found
+
+
+def read_shell(code: str) -> CommandNames:
+    return read_commands([["sh", "-c", code]])
+
+
+def _read_words(words: Sequence[str], found: CommandNames) -> None:
     is_program, interpreter, remaining = True, "", iter(words)
     for word in remaining:
         name = os.path.basename(word)
@@ -40,8 +50,10 @@ def read_words(words: Sequence[str], found: CommandNames | None = None) -> Comma
             found.modules.append(word[2:] or next(remaining, ""))
             interpreter = ""
         elif interpreter and re.fullmatch(r"-[a-zA-Z]*c", word):
-            code = next(remaining, "")
-            found.code.append(code) if interpreter == "python" else read_shell(code, found)
+            if interpreter == "python":
+                found.code.append(next(remaining, ""))
+            else:
+                _read_code(next(remaining, ""), found)
             interpreter = ""
         elif _PYTHON.fullmatch(name) or name in SHELLS:
             is_program, interpreter = False, "shell" if name in SHELLS else "python"
@@ -51,12 +63,10 @@ def read_words(words: Sequence[str], found: CommandNames | None = None) -> Comma
                 found.programs.append(word)
                 is_program = False
             interpreter = "" if os.path.isfile(word) else interpreter
-    return found
 
 
-def read_shell(code: str, found: CommandNames | None = None) -> CommandNames:
+def _read_code(code: str, found: CommandNames) -> None:
     """It only looks for names, so code that it cannot follow is split at spaces."""
-    found = found or CommandNames([], [], [], [], [])
     lines = (
         line for line in code.replace("\\\n", " ").split("\n") if not line.lstrip().startswith("#")
     )
@@ -71,13 +81,12 @@ def read_shell(code: str, found: CommandNames | None = None) -> CommandNames:
     for before, token in zip(["", *tokens], [*tokens, ";"], strict=True):
         if token and not token.strip(_OPERATORS):
             if token.strip("<>"):
-                read_words(command, found)
+                _read_words(command, found)
                 command = []
         elif before in (">", "&>", ">|"):
             found.written.append(token)
         else:
             command.append(token if _PYTHON.fullmatch(token) else _with_wildcards(token))
-    return found
 
 
 def paths_in_word(word: str) -> Iterator[str]:

@@ -41,8 +41,7 @@ def no_references() -> References:
 
 
 def parse(source: bytes | str, filename: str) -> ast.Module:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the task shows them when it runs
+    with warnings.catch_warnings(action="ignore"):  # the task shows them when it runs
         try:
             return ast.parse(source, filename)
         except (ValueError, RecursionError, MemoryError) as error:

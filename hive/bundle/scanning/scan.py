@@ -40,16 +40,23 @@ def as_text(source: bytes) -> str:
 
 
 def in_file(path: str, content: bytes) -> References:
-    if path.endswith(".pyc") and content.startswith(MAGIC_NUMBER):
-        with suppress(ValueError, EOFError, TypeError):
-            if isinstance(code := marshal.loads(content[_PYC_HEADER_BYTES:]), CodeType):
-                return _in_bytecode(code)
+    if path.endswith(".pyc") and (code := code_in_pyc(content)):
+        return _in_bytecode(code)
     if path.endswith((".pyc", ".so", ".pyd")):
         return _in_binary(path, content)
     try:
         return references.in_tree(references.parse(content, path), os.path.basename(path))
     except (SyntaxError, RecursionError):
         return references.in_text(as_text(content))
+
+
+def code_in_pyc(content: bytes) -> CodeType | None:
+    """None if it is damaged, or from another version of Python."""
+    if content.startswith(MAGIC_NUMBER):
+        with suppress(ValueError, EOFError, TypeError):
+            if isinstance(code := marshal.loads(content[_PYC_HEADER_BYTES:]), CodeType):
+                return code
+    return None
 
 
 def in_function(code: CodeType) -> References:

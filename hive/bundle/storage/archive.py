@@ -1,4 +1,4 @@
-"""The stored form of a bundle, and its limits. docs/protocol.md describes the format."""
+"""The stored form of a bundle, and its limits. docs/shipping.md describes the format."""
 
 import os
 from typing import BinaryIO, NamedTuple

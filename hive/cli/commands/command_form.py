@@ -96,10 +96,9 @@ class CommandForm:
             named.append(str(self._project))
         with saying_if_slow(self._terminal.info):
             bundle = build_for_command(
-                ["true", *named],  # as arguments, since a first word is taken for a program
+                [["true", *named], *commands],  # a first word would be taken for a program
                 self._options,
                 blob_folder,
-                commands=commands,
                 script=Path(script) if script else None,
                 module=next((line.target for line in lines if line.kind == "module"), ""),
                 leave_out=own_files | above,
