@@ -60,6 +60,27 @@ def test_any_item_may_add_a_column_and_a_failed_one_keeps_its_row(written):
     assert printed[1] == 'usage\nhive: item 1 ({"a": "1"}) failed: ValueError: no \\x1b[2J\n'
 
 
+@pytest.mark.parametrize(
+    ("given", "returned", "is_repeat"),
+    [
+        ("1e-2", 0.01, True),
+        ("007", 7, True),
+        ("adam", "adam", True),
+        ([1, 2], [1, 2], True),
+        ("0.1", 0.10000000149, False),
+        ("1.10", "1.1", False),
+        ("9007199254740993", 9007199254740992, False),
+        ("1", True, False),
+        ("sNaN", 1, False),
+        ("auto", None, False),
+    ],
+)
+def test_a_result_that_only_repeats_the_input_gets_no_column(written, given, returned, is_repeat):
+    first = {"a": "1"}, None, b'{"a": 1, "b": 1}'
+    header, *_ = cells(written(CsvWriter, first, ({"a": given}, {"a": returned, "b": 2}, b"")))
+    assert header == (["a", "b"] if is_repeat else ["a", "result.a", "b"])
+
+
 def test_columns_of_one_name_are_all_kept(written):
     result = {"n": 2, "result.n": 3, "error": 4}
     header, row, _ = cells(written(CsvWriter, ({"n": 1}, result, b""), ({"n": 5}, FAILED, b"")))

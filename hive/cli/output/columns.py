@@ -1,6 +1,8 @@
 """Splits items into the columns of a table: the fields of the input, and those of the result."""
 
 import json
+from contextlib import suppress
+from decimal import Decimal, InvalidOperation
 from typing import Any, Literal
 
 MAX_COLUMNS = 10_000
@@ -19,6 +21,8 @@ class OutputColumns:
 
     def __init__(self) -> None:
         self._numbers: dict[Column, int] = {}
+        self._informative: set[int] = set()
+        """Columns of the result that have said more than the input's field of the same name."""
 
     def cells(self, part: Part, value: Any) -> dict[int, str]:
         """A cell for each field of an object, or one for any other value, by column number."""
@@ -33,10 +37,20 @@ class OutputColumns:
             if key is not None or field is not None
         }
 
+    def result_cells(self, result: Any, input_: Any) -> dict[int, str]:
+        """As `cells`. Many programs repeat their settings in the result, which needs no column."""
+        cells, repeats = self.cells("result", result), set()
+        if isinstance(result, dict) and isinstance(input_, dict):
+            same = (key for key in input_ if key in result and _is_same(result[key], input_[key]))
+            repeats = {self._numbers.get(("result", k)) for k in same if ("input", k) in self._numbers}
+        self._informative.update(number for number in cells if number not in repeats)
+        return cells
+
     def header(self) -> dict[int, str]:
         """The names by column number, from left to right. No two are the same."""
         parts = ["input", "result", "hive"]
-        columns = sorted(self._numbers, key=lambda column: parts.index(column[0]))
+        needed = (c for c, n in self._numbers.items() if c[0] != "result" or n in self._informative)
+        columns = sorted(needed, key=lambda column: parts.index(column[0]))
         plain = {column: column[0] if column[1] is None else column[1] for column in columns}
         wanted, taken, names = set(plain.values()), set(), {}
         for column, name in plain.items():
@@ -64,6 +78,15 @@ def object_on_last_line(stdout: str) -> dict[str, Any] | None:
     except (ValueError, RecursionError):
         return None
     return value if isinstance(value, dict) else None
+
+
+def _is_same(returned: Any, given: Any) -> bool:
+    """A number may be written in another way, as when `1e-2` comes back as 0.01."""
+    if type(returned) in (int, float):
+        with suppress(InvalidOperation):
+            if Decimal(_cell(returned)) == Decimal(_cell(given)):
+                return True
+    return _cell(returned) == _cell(given)
 
 
 def _cell(value: Any) -> str:

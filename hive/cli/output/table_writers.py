@@ -39,15 +39,16 @@ class _RowWriter(ItemWriter):
                 self._to_stderr(data)
             else:
                 stdout += data
-        cells = self._columns.cells("input", parse(input_))
+        given = parse(input_)
+        cells = self._columns.cells("input", given)
         if item.failure:
             self._report(input_, item.index, item.failure)
             cells |= self._columns.cells("hive", {"error": brief(item.failure)})
         elif item.result not in ("", "null"):
-            cells |= self._columns.cells("result", parse(item.result))
+            cells |= self._columns.result_cells(parse(item.result), given)
         elif text := stdout.decode(errors="backslashreplace").rstrip("\r\n"):
             if (fields := object_on_last_line(text)) is not None:
-                cells |= self._columns.cells("result", fields)
+                cells |= self._columns.result_cells(fields, given)
             else:
                 cells |= self._columns.cells("hive", {"stdout": text})
         row = [(number, self._cell(number, text)) for number, text in cells.items()]
