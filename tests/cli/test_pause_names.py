@@ -26,7 +26,6 @@ STATUS = HiveStatus(
 @pytest.mark.parametrize(
     ("wanted", "endings"),
     [
-        (None, "ab"),
         ("localhost", "ab"),
         ("lab-3", "ab"),
         ("LAB-30.example.org", "c"),

@@ -52,6 +52,21 @@ def test_a_paused_drone_hands_its_task_back_and_waits_to_be_resumed(cluster):
     assert napping(mark).pid != first.pid
 
 
+def test_several_drones_are_paused_and_resumed_at_once(cluster):
+    cluster.grow(drones=3)
+    first, second, third = sorted(drone["name"] for drone in cluster.status()["drones"])
+
+    def paused():
+        return {each["name"] for each in cluster.status()["drones"] if each["state"] == "paused"}
+
+    assert "no drone or host named 'typo'" in cluster.run("pause", first, "typo").stderr
+    assert paused() == set()
+    cluster.run("pause", first, third, first)
+    assert paused() == {first, third}
+    cluster.run("resume", first, second, third)
+    assert paused() == set()
+
+
 def can_unshare():
     return subprocess.run([*OWN_PROCESSES, "true"], capture_output=True).returncode == 0
 

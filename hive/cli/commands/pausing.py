@@ -16,9 +16,10 @@ ANSWER_SECONDS = 15.0
 POLL_SECONDS = 0.2
 
 
-def set_paused(network: NetworkFlags, node: str | None, paused: bool, wait: bool = False) -> None:
+def set_paused(network: NetworkFlags, nodes: list[str], paused: bool, wait: bool = False) -> None:
     with connect(network) as (session, terminal):
-        names = sorted(drone.name for drone in find_drones(session.get_whole_status(), node))
+        status, wanted = session.get_whole_status(), nodes or ["localhost"]
+        names = sorted({drone.name for node in wanted for drone in find_drones(status, node)})
         drones = _ask_until_done(session, names, paused)
         if wait:
             _await_hand_back(session, terminal, drones)
@@ -28,9 +29,9 @@ def set_paused(network: NetworkFlags, node: str | None, paused: bool, wait: bool
             raise HiveError(f"no answer from {', '.join(silent)}: see `hive status`, and try again")
 
 
-def find_drones(status: HiveStatus, wanted: str | None) -> list[DroneState]:
+def find_drones(status: HiveStatus, wanted: str) -> list[DroneState]:
     """By a drone's name, by a host name, or by the start of one of those."""
-    if wanted is None or wanted == "localhost":
+    if wanted == "localhost":
         if found := [drone for drone in status.drones if drone.machine == machine_id()]:
             return found
         raise InputError("the hive has no drone on this machine: name one from `hive status`")

@@ -35,27 +35,27 @@ def drain(
 
 
 Drones = Annotated[
-    str | None,
-    Argument(metavar="[NODE]", help="A drone or a host. [default: this machine's drones]"),
+    list[str] | None,
+    Argument(metavar="[NODE]...", help="Drones or hosts. [default: this machine's drones]"),
 ]
 
 
 def pause(
     network: NetworkFlags,
-    node: Drones = None,
+    nodes: Drones = None,
     wait: Annotated[bool, Option(help="Return only when the tasks have stopped.")] = True,
 ) -> None:
-    """Have a drone hand its tasks back, and take none until it is resumed."""
+    """Have drones hand their tasks back, and take none until they are resumed."""
     from hive.cli.commands.pausing import set_paused
 
-    set_paused(network, node, paused=True, wait=wait)
+    set_paused(network, nodes or [], paused=True, wait=wait)
 
 
-def resume(network: NetworkFlags, node: Drones = None) -> None:
-    """Let a paused drone take tasks again."""
+def resume(network: NetworkFlags, nodes: Drones = None) -> None:
+    """Let paused drones take tasks again."""
     from hive.cli.commands.pausing import set_paused
 
-    set_paused(network, node, paused=False)
+    set_paused(network, nodes or [], paused=False)
 
 
 def key(
