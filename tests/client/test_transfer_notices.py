@@ -59,7 +59,15 @@ def test_blobs_that_follow_each_other_count_as_one_transfer():
 
 def test_a_transfer_that_another_reports_is_not_reported_twice():
     clock, meters, notices, texts = watched()
-    for _ in range(3):
+    for done in (20, 40, 60):
         move(clock, meters, 20, 2)
+        notices.tell("sending packages", done * MIB, 60 * MIB)
+    assert texts == [f"sending packages: {done} MiB of 60 MiB" for done in (20, 40, 60)]
+
+
+def test_a_figure_that_stands_still_is_repeated_only_twice_a_minute():
+    clock, _, notices, texts = watched()
+    for _ in range(30):
         notices.tell("sending packages", 20 * MIB, 60 * MIB)
-    assert texts == ["sending packages: 20 MiB of 60 MiB"] * 3
+        clock.advance(2)
+    assert texts == ["sending packages: 20 MiB of 60 MiB"] * 2

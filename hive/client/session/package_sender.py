@@ -57,6 +57,10 @@ class PackageSender:
         """The size of each package of that batch, until it is queued."""
         self._sizes: dict[str, int] = {}
         """Of the pieces since the last time that all had been stored."""
+        self._sent: dict[str, float] = {}
+        """How much of each of those pieces has been seen to go, from 0 to 1."""
+        self._packing = 0
+        """The bytes that have been packed of the package that is being packed."""
         self._in_use: set[str] = set()
         self._reporting = False
         self._closed = False
@@ -147,13 +151,19 @@ class PackageSender:
             draft = self._cache.draft(name)
             try:
                 (draft / seal.FILES).mkdir(parents=True)
-                archive.pack(files, draft / seal.FILES)
+                archive.pack(self._counted(files), draft / seal.FILES)
                 _files_now(package, name)
                 self._cache.publish(name, draft)
             finally:
+                self._packing = 0
                 shutil.rmtree(draft, ignore_errors=True)
         self._cache.sweep(self._in_use)
         return entry / seal.FILES
+
+    def _counted(self, files: list[InstalledFile]) -> Iterator[InstalledFile]:
+        for file in files:
+            yield file
+            self._packing += file.status.st_size
 
     def _tell(self, text: str) -> None:
         self._session.notify(Notice("info", text))
@@ -164,17 +174,23 @@ class PackageSender:
         self._session.core.world.later(PROGRESS_SECONDS, self._report)
 
     def _report(self) -> None:
-        unstored = self._unstored()
+        unstored, uploads = self._unstored(), self._session.uploads
         with self._state:
-            left = sum(size for digest, size in self._sizes.items() if digest in unstored)
-            done = sum(self._sizes.values()) - left
-            left += sum(self._unpacked.values())
-            self._reporting = bool(left or self._batches) and not self._closed
+            for digest in self._sizes:
+                fraction = uploads.fraction_moved(digest) if digest in unstored else 1
+                self._sent[digest] = max(fraction, self._sent.get(digest, 0))
+            sent = int(sum(size * self._sent[digest] for digest, size in self._sizes.items()))
+            queued, unpacked = sum(self._sizes.values()), sum(self._unpacked.values())
+            is_sending = not unstored.isdisjoint(self._sizes)
+            self._reporting = bool(is_sending or self._batches) and not self._closed
             if not self._reporting:
                 self._sizes.clear()
+                self._sent.clear()
                 return
-        if left:
-            self._session.uploads.tell("sending packages", done, done + left)
+        if is_sending:
+            uploads.tell("sending packages", sent, queued + unpacked)
+        elif unpacked:
+            uploads.tell("packing packages", queued + self._packing, queued + unpacked)
         self._report_later()
 
 

@@ -28,13 +28,21 @@ class TransferNotices:
         self._bytes_before = 0
         self._pause = QUIET_SECONDS
         self._told_at = 0.0
+        self._said, self._said_at = "", 0.0
         meters.on_begin = self._on_begin
 
     def tell(self, doing: str, done: int, total: int, more_may_follow: bool = False) -> None:
         """A caller that knows what is being moved can speak first, which puts off our notice."""
-        self._told_at = self._world.now()
+        now = self._told_at = self._world.now()
         whole = "at least " * more_may_follow + size_text(total)
-        self._notify(Notice("info", f"{doing}: {size_text(done)} of {whole}"))
+        text = f"{doing}: {size_text(done)} of {whole}"
+        if text != self._said or now - self._said_at >= LONGEST_PAUSE_SECONDS:
+            self._said, self._said_at = text, now
+            self._notify(Notice("info", text))
+
+    def fraction_moved(self, digest: str) -> float:
+        """Of a blob that is under way, and otherwise 0."""
+        return max((each.done / max(1, each.size) for each in self._meters.of([digest])), default=0)
 
     def _on_begin(self) -> None:
         if not self._watching:
