@@ -1,3 +1,6 @@
+import re
+import shlex
+
 import numpy as np
 import pytest
 from typer.testing import CliRunner
@@ -32,6 +35,29 @@ def test_following_the_advice_makes_the_script_work(shared, tmp_path):
     assert done.returncode == 1
     assert "--dep data.txt" in done.stderr.splitlines()[-1]
     assert shared.run("run", "--dep", "data.txt", "read.py").stdout == "seen\n"
+
+
+@pytest.mark.parametrize("command", [["read.py"], ["python", "read.py", "{}"]])
+def test_items_that_are_files_here_are_sent_once_the_advice_is_followed(shared, tmp_path, command):
+    folder = tmp_path / "my [data]"
+    folder.mkdir()
+    for name in "ab":
+        (folder / f"{name}.txt").write_text(f"in {name}")
+    (tmp_path / "list").write_text(f"{folder}/a.txt\n{folder}/b.txt\n")
+    shared.script(
+        "read.py",
+        f"""
+        import sys
+
+        if sys.argv[1].startswith({str(folder)!r}):  # as on another machine
+            sys.exit(f"read: {{sys.argv[1]}}: No such file or directory")
+        print(open(sys.argv[1]).read())
+        """,
+    )
+    done = shared.run("map", "--lines", "list", *command)
+    (advice,) = re.findall(r"a\.txt is a file here.* `(--files .*)`", done.stderr)
+    done = shared.run("map", "--format", "text", *shlex.split(advice), *command)
+    assert done.stdout == "in a\nin b\n"
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,10 @@
 """What to do about errors that a script meets as a task, but not under plain Python."""
 
+import glob
+import json
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from hive.bundle.missed_files import missed_path, spelling_advice
 from hive.system.console import NO_INPUT, quote_word
@@ -58,17 +60,33 @@ class StderrAdvice:
 
     def note(self, outputs: Iterable[Output]) -> None:
         for output in outputs:
-            if output.stream == 2:
-                self._printed = (self._printed + output.data[-_KEPT_BYTES:])[-_KEPT_BYTES:]
+            self._add(output.stream, output.data)
 
-    def after(self, failure: Failure) -> str:
-        """A sentence for the user, or an empty string."""
+    def noting(self, pieces: Iterable[tuple[int, bytes]]) -> Iterator[tuple[int, bytes]]:
+        """Passes on each piece of output with its stream."""
+        for stream, data in pieces:
+            self._add(stream, data)
+            yield stream, data
+
+    def _add(self, stream: int, data: bytes) -> None:
+        if stream == 2:
+            self._printed = (self._printed + data[-_KEPT_BYTES:])[-_KEPT_BYTES:]
+
+    def after(self, failure: Failure, input_: str = "null") -> str:
+        """A sentence for the user, or an empty string. `input_` is the task's item, as JSON."""
         printed, self._printed = self._printed, b""
         text = f"{decode_name(printed)}\n{failure.message}"
         if refused := _REFUSED_OPTION.search(text):
             return f"if {refused[1]} was meant for Hive, put it before the script or command"
         if not (path := missed_path(text)):
             return ""
+        if input_.startswith('"') and json.loads(input_) == path and os.path.isfile(path):
+            folder, extension = os.path.dirname(path), os.path.splitext(path)[1]
+            pattern = os.path.join(glob.escape(folder), f"*{glob.escape(extension)}")
+            return (
+                f"the item {path} is a file here, but only its name was sent. To send each file "
+                f"with its task, take the items from --files, as in `--files {quote_word(pattern)}`"
+            )
         how = ", and open it by a relative path" if os.path.isabs(path) else ""
         return spelling_advice(path) or (
             f"{path} is here, but a task has only the files that were shipped: "

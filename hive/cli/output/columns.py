@@ -42,7 +42,9 @@ class OutputColumns:
         cells, repeats = self.cells("result", result), set()
         if isinstance(result, dict) and isinstance(input_, dict):
             same = (key for key in input_ if key in result and _is_same(result[key], input_[key]))
-            repeats = {self._numbers.get(("result", k)) for k in same if ("input", k) in self._numbers}
+            repeats = {
+                self._numbers.get(("result", k)) for k in same if ("input", k) in self._numbers
+            }
         self._informative.update(number for number in cells if number not in repeats)
         return cells
 

@@ -34,7 +34,6 @@ class MapPrinter:
         self._total = expected
         self._failed = 0
         self._advised = False
-        self._stderr = StderrAdvice()
         self._next = 0
         self._inputs = ItemInputs(job.session, tracker)
         self._ended = EndedItems(job.session, tracker)
@@ -48,11 +47,9 @@ class MapPrinter:
             elif isinstance(update.head, Seal) and update.head.total is not None:
                 self._total = update.head.total
             return
-        self._stderr.note(update.report.output)
         for item in self._ended.take(update):
             if item.failure:
                 self._failed += 1
-                self._advise_once(item.failure)
             if item.index == self._next and (input_ := self._inputs.get(item.index)):
                 self._write(input_, item)
             else:
@@ -110,14 +107,20 @@ class MapPrinter:
                 self._next = start
                 self.flush()
 
-    def _advise_once(self, failure: Failure) -> None:
-        if not self._advised and (cause := self._stderr.after(failure)):
+    def _write(self, input_: str, item: EndedItem) -> None:
+        output = self._ended.read_output(item) if item.output else ()
+        if item.failure and not self._advised:
+            stderr = StderrAdvice()
+            self._writer.write(input_, item, stderr.noting(output))
+            self._advise(stderr.after(item.failure, input_), item.failure)
+        else:
+            self._writer.write(input_, item, output)
+        self._next += 1
+
+    def _advise(self, cause: str, failure: Failure) -> None:
+        if cause:
             self._advised = True
             self._terminal.error(cause)
-        if not self._advised and (advice := advise(failure, mapped=True)):
+        elif advice := advise(failure, mapped=True):
             self._advised = True
             self._terminal.info(advice)
-
-    def _write(self, input_: str, item: EndedItem) -> None:
-        self._writer.write(input_, item, self._ended.read_output(item) if item.output else ())
-        self._next += 1
