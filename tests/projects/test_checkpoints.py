@@ -60,6 +60,22 @@ def test_a_task_that_does_not_advance_still_fails_and_a_retry_starts_afresh(shar
     assert shared.run("result", job).stdout.endswith("from 0\nfrom 1\nfrom 1\n")
 
 
+def test_a_timeout_says_that_it_costs_the_checkpoint(shared):
+    shared.script(
+        "slow.py",
+        """
+        import time
+        from tasksupport import CurrentTask
+
+        CurrentTask.checkpoint(1)
+        time.sleep(60)
+        """,
+    )
+    done = shared.run("run", "--timeout", 3, "slow.py")
+    assert done.returncode == 124
+    assert "a retry starts from the beginning" in done.stderr
+
+
 def test_a_restored_task_is_warned_of_a_log_that_it_starts_again(shared):
     shared.script(
         "log.py",

@@ -233,6 +233,8 @@ class Attempts:
 
     def _on_timeout(self, local: LocalTask) -> None:
         text = f"the task ran for longer than its limit of {local.options.timeout:g} s"
+        if local.checkpoint:
+            text += ". Its checkpoint is not kept, so a retry starts from the beginning"
         failure = Failure("timeout", "TimeoutError", text, code=124)
         self._lifecycle.fail(local, failure)
         self._verdicts.on_failure(local.job, failure)
