@@ -52,6 +52,16 @@ def test_a_paused_drone_hands_its_task_back_and_waits_to_be_resumed(cluster):
     assert napping(mark).pid != first.pid
 
 
+def test_a_waiting_command_says_that_its_drone_was_lost(cluster):
+    _, (drone,) = cluster.grow()
+    job = cluster.start(
+        "run", "--verbose", cluster.script("nap.py", NAPPER), cluster.folder / "mark"
+    )
+    job.wait_for_log(f"is running on {drone.name}")
+    drone.kill()
+    job.wait_for_log(f"lost drone {drone.name}. Unless it comes back, its task starts again")
+
+
 def test_several_drones_are_paused_and_resumed_at_once(cluster):
     cluster.grow(drones=3)
     first, second, third = sorted(drone["name"] for drone in cluster.status()["drones"])

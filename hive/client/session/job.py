@@ -16,11 +16,20 @@ from hive.client.session.entries import (
     TaskToStop,
     TaskToWithdraw,
 )
+from hive.client.session.lost_drones import LostDroneNotices
 from hive.client.session.packages import JobPackages, PreparingNotices
 from hive.client.session.session import Session
 from hive.errors import HiveError, InputError
 from hive.system.signals import interruptibly
-from hive.wire.messages import AskPackages, Forget, Preparing, Refusal, Replicate, Watching
+from hive.wire.messages import (
+    AskPackages,
+    Forget,
+    Preparing,
+    Progress,
+    Refusal,
+    Replicate,
+    Watching,
+)
 from hive.wire.records import (
     Cancel,
     Head,
@@ -97,6 +106,7 @@ class RemoteJob:
         self._lost: Refusal | None = None
         self._may_be_queued = False
         self._preparing = PreparingNotices(session.notify)
+        self._lost_drones = LostDroneNotices(session.core, self.id, session.notify)
         self._packages: JobPackages | None = None
         self._may_outlive_us = isinstance(job, Spec) and job.kind != "calls"
         session.check()
@@ -337,6 +347,10 @@ class RemoteJob:
             waits = isinstance(event, Watching) and event.summary.waiting_for
             if waits and self._packages and self._may_outlive_us:
                 self._packages.send_wanted()  # its drones may come only after we have gone
+            if isinstance(event, Progress):
+                self._lost_drones.on_progress(event)
+            elif isinstance(event, Replicate):
+                self._lost_drones.on_records(event.records)
             self._note_start(event)
             self._lost = None
             self._deliver(event)
