@@ -61,6 +61,10 @@ class PlainTask(RunningTask):
             task = task.parent
         return False
 
+    def finish_subtasks(self) -> None:
+        for notice in self.subtasks.finish() if self.subtasks else ():
+            print(notice, file=sys.stderr)
+
     def of_this_thread(self) -> "PlainTask":
         return self._owner_of(threading.current_thread())
 
@@ -100,7 +104,7 @@ class PlainHost:
             return
         try:
             if not hasattr(sys, "last_value") or hasattr(sys, "ps1"):
-                _finish_subtasks(self.root)
+                self.root.finish_subtasks()
                 if self.root.result is not None:
                     print(load(self.root.result[0], self.store))
         finally:
@@ -194,7 +198,7 @@ class PlainHost:
             task.parent, task.last_checkpoint, task.restorable_fouts = parent, checkpoint, fouts
             task.older_threads = frozenset(threading.enumerate()) - {threading.current_thread()}
             outcome, fault = self._run(task)
-            if fault is None or id not in parent.ensure_subtasks().unfinished:
+            if fault is None or task.is_unwanted():
                 break
             checkpoint = task.last_checkpoint
             if task.fouts_at_checkpoint is not None:
@@ -223,26 +227,30 @@ class PlainHost:
             outer.restore()
 
     def _execute(self, task: PlainTask) -> tuple[Dumped, Fault | None]:
-        try:
+        def script() -> None:
             run_script(task, sys.modules["__main__"])
-        except (Exception, SystemExit) as error:
-            if type(error).__name__ == "BdbQuit":
-                raise
-            outcome, fault = record_error(error, self.store)
-            if fault is not None:
-                return outcome, fault
-        _finish_subtasks(task)
+
+        for step in script, task.finish_subtasks:
+            try:
+                step()
+            except BaseException as error:
+                if _ends_the_program(error):
+                    raise
+                outcome, fault = record_error(error, self.store)
+                if fault is not None:
+                    return outcome, fault
         return task.result or NOTHING, None
+
+
+def _ends_the_program(error: BaseException) -> bool:
+    """Ctrl-C, or quitting the debugger. In another thread, no waiting parent would hear of it."""
+    is_quit = isinstance(error, KeyboardInterrupt) or type(error).__name__ == "BdbQuit"
+    return is_quit and threading.current_thread() is threading.main_thread()
 
 
 def _plain(task: RunningTask) -> PlainTask:
     assert isinstance(task, PlainTask)
     return task
-
-
-def _finish_subtasks(task: RunningTask) -> None:
-    for notice in task.subtasks.finish() if task.subtasks else ():
-        print(notice, file=sys.stderr)
 
 
 _OUT_FOLDER = os.path.abspath("hive-out")

@@ -20,7 +20,9 @@ LOADERS = (
     "tasksupport._pool.definition",
     "tasksupport._pool.own_definition",
     "tasksupport._shared._file",
+    "tasksupport._shared._item_with_files",
     "tasksupport._shared._shared",
+    "tasksupport._shared._with_files",
     "tasksupport._standard_objects._cached_function",
     "tasksupport._standard_objects._forward_reference",
     "tasksupport._standard_objects._generator_method",
@@ -31,6 +33,7 @@ LOADERS = (
     "tasksupport._standard_objects._register",
     "tasksupport._standard_objects._update_attributes",
     "tasksupport._standard_objects.by_name",
+    "tasksupport._system_names._by_public_name",
 )
 
 PICKLED_BY_NAME = (

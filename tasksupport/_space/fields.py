@@ -44,10 +44,14 @@ def describe_pattern(pattern: tuple[object, ...]) -> Description:
     return tuple(keys), tuple(classes)
 
 
-def check_classes(pattern: tuple[object, ...], fields: tuple[object, ...]) -> None:
-    """A match by name is not always an instance: two scripts may each define the class."""
+def check_classes(pattern: tuple[object, ...], fields: tuple[Any, ...]) -> None:
+    """A match by name is not always a true one: two scripts may each define the class."""
     for wanted, field in zip(pattern, fields, strict=True):
-        if (kinds := _classes_in(wanted)) and not isinstance(field, kinds):
+        if isinstance(wanted, tuple):
+            check_classes(wanted, field)
+        elif (isinstance(wanted, Enum) and wanted != field) or (
+            (kinds := _classes_in(wanted)) and not isinstance(field, kinds)
+        ):
             raise TypeError(
                 f"A tuple that matches {show(pattern)} holds a {type_name(type(field))} whose "
                 "class only has the same name as this script's. Define that class in a module "
@@ -72,7 +76,7 @@ def _check_length(fields: tuple[object, ...]) -> None:
 
 
 def _classes_in(field: object) -> tuple[type, ...]:
-    """Those whose instances a field of a pattern stands for. None, if it stands for itself."""
+    """Those whose instances a field of a pattern stands for. Empty if it stands for itself."""
     if type(field) in _BUILTIN_NAMES:
         return ()
     if field is ... or field is Any:

@@ -257,6 +257,20 @@ PROGRAMS = {
         """,
         [3_000_000, 100_000],
     ),
+    "a subtask that ends with no ordinary exception": (
+        """
+        if role == "main":
+            child = spawn("main.py", "child")
+            frd("begun")
+            fout("go on")
+            finalize(error_of(child.result))
+        else:
+            fout("begun")
+            frd("go on")
+            raise GeneratorExit("as asyncio.CancelledError")
+        """,
+        ["TaskError", "GeneratorExit: as asyncio.CancelledError"],
+    ),
     "another process is refused": (
         """
         import os

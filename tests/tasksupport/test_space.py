@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 from tasksupport._space import table as tuple_table
-from tasksupport._space.fields import describe_pattern, describe_tuple
+from tasksupport._space.fields import check_classes, describe_pattern, describe_tuple
 from tasksupport._space.table import TupleTable, Waiter, tuple_id
 from tests.tasksupport.space_programs import PROGRAMS, write
 
@@ -59,6 +59,17 @@ def test_a_value_matches_what_equals_it_and_a_type_its_instances():
         for kind in (*TYPES, int | None, np.integer):
             assert matches(kind, field) == isinstance(field, kind), (kind, field)
         assert matches(..., field)
+
+
+def test_a_member_of_another_enum_of_the_same_name_is_no_silent_match():
+    namesake = enum.Enum("Colour", "RED GREEN")
+    for wanted, field in (Colour.RED, namesake.RED), ((1, Colour.RED), (1, namesake.RED)):
+        assert matches(wanted, field)
+        with pytest.raises(TypeError, match=r"Colour whose class only has the same name"):
+            check_classes((wanted,), (field,))
+    for wanted in PLAIN:
+        for field in filter(lambda field: matches(wanted, field), PLAIN):
+            check_classes((wanted,), (field,))
 
 
 def test_numpy_scalars_match_as_the_values_that_they_hold():

@@ -1,3 +1,4 @@
+import ast
 import collections
 import dataclasses
 import enum
@@ -19,6 +20,7 @@ from hypothesis import strategies as st
 from tasksupport import _blobs, _class_copies, _classes, _objects, _stored_names
 from tasksupport._identity import SubtaskNamer
 from tasksupport._values import BlobFolder, CannotTravel, File, TooLarge, dump, load, share, to_json
+from tests.test_names import MODULES
 
 atoms = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False) | st.text()
 values = st.recursive(
@@ -189,6 +191,18 @@ def test_every_name_that_stored_data_refers_to_exists():
     lists = _stored_names.LOADERS, _stored_names.PICKLED_BY_NAME, _stored_names.HASHED_INTO_IDS
     for names in lists:
         assert all(pkgutil.resolve_name(name) for name in names)
+
+
+def test_every_function_that_a_pickle_names_is_listed_as_stored():
+    named = set()
+    for path, tree in MODULES.items():
+        if path.startswith("tasksupport/"):
+            own = {node.name for node in tree.body if isinstance(node, ast.FunctionDef)}
+            for node in ast.walk(tree):
+                if isinstance(node, ast.Tuple) and node.elts and ast.unparse(node.elts[0]) in own:
+                    named.add(f"{path[:-3].replace('/', '.')}.{node.elts[0].id}")
+    assert len(named) > 15
+    assert named - set(_stored_names.LOADERS) == set()
 
 
 @pytest.mark.parametrize("threads", [False, True])
