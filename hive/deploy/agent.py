@@ -21,6 +21,7 @@ MARK = "@hive "
 """Login scripts may print anything else."""
 RELEASES = ".local/share/hive-farm/releases"
 DRAFT = ".draft-"
+_HIVE_FAILED = 125
 _SELF_TEST = """
 import hive.cli.app, hive.deploy.steps, hive.drone.serve, hive.overlord.serve
 import cryptography.x509, uv
@@ -108,6 +109,8 @@ class HostAgent:
                 if (done := _run([command, "service", "remove", role])).returncode:
                     raise RuntimeError(_last_line(done))
                 return True
+            if asked.returncode == _HIVE_FAILED and not releases:
+                raise RuntimeError(_last_line(asked))
         if releases:
             raise RuntimeError(f"the installed Hive does not run: {_last_line(asked)}")
         return False

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 from collections.abc import Mapping, Sequence
@@ -47,13 +48,18 @@ def settings_for(role: str, flags: Sequence[str], variables: Mapping[str, str]) 
 
 def check_flags(settings: ServiceSettings) -> None:
     """Has the node itself check them, so that the rules and the errors are its own."""
-    others = {name: value for name, value in os.environ.items() if name[:5] != "HIVE_"}
-    done = subprocess.run(
-        settings.command(CHECK_OPTION),
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        env={**others, **settings.variables, "PYTHONIOENCODING": "utf-8"},
-    )
+    try:
+        done = subprocess.run(
+            settings.command(CHECK_OPTION),
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            env={**settings.environment(), "PYTHONIOENCODING": "utf-8"},
+        )
+    except OSError as error:
+        raise HiveError(
+            f"cannot run {settings.python}: {error.strerror}. If Hive has moved, run "
+            f"`{shlex.join(['hive', 'service', 'install', settings.role, *settings.flags])}`"
+        ) from None
     if done.stdout.strip() != CHECKED.encode():
         lines = done.stderr.decode(errors="replace").strip().splitlines() or ["it starts no node"]
         said = lines[-1].removeprefix("hive: ").removeprefix("Error: ")

@@ -9,6 +9,7 @@ import psutil
 
 from hive.errors import HiveError
 from hive.locks import FileLock
+from hive.service.checking import check_flags
 from hive.service.folder import ServiceFolder, ServiceProcess, ServiceSettings
 from hive.system.service import managers
 from hive.system.service_manager import STOP_SECONDS, ServiceManager
@@ -72,6 +73,7 @@ def restart(role: str) -> bool:
     """Returns False if it is not installed. It stays installed even if it does not start."""
     with _changing(role) as folder:
         if settings := folder.settings():
+            check_flags(settings)  # Hive may have been moved or replaced since.
             _stop(folder)
             _manager_of(settings).remove(folder.launch(settings))
             _bring_up(folder, settings)

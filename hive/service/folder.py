@@ -37,6 +37,11 @@ class ServiceSettings(msgspec.Struct, frozen=True):
     def command(self, option: str) -> list[str]:
         return [self.python, "-P", "-X", option, "-m", "hive", self.role, *self.flags]
 
+    def environment(self) -> dict[str, str]:
+        """This process's variables, except that Hive's own are only those of the service."""
+        others = {name: value for name, value in os.environ.items() if not name.startswith("HIVE_")}
+        return others | self.variables
+
 
 class ServiceProcess(msgspec.Struct, frozen=True):
     """What a node or its supervisor has noted about itself."""

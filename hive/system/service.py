@@ -3,18 +3,19 @@
 - `managers()` are those ways, best first.
 - `services_folder()` has a folder for each machine that shares this home folder.
 - `machine_name()` is the name of this machine's.
-- `start_node(command, variables, log)` starts a supervisor's child.
 """
 
+import subprocess
 import sys
 
 if sys.platform == "win32":
-    from hive.system.windows.service import machine_name, managers, services_folder, start_node
+    from hive.system.windows.service import machine_name, managers, services_folder
 elif sys.platform == "darwin":
     from hive.system.macos.service import machine_name, managers, services_folder
-    from hive.system.posix.service import start_node
 else:
     from hive.system.linux.service import machine_name, managers, services_folder
-    from hive.system.posix.service import start_node
 
-__all__ = ["machine_name", "managers", "services_folder", "start_node"]
+CREATION_FLAGS = getattr(subprocess, "CREATE_NO_WINDOW", 0)
+"""For a supervisor's child, which on Windows would otherwise open a window."""
+
+__all__ = ["CREATION_FLAGS", "machine_name", "managers", "services_folder"]

@@ -4,9 +4,8 @@ import os
 import re
 import shlex
 import subprocess
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import IO
 
 from hive.errors import HiveError
 from hive.system.service_manager import ServiceLaunch, ServiceManager, run_tool, tool_error
@@ -30,14 +29,6 @@ def write_script(launch: ServiceLaunch, command: Sequence[str]) -> Path:
     script = script_of(launch)
     script.write_bytes(os.fsencode("\n".join(lines) + "\n"))
     return script
-
-
-def start_node(
-    command: Sequence[str], variables: Mapping[str, str], log: IO[bytes]
-) -> subprocess.Popen[bytes]:
-    return subprocess.Popen(
-        command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=variables
-    )
 
 
 class BackgroundProcess(ServiceManager):

@@ -4,15 +4,12 @@ import getpass
 import os
 import re
 import subprocess
-from collections.abc import Mapping, Sequence
 from html import escape
 from pathlib import Path
-from typing import IO
 
 from hive.errors import HiveError
 from hive.system.service_manager import ServiceLaunch, ServiceManager, run_tool
 
-_CREATE_NO_WINDOW = 0x08000000
 # The defaults would end the node after three days, or on battery, and give it a low priority.
 _TASK = """\
 <?xml version="1.0" encoding="UTF-16"?>
@@ -54,19 +51,6 @@ def services_folder() -> Path:
 def machine_name() -> str:
     """That folder never roams to another machine."""
     return "local"
-
-
-def start_node(
-    command: Sequence[str], variables: Mapping[str, str], log: IO[bytes]
-) -> subprocess.Popen[bytes]:
-    return subprocess.Popen(
-        command,
-        stdin=subprocess.DEVNULL,
-        stdout=log,
-        stderr=log,
-        env=variables,
-        creationflags=_CREATE_NO_WINDOW,
-    )
 
 
 class ScheduledTask(ServiceManager):
