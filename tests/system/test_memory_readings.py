@@ -87,6 +87,13 @@ def test_the_tightest_of_the_version_2_groups_counts(tree, own, above, expected)
     assert linux.out_of_memory_kills() == 2
 
 
+def test_a_disk_with_line_breaks_in_its_name_hides_no_group(tree):
+    files = version_2("/") | group_2(".", most=GIB)
+    files["proc/self/mountinfo"] += "9 8 8:1 / /media/a\rb\u2028c\fd rw - vfat /dev/sdb1 rw\n"
+    tree(files)
+    assert linux.machine_memory().total == GIB
+
+
 def test_a_container_sees_its_own_group_as_the_top(tree):
     tree(version_2("/") | group_2(".", most=GIB))
     assert linux.machine_memory().total == GIB

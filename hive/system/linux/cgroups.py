@@ -55,8 +55,8 @@ class Cgroup(NamedTuple):
 def own_cgroups(proc: str) -> list[Cgroup]:
     """This process's group, and then those above it. `proc` is where /proc is."""
     try:
-        lines = os.fsdecode(read_file(f"{proc}/self/cgroup")).splitlines()
-        mounts = os.fsdecode(read_file(f"{proc}/self/mountinfo")).splitlines()
+        lines = _lines(f"{proc}/self/cgroup")
+        mounts = _lines(f"{proc}/self/mountinfo")
     except OSError:
         return []
     paths = {
@@ -74,6 +74,11 @@ def own_cgroups(proc: str) -> list[Cgroup]:
             own = path.relative_to(root)
             return [Cgroup(top / group, version) for group in (own, *own.parents)]
     return []
+
+
+def _lines(path: str) -> list[str]:
+    """Not `splitlines`, which also splits at characters that a disk's name may have."""
+    return os.fsdecode(read_file(path)).split("\n")[:-1]
 
 
 def _unescaped(path: str) -> str:

@@ -44,7 +44,10 @@ class InotifyWatch:
         if self._working:
             added = self._libc.inotify_add_watch(self._fd, os.fsencode(folder), _ANY_CHANGE)
             self._folders[added] = folder
-            self._working = added >= 0 or not os.path.isdir(folder)
+            if added < 0 and os.path.isdir(folder):  # The user's other programs need watches too.
+                self._working = False
+                with suppress(OSError):
+                    os.close(self._fd)
 
     def watch_file(self, path: str, status: os.stat_result) -> None:
         """Its folder covers it."""

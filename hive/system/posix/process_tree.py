@@ -39,6 +39,7 @@ class SessionTree:
     def pids(self) -> Set[int]:
         """It may be asked many times a second, and then looks at each stranger only once."""
         now, present = time.monotonic(), all_processes()
+        self._older = self._older & present  # The id of one that has ended may be used again.
         listed_at, strangers = self._strangers
         known = strangers if now - listed_at < _STRANGER_SECONDS else frozenset()
         found = self._search(self._first_sessions(), known)

@@ -1,10 +1,10 @@
 """A process that clears up after a drone that was killed."""
 
 import os
-import shutil
 import subprocess
 import sys
 
+from ..files import remove_tree
 from ..process_tree import kill_marked
 from ..runner_mark import MARK
 
@@ -36,4 +36,4 @@ class ShellWatchdog:
 
 def clear_up(mark: str, folder: str) -> None:
     kill_marked(mark)
-    shutil.rmtree(folder, ignore_errors=True)
+    remove_tree(folder)
