@@ -27,7 +27,9 @@ class RemoteHost:
     """Once it has one, it is left alone."""
     release: str = ""
     address: str = ""
+    has_overlord: bool = False
     had_overlord: bool = False
+    """These two are as in `PreparedHost`."""
     nodes: dict[str, StartedNode] = field(default_factory=dict)
     """By role."""
     removed: list[str] = field(default_factory=list)

@@ -24,6 +24,8 @@ class PreparedHost(Struct):
     """What runs on a host before its nodes are started."""
 
     has_overlord: bool
+    had_overlord: bool
+    """It had one when it was last taken down."""
     notices: list[str]
 
 

@@ -69,16 +69,16 @@ class Rollout:
                 await host.link.ask("unpack", payload=archive)
             await host.link.ask("finish", host.release)
         prepared = await _step(host, PrepareHost(self._settings), PreparedHost)
-        host.had_overlord = prepared.has_overlord
+        host.has_overlord, host.had_overlord = prepared.has_overlord, prepared.had_overlord
         for notice in prepared.notices:
             self._hosts.say(f"{host.name}: {notice}")
 
     async def _overlords_wanted(self) -> int:
-        """A hive that has an overlord gets no more."""
+        """A hive that has an overlord gets no more, and one that was taken down gets its own."""
         working = self._hosts.working
-        if any(host.had_overlord for host in working) or await self._look(working, [], 0):
+        if any(host.has_overlord for host in working) or await self._look(working, [], 0):
             return 0
-        return NEW_HIVE_OVERLORDS
+        return sum(host.had_overlord for host in working) or NEW_HIVE_OVERLORDS
 
     async def _start(self, role: str, host: RemoteHost) -> None:
         host.nodes[role] = node = await _step(host, StartNode(self._settings, role), StartedNode)
@@ -87,12 +87,17 @@ class Rollout:
 
     async def _start_overlords(self, wanted: int, is_asked: bool) -> None:
         """One at a time, so that each can hand its jobs to the others."""
-        count = 0
-        for host in sorted(self._hosts.working, key=lambda host: not host.had_overlord):
-            if host.had_overlord or count < wanted:
+        count, hosts = 0, self._hosts.working
+        for host in sorted(hosts, key=lambda host: (not host.has_overlord, not host.had_overlord)):
+            if host.has_overlord or count < wanted:
                 start = partial(self._start, "overlord")
                 await self._hosts.each([host], "starting the overlord", start)
                 count += not host.problem
+            elif host.had_overlord and host.nodes["drone"].change == "started":
+                self._hosts.say(
+                    f"{host.name}: its former overlord was not started, since the hive has others. "
+                    f"To start it, with the jobs in its journal: hive up --overlords 1 {host.name}"
+                )
         if is_asked and count > wanted:
             self._hosts.say(
                 f"{count} of these hosts had an overlord already. To make one a drone only, "

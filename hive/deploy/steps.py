@@ -52,7 +52,7 @@ def take_step(step: Step) -> object:
             for role in ROLES:
                 _store_key(role, wanted)
             has_overlord = ServiceFolder.of("overlord").settings() is not None
-            return PreparedHost(has_overlord, notices_of_other_nodes(ROLES))
+            return PreparedHost(has_overlord, _had_overlord(), notices_of_other_nodes(ROLES))
         case StartNode(wanted, role):
             return _start(role, wanted)
         case WaitForDrone(seconds):
@@ -67,6 +67,14 @@ def take_step(step: Step) -> object:
             _link_command()
             _delete_unused_releases()
             return None
+
+
+def _had_overlord() -> bool:
+    """`hive down` removes the drone first, so a later removal of that found no overlord."""
+    overlord, drone = (ServiceFolder.of(role).removed_file for role in ROLES)
+    if not (overlord.exists() and drone.exists()):
+        return overlord.exists()
+    return overlord.stat().st_mtime_ns >= drone.stat().st_mtime_ns
 
 
 def _earlier(role: str) -> ServiceSettings | None:

@@ -109,9 +109,10 @@ def test_a_hive_is_set_up_rebooted_upgraded_and_taken_down(seat, lan, cluster):
     assert "hive-service" not in seat.ssh(one, "cat /proc/[0-9]*/cmdline; :")
     assert (one.home / "lab/.local/share/hive-farm/overlord-1/journal.sqlite").exists()
 
-    assert seat.hive("up", "one").returncode == 0
+    assert seat.hive("up", "two", "one").returncode == 0
+    assert [*map(machines, nodes(seat))] == [["one"], ["one", "two"]]
     status = json.loads(seat.hive("status", "--json").stdout)
-    assert [drone["slots"] for drone in status["drones"]] == [3]
+    assert [drone["slots"] for drone in status["drones"]] == [3, 3]
     assert seat.hive("result", job).stdout == "1\n"
 
 
