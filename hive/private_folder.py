@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hive.locks import FileLock, machine_id
 from hive.system.files import remove_tree
-from hive.system.locks import share_folder
+from hive.system.locks import lock_folder
 
 ABANDONED_SECONDS = 7 * 86400.0
 """Another machine's folder stays this long after its last sign of life: that machine may only be
@@ -32,7 +32,7 @@ class PrivateFolder:
                     break
         self._lock = lock
         # A client of Hive 0.1.0 removes any folder beside its own that is not itself locked.
-        self._descriptor = share_folder(self.path)
+        self._descriptor = lock_folder(self.path)
 
     def renew(self) -> None:
         """Shows other machines that the folder is still in use."""

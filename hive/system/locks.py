@@ -7,8 +7,8 @@ EOPNOTSUPP on a file system that has no locks.
 import sys
 
 if sys.platform == "win32":
-    from .windows.locks import SQLITE_WITHOUT_LOCKS, lock, share_folder, unlock
+    from .windows.locks import SQLITE_WITHOUT_LOCKS, lock, lock_folder, unlock
 else:
-    from .posix.locks import SQLITE_WITHOUT_LOCKS, lock, share_folder, unlock
+    from .posix.locks import SQLITE_WITHOUT_LOCKS, lock, lock_folder, unlock
 
-__all__ = ["SQLITE_WITHOUT_LOCKS", "lock", "share_folder", "unlock"]
+__all__ = ["SQLITE_WITHOUT_LOCKS", "lock", "lock_folder", "unlock"]

@@ -7,6 +7,7 @@ import subprocess
 import time
 from unittest import mock
 
+import psutil
 import pytest
 
 from hive.system.linux import activity as linux
@@ -87,3 +88,14 @@ def test_macos_lowers_the_disk_policy_that_runners_inherit():
         with pytest.raises(PermissionError):
             macos_priority.prepare_to_lower()
         library().setiopolicy_np.assert_called_once_with(0, 0, 4)
+
+
+def test_a_process_with_brackets_in_its_name_is_read_as_psutil_reads_it(tmp_path):
+    (program := tmp_path / "a) S 1 (b").symlink_to(shutil.which("cat"))
+    with subprocess.Popen(["cat"], executable=program, stdin=subprocess.PIPE) as process:
+        wait_for(lambda: psutil.Process(process.pid).name() == program.name)
+        before = sum(psutil.Process().cpu_times()[:2])
+        found = linux.read_processes()
+    assert found[process.pid][:2] == (os.getpid(), program.name)
+    assert found[process.pid].started >= found[os.getpid()].started > 0
+    assert before - 0.01 < found[os.getpid()].own < sum(psutil.Process().cpu_times()[:2]) + 0.01

@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from ..readings import ProcessTimes
+from .process_list import FLAGS, PARENT, STARTED, TERMINAL, TIMES, all_processes, stats_of
 from .x_display import XDisplay
 
 assert sys.platform != "win32" or not TYPE_CHECKING
@@ -25,20 +26,17 @@ _LOGINCTL_SECONDS = 2
 
 def read_processes() -> dict[int, ProcessTimes]:
     found, ticks = {}, os.sysconf("SC_CLK_TCK")
-    for pid in filter(str.isdigit, os.listdir("/proc")):
-        with suppress(OSError, IndexError), open(f"/proc/{pid}/stat", "rb", buffering=0) as file:
-            head, _, tail = file.read().rpartition(b")")
-            fields = tail.split()  # from the third, as proc_pid_stat(5) counts them
-            if not int(fields[6]) & _KERNEL_THREAD:
-                user, system, children_user, children_system = map(int, fields[11:15])
-                found[int(pid)] = ProcessTimes(
-                    parent=int(fields[1]),
-                    name=head.partition(b"(")[2].decode(errors="replace"),
-                    started=int(fields[19]),
-                    own=(user + system) / ticks,
-                    children=(children_user + children_system) / ticks,
-                    terminal=int(fields[4]) & 0xFFFFFFFF,
-                )
+    for pid, stat in stats_of(all_processes()).items():
+        if not int(stat[FLAGS]) & _KERNEL_THREAD:
+            user, system, children_user, children_system = map(int, stat[TIMES])
+            found[pid] = ProcessTimes(
+                parent=int(stat[PARENT]),
+                name=stat[0].decode(errors="replace"),
+                started=int(stat[STARTED]),
+                own=(user + system) / ticks,
+                children=(children_user + children_system) / ticks,
+                terminal=int(stat[TERMINAL]) & 0xFFFFFFFF,
+            )
     return found
 
 

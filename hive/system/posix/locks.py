@@ -21,7 +21,7 @@ def unlock(descriptor: int) -> None:
     fcntl.flock(descriptor, fcntl.LOCK_UN)
 
 
-def share_folder(folder: os.PathLike[str]) -> int | None:
+def lock_folder(folder: os.PathLike[str]) -> int | None:
     """Takes a shared lock on the folder itself, if it can. Closing the descriptor ends it."""
     descriptor = os.open(folder, os.O_RDONLY)
     with suppress(OSError):

@@ -5,7 +5,6 @@ A console takes text and not bytes, `NUL` claims to be a terminal, and `select` 
 
 import _winapi
 import codecs
-import ctypes
 import errno
 import io
 import msvcrt
@@ -14,8 +13,11 @@ import stat
 import sys
 import time
 from collections import defaultdict
-from ctypes import wintypes
+from ctypes import byref
+from ctypes.wintypes import BOOL, DWORD, HANDLE, LPVOID
 from typing import TYPE_CHECKING
+
+from . import calls
 
 assert sys.platform == "win32" or not TYPE_CHECKING
 
@@ -23,7 +25,8 @@ NO_INPUT = "< NUL"
 _ESCAPE_SEQUENCES = 0x0004
 """ENABLE_VIRTUAL_TERMINAL_PROCESSING."""
 _LOOK_SECONDS = 0.005
-_kernel = ctypes.WinDLL("kernel32")
+_get_mode = calls.unchecked("GetConsoleMode", BOOL, HANDLE, LPVOID)
+_set_mode = calls.unchecked("SetConsoleMode", BOOL, HANDLE, DWORD)
 _decoders: defaultdict[int, codecs.IncrementalDecoder] = defaultdict(
     lambda: codecs.getincrementaldecoder("utf-8")("replace")
 )
@@ -33,7 +36,7 @@ _decoders: defaultdict[int, codecs.IncrementalDecoder] = defaultdict(
 def prepare_streams() -> None:
     for descriptor, stream in ((1, sys.stdout), (2, sys.stderr)):
         if (mode := _console_mode(descriptor)) is not None:
-            _kernel.SetConsoleMode(_handle(descriptor), mode | _ESCAPE_SEQUENCES)
+            _set_mode(msvcrt.get_osfhandle(descriptor), mode | _ESCAPE_SEQUENCES)
         elif isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding="utf-8", errors="backslashreplace", newline="\n")
 
@@ -93,9 +96,5 @@ def _bytes_in_pipe(descriptor: int) -> int | None:
 def _console_mode(descriptor: int) -> int | None:
     if not os.isatty(descriptor):
         return None
-    mode = wintypes.DWORD()
-    return mode.value if _kernel.GetConsoleMode(_handle(descriptor), ctypes.byref(mode)) else None
-
-
-def _handle(descriptor: int) -> wintypes.HANDLE:
-    return wintypes.HANDLE(msvcrt.get_osfhandle(descriptor))
+    mode = DWORD()
+    return mode.value if _get_mode(msvcrt.get_osfhandle(descriptor), byref(mode)) else None

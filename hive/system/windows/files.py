@@ -1,7 +1,6 @@
 """Files on Windows. `hive/system/posix/files.py` says what each function is for."""
 
 import _thread
-import _winapi
 import errno
 import msvcrt
 import os
@@ -13,14 +12,15 @@ from contextlib import suppress
 from io import FileIO
 from typing import TYPE_CHECKING, TypeVar
 
+from . import calls
+
 assert sys.platform == "win32" or not TYPE_CHECKING
 
 BINARY = os.O_BINARY
 CLOCK_TICK_NS = 17_000_000
 _PAUSES = (0.001, 0.004, 0.015, 0.03, 0.05, 0.1, 0.3)
 """In seconds. Enough for a virus scanner or the search indexer to let go of a small file."""
-_SHARE_ALL = 7
-"""FILE_SHARE_READ, FILE_SHARE_WRITE and FILE_SHARE_DELETE."""
+_GENERIC_READ = 0x80000000
 _OPEN_LINK_ITSELF = 0x00200000
 _NAMES_ANOTHER_FILE = 0x20000000
 """In the tag of a junction, which `lstat` takes for a folder."""
@@ -39,24 +39,12 @@ def open_plain_file(path: str, flags: int) -> int:
 
 
 def _open(path: str, options: int) -> int:
-    import ctypes  # before Python 3.13, `_winapi.CreateFile` takes only ASCII names
-    from ctypes import wintypes
-
-    kernel = ctypes.WinDLL("kernel32", use_last_error=True)
-    kernel.CreateFileW.restype = wintypes.HANDLE
-    if "\0" in path:
-        raise ValueError("embedded null character")
-    reading = wintypes.DWORD(_winapi.GENERIC_READ)
-    handle = kernel.CreateFileW(
-        path, reading, _SHARE_ALL, None, _winapi.OPEN_EXISTING, options, None
-    )
-    if handle == wintypes.HANDLE(-1).value:
-        code = ctypes.get_last_error()
-        raise OSError(errno.EINVAL, ctypes.FormatError(code), path, code)
+    """Before Python 3.13, `_winapi.CreateFile` takes only ASCII names."""
+    handle = calls.open_file(path, _GENERIC_READ, calls.SHARE_ALL, options)
     try:
         return msvcrt.open_osfhandle(handle, os.O_RDONLY | os.O_NOINHERIT)
     except OSError:
-        _winapi.CloseHandle(handle)
+        calls.close_handle(handle)
         raise
 
 

@@ -26,8 +26,8 @@ _ENTRY = struct.Struct("<III")
 """How far on the next one is, what happened, and the length of the name that follows."""
 _MODIFIED = 3
 _NAMES_ATTRIBUTES_SIZES_AND_WRITES = 0x1F
-_READ_DATA, _SHARE_ALL, _SHARE_ALL_BUT_WRITING = 0x1, 0x7, 0x5
-_FOLDER, _OVERLAPPED = 0x02000000, 0x40000000
+_READ_DATA, _SHARE_ALL_BUT_WRITING = 0x1, 0x5
+_FOLDER = 0x02000000
 _SHARING_VIOLATION = 32
 _SHORT_NAME = re.compile(r"~\d")
 _PROBE = ".hive-probe"
@@ -48,7 +48,9 @@ class _ChangeQueue:
         self._buffer = (DWORD * (_BUFFER_BYTES // 4))()
         self._event = calls.create_event(None, True, False, None)
         self._state = calls.Overlapped(event=self._event)
-        self._folder = calls.open_file(root, _READ_DATA, _SHARE_ALL, _FOLDER | _OVERLAPPED)
+        self._folder = calls.open_file(
+            root, _READ_DATA, calls.SHARE_ALL, _FOLDER | calls.OVERLAPPED
+        )
         _in_use.append(self)
         self._ask()
 

@@ -33,7 +33,7 @@ def unlock(descriptor: int) -> None:
         raise _as_os_error(error) from error
 
 
-def share_folder(folder: os.PathLike[str]) -> int | None:
+def lock_folder(folder: os.PathLike[str]) -> int | None:
     """Windows has no lock on a folder."""
     return None
 

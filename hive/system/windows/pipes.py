@@ -29,7 +29,7 @@ _SIGNAL_POLL_MS = 200
 _FIRST_DESCRIPTOR = 200
 """Above those that scripts pick by hand."""
 
-_INBOUND, _FIRST_INSTANCE, _OVERLAPPED = 0x1, 0x80000, 0x40000000
+_INBOUND, _FIRST_INSTANCE = 0x1, 0x80000
 _REJECT_REMOTE_CLIENTS, _NO_WAIT, _SERVER_END = 0x8, 0x1, 0x1
 _GENERIC_WRITE, _READ_ATTRIBUTES = 0x40000000, 0x80
 _ABORTED, _IO_PENDING = 995, 997
@@ -48,7 +48,7 @@ close: Callable[[int], object] = calls.close_handle
 
 def open_pipe(for_output: bool) -> tuple[int, int]:
     name = rf"\\.\pipe\hive-{os.urandom(16).hex()}"
-    size, mode = _OUTPUT_BYTES if for_output else _MESSAGE_BYTES, _INBOUND | _OVERLAPPED
+    size, mode = _OUTPUT_BYTES if for_output else _MESSAGE_BYTES, _INBOUND | calls.OVERLAPPED
     reading = _create(name, mode | _FIRST_INSTANCE, _REJECT_REMOTE_CLIENTS, 1, 0, size, 0, None)
     try:
         return reading, calls.open_file(name, _GENERIC_WRITE | _READ_ATTRIBUTES, 0)

@@ -8,7 +8,7 @@ import time
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from . import runner_process, stop_request
+from . import calls, runner_process, stop_request
 from .batch_files import BATCH_SUFFIXES, batch_line
 
 assert sys.platform == "win32" or not TYPE_CHECKING
@@ -16,7 +16,6 @@ assert sys.platform == "win32" or not TYPE_CHECKING
 _SUFFIXES = (".com", ".exe", *BATCH_SUFFIXES)
 _LINE_TOO_LONG = 206
 _LONGEST_PAUSE_SECONDS = 0.05
-_SIGTERM = 15
 
 
 def find_program(name: str, search_path: str) -> str | None:
@@ -69,5 +68,5 @@ def _end_descendants(seconds: float) -> bool:
         time.sleep(pause := min(pause * 1.5, _LONGEST_PAUSE_SECONDS))
     for pid in left:
         with suppress(OSError):
-            os.kill(pid, _SIGTERM)  # Here that ends it at once.
+            os.kill(pid, calls.SIGTERM)  # Here that ends it at once.
     return bool(left)

@@ -1,6 +1,5 @@
 """A runner's own process on Windows, which has few signals, no timers and no fork."""
 
-import ctypes
 import msvcrt
 import os
 import sys
@@ -69,7 +68,6 @@ def hold_working_folder() -> Callable[[], None]:
 
 def watch_standard_streams(originals: Sequence[int]) -> Callable[[], bool]:
     """Pipes have no inode here."""
-    same = ctypes.WinDLL("kernelbase")["CompareObjectHandles"]
-    same.argtypes = HANDLE, HANDLE
+    same = calls.unchecked("CompareObjectHandles", BOOL, HANDLE, HANDLE, library="kernelbase")
     handles = [*map(msvcrt.get_osfhandle, originals)]
     return lambda: all(map(same, handles, map(msvcrt.get_osfhandle, range(3))))

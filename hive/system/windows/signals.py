@@ -8,6 +8,8 @@ from ctypes import wintypes
 from functools import cache
 from typing import TYPE_CHECKING
 
+from . import calls
+
 assert sys.platform == "win32" or not TYPE_CHECKING
 
 HANGUP = signal.SIGBREAK
@@ -33,4 +35,4 @@ _handler = ctypes.WINFUNCTYPE(wintypes.BOOL, wintypes.DWORD)(on_console_event)
 @cache
 def hear_console() -> None:
     # The newest handler is asked first, so this one comes before Python's own.
-    ctypes.WinDLL("kernel32").SetConsoleCtrlHandler(_handler, True)
+    calls.add_console_handler(_handler, True)

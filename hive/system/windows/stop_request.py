@@ -18,7 +18,7 @@ from . import calls
 assert sys.platform == "win32" or not TYPE_CHECKING
 
 _SYNCHRONIZE = 0x100000
-_CTRL_C, _SIGTERM = 0, 15
+_CTRL_C = 0
 _C_RUNTIME = ctypes.CDLL("ucrtbase")
 _signal = import_module("_signal")  # `signal` would hide a user's file of that name
 _postponed: list[bool] = []
@@ -28,7 +28,6 @@ _open_event = calls.checked("OpenEventW", HANDLE, DWORD, BOOL, LPCWSTR)
 _call_when_set = calls.checked(
     "RegisterWaitForSingleObject", BOOL, LPVOID, HANDLE, LPVOID, LPVOID, DWORD, DWORD
 )
-_add_console_handler = calls.unchecked("SetConsoleCtrlHandler", BOOL, LPVOID, BOOL)
 _signal_console = calls.unchecked("GenerateConsoleCtrlEvent", BOOL, DWORD, DWORD)
 
 
@@ -38,7 +37,7 @@ def event_name(mark: str) -> str:
 
 def listen(mark: str) -> None:
     """A thread of Windows' own does the waiting, so tasks see no thread."""
-    _add_console_handler(None, False)  # Programs would inherit a drone's ignoring of Ctrl-C.
+    calls.add_console_handler(None, False)  # Programs would inherit a drone's ignoring of Ctrl-C.
     event = _open_event(_SYNCHRONIZE, False, event_name(mark))
     _call_when_set(ctypes.byref(HANDLE()), event, _on_request, None, -1, 0)
 
@@ -52,7 +51,7 @@ def _ignore_ctrl_c(event: int) -> bool:
 def _on_request(*_: object) -> None:
     if is_postponed := bool(_postponed):
         _postponed[:] = [True]
-    if _add_console_handler(_ignore_ctrl_c, True):
+    if calls.add_console_handler(_ignore_ctrl_c, True):
         _signal_console(_CTRL_C, 0)
     if not is_postponed:
         _terminate()
@@ -70,9 +69,9 @@ def postponed() -> Iterator[None]:
 
 
 def _terminate() -> None:
-    if _signal.getsignal(_SIGTERM) == _signal.SIG_DFL:
-        os._exit(128 + _SIGTERM)
-    _C_RUNTIME["raise"](_SIGTERM)
+    if _signal.getsignal(calls.SIGTERM) == _signal.SIG_DFL:
+        os._exit(128 + calls.SIGTERM)
+    _C_RUNTIME["raise"](calls.SIGTERM)
     _interrupt_sleep()
 
 
