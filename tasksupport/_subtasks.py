@@ -81,6 +81,7 @@ class Handle(Reference):
 
     def done(self) -> bool:
         """Whether `result` would answer at once."""
+        self._owner.check_disk()
         self._owner.task.host.poll(self._owner.task, self._has_ended)
         return self._has_ended()
 
@@ -129,6 +130,7 @@ class Subtasks:
         self.namer = SubtaskNamer(task.id)
         self._deferred = 0
         """How many handles wait for the results among their arguments."""
+        self._disk_failure: OSError | None = None
         self._lock = threading.RLock()
         self._outcomes_to_apply: deque[tuple[bytes, Dumped, Fault | RemoteFault | None]] = deque()
 
@@ -209,10 +211,21 @@ class Subtasks:
         if handle._inputs_missing == 0:
             args, options = handle._deferred
             results = {each._subtask_id: each._outcome or NOTHING for each in handle._inputs}
-            filled = dump(ArgumentsWithResults(args, results), self.task.host.store)
+            store = self.task.host.store
+            try:
+                filled = dump(ArgumentsWithResults(args, results), store)
+            except OSError as error:
+                if error is store.failure:
+                    self._disk_failure = error
+                raise
             handle._deferred, handle._inputs = None, ()
             self._deferred -= 1
             self.task.host.start(self.task, handle._subtask_id, handle._script, filled, options)
+
+    def check_disk(self) -> None:
+        """Once a subtask's arguments could not be stored, a wait for it would never end."""
+        if self._disk_failure:
+            raise self._disk_failure
 
     def cancel(self, handle: Handle) -> bool:
         self.task.host.catch_up()
@@ -225,6 +238,7 @@ class Subtasks:
         return handle._fault is _CANCELLED
 
     def wait_for(self, handle: Handle, timeout: float | None = None) -> None:
+        self.check_disk()
         host = self.task.host
         if timeout is not None:
             host.wait(self.task, handle._has_ended, None, timeout)
@@ -251,6 +265,7 @@ class Subtasks:
             for handle in distinct:
                 handle._watch(ended.append)
         for _ in range(len(distinct)):
+            self.check_disk()
             self.task.host.wait(self.task, ended.__len__, None, None)
             yield ended.popleft()
 

@@ -1,4 +1,4 @@
-"""All that the rest of Hive needs to make and read the values of tasks."""
+"""The names with which the rest of Hive makes and reads the values of tasks."""
 
 from tasksupport._blobs import BlobFolder, TooLarge
 from tasksupport._errors import TaskError, rebuild_error

@@ -55,6 +55,23 @@ def test_a_failure_shows_the_real_error_and_no_result(python, tmp_path):
     assert ran.stderr.endswith("ZeroDivisionError: division by zero\n")
 
 
+def test_a_pipeline_that_the_disk_has_stopped_raises_at_every_wait(python):
+    ran = python(
+        """
+        import os, tasksupport._plain
+        joined = spawn("echo.py", *(spawn("echo.py", bytes(40_000)) for _ in range(2)))
+        tasksupport._plain.root.host.store.path = os.path.join(os.devnull, "blobs")
+        waits = joined.result, joined.result, joined.done, lambda: next(as_completed([joined]))
+        for wait in waits:
+            try:
+                wait()
+            except NotADirectoryError:
+                print("refused")
+        """
+    )
+    assert ran.stdout == "refused\n" * 4
+
+
 def test_importing_it_brings_in_nothing_heavy(python):
     heavy = "{'trio', 'typer', 'msgpack', 'hive', 'cloudpickle'}"
     assert python(f"import sys; finalize(list({heavy} & set(sys.modules)))").stdout == "[]\n"
