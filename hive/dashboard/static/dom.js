@@ -59,10 +59,10 @@ export const card = (id, title, note, ...body) =>
       html("h2", { id: `${id}-title` }, title), html("span", { class: "muted" }, note)),
     body);
 
-export const figure = (label, value, note, mood) =>
+export const figure = (label, value, note, kind) =>
   html("div", { class: "card figure" },
     html("dt", {}, label),
-    html("dd", { class: mood }, html("b", {}, value), " ", html("span", { class: "muted" }, note)));
+    html("dd", { class: kind }, html("b", {}, value), " ", html("span", { class: "muted" }, note)));
 
 /** Each column is [title, class]. */
 export const table = (label, columns, rows) =>

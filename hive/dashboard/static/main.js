@@ -4,7 +4,7 @@ import { code, html, update } from "./dom.js";
 import { hivePage } from "./hive.js";
 import { absentJob, jobPage } from "./job.js";
 import { barTip, paintLanes } from "./timeline.js";
-import { ago } from "./words.js";
+import { ago, capital } from "./words.js";
 
 const REFRESH_MS = 1000;
 const PATIENCE_MS = 30000;
@@ -12,7 +12,7 @@ const PATIENCE_MS = 30000;
 const find = (selector) => document.querySelector(selector);
 const [main, dialog, tip] = ["main", "dialog", "#tip"].map(find);
 const openJob = () => /^#job=([0-9a-f]{12})$/.exec(location.hash)?.[1];
-const sentence = (text) => `${text[0].toUpperCase()}${text.slice(1).replace(/\.?\s*$/, ".")}`;
+const sentence = (text) => capital(text).replace(/\.?\s*$/, ".");
 const withCode = (text) => text.split("`").map((part, index) => (index % 2 ? code(part) : part));
 
 let turn = 0;

@@ -1,4 +1,4 @@
-// The ring of overlords, each with a honeycomb of its drones outside it.
+// The ring of overlords, each with its drones as hexagons outside it.
 
 import { svg } from "./dom.js";
 import { compact, count, number, sum } from "./words.js";
@@ -21,38 +21,38 @@ export function ring(overlords, drones) {
   const radius = Math.max(122, overlords.length * 22);
   const size = drones.length > 24 ? 20 : 24;
   const drawn = drones.slice(0, DRONES_DRAWN);
-  const posts = overlords.map((overlord, index) => {
+  const positions = overlords.map((overlord, index) => {
     const angle = TURN * (index / overlords.length - (overlords.length === 2 ? 0.5 : 0.25));
     const own = drawn.filter((drone) => drone.overlord === overlord.name);
     return { overlord, angle, own, ...polar(radius, angle) };
   });
-  for (const post of posts) post.cells = comb(post, posts, radius, size);
+  for (const position of positions) position.cells = cellPlaces(position, positions, radius, size);
   const live = drones.filter((drone) => !drone.gone);
-  const alive = posts.filter((post) => !post.overlord.gone);
+  const alive = positions.filter((position) => !position.overlord.gone);
   const label = `A ring of ${count(alive.length, "overlord")} with ${count(live.length, "drone")}`;
-  return svg("svg", { class: radius > 140 || drones.length > 32 ? "ring crowded" : "ring", viewBox: bounds(posts, radius, size), role: "img", "aria-label": label },
+  return svg("svg", { class: radius > 140 || drones.length > 32 ? "ring crowded" : "ring", viewBox: bounds(positions, radius, size), role: "img", "aria-label": label },
     svg("circle", { class: "track", r: radius }),
-    svg("g", {}, posts.map((post) => arrow(radius, post.angle + TURN / posts.length / 2))),
-    svg("g", {}, posts.filter((post) => post.own.length).map(({ x, y, cells }) =>
+    svg("g", {}, positions.map((position) => arrow(radius, position.angle + TURN / positions.length / 2))),
+    svg("g", {}, positions.filter((position) => position.own.length).map(({ x, y, cells }) =>
       svg("line", { class: "stalk", x1: x, y1: y, x2: cells[0].x, y2: cells[0].y }))),
     centre(live),
-    svg("g", {}, posts.map((post) => post.own.map((drone, index) => cell(drone, post.cells[index], size)))),
-    svg("g", {}, posts.map(box)));
+    svg("g", {}, positions.map((position) => position.own.map((drone, index) => cell(drone, position.cells[index], size)))),
+    svg("g", {}, positions.map(box)));
 }
 
 /** The places of an overlord's drones: the nearest cells of a hexagonal grid, in its own sector. */
-function comb(post, posts, radius, size) {
+function cellPlaces(position, positions, radius, size) {
   const pitch = size * Math.sqrt(3) + 3;
-  const reach = (Math.abs(Math.cos(post.angle)) * BOX.width + Math.abs(Math.sin(post.angle)) * BOX.height) / 2;
-  const root = polar(radius + reach + size + 16, post.angle);
-  const heart = polar(Math.hypot(root.x, root.y) + pitch * Math.min(0.6, post.own.length / 10), post.angle);
+  const reach = (Math.abs(Math.cos(position.angle)) * BOX.width + Math.abs(Math.sin(position.angle)) * BOX.height) / 2;
+  const root = polar(radius + reach + size + 16, position.angle);
+  const middle = polar(Math.hypot(root.x, root.y) + pitch * Math.min(0.6, position.own.length / 10), position.angle);
   const free = (place) =>
     Math.hypot(place.x, place.y) > radius + size + 8 &&
-    posts.every((other) =>
+    positions.every((other) =>
       (Math.abs(place.x - other.x) > BOX.width / 2 + size + 4 || Math.abs(place.y - other.y) > BOX.height / 2 + size + 4) &&
-      (other === post || distance(place, other) ** 2 - distance(place, post) ** 2 > 1.2 * pitch * distance(post, other)));
+      (other === position || distance(place, other) ** 2 - distance(place, position) ** 2 > 1.2 * pitch * distance(position, other)));
   const places = [];
-  for (let extent = 4; places.length < post.own.length; extent *= 2) {
+  for (let extent = 4; places.length < position.own.length; extent *= 2) {
     places.length = 0;
     for (let row = -extent; row <= extent; row++) {
       for (let column = -extent; column <= extent; column++) {
@@ -62,16 +62,16 @@ function comb(post, posts, radius, size) {
     }
   }
   return places
-    .sort((a, b) => distance(a, heart) - distance(b, heart))
-    .slice(0, post.own.length)
-    .sort((a, b) => distance(a, post) - distance(b, post));
+    .sort((a, b) => distance(a, middle) - distance(b, middle))
+    .slice(0, position.own.length)
+    .sort((a, b) => distance(a, position) - distance(b, position));
 }
 
-function bounds(posts, radius, size) {
-  const cells = posts.flatMap((post) => post.cells);
+function bounds(positions, radius, size) {
+  const cells = positions.flatMap((position) => position.cells);
   const extent = (axis, half, least) => {
     const edges = [-radius, radius,
-      ...posts.flatMap((post) => [post[axis] - half, post[axis] + half]),
+      ...positions.flatMap((position) => [position[axis] - half, position[axis] + half]),
       ...cells.flatMap((place) => [place[axis] - size, place[axis] + size])];
     // Mirrored sideways, so that the ring stays put while drones come and go.
     if (axis === "x") edges.push(...edges.map((edge) => -edge));
@@ -108,20 +108,20 @@ function box({ overlord, own, x, y }) {
     svg("text", { class: "small", y: 13 }, state));
 }
 
-/** A hexagon that fills with honey from the bottom as its slots are taken. */
+/** A hexagon that fills from the bottom as its slots are taken. */
 function cell(drone, place, size) {
   const { gone, trouble, busy, slots, state, reason } = drone;
   const corners = [0, 1, 2, 3, 4, 5].map((corner) => polar(size, (TURN * (corner + 0.5)) / 6));
   const points = (list) => list.map(({ x, y }) => `${x.toFixed(1)},${y.toFixed(1)}`).join(" ");
   const load = gone || trouble ? 0 : Math.min(1, busy / slots);
   const level = size * (1 - 2 * load);
-  const shore = Math.sqrt(3) * Math.min(size / 2, size - Math.abs(level));
-  const honey = corners.map(({ x, y }) => (y >= level ? { x, y } : { x: Math.sign(Math.round(x)) * shore, y: level }));
+  const halfWidth = Math.sqrt(3) * Math.min(size / 2, size - Math.abs(level));
+  const filled = corners.map(({ x, y }) => (y >= level ? { x, y } : { x: Math.sign(Math.round(x)) * halfWidth, y: level }));
   const rest = state === "working" ? "" : `${[state, reason].filter(Boolean).join(": ")}\n`;
   const facts = trouble || `${rest}${busy} of ${count(slots, "slot")} busy · ${number(drone.finished)} finished`;
-  const mood = gone ? " gone" : trouble ? " troubled" : state !== "working" ? " resting" : load > 0.6 ? " busy" : "";
-  return svg("g", { class: `drone${mood}`, transform: shift(place), "data-tip": `Drone ${drone.name}\n${gone ? "gone" : facts}` },
+  const classes = gone ? " gone" : trouble ? " troubled" : state !== "working" ? " resting" : load > 0.6 ? " busy" : "";
+  return svg("g", { class: `drone${classes}`, transform: shift(place), "data-tip": `Drone ${drone.name}\n${gone ? "gone" : facts}` },
     svg("polygon", { class: "wax", points: points(corners) }),
-    svg("polygon", { class: "honey", points: load ? points(honey) : "" }),
+    svg("polygon", { class: "honey", points: load ? points(filled) : "" }),
     svg("text", { y: 4 }, gone ? "✕" : trouble ? "!" : state === "paused" ? "II" : slots > 9 ? `${Math.round(100 * load)}%` : `${busy}/${slots}`));
 }
