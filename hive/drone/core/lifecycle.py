@@ -225,7 +225,7 @@ class Lifecycle:
         self.subtasks.drop(job)
 
     def give_away(self, job: LocalJob, tasks: Sequence[LocalTask], why: str) -> None:
-        """Hands tasks that no runner has to the job's home, for other drones to run."""
+        """Hands the tasks to the job's home, for other drones to run. No runner may have them."""
         decisions.note_tasks(job.id, (local.task.id for local in tasks), "given away: %s", why)
         for local in tasks:
             local.change(TaskState.GONE)

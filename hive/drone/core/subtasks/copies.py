@@ -48,12 +48,15 @@ def compare(local: LocalTask, outcomes: list[Outcome]) -> Outcome:
     for outcome in outcomes:
         if outcome.failure and outcome.failure.type == OUTPUT_CUT.type:
             return replace(outcome, id=task.id)  # The others succeed only because they are muted.
+    chosen = best(outcomes)
     answers = {(o.failure.type, b"") if o.failure else ("", o.value) for o in outcomes}
     if len(answers) > 1:
         what = "task" if task.is_root else f"a {task.script} subtask of task"
-        local.job.reporter.notice(
+        text = (
             f"mismatch: the {len(outcomes)} copies of {what} {root_index(task.id)} gave "
-            f"{len(answers)} different outcomes; the first to succeed is used",
-            "warning",
+            f"{len(answers)} different outcomes; the first to succeed is used"
         )
-    return replace(best(outcomes), id=task.id)
+        if not chosen.failure and any(o.failure and o.id.endswith(_id_part(1)) for o in outcomes):
+            text += ", but the output and files are those of a copy that failed"
+        local.job.reporter.notice(text, "warning")
+    return replace(chosen, id=task.id)
