@@ -184,7 +184,7 @@ class Consume(Tagged, frozen=True):
     spare: tuple[Demand, ...]
     """The kinds of unstarted task that it could give back."""
     idle_drones: tuple[str, ...] = ()
-    """The names of the drones in `idle` and `crowded`."""
+    """The names of the drones in `idle`, and then of those in `crowded`."""
     sitting_out: bool = False
     """None of its drones takes this job's tasks for now."""
 

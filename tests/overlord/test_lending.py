@@ -2,7 +2,7 @@
 
 import pytest
 
-from hive.wire.messages import PutTask
+from hive.wire.messages import Consume, PutTask
 from hive.wire.tasks import Demand, TaskOptions
 from tests.sim.machines import SimHive
 from tests.sim.programs import Program
@@ -33,6 +33,47 @@ def test_an_idle_overlord_gets_half_of_a_busy_ones_queue():
     hive.network.blocked.add((drone.host.machine, home.host.machine))
     hive.run(10)
     assert lent == [51]
+
+
+def tasks_at_work(hive):
+    return sorted(len(node.core.context.runners.working()) for node in hive.drones.values())
+
+
+@pytest.mark.parametrize("overlords", [1, 2, 3])
+@pytest.mark.parametrize("pause", [0, 0.5], ids=["at once", "one by one"])
+@pytest.mark.parametrize(
+    ("slots", "expected"), [(2, [1, 1, 2]), (8, [1, 1, 1]), (8, [2, 2, 2]), (4, [2, 2, 3, 3, 3])]
+)
+def test_a_few_long_tasks_are_spread_evenly_over_the_drones(overlords, pause, slots, expected):
+    hive = SimHive(15).grow(overlords, len(expected), slots)
+    hive.submit(sum(expected), Program(seconds=100), chunk=1 if pause else None, pause=pause)
+    hive.run(8)
+    assert tasks_at_work(hive) == expected
+
+
+@pytest.mark.parametrize("overlords", [1, 2])
+def test_a_larger_drone_gets_a_larger_part_of_a_few_long_tasks(overlords):
+    hive = SimHive(16).grow(overlords, 1, slots=4).grow(0, 1, slots=16)
+    hive.submit(10, Program(seconds=100))
+    hive.run(1)
+    assert tasks_at_work(hive) == [2, 8]
+
+
+@pytest.mark.parametrize("overlords", [1, 3])
+def test_jobs_of_one_long_task_go_to_different_drones(overlords):
+    hive = SimHive(17).grow(overlords, 6, slots=8)
+    for _ in range(6):
+        hive.submit(1, Program(seconds=100))
+        hive.run(0.5)
+    assert tasks_at_work(hive) == [1] * 6
+
+
+def test_a_new_job_does_not_wait_long_for_an_overlord_that_says_nothing():
+    hive = SimHive(18).grow(2, 2, slots=2)
+    hive.network.tamper = lambda message: None if isinstance(message, Consume) else message
+    hive.submit(2, Program(seconds=100))
+    hive.run(0.5)
+    assert tasks_at_work(hive) == [0, 2]
 
 
 def test_work_that_comes_later_wakes_an_idle_overlord_at_once():

@@ -45,6 +45,9 @@ from hive.wire.world import Action
 if TYPE_CHECKING:
     from hive.overlord.core.home.stalls import StallWatch
 
+FIRST_REQUEST_SECONDS = 0.1
+"""The longest that a new job waits to hear from other overlords. It usually takes a round trip."""
+
 FromBorrower = Borrow | Claim | Consume | Return
 ForRole = (
     Publish
@@ -95,7 +98,23 @@ class HomeRole:
         self._claims_due = context.world.now()
         self._closed = False
         queue.settle([task for task in queue.entries if state.root_has_ended(task)])
+        self._await_borrowers()
         lender.wake(queue)
+
+    def _await_borrowers(self) -> None:
+        """Or a job of a few tasks would crowd the drones here before any others had asked."""
+        queue, peers = self.queue, self._context.ring.peers
+
+        def give_up() -> None:
+            if queue.unheard and not self._closed:
+                queue.unheard.clear()
+                self._lender.wake(queue)
+
+        queue.unheard = {name for name, peer in peers.items() if peer.load and peer.load.workers}
+        if queue.unheard:
+            drones = self._lender.drones.values()
+            queue.unused_drones = sum(drone.free.slots == drone.offer.slots for drone in drones)
+            self._context.world.later(FIRST_REQUEST_SECONDS, give_up)
 
     def pause(self, seconds: float) -> None:
         """Lends nothing until those who work for an earlier home have said what they have."""
@@ -240,6 +259,7 @@ class HomeRole:
         match message:
             case Consume():
                 borrower.on_request(message)
+                self.queue.unheard.discard(name)
             case Return():
                 self.on_returned(borrower, message.tasks)
             case Claim():

@@ -107,6 +107,7 @@ class BorrowerRole:
         idle: list[Offer] = []
         crowded: list[Offer] = []
         idle_drones = rebalancing.idle_drones(drones, job)[:IDLE_OFFERS]
+        idle_drones.sort(key=lambda drone: not drone.takes_roots(job))
         for drone in idle_drones:
             (idle if drone.takes_roots(job) else crowded).append(drone.free)
         low = bool(offers) and queue.queued <= self._low_water

@@ -83,12 +83,16 @@ class JobQueue:
         self.last_task_for = ""
         """At the home: the one overlord where its last queued root task may wait for a slot."""
         self.paused = False
+        self.unheard: set[str] = set()
+        """At a new home: the overlords that have yet to say what their drones have free."""
+        self.unused_drones = 0
+        """Its own drones that had no work. A job with more tasks waits for those overlords."""
         self.served = 0
         """Rises each time some of its tasks are lent."""
         self.ended = 0
         self.seconds = 0.0
         """The running time of the `ended` tasks together."""
-        self._root_kind = TaskKind(True, job_round.spec.options.demand)
+        self.root_kind = TaskKind(True, job_round.spec.options.demand)
         self.subtasks_by_root: dict[bytes, dict[bytes, None]] = {}
         self._copies: dict[bytes, set[str]] = BoundedDict(COPIED_TASKS)  # who got a copy of a task
 
@@ -98,7 +102,11 @@ class JobQueue:
 
     @property
     def queued_roots(self) -> int:
-        return len(self.lanes.get(self._root_kind, ()))
+        return len(self.lanes.get(self.root_kind, ()))
+
+    @property
+    def may_lend(self) -> bool:
+        return not (self.paused or (self.unheard and len(self.entries) > self.unused_drones))
 
     @property
     def rank(self) -> tuple[int, int, int]:
@@ -132,7 +140,7 @@ class JobQueue:
         ]
 
     def demand(self, task: Task) -> Demand:
-        return task.options.demand if task.options else self._root_kind.demand
+        return task.options.demand if task.options else self.root_kind.demand
 
     def note_success(self, drone: str) -> None:
         self.proven.add(drone)
@@ -145,7 +153,7 @@ class JobQueue:
     # Adding tasks
 
     def add_roots(self, roots: Iterable[Task]) -> None:
-        lane = self.lanes.setdefault(self._root_kind, OrderedDict())
+        lane = self.lanes.setdefault(self.root_kind, OrderedDict())
         entries = self.entries
         for task in roots:
             if task.on_drones or task.options:
@@ -332,6 +340,7 @@ class JobQueue:
     def keep_only_drones_loans(self) -> None:
         """This overlord is no longer the home, so the rest is for the next home to lend."""
         self.paused = False
+        self.unheard.clear()
         self.borrowers.clear()
         for taker in [taker for taker in self.loans if isinstance(taker, Borrower)]:
             self.release(taker, list(self.loans[taker]))

@@ -1,12 +1,13 @@
 """Decides which queued task goes to which drone or borrower."""
 
 from collections.abc import Sequence
+from heapq import heapify, heappop, heapreplace
 from itertools import count
 from math import inf
 from typing import Protocol
 
 from hive.overlord.core.context import OverlordContext
-from hive.overlord.core.scheduling import locality, rebalancing, repeats
+from hive.overlord.core.scheduling import least_loaded, locality, rebalancing, repeats
 from hive.overlord.core.scheduling.job_queue import JobQueue, QueueEntry, TaskKind
 from hive.overlord.core.scheduling.ranking import Ranking
 from hive.overlord.core.scheduling.takers import Borrower, RegisteredDrone, Taker
@@ -120,6 +121,9 @@ class Lender:
         self._ranking.count_slots(self.drones.values(), self.queues, self._context.world.now())
         if self._ranking:
             asking = [drone for drone in self.drones.values() if drone.asking]
+            for queue in changed:
+                if queue.borrowers and queue.may_lend and least_loaded.is_worth_spreading(queue):
+                    self._lend_to_less_loaded_borrowers(queue)
             self._fill_slots(asking)
             waiting = [queue for queue in changed if queue.borrowers and queue in self._ranking]
             for queue in waiting:
@@ -153,9 +157,16 @@ class Lender:
                     self._speculate(queue, idle)
 
     def _fill_slots(self, asking: list[RegisteredDrone]) -> None:
-        """One task to each drone in turn, so that a small job spreads over machines."""
-        while asking := [drone for drone in asking if drone.free.slots and self._fill_slot(drone)]:
-            pass
+        """Each task goes to the least loaded drone that can take it."""
+        load = least_loaded.load
+        heap = [(load(d.free, d.offer), n, d) for n, d in enumerate(asking) if d.free.slots]
+        heapify(heap)
+        while heap and self._ranking:
+            _, order, drone = heap[0]
+            if drone.free.slots and self._fill_slot(drone):
+                heapreplace(heap, (load(drone.free, drone.offer), order, drone))
+            else:
+                heappop(heap)
 
     def _fill_slot(self, drone: RegisteredDrone) -> bool:
         for queue in (queue for queue in self._ranking if drone.takes(queue.job)):
@@ -211,6 +222,15 @@ class Lender:
                 if wanted and self._may_have([drone.name], queue, kind):
                     self._grant(drone, queue, kind, 1)
                     return
+
+    def _lend_to_less_loaded_borrowers(self, queue: JobQueue) -> None:
+        if any(
+            each.asking and each.request and each.request.idle for each in queue.borrowers.values()
+        ):
+            workers = dict(self._context.all_workers())
+            shares = least_loaded.borrowers_shares(queue, self.drones.values(), workers)
+            for borrower, share in shares.items():
+                self._grant(borrower, queue, queue.root_kind, share)
 
     def _lend_to_idle_borrowers(self, queue: JobQueue) -> None:
         for borrower in queue.borrowers.values():

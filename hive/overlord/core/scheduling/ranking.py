@@ -60,7 +60,7 @@ class Ranking:
     def update(self, queue: JobQueue) -> None:
         """Call after any change to the queue."""
         old = self._unlist(queue)
-        if queue.queued and not queue.paused:
+        if queue.queued and queue.may_lend:
             key = self._keys[queue] = *queue.rank, old[3] if old else next(self._arrivals)
             insort(self._orders.setdefault(queue.owner, []), (key, queue), key=itemgetter(0))
 
