@@ -134,7 +134,7 @@ def _pip_settings(prefix: Path) -> dict[str, str]:
     parser = configparser.RawConfigParser(strict=False)
     for file in files if chosen != os.devnull else ():
         with suppress(OSError, configparser.Error):  # pip cannot use such a file either
-            parser.read_string(_decoded(file.read_bytes()))
+            parser.read_file(_decoded(file.read_bytes()).splitlines())
     pairs = [pair for s in ("global", "install") if s in parser for pair in parser.items(s)]
     pairs += [(name[4:], value) for name, value in os.environ.items() if name.startswith("PIP_")]
     return {name.lower().replace("_", "-"): value for name, value in pairs}

@@ -75,7 +75,7 @@ def test_a_name_is_fetched_only_if_the_drone_has_indexes_like_the_clients(monkey
 
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-8-sig", "utf-16"])
 def test_pips_index_is_known_whatever_the_files_encoding(tmp_path, monkeypatch, encoding):
-    (tmp_path / "pip.ini").write_text("[global]\n# año\nindex-url = https://lab.test", encoding)
+    (tmp_path / "pip.ini").write_text("[global]\r\n# año\rindex-url = https://lab.test", encoding)
     monkeypatch.setenv("PIP_CONFIG_FILE", str(tmp_path / "pip.ini"))
     assert uv_environment()["UV_DEFAULT_INDEX"] == "https://lab.test"
 
