@@ -2,6 +2,7 @@
 
 import math
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -31,6 +32,23 @@ def folders() -> Folders:
 
     places = platformdirs.PlatformDirs("hive-farm", appauthor=False)
     return Folders(places.user_config_path, places.user_data_path, places.user_cache_path)
+
+
+def write_cached(file: Path, content: bytes, most: int) -> None:
+    """Writes the whole file or nothing, and leaves only the `most` newest in its folder.
+
+    It is for what can be worked out again, so a failure costs only time and is not reported.
+    """
+    draft = file.with_suffix(f".{os.urandom(8).hex()}")
+    with suppress(OSError):
+        file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        try:
+            draft.write_bytes(content)
+            draft.replace(file)
+        finally:
+            draft.unlink(missing_ok=True)
+        for old in sorted(file.parent.iterdir(), key=os.path.getmtime)[:-most]:
+            old.unlink()
 
 
 @dataclass(frozen=True)

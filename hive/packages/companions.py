@@ -5,7 +5,6 @@ plan, so that it can use a warm runner, and takes pandas along if it outlives it
 """
 
 import hashlib
-import os
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -26,11 +25,8 @@ def remember_companions(plan: PackagePlan, names: Iterable[str]) -> None:
     """Jobs that are known to import nothing have nothing in common, so they are not noted."""
     known, file = companions_of(plan), _file(plan)
     if plan.wanted and (new := set(names) - known):
-        with suppress(OSError):  # the next job then asks again
-            file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            file.write_text("\n".join(sorted(known | new)), "ascii", "replace")
-            for old in sorted(file.parent.iterdir(), key=os.path.getmtime)[:-KEPT_LISTS]:
-                old.unlink()
+        content = "\n".join(sorted(known | new)).encode("ascii", "replace")
+        settings.write_cached(file, content, KEPT_LISTS)
 
 
 def _file(plan: PackagePlan) -> Path:

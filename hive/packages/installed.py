@@ -13,6 +13,7 @@ from pathlib import Path
 from hive.errors import ProtocolError
 from hive.packages.files import is_metadata
 from hive.packages.plan import Package, canonical
+from hive.settings import write_cached
 from hive.system.files import changed_ns
 from hive.wire.codec import pack, unpack
 
@@ -55,8 +56,8 @@ def installed_packages(folders: Sequence[Path], python: str, cache: Path) -> tup
     from hive.packages.metadata import describe_all
 
     packages = describe_all([Path(entry.path) for entry in entries], folders, python)
-    with suppress(OSError):  # without the copy, the next job only takes longer to start
-        _keep(kept, pack(packages))
+    data = pack(packages)
+    write_cached(kept, hashlib.sha256(data).hexdigest().encode() + b"\n" + data, KEPT_LISTS)
     return packages
 
 
@@ -64,11 +65,3 @@ def _changed_at(path: str) -> int:
     with suppress(OSError):
         return changed_ns(os.stat(path))
     return 0
-
-
-def _keep(file: Path, data: bytes) -> None:
-    """A reader that meets a half-written file sees that by its hash."""
-    file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    file.write_bytes(hashlib.sha256(data).hexdigest().encode() + b"\n" + data)
-    for old in sorted(file.parent.iterdir(), key=os.path.getmtime)[:-KEPT_LISTS]:
-        old.unlink()

@@ -25,8 +25,8 @@ class BuildMemo:
     """Answers by name, each valid while its stamp stays the same. Losing them costs only time."""
 
     def __init__(self, folder: str) -> None:
-        self._folder = settings.folders().cache / "scanned"
-        self._path = self._folder / sha256(ascii((folder, _code_version())).encode()).hexdigest()
+        name = sha256(ascii((folder, _code_version())).encode()).hexdigest()
+        self._path = settings.folders().cache / "scanned" / name
         self._stored: dict[str, Any] = {}
         with suppress(OSError, ValueError, TypeError):
             self._stored = dict(json.loads(self._path.read_bytes()))
@@ -50,16 +50,8 @@ class BuildMemo:
             return
         unused = (item for item in self._stored.items() if item[0] not in self._used)
         entries = self._used | dict(islice(unused, max(0, MAX_ENTRIES - len(self._used))))
-        draft = self._path.with_suffix(f".{os.urandom(8).hex()}")
-        with suppress(OSError):
-            self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            try:
-                draft.write_text(json.dumps(entries, separators=(",", ":")))
-                draft.replace(self._path)
-            finally:
-                draft.unlink(missing_ok=True)
-            for old in sorted(self._folder.iterdir(), key=os.path.getmtime)[:-MAX_FOLDERS]:
-                old.unlink()
+        content = json.dumps(entries, separators=(",", ":")).encode()
+        settings.write_cached(self._path, content, MAX_FOLDERS)
 
 
 @cache
