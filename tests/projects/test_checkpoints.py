@@ -331,6 +331,7 @@ def test_a_leaving_drone_keeps_what_tasks_leave_and_none_of_their_outcomes(clust
         (0, '[["before the checkpoint"]]\n'),
     ]
     assert "lacks other.txt" in results[1].stderr
+    assert all(f"drone {drone.name} is stopping, so the tasks" in done.stderr for done in results)
 
 
 def test_cancelling_cuts_the_grace_short(cluster, tmp_path):

@@ -171,7 +171,7 @@ class Attempts:
     def _evict_if_signalled(self, runner: Runner) -> None:
         """At a shutdown its task may get SIGTERM too, before the drone has acted on its own."""
         if self._context.is_signalled and runner.job and not runner.evicted:
-            self._lifecycle.evict(runner.job)
+            self._lifecycle.evict(runner.job, "stopping")
 
     def _on_events_after_signal(self, runner: Runner, events: Sequence[Event]) -> None:
         """A task that ends now may have been cut short, and its result would not show that."""

@@ -172,7 +172,7 @@ class Drone:
         self.context.values.copy_all()
         self.uplink.send(m.Drain(self.uplink.name))  # in case it is killed before it has left
         for job in self.context.jobs.values():
-            self._lifecycle.evict(job)
+            self._lifecycle.evict(job, "stopping")
         self._wake()
 
     def leaving_progress(self) -> object:

@@ -197,11 +197,17 @@ class Lifecycle:
                 local.loaned = False
                 self._stop_unwanted(job, [task])
 
-    def evict(self, job: LocalJob) -> None:
+    def evict(self, job: LocalJob, why: str) -> None:
         """Stops the job's tasks here in good order, and gives them back free of charge.
 
         Those that are running get SIGTERM and their grace, and leave with their last checkpoints.
+        `why` completes "the drone is", for the job's user.
         """
+        if any(runner.ready and not runner.stopping for runner in self._context.runners.of(job)):
+            job.reporter.notice(
+                f"drone {self._context.uplink.name} is {why}, so the tasks that were running "
+                "there start again, from their checkpoints if they have any"
+            )
         self.give_away(job, job.movable(), "evicted")
         for runner in self._context.runners.of(job):
             self._context.runners.evict(runner)

@@ -56,7 +56,7 @@ class Pausing:
             for job, deadline in list(self._deadlines.items()):
                 if self._is_due(job, now >= deadline):
                     del self._deadlines[job]
-                    self._hand_back(job)
+                    self._lifecycle.evict(job, f"paused ({self._context.paused})")
                 elif now - job.held_up_told_at >= NOTICE_SECONDS:
                     self._tell_of_suspension(job)
         if context.paused or self._any_suspended:
@@ -95,15 +95,6 @@ class Pausing:
         fetching = [local for local in tasks if local.state is TaskState.FETCHING]
         unstarted = dict.fromkeys((*job.movable(), *job.queued_loans(), *fetching))
         self._lifecycle.give_away(job, list(unstarted), "paused")
-
-    def _hand_back(self, job: LocalJob) -> None:
-        context = self._context
-        if any(runner.ready and not runner.stopping for runner in context.runners.of(job)):
-            job.reporter.notice(
-                f"drone {context.uplink.name} is paused ({context.paused}), so the tasks that "
-                "were running there start again, from their checkpoints if they have any"
-            )
-        self._lifecycle.evict(job)
 
     def _tell_of_suspension(self, job: LocalJob) -> None:
         context = self._context
