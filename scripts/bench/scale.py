@@ -40,7 +40,7 @@ def measure(drones, overlords):
 
         def repaired(caller=caller, before=before):
             flowing = len(caller.outcomes) > before and caller.times[-1] > network.now - 0.1
-            homes = (n.core.custody.homes for n in hive.living(hive.overlords))
+            homes = (n.core.ownership.homes for n in hive.living(hive.overlords))
             return flowing and any(caller.job in held for held in homes) and hive.is_one_ring()
 
         assert hive.run(60, repaired)
