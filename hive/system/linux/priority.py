@@ -7,6 +7,7 @@ A process's niceness then counts only against the other processes of that sessio
 import os
 import sys
 from contextlib import suppress
+from importlib import import_module
 from typing import TYPE_CHECKING
 
 from ..posix import priority as posix
@@ -17,7 +18,7 @@ _LOWEST_BEST_EFFORT = 7
 
 
 def prepare_to_lower() -> None:
-    pass
+    import_module("psutil")  # now, so that the first task does not wait for it
 
 
 def lower_priority(pid: int, nice: int) -> None:
