@@ -115,6 +115,9 @@ class Load(Tagged, frozen=True):
     """Each distinct kind of its paused drones, which `offers` leaves out."""
 
 
+# Holding a job
+
+
 class ReplicaInfo(Structure, frozen=True):
     """What one overlord tells the others about its replica of a job."""
 
@@ -167,26 +170,6 @@ class Confirmed(Tagged, frozen=True):
     """Answers Confirm, after the blobs have been checked."""
 
     job: JobId
-
-
-class Consume(Tagged, frozen=True):
-    """A borrower's standing request for one job's tasks."""
-
-    job: JobId
-    seen: Count
-    """The serial of the last PutTask that it has had. The request lapses with the next one."""
-    idle: tuple[Offer, ...]
-    """What its idle drones have free."""
-    crowded: tuple[Offer, ...]
-    """The same for drones that take subtasks only."""
-    low: bool
-    """Its queue is running low."""
-    spare: tuple[Demand, ...]
-    """The kinds of unstarted task that it could give back."""
-    idle_drones: tuple[str, ...] = ()
-    """The names of the drones in `idle`, and then of those in `crowded`."""
-    sitting_out: bool = False
-    """None of its drones takes this job's tasks for now."""
 
 
 class Follow(Tagged, frozen=True):
@@ -244,7 +227,7 @@ class Registered(Tagged, frozen=True):
     neighbours: tuple[Address, ...]
 
 
-# Tasks
+# Loans
 
 
 class JobRequest(Structure, frozen=True):
@@ -277,6 +260,26 @@ class GetTask(Tagged, frozen=True):
     """Running tasks that were on a drone when it vanished."""
 
 
+class Consume(Tagged, frozen=True):
+    """A borrower's standing request for one job's tasks."""
+
+    job: JobId
+    seen: Count
+    """The serial of the last PutTask that it has had. The request lapses with the next one."""
+    idle: tuple[Offer, ...]
+    """What its idle drones have free."""
+    crowded: tuple[Offer, ...]
+    """The same for drones that take subtasks only."""
+    low: bool
+    """Its queue is running low."""
+    spare: tuple[Demand, ...]
+    """The kinds of unstarted task that it could give back."""
+    idle_drones: tuple[str, ...] = ()
+    """The names of the drones in `idle`, and then of those in `crowded`."""
+    sitting_out: bool = False
+    """None of its drones takes this job's tasks for now."""
+
+
 class PutTask(Tagged, frozen=True):
     """A loan: from an overlord to its drone, or from a job's home to a borrower."""
 
@@ -295,18 +298,57 @@ class Return(Tagged, frozen=True):
     tasks: tuple[Task, ...]
 
 
-class Publish(Tagged, frozen=True):
-    """From a drone to the job's home: have these subtasks run, and send me their outcomes."""
+class Borrow(Tagged, frozen=True):
+    """A borrower starts afresh with a job's home. It has no task but those that it claims next."""
 
     job: JobId
+
+
+class Claim(Tagged, frozen=True):
+    """From a drone or borrower, after a connection or a home has changed: I have these tasks."""
+
+    job: JobId
+    round: Count
     tasks: tuple[Task, ...]
 
 
-class Unpublish(Tagged, frozen=True):
-    """From a drone to the job's home: I no longer wait for these subtasks."""
+class ClaimedElsewhere(Tagged, frozen=True):
+    """From a job's home to a borrower: somebody else has claimed these tasks that it borrowed."""
 
     job: JobId
     tasks: tuple[TaskId, ...]
+
+
+class Recall(Tagged, frozen=True):
+    """Give back half of your unstarted tasks of this kind."""
+
+    job: JobId
+    demand: Demand
+
+
+class Withdraw(Tagged, frozen=True):
+    """Cancels those of these root tasks that have not begun. A taker gives such tasks back."""
+
+    job: JobId
+    tasks: Spans
+
+
+class Stop(Tagged, frozen=True):
+    """To a drone or borrower: these tasks are no longer wanted."""
+
+    job: JobId
+    tasks: tuple[TaskId, ...]
+
+
+class StopJob(Tagged, frozen=True):
+    """To a drone: none of the job's tasks is wanted."""
+
+    job: JobId
+    round: Count | None = None
+    """When it answers a claim: that claim's round. A later round's loans are not meant."""
+
+
+# Records, and the client that opened the job
 
 
 class Submit(Tagged, frozen=True):
@@ -318,6 +360,30 @@ class Submit(Tagged, frozen=True):
     """Blobs of those records that their author has lost, and cannot send."""
     echo: bool = True
     """Their author, if it watches the job, wants them sent back like all other records."""
+
+
+class Complete(Tagged, frozen=True):
+    """Records that a drone has written, on their way to the job's home."""
+
+    job: JobId
+    records: tuple[Record, ...]
+    lost: tuple[Digest, ...] = ()
+    """Blobs of those records that their author has lost, and cannot send."""
+    follows: bool = False
+    """The record before these is not stored yet. They must not be taken without it."""
+
+
+class Stored(Tagged, frozen=True):
+    """To their author: these records are safe. To the home: they are on this holder's disk."""
+
+    job: JobId
+    numbers: Numbers
+
+
+class Resync(Tagged, frozen=True):
+    """The job has a new home, or messages about it were lost: say everything again."""
+
+    job: JobId
 
 
 class KeepAlive(Tagged, frozen=True):
@@ -334,11 +400,33 @@ class Leave(Tagged, frozen=True):
     """The supervisor saw the connection close, which a client that is cut off can cause too."""
 
 
-class Withdraw(Tagged, frozen=True):
-    """Cancels those of these root tasks that have not begun. A taker gives such tasks back."""
+# Subtasks
+
+
+class Publish(Tagged, frozen=True):
+    """From a drone to the job's home: have these subtasks run, and send me their outcomes."""
 
     job: JobId
-    tasks: Spans
+    tasks: tuple[Task, ...]
+
+
+class Unpublish(Tagged, frozen=True):
+    """From a drone to the job's home: I no longer wait for these subtasks."""
+
+    job: JobId
+    tasks: tuple[TaskId, ...]
+
+
+class TaskResult(Tagged, frozen=True):
+    """Outcomes of published subtasks, for the drone where their parent waits."""
+
+    job: JobId
+    outcomes: tuple[Outcome, ...]
+    tuples: RecordName | None = None
+    """The last stored Tuples record, since the parent may count on what the subtasks added."""
+
+
+# Whose fault a failure is
 
 
 class FailedTask(Structure, frozen=True):
@@ -377,100 +465,7 @@ class Verdict(Tagged, frozen=True):
     drone_at_fault: bool
 
 
-class Borrow(Tagged, frozen=True):
-    """A borrower starts afresh with a job's home. It has no task but those that it claims next."""
-
-    job: JobId
-
-
-class Claim(Tagged, frozen=True):
-    """From a drone or borrower, after a connection or a home has changed: I have these tasks."""
-
-    job: JobId
-    round: Count
-    tasks: tuple[Task, ...]
-
-
-class ClaimedElsewhere(Tagged, frozen=True):
-    """From a job's home to a borrower: somebody else has claimed these tasks that it borrowed."""
-
-    job: JobId
-    tasks: tuple[TaskId, ...]
-
-
-class Recall(Tagged, frozen=True):
-    """Give back half of your unstarted tasks of this kind."""
-
-    job: JobId
-    demand: Demand
-
-
-class Stop(Tagged, frozen=True):
-    """To a drone or borrower: these tasks are no longer wanted."""
-
-    job: JobId
-    tasks: tuple[TaskId, ...]
-
-
-class StopJob(Tagged, frozen=True):
-    """To a drone: none of the job's tasks is wanted."""
-
-    job: JobId
-    round: Count | None = None
-    """When it answers a claim: that claim's round. A later round's loans are not meant."""
-
-
-class Complete(Tagged, frozen=True):
-    """Records that a drone has written, on their way to the job's home."""
-
-    job: JobId
-    records: tuple[Record, ...]
-    lost: tuple[Digest, ...] = ()
-    """Blobs of those records that their author has lost, and cannot send."""
-    follows: bool = False
-    """The record before these is not stored yet. They must not be taken without it."""
-
-
-class TaskResult(Tagged, frozen=True):
-    """Outcomes of published subtasks, for the drone where their parent waits."""
-
-    job: JobId
-    outcomes: tuple[Outcome, ...]
-    tuples: RecordName | None = None
-    """The last stored Tuples record, since the parent may count on what the subtasks added."""
-
-
-class Stored(Tagged, frozen=True):
-    """To their author: these records are safe. To the home: they are on this holder's disk."""
-
-    job: JobId
-    numbers: Numbers
-
-
-class Resync(Tagged, frozen=True):
-    """The job has a new home, or messages about it were lost: say everything again."""
-
-    job: JobId
-
-
-class Running(Structure, frozen=True):
-    """A task that is running, and the progress that it has reported."""
-
-    task: TaskId
-    done: float = 0.0
-    total: float = 0.0
-
-    @property
-    def weight(self) -> int:
-        return 30 + len(self.task)
-
-
-class Progress(Tagged, frozen=True):
-    """The tasks that have been running for a noticeable time on one drone. Never stored."""
-
-    job: JobId
-    drone: str
-    tasks: tuple[Running, ...]
+# The client's packages
 
 
 class AskPackages(Tagged, frozen=True):
@@ -498,14 +493,6 @@ class PackagesStored(Tagged, frozen=True):
 
     job: JobId
     packages: tuple[StoredPackage, ...]
-
-
-class Preparing(Tagged, frozen=True):
-    """What keeps a drone from starting the job's tasks, for its watchers. Never stored."""
-
-    job: JobId
-    drone: str
-    text: str
 
 
 # Large values
@@ -790,6 +777,34 @@ class Credit(Tagged, frozen=True):
     weight: Count
 
 
+class Running(Structure, frozen=True):
+    """A task that is running, and the progress that it has reported."""
+
+    task: TaskId
+    done: float = 0.0
+    total: float = 0.0
+
+    @property
+    def weight(self) -> int:
+        return 30 + len(self.task)
+
+
+class Progress(Tagged, frozen=True):
+    """The tasks that have been running for a noticeable time on one drone. Never stored."""
+
+    job: JobId
+    drone: str
+    tasks: tuple[Running, ...]
+
+
+class Preparing(Tagged, frozen=True):
+    """What keeps a drone from starting the job's tasks, for its watchers. Never stored."""
+
+    job: JobId
+    drone: str
+    text: str
+
+
 class Forget(Tagged, frozen=True):
     """From a client: delete this job. To a spoke: the job has been deleted, or has expired."""
 
@@ -863,13 +878,12 @@ class DroneState(Tagged, frozen=True):
     """Filled in by its supervisor, like `overlord`."""
     load: MachineLoad = MachineLoad()
     jobs: tuple[JobOnDrone, ...] = ()
+    machine: str = ""
+    """The same for all the drones of one machine."""
 
     @property
     def busy_slots(self) -> int:
         return sum(job.slots for job in self.jobs)
-
-    machine: str = ""
-    """The same for all the drones of one machine."""
 
 
 class ListedTask(Structure, frozen=True):
