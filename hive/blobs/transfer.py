@@ -37,6 +37,8 @@ Upstream = Callable[[], Sequence[Address]]
 """Gives the nodes to ask for a blob that another node wants and this one lacks."""
 _Move = Callable[[str, Address], Awaitable[bool]]
 """Moves one blob from or to a node. Returns False if there is no sound copy to move."""
+_OnSent = Callable[[str], None]
+"""Is told of a blob that needs the link no more: it has left, or the target has it already."""
 
 
 class Transfers:
@@ -109,14 +111,9 @@ class Transfers:
             if on_sent and not unsent:
                 on_sent()
 
-        async def push_one(digest: str, target: Address) -> bool:
-            moved = await self._push_one(digest, target, partial(sent, digest))
-            unsent.pop(digest, None)
-            return moved
-
         async def run() -> None:
             problems = Problems()
-            left = await _move_all(list(unsent), target, push_one, problems)
+            left = await _move_all(list(unsent), target, partial(self._push_one, sent), problems)
             await trio.lowlevel.checkpoint_if_cancelled()
             lost = "it has no sound copy, and neither has this machine"
             then(problems.failure(f"cannot send blob {{}} to {target}", left, lost))
@@ -188,7 +185,7 @@ class Transfers:
 
     # Pushing
 
-    async def _push_one(self, digest: str, target: Address, on_sent: Action) -> bool:
+    async def _push_one(self, on_sent: _OnSent, digest: str, target: Address) -> bool:
         if await self._pool.run(target, Verb.PUT, partial(self._upload, digest, on_sent)):
             return True
         # A node may pass on a value that it never had, which the target's upstream can supply.
@@ -198,7 +195,7 @@ class Transfers:
             raise NoRoom(f"its disk is full, so it cannot take blob {digest:.12} from {found}")
         return found
 
-    async def _upload(self, digest: str, on_sent: Action, connection: BlobConnection) -> bool:
+    async def _upload(self, digest: str, on_sent: _OnSent, connection: BlobConnection) -> bool:
         """Sends the file without hashing it first, since the target hashes it anyway."""
         self._store.touch(digest)
         if (file := self._store.open(digest)) is None:
@@ -217,7 +214,8 @@ class Transfers:
                 except DamagedBlob as error:
                     await self._local.is_sound(digest, suspect=True)
                     raise connection.broken(str(error)) from None
-                on_sent()
+            on_sent(digest)
+            if reply.status is Status.SEND:
                 reply = await connection.next_reply()
         if reply.status is Status.DAMAGED:
             if await self._local.is_sound(digest, suspect=True):

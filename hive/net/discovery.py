@@ -78,10 +78,9 @@ class Discovery:
         self.other_keys: set[str] = set()
         """Hosts that claimed, without proof, to belong to a hive with another key."""
         self.other_versions: dict[str, int] = {}
-        """Hosts that have our key and another version of the protocol."""
+        """Hosts that answered with our key and another version of the protocol."""
         self.on_other_version: Callable[[str, int], None] = lambda host, version: None
-        """Told once of each host that answers or probes with our key and another version."""
-        self._told_of: set[tuple[str, int]] = set()
+        """Is told of every such answer, and of every such probe."""
         self.denied = ""
         """Advice, if this machine's own system seems to have stopped a broadcast."""
         self._answer: WhereIsOverlord | None = None
@@ -199,7 +198,8 @@ class Discovery:
         if probe.nonce in self._answered or not self._answers.take():
             return
         self._answered[probe.nonce] = None
-        self._check_version(source[0], probe.version)
+        if probe.version != codec.PROTOCOL_VERSION:
+            self.on_other_version(source[0], probe.version)
         address = self._answer()
         if address and (answer := datagram.answer(self._secret, probe.nonce, address)):
             self._send(answer, source)
@@ -215,8 +215,8 @@ class Discovery:
             self._on_answer(reply, source[0], search)
 
     def _on_answer(self, answer: datagram.Answer, sender: str, search: _Search) -> None:
-        self._check_version(sender, answer.version)
         if answer.version != codec.PROTOCOL_VERSION:
+            self.on_other_version(sender, answer.version)
             if len(self.other_versions) < HINTED_HOSTS:
                 self.other_versions[sender] = answer.version
             return
@@ -226,12 +226,6 @@ class Discovery:
         if address not in search.seen and len(search.seen) < _ADDRESSES_PER_PROBE:
             search.seen.add(address)
             search.found(address)
-
-    def _check_version(self, host: str, version: int) -> None:
-        is_news = version != codec.PROTOCOL_VERSION and (host, version) not in self._told_of
-        if is_news and len(self._told_of) < HINTED_HOSTS:
-            self._told_of.add((host, version))
-            self.on_other_version(host, version)
 
     def _send(self, data: bytes, target: UdpAddress) -> None:
         if self._private:

@@ -5,6 +5,7 @@ import os
 import socket
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
+from functools import lru_cache
 from itertools import count
 from pathlib import Path
 
@@ -83,9 +84,7 @@ async def open_overlord(
         overlord = Overlord(config, runtime.loop, journal, runtime.transfers, listener)
         await runtime.nursery.start(journal.run, disk.on_journal_full, disk.on_released)
         if not alone:
-            runtime.discovery.on_other_version = lambda host, version: log.warning(
-                "%s", versions.mismatch(host, version)
-            )
+            runtime.discovery.on_other_version = _warn_once_of_version
             await runtime.discover(lambda: None if overlord.context.leaving else Address("", port))
         overlord.start(journal.recovered, journal.forgotten)
         journal.recovered, journal.forgotten = [], []
@@ -94,6 +93,11 @@ async def open_overlord(
             disk.run, runtime.transfers.expected, lambda: _blobs_in_use(overlord)
         )
         yield overlord
+
+
+@lru_cache(maxsize=1024)
+def _warn_once_of_version(host: str, version: int) -> None:
+    log.warning("%s", versions.mismatch(host, version))
 
 
 def _blobs_in_use(overlord: Overlord) -> set[str]:

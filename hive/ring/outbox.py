@@ -9,7 +9,7 @@ from hive.ring.uplink import Uplink
 from hive.wire.messages import Message
 from hive.wire.ranges import Ranges
 from hive.wire.records import Head, Numbers, Record
-from hive.wire.world import Action, Blobs, TransferFailure, World
+from hive.wire.world import Blobs, TransferFailure, World
 
 WINDOW = 8 * 1024 * 1024
 """Bytes of records not yet stored, beyond which their author stops making more."""
@@ -137,8 +137,7 @@ class Outbox:
                 for each in self._queue
                 if not (isinstance(each.content, Record) and each.content.number >= first)
             )
-            self._epoch, self._paused = self._epoch + 1, False
-            self._pushing.clear()
+            self._abandon_waits()
             self._pump()
         return discarded
 
@@ -149,11 +148,9 @@ class Outbox:
             self.send(record, record.blobs)
 
     def close(self) -> None:
-        self._epoch += 1
+        self._abandon_waits()
         self._queue.clear()
         self._pushed.clear()
-        self._pushing.clear()
-        self._paused = False
         self._sent = Ranges()
 
     def digests(self) -> set[str]:
@@ -167,7 +164,7 @@ class Outbox:
                     self._push(first, unpushed)
                 return
             if self._uplink.unsent > CONGESTED:
-                self._world.later(CONGESTED_SECONDS, self._pause())
+                self._wait_for_link()
             else:
                 self._queue.popleft()
                 self._transmit(first)
@@ -178,9 +175,9 @@ class Outbox:
     def _push_next(self) -> None:
         """Keeps the link busy while the overlord writes the last blobs to its disk."""
         for waiting in list(islice(self._queue, LOOK_AHEAD)):
-            if waiting.is_advice and not isinstance(waiting.content, Record):
+            if waiting.is_advice:
                 self._queue.remove(waiting)
-                self._uplink.send(waiting.content)
+                self._transmit(waiting)
             elif unpushed := self._unpushed(waiting) - self._pushing:
                 self._push(waiting, unpushed)
                 return
@@ -200,8 +197,13 @@ class Outbox:
         if len(self._pushed) > PUSHED or now - self._pushed_since > PUSHED_SECONDS:
             self._pushed.clear()
 
-    def _pause(self) -> Action:
-        """Stops the queue, and returns the way to start it again."""
+    def _abandon_waits(self) -> None:
+        """Pushes and timers that are under way will find another epoch, and do nothing."""
+        self._epoch += 1
+        self._pushing.clear()
+        self._paused = False
+
+    def _wait_for_link(self) -> None:
         epoch, self._paused = self._epoch, True
 
         def resume() -> None:
@@ -209,7 +211,7 @@ class Outbox:
                 self._paused = False
                 self._pump()
 
-        return resume
+        self._world.later(CONGESTED_SECONDS, resume)
 
     def _push(self, outgoing: _Outgoing, digests: set[str]) -> None:
         """Any overlord with room will do, since the job's home fetches from them all."""
