@@ -68,8 +68,7 @@ class Registration:
             self.names[link] = name
             context.spokes[name] = link
             if request.offer.slots:
-                self._lender.add_drone(RegisteredDrone(name, link, request.offer, request.pinned))
-                drones[name].version = request.version
+                self._lender.add_drone(RegisteredDrone(name, link, request))
                 context.addresses[name] = Address(link.host, request.port)
                 verb = "came over" if request.name else "joined"
                 slots = request.offer.slots

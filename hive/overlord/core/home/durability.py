@@ -90,14 +90,11 @@ class Durability:
 
     def may_retire(self) -> bool:
         """Whether others have stored all that we had when we first wanted to give the job up."""
-        if not self._context.gives_up(self._replica.job) or not self._context.candidates(
-            self._replica.job
-        ):
+        context, replica = self._context, self._replica
+        if not (context.gives_up(replica.job) and context.candidates(replica.job)):
             self._to_hand_over = None
             return False
-        records = self._to_hand_over = self._to_hand_over or RecordSet(
-            self._replica.state.have.numbers()
-        )
+        records = self._to_hand_over = self._to_hand_over or RecordSet(replica.state.have.numbers())
         disks, needed = self._disks()
         return sum(disk.covers(records) for disk in disks) >= needed
 

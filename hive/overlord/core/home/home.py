@@ -1,8 +1,6 @@
 """Being a job's home: taking its records from their authors, and serving those who watch it."""
 
-from collections.abc import Sequence
 from functools import partial
-from typing import assert_never
 
 from msgspec.structs import replace
 
@@ -12,16 +10,15 @@ from hive.overlord.core.home.home_role import ForRole, HomeRole
 from hive.overlord.core.home.lost_results import LostResults
 from hive.overlord.core.home.package_relay import answer_about_packages
 from hive.overlord.core.home.presence import ClientTracker
+from hive.overlord.core.home.waiting import describe_needs, why_waiting
 from hive.overlord.core.replication.record_stream import RecordStream
 from hive.overlord.core.replication.replica import Arrival, Replica
 from hive.overlord.core.replication.replica_index import ReplicaIndex
 from hive.overlord.core.scheduling.roles import JobRoles
-from hive.sizes import size_text
 from hive.wire import decisions
 from hive.wire import messages as m
 from hive.wire.ranges import Ranges, spans_of
 from hive.wire.records import Open, RecordSet
-from hive.wire.tasks import Demand, Offer
 
 OPENING_SECONDS = 0.2
 """How soon a watcher asks again, when the job's Open record is still waiting for its blobs."""
@@ -119,21 +116,8 @@ class Home:
                 self._context.world.later(
                     HOLDER_PREFETCH_SECONDS, partial(self._tell_holders, route, message)
                 )
-            case (
-                m.Publish()
-                | m.Unpublish()
-                | m.Withdraw()
-                | m.AskVerdict()
-                | m.AskCopies()
-                | m.AskTuples()
-                | m.EndWait()
-                | m.ReturnTuple()
-                | m.ClaimTuples()
-                | m.Stalled()
-            ):
-                self._tell_role(route, message)
             case _:
-                assert_never(message)
+                self._tell_role(route, message)
 
     def _tell_holders(self, client: Route, coming: m.ItemComing) -> None:
         for holder in self.replica.peers:
@@ -180,7 +164,7 @@ class Home:
             waiting_for=self._waiting_for(),
             owner=state.spec.owner,
             priority=state.spec.priority,
-            needs=_describe(state.spec.options.demand, state.spec.python),
+            needs=describe_needs(state.spec.options.demand, state.spec.python),
             started=state.started,
             withdrawn=state.withdrawn,
             figures=state.figures,
@@ -247,44 +231,5 @@ class Home:
         self._context.tell(route, watching)
 
     def _waiting_for(self) -> str:
-        context, role, job = self._context, self.role, self.replica.job
-        if role is None:
-            return ""
-        if context.gives_up(job) and not context.leaving and not context.candidates(job):
-            why = context.disk_trouble or "the job's data does not fit"
-            return f"room on the disk of {context.name} ({why})"
-        if role.blame.waiting_for:
-            return role.blame.waiting_for
-        queue, state = role.queue, self.replica.state
-        if not queue.lanes:
-            stranded = not (self.client.heard or queue.entries or queue.paused or role.backlog)
-            if stranded and state.total is not None:
-                return "an overlord with the rest of its items"
-            return "its client, or an overlord with the rest of its items" if stranded else ""
-        loads = [peer.load for peer in context.ring.peers.values() if peer.load]
-        offers = [*context.offers, *(offer for load in loads for offer in load.offers)]
-        paused = [*context.paused_offers, *(offer for load in loads for offer in load.paused)]
-        runnable = queue.kinds(offers)
-        for kind, lane in queue.lanes.items():
-            if lane and kind not in runnable:
-                wanted = _describe(kind.demand, queue.job_round.spec.python, offers + paused)
-                if kind in queue.kinds(paused):
-                    return f"{wanted or 'a drone'} that is not paused"
-                return wanted if offers or paused else "a drone"
-        return ""
-
-
-def _describe(demand: Demand, python: str, offers: Sequence[Offer] = ()) -> str:
-    wants = [f"{demand.cpus} slots"] * (demand.cpus > 1)
-    wants += [f"{name}={amount}" for name, amount in demand.needs]
-    if demand.systems:
-        present = sorted({offer.system for offer in offers})
-        instead = present and set(present).isdisjoint(demand.systems)
-        have = f" (this hive has {' and '.join(present)})" if instead else ""
-        wants.append(" or ".join(f"os={system}" for system in demand.systems) + have)
-    wants += [f"Python {python}"] * bool(python)
-    if demand.reserved:
-        most = max((offer.memory for offer in offers), default=demand.reserved)
-        largest = f" (the largest has {size_text(most)})" * (most < demand.reserved)
-        wants.append(f"{size_text(demand.reserved)} of memory{largest}")
-    return f"a drone with {' and '.join(wants)}" if wants else ""
+        role = self.role
+        return why_waiting(self._context, self.replica.state, role, self.client) if role else ""

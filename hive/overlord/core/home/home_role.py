@@ -144,8 +144,8 @@ class HomeRole:
             self._stalls.space.close()
         self.queue.keep_only_drones_loans()
 
-    def _tuple_space(self) -> "StallWatch":
-        """Made, and even imported, only for a job that uses it."""
+    def _stall_watch(self) -> "StallWatch":
+        """It owns the tuple space. Both are made, and imported, only for a job with tuples."""
         if self._stalls is None:
             from hive.overlord.core.home.stalls import StallWatch
 
@@ -178,10 +178,10 @@ class HomeRole:
             case AskVerdict():
                 self.blame.on_question(route, message)
             case AskTuples() | EndWait() | ReturnTuple() | ClaimTuples():
-                self._tuple_space().space.on_message(route, message)
+                self._stall_watch().space.on_message(route, message)
                 return
             case Stalled():
-                self._tuple_space().on_answer(route, message)
+                self._stall_watch().on_answer(route, message)
                 return
             case ItemComing():
                 self._prefetching.on_coming(message)
@@ -194,7 +194,7 @@ class HomeRole:
 
     def on_records(self, records: Sequence[Record], author: Route | None) -> None:
         if self._state.has_tuples:
-            self._tuple_space().space.on_records(records, author)
+            self._stall_watch().space.on_records(records, author)
             if all(isinstance(record.head, Tuples) for record in records):
                 return
         for record in records:

@@ -9,10 +9,10 @@ from collections.abc import Collection, Sequence
 
 from hive.overlord.core.context import OverlordContext
 from hive.overlord.core.replication.replica import Replica
-from hive.wire.codec import pack, unpack
+from hive.wire.codec import unpack
 from hive.wire.ranges import spans_of
 from hive.wire.records import Notice, Record, Redo, Report, Results
-from hive.wire.tasks import ID_PART_BYTES, Outcome, data_lost, root_id, root_index
+from hive.wire.tasks import ID_PART_BYTES, data_lost, root_index
 from hive.wire.world import Action, TransferFailure
 
 log = logging.getLogger("hive")
@@ -89,19 +89,8 @@ class LostResults:
                 replica.notify(_NOTICE)
                 replica.write(Redo(generation, spans_of(indexes), blobs))
             if generation > GENERATIONS and not self._closed:
-                self._fail(sorted(indexes), generation)
-
-    def _fail(self, indexes: list[int], generation: int) -> None:
-        text = f"the task's result was lost {generation} times: check the nodes' disks"
-        failure = data_lost(text)
-        head = Results(
-            self._replica.state.round,
-            "",
-            failed=spans_of(indexes),
-            generations=tuple((index, generation) for index in indexes),
-        )
-        outcomes = tuple(Outcome(root_id(index), failure=failure) for index in indexes)
-        self._replica.write(head, pack(Report(outcomes=outcomes)))
+                text = f"the task's result was lost {generation} times: check the nodes' disks"
+                replica.fail(sorted(indexes), data_lost(text))
 
 
 _NOTICE = Notice("info", "a result or saved file was damaged or deleted, so its task runs again")

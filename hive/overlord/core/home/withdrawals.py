@@ -7,11 +7,9 @@ from hive.overlord.core.replication.replica import Replica
 from hive.overlord.core.scheduling.job_queue import JobQueue
 from hive.overlord.core.scheduling.takers import Taker
 from hive.wire import decisions
-from hive.wire.codec import pack
 from hive.wire.messages import Withdraw
 from hive.wire.ranges import Ranges, Spans, spans_of
-from hive.wire.records import Report, Results
-from hive.wire.tasks import CANCELLED, Outcome, root_id
+from hive.wire.tasks import CANCELLED, root_id
 
 
 class Withdrawals:
@@ -56,9 +54,5 @@ class Withdrawals:
         self.apply(self._tasks)
 
     def cancel(self, indexes: list[int]) -> None:
-        state = self._replica.state
-        outcomes = tuple(Outcome(root_id(index), failure=CANCELLED) for index in indexes)
-        decisions.note_tasks(self._queue.job, (o.id for o in outcomes), "withdrawn before it began")
-        generations = tuple((n, state.generations[n]) for n in indexes if n in state.generations)
-        head = Results(state.round, "", failed=spans_of(indexes), generations=generations)
-        self._replica.write(head, pack(Report(outcomes=outcomes)))
+        decisions.note_tasks(self._queue.job, map(root_id, indexes), "withdrawn before it began")
+        self._replica.fail(indexes, CANCELLED)

@@ -1,7 +1,7 @@
 """Which jobs this overlord holds, and where each job's home is.
 
-There is no election. A holder that sees no home, and no holder with a better right, says that it
-is the home, in a term above any it has seen. Of two homes that meet, the lower term steps down.
+There is no election. If a job has no home, the holder with the lowest name declares itself the
+home, in a term above any it has seen. Of two homes that meet, the lower term steps down.
 """
 
 import logging

@@ -14,6 +14,7 @@ from hive.overlord.core.replication.job_state import JobState
 from hive.overlord.core.replication.record_stream import RecordStream
 from hive.wire.codec import pack
 from hive.wire.messages import Credit, Follow, Stored
+from hive.wire.ranges import spans_of
 from hive.wire.records import (
     Cancel,
     Head,
@@ -26,6 +27,7 @@ from hive.wire.records import (
     Tuples,
     numbers_of,
 )
+from hive.wire.tasks import Failure, Outcome, root_id
 from hive.wire.world import TransferFailure
 
 
@@ -158,6 +160,14 @@ class Replica:
     def notify(self, notice: Notice) -> None:
         self.write(Results(self.state.round, ""), pack(Report(notices=(notice,))))
 
+    def fail(self, indexes: Sequence[int], failure: Failure) -> None:
+        """Ends these root tasks, in their present generations, with a failure on no drone."""
+        state = self.state
+        generations = tuple((n, state.generations[n]) for n in indexes if n in state.generations)
+        head = Results(state.round, "", failed=spans_of(indexes), generations=generations)
+        outcomes = tuple(Outcome(root_id(index), failure=failure) for index in indexes)
+        self.write(head, pack(Report(outcomes=outcomes)))
+
     # The other holders
 
     def follow(self, name: str) -> PeerReplica:
@@ -212,7 +222,7 @@ class Replica:
         if self.closed:
             return
         arrival = self._intake[sender][0]
-        if failure and not self._is_past_help(arrival, failure):
+        if failure and not self._sender_lacks(arrival, failure):
             # What waits behind may only make sense after what failed: all of it is sent again.
             self._listener.on_refused(self, self._intake.pop(sender), failure)
             return
@@ -220,8 +230,8 @@ class Replica:
         self._intake[sender].popleft()
         self._admit(sender)
 
-    def _is_past_help(self, arrival: Arrival, failure: TransferFailure) -> bool:
-        """Whether the sender lacks the blobs too. They must not then hold up all else."""
+    def _sender_lacks(self, arrival: Arrival, failure: TransferFailure) -> bool:
+        """Whether the sender lacks the blobs too. The records are then taken without them."""
         if arrival.holder:
             return failure.kind == "lost" and arrival.holder in self._context.ring.peers
         return set(failure.digests).issubset(arrival.lost)

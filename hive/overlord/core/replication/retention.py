@@ -184,7 +184,7 @@ class Retention:
         return len(ownership.replicas) < limits.JOBS
 
     def _drop(self, replica: Replica, cause: Dropped | None = None) -> None:
-        """With a `cause`, another holder's word on the job is passed on, as it saw no less."""
+        """`cause` is another holder's message, which covers all our records and is passed on."""
         job, now = replica.job, self._context.world.now()
         decisions.note(job, "this overlord's replica is deleted")
         message = cause or Dropped(job, replica.state.have.numbers(), now - replica.last_active)

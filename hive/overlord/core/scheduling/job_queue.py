@@ -63,7 +63,7 @@ class TaskKind(NamedTuple):
 
 
 class JobQueue:
-    """The tasks that wait in lanes, and the loans of the others."""
+    """The queued tasks, in one lane for each TaskKind, and the loans of the others."""
 
     def __init__(self, job: str, job_round: JobRound) -> None:
         self.job = job
@@ -110,7 +110,7 @@ class JobQueue:
 
     @property
     def rank(self) -> tuple[int, int, int]:
-        """Lowest first: by priority, then the job that has least out, then longest unserved.
+        """Lowest first: by priority, then by the fewest loans, then by the longest wait for one.
 
         Loans to borrowers do not count, since each overlord shares out its own drones.
         """

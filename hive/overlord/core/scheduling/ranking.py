@@ -12,7 +12,7 @@ from hive.overlord.core.scheduling.takers import RegisteredDrone
 from hive.ring.shares import OwnerRank, OwnerShares
 
 _Key = tuple[int, int, int, int]
-"""A job's place among those of its owner."""
+"""A job's place among those of its owner: `JobQueue.rank`, and then the order of arrival."""
 
 
 class Ranking:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from hive.wire.messages import Consume, DroneState, GetTask, JobRequest, Message
+from hive.wire.messages import Consume, DroneState, GetTask, JobRequest, Message, Register
 from hive.wire.tasks import Offer, Task
 from hive.wire.world import Link
 
@@ -37,12 +37,11 @@ class Taker:
 class RegisteredDrone(Taker):
     """A drone, as its supervisor sees it."""
 
-    def __init__(self, name: str, link: Link, offer: Offer, pinned: bool) -> None:
+    def __init__(self, name: str, link: Link, request: Register) -> None:
         super().__init__(name, link.send)
-        self.link = link
-        self.offer = offer
-        self.pinned = pinned
-        self.version = ""
+        self.offer = request.offer
+        self.pinned = request.pinned
+        self.version = request.version
         self.request = GetTask(0, Offer(0))
         self.job_requests: dict[str, JobRequest] = {}
         self.just_lent: set[str] = set()
