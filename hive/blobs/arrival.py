@@ -58,7 +58,7 @@ class ArrivingBlob:
             self._grow(count)
 
     def open(self) -> FileIO:
-        """The file stays readable whatever becomes of the arrival. Read it with `read_at`."""
+        """The file stays readable whatever becomes of the arrival. Read it with `read_into`."""
         try:
             return FileIO(os.dup(self._file.fileno()))
         except OSError as error:

@@ -151,7 +151,7 @@ class BlobConnection:
 
     @asynccontextmanager
     async def keeping_alive(
-        self, request: BlobRequest, stored: Callable[[], int] = int
+        self, request: BlobRequest, stored: Callable[[], int] = lambda: 0
     ) -> AsyncIterator[None]:
         """Tells the asker to wait for as long as the block takes, and how much is `stored`."""
         done = trio.Event()

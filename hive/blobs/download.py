@@ -28,7 +28,7 @@ class _Directions(NamedTuple):
 
 
 class Downloads:
-    """Whatever goes wrong on a quicker route, the node that was asked has the last word."""
+    """Tries the quickest route, and if that fails asks the source for the plain content."""
 
     def __init__(self, nursery: trio.Nursery, local: LocalBlobs, pool: ConnectionPool) -> None:
         self.port = 0

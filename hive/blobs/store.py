@@ -119,7 +119,7 @@ class BlobStore:
             return trusted
 
     def note_written(self, digest: str, seen: Signature) -> None:
-        """Takes the word of a writer on this machine that has just hashed what it wrote."""
+        """Trusts a file that a writer on this machine has just hashed."""
         self.checked.add(digest, seen)
 
     def check(self, digest: str) -> Condition:

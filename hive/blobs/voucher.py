@@ -15,7 +15,7 @@ FRESH_SECONDS = 300.0
 
 
 class Voucher(NamedTuple):
-    """A node's word that the file at a path was sound when it had a certain signature."""
+    """A node's statement that the file at a path was sound when it had a certain signature."""
 
     path: str
     signature: Signature

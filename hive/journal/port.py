@@ -34,7 +34,7 @@ class Journal(Protocol):
     def append(self, job: str, records: Sequence[Record], then: Action, urgent: bool) -> None:
         """Calls `then` once the records would survive a power cut.
 
-        Unless `urgent`, the commit may wait a moment for company. While the disk is full the
+        Unless `urgent`, the commit may wait a moment for more records. While the disk is full the
         records wait in memory, where reads still see them.
         """
 

@@ -13,15 +13,12 @@ import trio
 from hive.errors import HiveError
 from hive.journal.buffered_view import Append, BufferedView
 from hive.journal.folder import JournalFolder, LoadedJournal
-from hive.journal.owner import FolderInUse
 from hive.journal.port import Page
 from hive.journal.tables import is_damage
 from hive.journal.writer import JournalWriter
 from hive.wire.checkpoints import Checkpoint
 from hive.wire.records import Numbers, Record
 from hive.wire.world import Action
-
-__all__ = ["FolderInUse", "SqliteJournal"]
 
 T = TypeVar("T")
 OnFull = Callable[[str | None], None]

@@ -1,8 +1,8 @@
 """A task's checkpoint, as it travels and is stored.
 
 It is not a record, since records last as long as their job. Each task has one at most, which the
-next one replaces. Any checkpoint is a sound place to go on from, so of two that rival attempts have
-made, it matters only that all nodes keep the same one.
+next one replaces. A task can correctly go on from any checkpoint, so when two attempts have each
+made one, it does not matter which is kept.
 """
 
 from hive.wire.tasks import Count, Digest, EarlierOutput, Structure, TaskId

@@ -152,6 +152,7 @@ class TaskOptions(Structure, frozen=True):
             return self
         demand = {name: chosen[name] for name in Demand.__struct_fields__ if name in chosen}
         others = {name: value for name, value in chosen.items() if name not in demand}
+        # A need with a name in place of an amount, such as `os=linux`, asks for a system.
         if systems := tuple([n for _, n in demand.get("needs", ()) if isinstance(n, str)]):
             amounts = tuple([pair for pair in demand["needs"] if pair[1] not in systems])
             demand |= {"needs": amounts, "systems": systems}

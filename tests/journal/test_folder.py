@@ -7,7 +7,8 @@ import pytest
 
 from hive.errors import HiveError
 from hive.journal import schema
-from hive.journal.sqlite import FolderInUse, SqliteJournal
+from hive.journal.owner import FolderInUse
+from hive.journal.sqlite import SqliteJournal
 from hive.wire.records import Cancel, Items, Open, Record, Results, Retry, Seal
 from hive.wire.tasks import Spec
 from tests.journal.awaitable import JOB, OTHER, append, ask, read_all, result, running

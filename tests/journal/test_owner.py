@@ -5,7 +5,8 @@ import trio
 
 from hive.errors import sole_cause
 from hive.journal import owner, writer
-from hive.journal.sqlite import FolderInUse, SqliteJournal
+from hive.journal.owner import FolderInUse
+from hive.journal.sqlite import SqliteJournal
 from tests.journal.awaitable import JOB, append, read_all, result, running
 from tests.shared_home import no_locks, on_machine
 
