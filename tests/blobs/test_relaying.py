@@ -65,7 +65,8 @@ def has_ended(sock):
 def links(monkeypatch):
     # Holding content back must not make anyone seem slow or dead, nor delay what came before.
     monkeypatch.setattr(chains, "SLOW_FACTOR", inf)
-    monkeypatch.setattr(chains, "ROTATE_SECONDS", inf)
+    monkeypatch.setattr(chains.Chains, "_may_be_a_slow_head", lambda *_: False)
+    monkeypatch.setattr(chains, "IDLE_SECONDS", inf)
     monkeypatch.setattr(chains, "SILENT_SECONDS", inf)
     monkeypatch.setattr(content, "CHUNK_SECONDS", 0)
     return Links(monkeypatch)

@@ -33,7 +33,7 @@ def test_a_hive_that_cannot_be_joined_is_mentioned_even_under_quiet(cluster):
     alone = cluster.run("run", "--quiet", script)
     assert (json.loads(alone.stdout), alone.stderr) == (42, "")
 
-    cluster.overlord(prefix=OLD)
+    cluster.overlord(prefix=OLD).wait_for_log("listening")
     beside_old = cluster.run("run", "--quiet", script)
     assert json.loads(beside_old.stdout) == 42
     assert "using an embedded hive" in beside_old.stderr
