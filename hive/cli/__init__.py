@@ -77,10 +77,13 @@ def _has_current_folder() -> bool:
 
 
 def _dispatch(words: list[str]) -> None:
-    if words[:1] in (["run"], ["map"], ["submit"]):
+    from hive.cli.declarations.run import COMMANDS
+    from hive.cli.groups import command_name
+
+    if named := [each for each in COMMANDS if [command_name(each)] == words[:1]]:
         from hive.cli.quick_start import job_command
 
-        if command := job_command(words):
+        if command := job_command(named[0], words[1:]):
             gc.disable()  # imports make many objects, and no garbage
             import_module("hive.cli.commands.run")
             gc.freeze()

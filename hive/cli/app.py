@@ -11,7 +11,7 @@ import typer
 from hive import __version__
 from hive.cli.declarations import hive, jobs, nodes, run, setup
 from hive.cli.flags import Flag, Positional
-from hive.cli.groups import with_groups
+from hive.cli.groups import FlatCommand, command_name
 from hive.cli.help import Command, Group
 from hive.cli.parallel_options import advice_for
 
@@ -65,22 +65,35 @@ class JobCommand(Command):
         return super().parse_args(ctx, args)
 
 
-def _for_typer(parameter: inspect.Parameter) -> inspect.Parameter:
+def _typer_parameter(parameter: inspect.Parameter) -> inspect.Parameter:
     match get_args(parameter.annotation):
         case (kind, Flag() as flag):
             declare = typer.Argument if isinstance(flag, Positional) else typer.Option
             declared = declare(*flag.names, **flag.settings)
-            return parameter.replace(annotation=Annotated[kind, declared])
-    return parameter
+            parameter = parameter.replace(annotation=Annotated[kind, declared])
+    return parameter.replace(kind=parameter.KEYWORD_ONLY)
+
+
+def _typer_function(command: FlatCommand) -> Callable[..., None]:
+    """Typer learns a command's flags only from the signature of a function."""
+
+    def function(**values: Any) -> None:
+        command.call(values)
+
+    parameters = list(map(_typer_parameter, command.parameters))
+    function.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    function.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return function
 
 
 def _add(
     heading: str, *commands: Callable[..., None], cls: type[Command] = Command, **settings: Any
 ) -> None:
     for command in commands:
-        name = command.__name__.rstrip("_")
-        flat = with_groups(command, name not in _NEVER_VERBOSE, _for_typer)
-        app.command(name, cls=cls, rich_help_panel=heading, **settings)(flat)
+        name = command_name(command)
+        function = _typer_function(FlatCommand(command, name not in _NEVER_VERBOSE))
+        function.__doc__ = command.__doc__
+        app.command(name, cls=cls, rich_help_panel=heading, **settings)(function)
 
 
 # Everything after COMMAND belongs to it.

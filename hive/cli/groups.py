@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import is_dataclass
-from functools import wraps
 from typing import Annotated, Any
 
 from hive.cli.flags import Flag, JobFlags
@@ -16,35 +15,35 @@ _VERBOSE = inspect.Parameter(
 )
 
 
-def with_groups(
-    command: Callable[..., None],
-    can_be_verbose: bool,
-    adapt: Callable[[inspect.Parameter], inspect.Parameter] = lambda parameter: parameter,
-) -> Callable[..., None]:
-    """Shows a parser the options in each group of flags, and gives the command the group."""
-    parameters: list[inspect.Parameter] = []
-    groups: dict[str, Any] = {}
-    for name, parameter in inspect.signature(command).parameters.items():
-        if is_dataclass(parameter.annotation) or parameter.annotation is JobFlags:
-            groups[name] = parameter.annotation
-        else:
-            parameters.append(parameter)
-    fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
-    parameters += [parameter for group in fields.values() for parameter in group.values()]
-    parameters += [_VERBOSE] if can_be_verbose else []
+def command_name(declaration: Callable[..., None]) -> str:
+    return declaration.__name__.rstrip("_")
 
-    @wraps(command)
-    def flat(verbose: bool = False, **values: Any) -> None:
-        if verbose:
+
+class FlatCommand:
+    """A declared command as a parser sees it: a parameter for each flag, and none for a group."""
+
+    def __init__(self, declaration: Callable[..., None], can_be_verbose: bool = True) -> None:
+        self._declaration = declaration
+        self._groups: list[tuple[str, Any, list[str]]] = []
+        """The name of each parameter that takes a group, its class, and the names of its flags."""
+        own, grouped = [], []
+        for name, parameter in inspect.signature(declaration).parameters.items():
+            if is_dataclass(parameter.annotation) or parameter.annotation is JobFlags:
+                group: Any = parameter.annotation
+                flags = inspect.signature(group).parameters
+                self._groups.append((name, group, list(flags)))
+                grouped += flags.values()
+            else:
+                own.append(parameter)
+        self.parameters = own + grouped + ([_VERBOSE] if can_be_verbose else [])
+
+    def call(self, values: dict[str, Any]) -> None:
+        """Runs the command. `values` has an entry for each of the `parameters`, and is used up."""
+        if values.pop("verbose", False):
             import logging
 
             # A node's log and a client's Terminal each show what this logger lets through.
             logging.getLogger("hive.decisions").setLevel(logging.DEBUG)
-        for name, group in groups.items():
-            values[name] = group(**{field: values.pop(field) for field in fields[name]})
-        command(**values)
-
-    named = [adapt(parameter).replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
-    flat.__signature__ = inspect.Signature(named)  # type: ignore[attr-defined]
-    flat.__annotations__ = {parameter.name: parameter.annotation for parameter in named}
-    return flat
+        for name, group, flags in self._groups:
+            values[name] = group(**{flag: values.pop(flag) for flag in flags})
+        self._declaration(**values)

@@ -10,9 +10,8 @@ from functools import partial
 from types import NoneType, UnionType
 from typing import Any, get_args
 
-from hive.cli.declarations.run import COMMANDS
 from hive.cli.flags import Flag, Format, Positional
-from hive.cli.groups import with_groups
+from hive.cli.groups import FlatCommand
 
 _UNDERSTOOD = {"help", "metavar", "rich_help_panel", "min"}
 """Of the settings that a flag can have."""
@@ -22,21 +21,19 @@ class _NeedsTyper(Exception):
     """Only typer can say what this command line means."""
 
 
-def job_command(words: list[str]) -> Callable[[], None] | None:
-    """The call that the words after `hive` stand for, or None if typer has to read them."""
-    for command in COMMANDS:
-        if words[:1] == [command.__name__.rstrip("_")]:
-            flat = with_groups(command, can_be_verbose=True)
-            try:
-                return partial(flat, **_read(inspect.signature(flat), words[1:]))
-            except _NeedsTyper:
-                break
-    return None
+def job_command(declaration: Callable[..., None], words: list[str]) -> Callable[[], None] | None:
+    """The call that the words after its name stand for, or None if typer has to read them."""
+    command = FlatCommand(declaration)
+    try:
+        return partial(command.call, _read(command.parameters, words))
+    except _NeedsTyper:
+        return None
 
 
-def _read(signature: inspect.Signature, words: list[str]) -> dict[str, Any]:
+def _read(parameters: list[inspect.Parameter], words: list[str]) -> dict[str, Any]:
     flags: dict[str, tuple[str, Any, Flag]] = {}
-    for name, parameter in signature.parameters.items():
+    for parameter in parameters:
+        name = parameter.name
         kind, flag = get_args(parameter.annotation)
         if not flag.settings.keys() <= _UNDERSTOOD:
             raise _NeedsTyper
@@ -45,7 +42,7 @@ def _read(signature: inspect.Signature, words: list[str]) -> dict[str, Any]:
         if not isinstance(flag, Positional):
             spellings = flag.names or [f"--{name.replace('_', '-')}"]
             flags.update(dict.fromkeys(spellings, (name, kind, flag)))
-    values = {name: parameter.default for name, parameter in signature.parameters.items()}
+    values = {parameter.name: parameter.default for parameter in parameters}
     rest = iter(words)
     for word in rest:
         if not word.startswith("-"):

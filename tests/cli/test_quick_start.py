@@ -1,6 +1,5 @@
 """The quick reader of job commands either agrees with typer, or leaves the line to it."""
 
-import inspect
 import random
 import subprocess
 import sys
@@ -10,7 +9,7 @@ import pytest
 
 from hive.cli.app import app_for
 from hive.cli.declarations import run
-from hive.cli.groups import with_groups
+from hive.cli.groups import FlatCommand, command_name
 from hive.cli.quick_start import job_command
 
 TEXTS = ["1", "0", "007", "-3", "1.5", "a=b", "table", "TEXT", "", " x", "é", "-q", "--", "0:9"]
@@ -31,11 +30,9 @@ def started(monkeypatch):
     return calls
 
 
-def random_line(chance):
-    command = chance.choice(run.COMMANDS)
-    words = [command.__name__.rstrip("_")]
-    parameters = inspect.signature(with_groups(command, True)).parameters.values()
-    for parameter in chance.choices(list(parameters), k=chance.randrange(4)):
+def random_line(chance, declaration):
+    words = [command_name(declaration)]
+    for parameter in chance.choices(FlatCommand(declaration).parameters, k=chance.randrange(4)):
         kind, flag = get_args(parameter.annotation)
         name = chance.choice(flag.names or [f"--{parameter.name.replace('_', '-')}"])
         text = chance.choice(TEXTS[: chance.choice([2, len(TEXTS)])])
@@ -47,8 +44,9 @@ def random_line(chance):
 def test_what_it_reads_is_what_typer_reads(started, monkeypatch):
     monkeypatch.setattr("logging.Logger.setLevel", lambda *_: started.append("verbose"))
     chance, read = random.Random(0), 0
-    for words in (random_line(chance) for _ in range(150)):
-        if command := job_command(words):
+    for declaration in (chance.choice(run.COMMANDS) for _ in range(150)):
+        words = random_line(chance, declaration)
+        if command := job_command(declaration, words[1:]):
             with pytest.raises(SystemExit, match="0"):
                 command()
             quick, started[:] = list(started), []
