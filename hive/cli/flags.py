@@ -12,13 +12,11 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 from hive.client.options import JOB_OPTIONS, check_job_options
 from hive.command.wildcards import expanded, unquoted
 from hive.errors import InputError
-from tasksupport._options import Options, check_amounts, check_size
+from tasksupport._options import Options
 
 if TYPE_CHECKING:
     from hive import settings
 
-MAX_GPUS = 1024
-"""A drone keeps a list of its GPUs, so a mistyped count must not be taken at its word."""
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
@@ -45,24 +43,6 @@ def duration(flag: str, text: str) -> float:
     if not match:
         raise InputError(f"{flag} takes a time such as 90, 30m, 12h or 7d, not {text!r}")
     return float(match[1]) * _SECONDS[match[2]]
-
-
-def resources_offered(texts: list[str] | None) -> tuple[tuple[str, int], ...]:
-    """Parses `--has`, which is written as `--needs` is."""
-    try:
-        has = check_amounts("--has", ",".join(texts)) if texts else ()
-    except ValueError as error:
-        raise InputError(str(error)) from None
-    if (gpus := dict(has).get("gpu", 0)) > MAX_GPUS:
-        raise InputError(f"--has allows at most {MAX_GPUS:,} GPUs, not {gpus:,}")
-    return has
-
-
-def memory_offered(text: str | None) -> int | None:
-    try:
-        return None if text is None else check_size("--memory", text)
-    except ValueError as error:
-        raise InputError(str(error)) from None
 
 
 def _timeout(text: str) -> float:

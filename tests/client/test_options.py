@@ -2,7 +2,8 @@
 
 import pytest
 
-from hive.cli.flags import JobFlags, resources_offered
+from hive.cli.declarations.nodes import resources_offered
+from hive.cli.flags import JobFlags
 from hive.client.options import check_job_options
 from hive.errors import InputError
 from tasksupport._options import check_options

@@ -5,9 +5,9 @@ import logging
 import subprocess
 import sys
 from contextlib import AsyncExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import trio
 
@@ -32,50 +32,41 @@ DESCRIPTORS = 65536
 """Enough for that many runners, at eight each, and for a link to every other node."""
 
 
-@dataclass(frozen=True)
-class OverlordSettings:
-    """The options of `hive overlord`, parsed."""
+class OverlordSettings(NamedTuple):
+    """The options of `hive overlord`, but for those of its drone."""
 
     port: int | None
     data_dir: Path | None
-    slots: int
-    has: Amounts
     replicas: int
     keep: float
+
+
+class DroneSettings(NamedTuple):
+    """What a drone offers, and how it shares its machine. With no slots, there is no drone."""
+
+    slots: int
+    has: Amounts
     memory: int | None
     politeness: Politeness
 
 
-def run_overlord(network: Network, settings: OverlordSettings) -> None:
-    if (settings.has or settings.memory) and not settings.slots:
-        flag = "--has" if settings.has else "--memory"
-        raise InputError(f"{flag} describes a drone, so it needs --slots")
-    if settings.politeness.when_idle and not settings.slots:
-        raise InputError("--when-idle describes a drone, so it needs --slots")
-    _prepare_process(settings.slots)
-    enter_service(network)
+def run_overlord(network: Network, settings: OverlordSettings, own: DroneSettings) -> None:
+    flags = {"--has": own.has, "--memory": own.memory, "--when-idle": own.politeness.when_idle}
+    for flag, given in flags.items():
+        if given and not own.slots:
+            raise InputError(f"{flag} describes a drone, so it needs --slots")
+    _prepare_process(own.slots, network)
     with node_log():
-        trio.run(_overlord, network, settings)
+        trio.run(_overlord, network, settings, own)
 
 
-def run_drone(
-    network: Network,
-    slots: int | None,
-    has: Amounts,
-    idle_exit: float | None,
-    memory: int | None,
-    politeness: Politeness,
-) -> None:
-    from hive.drone.capacity import allowed_cpus
-
-    slots = slots or allowed_cpus()
-    _prepare_process(slots)
-    enter_service(network)
+def run_drone(network: Network, settings: DroneSettings, idle_exit: float | None) -> None:
+    _prepare_process(settings.slots, network)
     with node_log():
-        trio.run(_drone, network, slots, has, idle_exit, memory, politeness)
+        trio.run(_drone, network, settings, idle_exit)
 
 
-async def _overlord(network: Network, settings: OverlordSettings) -> None:
+async def _overlord(network: Network, settings: OverlordSettings, own: DroneSettings) -> None:
     from hive.blobs.store import BlobStore
     from hive.overlord.serve import listen, open_journal, open_overlord
 
@@ -92,18 +83,9 @@ async def _overlord(network: Network, settings: OverlordSettings) -> None:
         host, port = sock.getsockname()[:2]
         here = Address(host if network.bind else "127.0.0.1", port)
         drone = None
-        if settings.slots:
-            own = replace(network, connect=(here,))
-            drone = await _start_drone(
-                stack,
-                key,
-                own,
-                settings.slots,
-                settings.has,
-                settings.memory,
-                settings.politeness,
-                pinned=True,
-            )
+        if own.slots:
+            to_here = replace(network, connect=(here,))
+            drone = await _start_drone(stack, key, to_here, own, pinned=True)
         address = _reachable(network, here)
         log.info("overlord %s listening on %s", overlord.context.name, address)
         note_started(overlord.context.name, str(address))
@@ -112,19 +94,10 @@ async def _overlord(network: Network, settings: OverlordSettings) -> None:
         log.info("overlord %s has left the ring", overlord.context.name)
 
 
-async def _drone(
-    network: Network,
-    slots: int,
-    has: Amounts,
-    idle_exit: float | None,
-    memory: int | None,
-    politeness: Politeness,
-) -> None:
+async def _drone(network: Network, settings: DroneSettings, idle_exit: float | None) -> None:
     async with open_shutdown() as shutdown, AsyncExitStack() as stack:
         if key := await _wait_for_key(shutdown, idle_exit):
-            drone = await _start_drone(
-                stack, key, network, slots, has, memory, politeness, pinned=False
-            )
+            drone = await _start_drone(stack, key, network, settings, pinned=False)
             drone.runtime.nursery.start_soon(_note_name, drone)
             drone.runtime.nursery.start_soon(_explain_missing_overlord, drone)
             if idle_exit is not None:
@@ -134,18 +107,12 @@ async def _drone(
 
 
 async def _start_drone(
-    stack: AsyncExitStack,
-    key: Key,
-    network: Network,
-    slots: int,
-    has: Amounts,
-    memory: int | None,
-    politeness: Politeness,
-    pinned: bool,
+    stack: AsyncExitStack, key: Key, network: Network, settings: DroneSettings, pinned: bool
 ) -> "LiveDrone":
     from hive.drone.caches import blob_cache
     from hive.drone.serve import open_drone
 
+    slots, has, memory, politeness = settings
     drone = await stack.enter_async_context(
         open_drone(key, network, blob_cache(), slots, has, pinned, memory, politeness)
     )
@@ -222,7 +189,8 @@ def _reachable(network: Network, here: Address) -> Address:
     return Address(next(shared, here.host), here.port)
 
 
-def _prepare_process(slots: int) -> None:
+def _prepare_process(slots: int, network: Network) -> None:
     if slots > MAX_SLOTS:
         raise InputError(f"a drone has at most {MAX_SLOTS:,} slots, not {slots:,}")
     allow_descriptors(DESCRIPTORS)
+    enter_service(network)

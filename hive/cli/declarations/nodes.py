@@ -6,7 +6,12 @@ from typing import Annotated
 from typer import Option
 
 from hive.cli.declarations.politeness import PolitenessFlags
-from hive.cli.flags import NetworkFlags, duration, memory_offered, resources_offered
+from hive.cli.flags import NetworkFlags, duration
+from hive.errors import InputError
+from tasksupport._options import check_amounts, check_size
+
+MAX_GPUS = 1024
+"""A drone keeps a list of its GPUs, so a mistyped count must not be taken at its word."""
 
 Has = Annotated[
     list[str] | None,
@@ -39,19 +44,13 @@ def overlord(
     ] = "7d",
 ) -> None:
     """Join the ring of overlords, or start one."""
-    from hive.cli.commands.nodes import OverlordSettings, run_overlord
+    from hive.cli.commands.nodes import DroneSettings, OverlordSettings, run_overlord
 
-    plan = OverlordSettings(
-        port,
-        data_dir,
-        slots,
-        resources_offered(has),
-        replicas,
-        duration("--keep", keep),
-        memory_offered(memory),
-        politeness.resolve(),
+    own = DroneSettings(
+        slots, resources_offered(has), _memory_offered(memory), politeness.resolve()
     )
-    run_overlord(network.resolve(), plan)
+    settings = OverlordSettings(port, data_dir, replicas, duration("--keep", keep))
+    run_overlord(network.resolve(), settings, own)
 
 
 def drone(
@@ -67,17 +66,35 @@ def drone(
     ] = None,
 ) -> None:
     """Find the ring, and run its tasks."""
-    from hive.cli.commands.nodes import run_drone
+    from hive.cli.commands.nodes import DroneSettings, run_drone
+    from hive.drone.capacity import allowed_cpus
 
     idle = None if idle_exit is None else duration("--idle-exit", idle_exit)
-    run_drone(
-        network.resolve(),
-        slots,
+    settings = DroneSettings(
+        slots or allowed_cpus(),
         resources_offered(has),
-        idle,
-        memory_offered(memory),
+        _memory_offered(memory),
         politeness.resolve(),
     )
+    run_drone(network.resolve(), settings, idle)
+
+
+def resources_offered(texts: list[str] | None) -> tuple[tuple[str, int], ...]:
+    """Parses `--has`, which is written as `--needs` is."""
+    try:
+        has = check_amounts("--has", ",".join(texts)) if texts else ()
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    if (gpus := dict(has).get("gpu", 0)) > MAX_GPUS:
+        raise InputError(f"--has allows at most {MAX_GPUS:,} GPUs, not {gpus:,}")
+    return has
+
+
+def _memory_offered(text: str | None) -> int | None:
+    try:
+        return None if text is None else check_size("--memory", text)
+    except ValueError as error:
+        raise InputError(str(error)) from None
 
 
 COMMANDS = (overlord, drone)
