@@ -10,7 +10,7 @@ from hive.wire.tasks import ID_PART_BYTES, root_index
 
 
 class TaskRow(TypedDict):
-    """One task. docs/cli.md says what each field holds."""
+    """One task. docs/json.md says what each field holds."""
 
     job: str
     task: int

@@ -15,7 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hive.client.api.chunks import run_chunk
-from hive.client.api.functions.packer import CallPacker
+from hive.client.api.functions.needs import PoolNeeds
+from hive.client.api.functions.packer import CallPacker, WorkerSettings
 from hive.display.labels import task_input, task_label
 from hive.display.values import LABEL_CHARACTERS
 from hive.wire.tasks import root_id
@@ -97,9 +98,13 @@ def test_other_shapes_of_arguments(store):
     assert label((bytes(100_000),), "child.py") == "child.py(…)"
 
 
+def packer(store):
+    return CallPacker(store, WorkerSettings(), PoolNeeds({}, store, True, print))
+
+
 def test_a_call_is_labelled_as_it_was_written(store):
     def label(function, *args, **named):
-        item, _ = CallPacker(store).pack(function, args, named)
+        item, _ = packer(store).pack(function, args, named)
         return task_label(TASK, item.args, "title", is_call=True)
 
     def nested(x):
@@ -126,7 +131,7 @@ def test_a_batch_of_joblibs_is_labelled_by_its_first_call(store):
     from joblib.parallel import BatchedCalls, SequentialBackend, delayed
 
     batch = BatchedCalls([delayed(math.sqrt)(n) for n in (4, 9)], (SequentialBackend(), None))
-    item, _ = CallPacker(store).pack(batch, (), {})
+    item, _ = packer(store).pack(batch, (), {})
     assert task_label(TASK, item.args, "title", is_call=True) == "sqrt(4) and 1 more"
 
 

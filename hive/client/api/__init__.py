@@ -1,1 +1,1 @@
-"""What Python programs call: the clients, the Executor and the joblib backend."""
+"""What Python programs call: the clients, the Executor, the Pool and the joblib backend."""

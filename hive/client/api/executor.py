@@ -9,7 +9,7 @@ from concurrent.futures import Future
 from itertools import islice
 from typing import Any, Literal, ParamSpec, Self, TypeVar, Unpack
 
-from hive.client.api.functions.calls import WorkerSettings
+from hive.client.api.functions.packer import WorkerSettings
 from hive.client.api.functions.workers import open_workers, worker_count
 from hive.client.api.future import stop, withdraw
 from hive.client.options import JobOptions

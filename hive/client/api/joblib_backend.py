@@ -10,7 +10,8 @@ from typing import Any
 
 from hive import limits
 from hive.client.api.executor import Executor
-from hive.client.api.functions.calls import FunctionCalls, WorkerSettings, failed_future
+from hive.client.api.functions.calls import FunctionCalls, failed_future
+from hive.client.api.functions.packer import WorkerSettings
 from hive.client.api.future import stop
 from hive.wire.records import Notice
 

@@ -5,7 +5,7 @@ import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self, Unpack
 
-from hive.client.api.functions.calls import WorkerSettings
+from hive.client.api.functions.packer import WorkerSettings
 from hive.client.api.functions.workers import open_workers, worker_count
 from hive.client.api.future import stop
 from hive.client.api.pool_results import AsyncResult, ResultIterator

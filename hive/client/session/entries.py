@@ -9,7 +9,7 @@ from hive.client.core.channel import JobChannel
 from hive.client.session.decisions import log
 from hive.wire.codec import batches, pack
 from hive.wire.ranges import spans_of
-from hive.wire.records import Head, Item, Items, PackagePiece, Report, Results, Seal
+from hive.wire.records import Head, Item, Items, Report, Results, Seal
 from hive.wire.tasks import CANCELLED, Outcome, root_id, root_index
 
 RECORD_BLOB_BYTES = 4 * limits.MIB
@@ -38,8 +38,12 @@ class RecordToWrite(NamedTuple):
     blobs: Sequence[str] = ()
 
 
-Entry = Item | TaskToStop | TaskToWithdraw | PackagePiece | RecordToWrite | None
-"""What waits to be sent. None is the end of the items."""
+class EndOfItems:
+    """Becomes the Seal, with the number of items that were written before it."""
+
+
+Entry = Item | TaskToStop | TaskToWithdraw | RecordToWrite | EndOfItems
+"""What waits to be sent."""
 
 
 class EntryWriter:
@@ -57,16 +61,15 @@ class EntryWriter:
                 self._write_items(alike)
             elif kind is TaskToStop:
                 self._write_cancelled([entry.task for entry in alike])
-            elif kind is PackagePiece:
-                for piece in alike:
-                    self._write(piece, b"", [piece.blob] if piece.blob else [])
+            elif kind is EndOfItems:
+                self._write(Seal(self._items), b"")
             elif kind is TaskToWithdraw:
                 job = self._channel.job
                 log.debug("job %s: withdrawing %d tasks, unless begun", job, len(alike))
                 self._channel.withdraw(spans_of(entry.task for entry in alike))
             else:
                 for entry in alike:
-                    self._write(*entry or (Seal(self._items), b""))
+                    self._write(*entry)
 
     def _write(self, head: Head, body: bytes, blobs: Sequence[str] = ()) -> None:
         self._channel.write(head, body, blobs)
@@ -78,9 +81,10 @@ class EntryWriter:
             log.debug("job %s: sending %r", job, head)
 
     def _write_items(self, items: Sequence[Item]) -> None:
-        for batch in (part for all_ in batches(items) for part in _cut_by_blobs(all_, self._size)):
-            blobs = sorted({digest for item in batch for digest in item.blobs})
-            self._write(Items(self._items, self._items + len(batch)), pack(batch), blobs)
+        for batch in batches(items):
+            for part in _cut_by_blobs(batch, self._size):
+                blobs = sorted({digest for item in part for digest in item.blobs})
+                self._write(Items(self._items, self._items + len(part)), pack(part), blobs)
 
     def _write_cancelled(self, indices: Sequence[int]) -> None:
         for batch in batches(Outcome(root_id(index), failure=CANCELLED) for index in indices):

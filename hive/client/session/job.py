@@ -10,6 +10,7 @@ from hive import limits
 from hive.client.core.channel import Accepted, Event, JobChannel
 from hive.client.session.decisions import log
 from hive.client.session.entries import (
+    EndOfItems,
     Entry,
     EntryWriter,
     RecordToWrite,
@@ -163,7 +164,7 @@ class RemoteJob:
         """Says that no more items will come. A cancelled job may lack some, so it stays open."""
         with self._lock:
             if not self._cancelled:
-                self._queue(None)
+                self._queue(EndOfItems())
                 self.sealed = True
 
     def cancel(self, round_: int = 0) -> None:
@@ -248,7 +249,7 @@ class RemoteJob:
     def _put_piece(self, piece: PackagePiece) -> None:
         with self._lock:
             if not self._cancelled:
-                self._queue(piece)
+                self._queue(RecordToWrite(piece, b"", [piece.blob] if piece.blob else []))
 
     def _queue(self, entry: Entry) -> None:
         if self._error:
@@ -286,9 +287,7 @@ class RemoteJob:
             self._leave()
 
     def _unstored_blobs(self) -> set[str]:
-        with self._lock:
-            pieces = [entry for entry in self._unsent if isinstance(entry, PackagePiece)]
-        return self._channel.outbox.digests().union(each.blob for each in pieces if each.blob)
+        return self._channel.outbox.digests() | self.unsent_blobs()
 
     def _leave(self) -> None:
         if self._packages:

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Collection
 from concurrent.futures import Future, InvalidStateError
-from contextlib import AsyncExitStack, suppress
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeVar
 
@@ -289,10 +289,7 @@ class Session:
             quick_import("hive.embedded")  # most of Hive, which few clients need
             from hive.embedded import open_embedded
 
-            async with AsyncExitStack() as stack:
-                self.embedded = await stack.enter_async_context(
-                    open_embedded(folder.path, store, slots)
-                )
+            async with open_embedded(folder.path, store, slots) as self.embedded:
                 problem = await self._serve(self.embedded.key, self.embedded.network, store, True)
             raise HiveError(f"cannot reach the embedded hive: {problem}")
 

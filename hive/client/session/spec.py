@@ -26,7 +26,6 @@ def make_spec(
     """`trailing` is the pickled arguments that follow each task's own, and their blobs."""
     if len(title) > MAX_TITLE_CHARACTERS:
         title = title[: MAX_TITLE_CHARACTERS - 1] + "…"
-    per_task = {name: value for name, value in options.items() if name in TASK_OPTIONS}
     return Spec(
         kind=kind,
         title=title,
@@ -34,7 +33,7 @@ def make_spec(
         script=bundle.script,
         args=trailing[0],
         blobs=(*bundle.parts, *trailing[1]),
-        options=TaskOptions().updated(per_task),
+        options=task_options(options),
         priority=options.get("priority", 0),
         speculate=options.get("speculate", False),
         env=tuple((JOB_DEFAULTS | dict(options.get("env", ()))).items()),
@@ -44,6 +43,11 @@ def make_spec(
         output=options.get("output"),
         owner=_this_owner(),
     )
+
+
+def task_options(options: Options) -> TaskOptions:
+    """Those of a job's options that apply to each of its tasks."""
+    return TaskOptions().updated({name: options[name] for name in options if name in TASK_OPTIONS})
 
 
 def _this_owner() -> str:

@@ -3,10 +3,10 @@
 import os
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Future
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -17,24 +17,15 @@ from hive.client.api.chunks import run_chunk
 from hive.client.api.functions.dask_shuffle import refuse_disk_shuffle
 from hive.client.api.functions.needs import PoolNeeds
 from hive.client.api.functions.packages import PoolPackages
-from hive.client.api.functions.packer import CallPacker
-from hive.client.session.spec import make_spec
-from hive.wire.tasks import Demand, Offer, Spec, TaskOptions
-from tasksupport._options import TASK_OPTIONS, Options
+from hive.client.api.functions.packer import CallPacker, WorkerSettings
+from hive.client.session.spec import make_spec, task_options
+from hive.wire.tasks import Demand, Offer, Spec
+from tasksupport._options import Options
 from tasksupport._values import CannotTravel, TooLarge
 
 _NO_TIME = 10e-6
 """Too few seconds to rewrite a file in. A program may have hundreds of modules of its own, so
 they are not all looked at again between the calls of a tight loop."""
-
-
-class WorkerSettings(NamedTuple):
-    """What a process pool is told about its workers."""
-
-    max_workers: int | None = None
-    initializer: Callable[..., object] | None = None
-    initargs: tuple[Any, ...] = ()
-    max_tasks_per_child: int | None = None
 
 
 class FunctionCalls:
@@ -47,7 +38,7 @@ class FunctionCalls:
         self._session = session = jobs.session
         self._needs = PoolNeeds(options, session.values, bool(session.embedded), session.notify)
         self._needs_version = self._needs.version
-        self._packer = CallPacker(session.values, *workers[1:], self._needs)
+        self._packer = CallPacker(session.values, workers, self._needs)
         session.blobs.pin(self._packer, self._packer.blobs)
         self._limit: CallLimit | None = None
         # An embedded hive never grows, so its slots may keep to the limit at no cost.
@@ -62,11 +53,7 @@ class FunctionCalls:
 
     def slots(self) -> int:
         """How many of these calls the hive has room for at once, as it is now."""
-        demand = (
-            TaskOptions()
-            .updated({k: v for k, v in self.options.items() if k in TASK_OPTIONS})
-            .demand
-        )
+        demand = task_options(self.options).demand
         if embedded := self._session.embedded:
             return _room(embedded.drone.core.uplink.offer, demand)
         return sum(_room(drone.offer, demand) for drone in self._session.get_status().drones)

@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 from hive.client.api.functions.needs import PoolNeeds
 from hive.client.api.functions.program_globals import PackedGlobals, ProgramGlobals
@@ -43,6 +43,15 @@ _INLINE_SETTINGS_BYTES = 512
 """Every call carries the pool's settings, so larger ones travel once, as a blob."""
 
 
+class WorkerSettings(NamedTuple):
+    """What a process pool is told about its workers."""
+
+    max_workers: int | None = None
+    initializer: Callable[..., object] | None = None
+    initargs: tuple[Any, ...] = ()
+    max_tasks_per_child: int | None = None
+
+
 @dataclass(eq=False)
 class PickledFunction:
     """A function that has been pickled once, for many calls."""
@@ -60,24 +69,15 @@ class CallPacker:
     Its methods raise CannotTravel or TooLarge for a value that cannot be sent.
     """
 
-    def __init__(
-        self,
-        values: BlobFolder,
-        initializer: Callable[..., object] | None = None,
-        initargs: tuple[Any, ...] = (),
-        max_tasks_per_child: int | None = None,
-        needs: PoolNeeds | None = None,
-    ) -> None:
+    def __init__(self, values: BlobFolder, workers: WorkerSettings, needs: PoolNeeds) -> None:
         self._needs = needs
         self.pool = os.urandom(8).hex()
         """For the `pool` of its jobs' specs, which gives these calls runners of their own."""
         self.blobs: list[str] = []
         """Blobs that every call needs. The first call adds them, and the Executor keeps them."""
         self._values = values
-        self._initializer = initializer
-        self._initargs = tuple(initargs)
-        self._max_tasks = max_tasks_per_child
-        self._program = Program(initializer is not None, needs)
+        self._workers = workers
+        self._program = Program(workers.initializer is not None, needs)
         self._globals = ProgramGlobals(self._program, values)
         self._settings: PickledFunction | None = None
         self._settings_lock = threading.Lock()
@@ -96,7 +96,7 @@ class CallPacker:
         pickled = PickledFunction(data, (*packed.blobs, *blobs), _needs_this_python(packed))
         if not pickled.needs_this_python and is_importable(fn):
             self._last_imported = fn, pickled
-        elif self._needs and (type(fn) is not FunctionType or fn.__closure__ or fn.__defaults__):
+        elif type(fn) is not FunctionType or fn.__closure__ or fn.__defaults__:
             pickled.files = self._needs.arguments.files_for(fn)
             pickled.blobs += tuple(digest for _, digest, _ in pickled.files if digest)
         return pickled
@@ -118,9 +118,7 @@ class CallPacker:
             entries = packed.entries
             blobs |= packed.blobs
             pinned |= _needs_this_python(packed)
-            if self._needs and (
-                named := self._needs.arguments.files_for((*args, *kwargs.values()))
-            ):
+            if named := self._needs.arguments.files_for((*args, *kwargs.values())):
                 files += named
                 blobs.update(digest for _, digest, _ in named if digest)
         fields = settings.data, function.data, entries, arguments
@@ -163,20 +161,20 @@ class CallPacker:
         settings: dict[str, Any] = {"script": script, "argv": list(map(str, sys.argv))}
         if main.get("__package__"):
             settings["package"] = main["__package__"]
-        if self._max_tasks is not None:
-            settings["max_tasks"] = self._max_tasks
+        _, initializer, initargs, max_tasks = self._workers
+        if max_tasks is not None:
+            settings["max_tasks"] = max_tasks
         if any(logging := describe_logging()):
             settings["logging"] = logging
         packed = PackedGlobals([], set(), False)
-        if self._initializer is not None:
-            self._globals.set_by_initializer = assigned_globals(self._initializer)
+        if initializer is not None:
+            self._globals.set_by_initializer = assigned_globals(initializer)
             try:
-                data, packed = self._pickle((self._initializer, self._initargs))
+                data, packed = self._pickle((initializer, initargs))
             except CannotTravel as error:
                 raise CannotTravel(f"The pool's initializer cannot be sent. {error}") from None
             settings["initializer"] = packed.entries, data
-            if self._needs:
-                self._needs.add_value((self._initializer, *self._initargs))
+            self._needs.add_value((initializer, *initargs))
         dumped = dump(settings, self._values)
         if len(dumped[0]) > _INLINE_SETTINGS_BYTES:
             dumped = store_as_blob(dumped, self._values)

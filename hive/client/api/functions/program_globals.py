@@ -16,9 +16,9 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 from hive.client.api.functions.program_pickling import (
-    Address,
     CallPickler,
     IdentityPickler,
+    ObjectAddress,
     Program,
     is_mutable,
 )
@@ -73,7 +73,7 @@ class ProgramGlobals:
         self._known: dict[str, _PickledGlobal] = {}
         self._never_sent: set[str] = set()
         """Names that a call used when they had no value to send. A later value is a change."""
-        self._addresses: dict[int, Address] = {}
+        self._addresses: dict[int, ObjectAddress] = {}
         """By id. The objects are kept alive by `_known`."""
         self._last_function: tuple[tuple[object, ...], CallPickler, Dumped] | None = None
         self._lock = threading.RLock()
@@ -209,7 +209,7 @@ class ProgramGlobals:
         module = old.module if old and old.value is value else self._module_with(name, value)
         new = _PickledGlobal(value, old.rebindings if old else 0, module)
         data = b"" if value is _GONE else self._write(name, new)
-        if self._program.needs and name != "__file__" and not (old and old.entry[4] == data):
+        if name != "__file__" and not (old and old.entry[4] == data):
             self._program.needs.add_value(value)
         versions = [self._current[other].entry[1] for other in new.referred]
         version = blake2b(
@@ -237,9 +237,8 @@ class ProgramGlobals:
                     raise
         imported = Called(by_name, new.module, name)
         new.objects = [new.value]
-        return CallPickler(self._program, SpillingFile(self._store)).pickle((imported, [imported]))[
-            0
-        ]
+        pickler = CallPickler(self._program, SpillingFile(self._store))
+        return pickler.pickle((imported, [imported]))[0]
 
     def _write_copy(self, name: str, new: _PickledGlobal) -> bytes:
         pickler: CallPickler
@@ -265,7 +264,7 @@ class ProgramGlobals:
         new.needs_definitions = pickler.needs_definitions
         return data
 
-    def _locate(self, name: str, obj: object) -> Address | None:
+    def _locate(self, name: str, obj: object) -> ObjectAddress | None:
         """An object stays with the global that it first travelled in. A definition has its own."""
         address = self._addresses.get(id(obj))
         owner = address[0] if address else (self._program.name_of(obj) or name).partition(".")[0]
@@ -274,7 +273,7 @@ class ProgramGlobals:
         self._refresh(owner)
         return self._address_now(obj)
 
-    def _address_now(self, obj: object) -> Address | None:
+    def _address_now(self, obj: object) -> ObjectAddress | None:
         address = self._addresses.get(id(obj))
         return address if address and address[0] in self._current else None
 

@@ -9,8 +9,9 @@ from collections.abc import Callable
 from functools import lru_cache
 from pickle import PickleBuffer
 from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType, WrapperDescriptorType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from hive.client.api.functions.needs import PoolNeeds
 from tasksupport import _functions, _pool, _standard_objects
 from tasksupport._blobs import BlobFolder
 from tasksupport._objects import Reducer, is_importable
@@ -28,10 +29,7 @@ from tasksupport._pickling import (
 )
 from tasksupport._shared import Shared, share
 
-if TYPE_CHECKING:
-    from hive.client.api.functions.needs import PoolNeeds
-
-Address = tuple[str, int]
+ObjectAddress = tuple[str, int]
 """The global that an object travels in, and its position among that global's mutable objects."""
 
 _NEVER_SHARED = ATOMS | {tuple, frozenset, CodeType, ModuleType, PickleBuffer, Boundary}
@@ -44,7 +42,7 @@ _FINDS_DEFINITIONS = frozenset({"globals", "__subclasses__"})
 class Program:
     """The namespace of the user's script or notebook."""
 
-    def __init__(self, has_initializer: bool, needs: "PoolNeeds | None" = None) -> None:
+    def __init__(self, has_initializer: bool, needs: PoolNeeds) -> None:
         self.needs = needs
         self.namespace: dict[str, Any] = vars(sys.modules["__main__"])
         self.has_initializer = has_initializer
@@ -129,7 +127,7 @@ class IdentityPickler(CallPickler):
     """Also refers to the objects that travel in other globals, and lists those that it writes."""
 
     def __init__(
-        self, program: Program, file: SpillingFile, locate: Callable[[object], Address | None]
+        self, program: Program, file: SpillingFile, locate: Callable[[object], ObjectAddress | None]
     ) -> None:
         super().__init__(program, file)
         self.objects: list[object] = []
@@ -138,7 +136,7 @@ class IdentityPickler(CallPickler):
         self._locate = locate
         self._written = {id(self.objects)}
 
-    def persistent_id(self, obj: object) -> Address | None:
+    def persistent_id(self, obj: object) -> ObjectAddress | None:
         if type(obj) in _NEVER_SHARED or id(obj) in self._written or not is_mutable(obj):
             return None
         address = self._locate(obj)
@@ -210,8 +208,7 @@ class _ProgramReducer(Reducer):
     def _note_globals(self, code: CodeType) -> None:
         pickler, names = self._pickler, _functions.global_names(code)
         pickler.names.update(dict.fromkeys(names))
-        if pickler.program.needs:
-            pickler.program.needs.add_function(code)
+        pickler.program.needs.add_function(code)
         if not _EVALUATES_TEXT.isdisjoint(names):
             pickler.names.update(dict.fromkeys(_functions.words_in_strings(code)))
         if not _FINDS_DEFINITIONS.isdisjoint(_functions.mentioned_names(code)):

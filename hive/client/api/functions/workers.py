@@ -9,8 +9,9 @@ from typing import Any
 from hive.bundle.loaded import remember_local_modules
 from hive.client.api.call_jobs import CallJobs
 from hive.client.api.connect import open_session
-from hive.client.api.functions.calls import FunctionCalls, WorkerSettings
+from hive.client.api.functions.calls import FunctionCalls
 from hive.client.api.functions.errors import as_pool_error
+from hive.client.api.functions.packer import WorkerSettings
 from hive.client.options import check_job_options
 from hive.errors import HiveError
 from hive.wire.records import Notice

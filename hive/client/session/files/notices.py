@@ -3,6 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from enum import Enum
 from pathlib import Path
 
@@ -53,8 +54,6 @@ class FileNotices:
 def shown(path: Path | str) -> str:
     """From the current folder where it is inside that, and quoted if it would garble a terminal."""
     text = os.fspath(path)
-    try:
+    with suppress(OSError):  # The current folder has been deleted.
         text = text.removeprefix(os.path.join(os.getcwd(), ""))
-    except OSError:  # The current folder has been deleted.
-        text = os.fspath(path)
     return text if text.isprintable() else repr(text)
