@@ -26,7 +26,8 @@ class FlatCommand:
         self._declaration = declaration
         self._groups: list[tuple[str, Any, list[str]]] = []
         """The name of each parameter that takes a group, its class, and the names of its flags."""
-        own, grouped = [], []
+        own: list[inspect.Parameter] = []
+        grouped: list[inspect.Parameter] = []
         for name, parameter in inspect.signature(declaration).parameters.items():
             if is_dataclass(parameter.annotation) or parameter.annotation is JobFlags:
                 group: Any = parameter.annotation

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
-from hive.cli.output.terminal import format_duration
+from hive.cli.output.figures import format_duration
 from tests.cluster import HIVE, wait_for
 
 

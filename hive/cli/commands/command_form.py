@@ -79,7 +79,7 @@ class CommandForm:
         script = next(filter(self._ships_as_script, scripts), "")
         self._files.withheld = withheld
         source, named = self._source, self._files.fixed_files()
-        known_items = source and source.count and source.kind not in ("range", "files")
+        known_items = source and source.count and source.has_text
         above = self._files.paths_above(source.items if source and known_items else ())
         own_files = {Path(os.path.abspath(file)) for file in self._own_files}
         commands = [
@@ -91,7 +91,7 @@ class CommandForm:
         if not self._plan.for_cmd:
             typed = ["sh", "-c", " ".join(self._words)] if self._plan.shell else [*self._words]
             commands.append(typed)
-        if self._project and source and source.kind not in ("range", "files"):
+        if self._project and source and source.has_text:
             # So that runners redirect an item that is a path in it.
             named.append(str(self._project))
         with saying_if_slow(self._terminal.info):

@@ -151,10 +151,8 @@ async def _call_all(addresses: Collection[Address], key: Key, network: settings.
 def _blocked(address: Address, reason: str, network: settings.Network) -> str:
     firewall = f"that its firewall lets TCP port {address.port} in"
     if network.connect:
-        local = is_loopback(address.host)
-        return f"{reason}. Check that `hive overlord` runs there" + f", and {firewall}" * (
-            not local
-        )
+        also = "" if is_loopback(address.host) else f", and {firewall}"
+        return f"{reason}. Check that `hive overlord` runs there{also}"
     return (
         f"discovery found an overlord, but its port is unreachable ({reason}). "
         f"Check {firewall}, and that this machine has a route to it. "

@@ -60,7 +60,7 @@ class ScriptForm:
         self._source, self._options = source, options
         self._terminal = terminal
         self._files = None
-        if source and source.kind not in ("range", "files") and "cwd" not in options:
+        if source and source.has_text and "cwd" not in options:
             self._files = ArgumentFiles(BlobFolder(""), terminal.error, relative=True)
         braced = {name for arg in self._args for name in re.findall(r"\{([^{}]+)\}", arg)}
         if source and braced and (names := braced.intersection(source.names)):

@@ -16,6 +16,7 @@ from hive.cli.output.attempt_output import AttemptOutput
 from hive.cli.output.follow import follow
 from hive.cli.output.job_list import job_as_dict, jobs_table
 from hive.cli.output.terminal import Terminal
+from hive.cli.output.writers import brief
 from hive.client.core.outcomes import Update
 from hive.client.session.files.destination import Destination, chosen_destination
 from hive.client.session.files.saver import FileSaver
@@ -51,9 +52,7 @@ class ExistingJob:
         log = log_of_written(self._job.id, notify)
         saver = FileSaver(self._job, destination, notify, is_map, log)
         try:
-            return follow(
-                self._job, self._events, self._terminal, saver, format_=format_, tell_figures=True
-            )
+            return follow(self._job, self._events, self._terminal, saver, format_=format_)
         except KeyboardInterrupt:
             self._terminal.info(f"stopped waiting; to stop the job, `hive cancel {self._job.id}`")
             raise
@@ -76,8 +75,7 @@ class ExistingJob:
                         if ended := tasks.pop(outcome.id, None):
                             ended.show_all()
                         if failure := outcome.failure:
-                            brief = f"{failure.type}: {failure.message}"
-                            self._terminal.line(2, failure.traceback.rstrip("\n") or brief)
+                            self._terminal.line(2, failure.traceback.rstrip("\n") or brief(failure))
         for running in tasks.values():
             running.show_all()
 

@@ -16,7 +16,7 @@ from hive.cli.commands.resume.history import log_of_written
 from hive.cli.commands.resume.kept import keeping
 from hive.cli.commands.resume.submission import Submission
 from hive.cli.flags import EmbeddedFlags, Format, JobFlags, NetworkFlags
-from hive.cli.output.follow import OnUpdate, follow
+from hive.cli.output.follow import OnUpdate, OwnJob, follow
 from hive.cli.output.terminal import Terminal
 from hive.client.session.files.destination import chosen_destination
 from hive.client.session.files.saver import FileSaver
@@ -112,10 +112,8 @@ def _feed_and_follow(
             job.seal()
 
     threading.Thread(target=feed, name="hive-feeder", daemon=True).start()
-    expected = source.count if source else 1
-    code = follow(
-        job, events, terminal, saver, True, expected, read_ahead.on_ended, on_update=on_update
-    )
+    own = OwnJob(source.count if source else 1, read_ahead.on_ended, on_update)
+    code = follow(job, events, terminal, saver, own)
     if errors and code != 130:
         raise errors[0]
     return code

@@ -42,6 +42,11 @@ class ItemSource:
         return None if self.kind in ("range", "grid", "files") else Path(str(self.given))
 
     @property
+    def has_text(self) -> bool:
+        """Whether the items are or hold the user's text, which may name files."""
+        return self.kind not in ("range", "files")
+
+    @property
     def input_files(self) -> list[Path]:
         """The items of `--files`."""
         return list(self.items) if self.kind == "files" else []

@@ -7,14 +7,13 @@ import time
 from hive.cli.commands.connect import connect
 from hive.cli.commands.pausing import ANSWER_SECONDS, POLL_SECONDS
 from hive.cli.flags import NetworkFlags
+from hive.cli.output.live_screen import REFRESH_SECONDS, show_live
 from hive.cli.output.tables import table
 from hive.cli.output.terminal import Terminal
 from hive.client.session.session import Session
 from hive.errors import HiveError, InputError
 from hive.wire.messages import Drain, HiveStatus
 
-REFRESH_SECONDS = 1.0
-"""Drones report their load twice a second, so much sooner would show nothing new."""
 EXPLAIN_SECONDS = 3.0
 """Most drains are over sooner. One that is not says what it waits for, at most this often."""
 
@@ -101,24 +100,18 @@ def _find_node(status: HiveStatus, wanted: str) -> str:
 
 
 def _watch_on_screen(session: Session) -> None:
-    from rich.live import Live
-    from rich.text import Text
-
     before: tuple[float, dict[str, int]] | None = None
-    with Live(screen=True, auto_refresh=False) as live:
-        while True:
-            try:
-                status = session.get_status(timeout=2 * REFRESH_SECONDS)
-            except TimeoutError:
-                live.update(Text("No overlord is within reach. Waiting for one…"), refresh=True)
-                continue
-            now, counts = time.monotonic(), {d.name: d.finished for d in status.drones}
-            then, earlier = before or (now - 1, counts)
-            rate = sum(n - earlier.get(name, n) for name, n in counts.items()) / (now - then)
-            before = now, counts
-            text = f"{_tables(status)}\n\n{rate:,.0f} tasks/s · Ctrl-C to quit"
-            live.update(Text(text, no_wrap=True, overflow="ellipsis"), refresh=True)
-            time.sleep(REFRESH_SECONDS)
+
+    def view() -> str:
+        nonlocal before
+        status = session.get_status(timeout=2 * REFRESH_SECONDS)
+        now, counts = time.monotonic(), {d.name: d.finished for d in status.drones}
+        then, earlier = before or (now - 1, counts)
+        rate = sum(n - earlier.get(name, n) for name, n in counts.items()) / (now - then)
+        before = now, counts
+        return f"{_tables(status)}\n\n{rate:,.0f} tasks/s · Ctrl-C to quit"
+
+    show_live(view)
 
 
 def _render(status: HiveStatus, as_json: bool, indent: int | None = None) -> str:

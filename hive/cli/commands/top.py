@@ -10,10 +10,10 @@ from msgspec.structs import replace
 
 from hive.cli.commands.connect import connect
 from hive.cli.commands.jobs import find_job
-from hive.cli.commands.status import REFRESH_SECONDS
 from hive.cli.flags import NetworkFlags
+from hive.cli.output.figures import format_duration
+from hive.cli.output.live_screen import show_live
 from hive.cli.output.tables import fitted_table, printable, table
-from hive.cli.output.terminal import format_duration
 from hive.client.session.session import Session
 from hive.display.job_states import JOBS_PER_SECOND, HiveActivity
 from hive.display.running import TaskRow, TaskRows
@@ -69,25 +69,18 @@ def screen_lines(
 
 
 def _watch_on_screen(session: Session, job: str) -> None:
-    from rich.live import Live
-    from rich.text import Text
+    rows, jobs_due, last = TaskRows(), 0.0, HiveStatus(0, (), (), ())
 
-    rows, jobs_due = TaskRows(), 0.0
-    last = HiveStatus(0, (), (), ())
-    with Live(screen=True, auto_refresh=False) as live:
-        while True:
-            with_jobs = time.monotonic() >= jobs_due
-            try:
-                status = session.get_status(job if with_jobs else None, ANSWER_SECONDS, tasks=job)
-            except TimeoutError:
-                live.update(Text("No overlord is within reach. Waiting for one…"), refresh=True)
-                continue
-            if with_jobs:
-                jobs_due = time.monotonic() + len(status.jobs) / JOBS_PER_SECOND
-            last = status if with_jobs else replace(status, jobs=last.jobs)
-            lines = screen_lines(last, rows.of(last.tasks), job, *shutil.get_terminal_size())
-            live.update(Text("\n".join(lines), no_wrap=True, overflow="ellipsis"), refresh=True)
-            time.sleep(REFRESH_SECONDS)
+    def view() -> str:
+        nonlocal jobs_due, last
+        with_jobs = time.monotonic() >= jobs_due
+        status = session.get_status(job if with_jobs else None, ANSWER_SECONDS, tasks=job)
+        if with_jobs:
+            jobs_due = time.monotonic() + len(status.jobs) / JOBS_PER_SECOND
+        last = status if with_jobs else replace(status, jobs=last.jobs)
+        return "\n".join(screen_lines(last, rows.of(last.tasks), job, *shutil.get_terminal_size()))
+
+    show_live(view)
 
 
 def _at_most(lines: list[str], room: int, noun: str) -> list[str]:

@@ -1,8 +1,22 @@
-"""Words for how long a job's tasks took, and for the memory that they used."""
+"""Words for durations, and for the time and memory that a job's tasks took."""
 
-from hive.cli.output.terminal import format_duration
 from hive.sizes import size_text
 from hive.wire.figures import TaskFigures
+
+
+def format_duration(seconds: float) -> str:
+    """A duration, to the precision that people care about."""
+    if seconds < 9.95:
+        return f"{seconds:.1f}s"
+    whole = round(seconds)
+    for size, unit, part, small in (
+        (86400, "d", 3600, "h"),
+        (3600, "h", 60, "m"),
+        (60, "m", 1, "s"),
+    ):
+        if whole >= size:
+            return f"{whole // size}{unit}{whole % size // part:02}{small}"
+    return f"{whole}s"
 
 
 def task_duration(seconds: float) -> str:

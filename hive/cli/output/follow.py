@@ -4,9 +4,8 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from queue import Empty, SimpleQueue
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
-from hive.cli.output.figures import describe_figures
 from hive.cli.output.map_printer import MapPrinter
 from hive.cli.output.run_printer import FormattedRunPrinter, RunPrinter
 from hive.cli.output.terminal import REDRAW_SECONDS, ProgressLine, Terminal
@@ -38,8 +37,18 @@ class Printer(Protocol):
 
     def bar(self, seconds: float) -> ProgressLine: ...
 
-    def finish(self, summary: Summary, seconds: float) -> int:
+    def finish(self, summary: Summary) -> int:
         """Returns the exit code."""
+
+
+class OwnJob(NamedTuple):
+    """For a job that this very command has opened, and is sending the items of."""
+
+    expected: int | None
+    """How many items there will be, if that is known."""
+    on_ended: Callable[[int], None]
+    """Is told how many tasks have ended."""
+    on_update: OnUpdate
 
 
 def follow(
@@ -47,19 +56,11 @@ def follow(
     events: SimpleQueue[Delivery],
     terminal: Terminal,
     saver: FileSaver,
-    author: bool = False,
-    expected: int | None = None,
-    on_ended: Callable[[int], None] = lambda count: None,
+    own: OwnJob | None = None,
     format_: str | None = None,
-    on_update: OnUpdate = lambda update: None,
-    tell_figures: bool = False,
 ) -> int:
-    """Returns the exit code.
-
-    `author` says that this command is sending the job's items, and `expected` how many there will
-    be. `on_ended` is told how many tasks have ended. `format_` overrides the job's own. With
-    `tell_figures`, a job of one task closes with its time and memory, as a map always does.
-    """
+    """Returns the exit code. `format_` overrides the job's own."""
+    expected, on_ended, on_update = own or (None, lambda count: None, lambda update: None)
     receiver = Receiver(job, saver, terminal.show)
     tracker = receiver.tracker
     printer: Printer | None = None
@@ -67,7 +68,7 @@ def follow(
     began = time.monotonic()
     job.watch()
     try:
-        while not (printer and tracker.summary and _is_over(tracker, author)):
+        while not (printer and tracker.summary and _is_over(tracker, own)):
             try:
                 event = events.get(timeout=REDRAW_SECONDS if terminal.animated else LONGEST_WAIT)
             except Empty:
@@ -93,13 +94,9 @@ def follow(
         terminal.erase()
         saver.finish()
         saver.tell_counts()
-    code = printer.finish(tracker.summary, time.monotonic() - began)
-    if (
-        tell_figures
-        and isinstance(printer, RunPrinter)
-        and (figures := describe_figures(tracker.summary.figures, printer.attempt))
-    ):
-        terminal.info(figures)
+    code = printer.finish(tracker.summary)
+    if isinstance(printer, RunPrinter) and not own:  # `hive run` adds nothing, as Python would not
+        printer.tell_figures(tracker.summary)
     return code or (125 if saver.unsaved else 0)
 
 
@@ -139,11 +136,9 @@ def _show(printer: Printer, event: Delivery, updates: list[Update | Record]) -> 
     printer.flush()
 
 
-def _is_over(tracker: OutcomeTracker, author: bool) -> bool:
+def _is_over(tracker: OutcomeTracker, own: OwnJob | None) -> bool:
     """The hive ends a job whose client seems gone. That client itself waits for it to reopen."""
     summary = tracker.summary
     return bool(
-        tracker.finished
-        and summary
-        and (summary.sealed or summary.state == "cancelled" or not author)
+        tracker.finished and summary and (summary.sealed or summary.state == "cancelled" or not own)
     )

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 from msgspec.structs import asdict
 
-from hive.cli.output.figures import task_duration
+from hive.cli.output.figures import format_duration, task_duration
 from hive.cli.output.tables import table
-from hive.cli.output.terminal import format_duration
 from hive.display.job_states import HiveActivity
 from hive.sizes import size_text
 from hive.wire.messages import Summary

@@ -2,10 +2,10 @@
 
 from hive.cli.output.advice import StderrAdvice, advise
 from hive.cli.output.ended_items import EndedItem, EndedItems
-from hive.cli.output.figures import describe_figures
+from hive.cli.output.figures import describe_figures, format_duration
 from hive.cli.output.item_inputs import ItemInputs
 from hive.cli.output.map_progress import MapProgress
-from hive.cli.output.terminal import ProgressLine, Terminal, format_duration
+from hive.cli.output.terminal import ProgressLine, Terminal
 from hive.cli.output.writers import ItemWriter, JsonLinesWriter
 from hive.client.core.outcomes import OutcomeTracker, Update
 from hive.client.session.job import RemoteJob
@@ -73,7 +73,7 @@ class MapPrinter:
     def bar(self, seconds: float) -> ProgressLine:
         return self._progress.bar(seconds, self._total, self._failed)
 
-    def finish(self, summary: Summary, seconds: float) -> int:
+    def finish(self, summary: Summary) -> int:
         self._print_rest()
         self._writer.close()
         self._inputs.close()

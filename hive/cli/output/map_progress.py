@@ -2,7 +2,8 @@
 
 from collections import deque
 
-from hive.cli.output.terminal import ProgressLine, format_duration
+from hive.cli.output.figures import format_duration
+from hive.cli.output.terminal import ProgressLine
 from hive.client.core.outcomes import OutcomeTracker
 from hive.wire.messages import Progress
 from hive.wire.tasks import ID_PART_BYTES

@@ -3,7 +3,8 @@
 from hive.cli.output.advice import StderrAdvice, advise, advise_on_stderr
 from hive.cli.output.attempt_output import AttemptOutput
 from hive.cli.output.ended_items import EndedItems
-from hive.cli.output.terminal import ProgressLine, Terminal, format_duration
+from hive.cli.output.figures import describe_figures, format_duration
+from hive.cli.output.terminal import ProgressLine, Terminal
 from hive.cli.output.writers import ItemWriter
 from hive.client.core.outcomes import OutcomeTracker, Update
 from hive.client.session.job import RemoteJob
@@ -26,11 +27,6 @@ class RunPrinter:
         self._advice = ""
         self._progress: tuple[float, float] | None = None
         self._output = AttemptOutput(terminal)
-
-    @property
-    def attempt(self) -> int:
-        """The one that ended the task."""
-        return self._outcome.attempt if self._outcome else 1
 
     def on_update(self, update: Update | Record) -> None:
         if not isinstance(update, Update):
@@ -66,7 +62,7 @@ class RunPrinter:
         )
         return ProgressLine(done / total, " · ".join([*parts, left]))
 
-    def finish(self, summary: Summary, seconds: float) -> int:
+    def finish(self, summary: Summary) -> int:
         outcome = self._outcome
         if outcome is None:
             self._output.show_all()
@@ -82,6 +78,10 @@ class RunPrinter:
             elif advice or self._advice:
                 self._terminal.info(advice or self._advice)
         return (outcome.failure.code or 1) if outcome.failure else 0
+
+    def tell_figures(self, summary: Summary) -> None:
+        if text := describe_figures(summary.figures, self._outcome.attempt if self._outcome else 1):
+            self._terminal.info(text)
 
     def _take_output(self, update: Update, head: Results) -> None:
         if head.round == self._tracker.round or update.outcomes:

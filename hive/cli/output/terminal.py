@@ -133,18 +133,3 @@ def _render(bar: ProgressLine, now: float) -> str:
     with screen.capture() as capture:
         screen.print(row, width=screen.width - 1)
     return capture.get().partition("\n")[0]
-
-
-def format_duration(seconds: float) -> str:
-    """A duration, to the precision that people care about."""
-    if seconds < 9.95:
-        return f"{seconds:.1f}s"
-    whole = round(seconds)
-    for size, unit, part, small in (
-        (86400, "d", 3600, "h"),
-        (3600, "h", 60, "m"),
-        (60, "m", 1, "s"),
-    ):
-        if whole >= size:
-            return f"{whole // size}{unit}{whole % size // part:02}{small}"
-    return f"{whole}s"
