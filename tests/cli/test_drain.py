@@ -21,7 +21,7 @@ def drain(monkeypatch):
     def run(name, statuses, wait):
         sent, said = [], []
         session = SimpleNamespace(
-            get_status=iter(statuses).__next__,
+            get_whole_status=iter(statuses).__next__,
             call=lambda action, *args: action(*args),
             core=SimpleNamespace(uplink=SimpleNamespace(send=sent.append)),
         )

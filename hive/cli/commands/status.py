@@ -64,7 +64,7 @@ def _ask_to_drain(session: Session, name: str) -> None:
     deadline = time.monotonic() + ANSWER_SECONDS
     while time.monotonic() < deadline:
         session.call(session.core.uplink.send, Drain(name))
-        drones = session.get_status().drones  # it is answered after the request is passed on
+        drones = session.get_whole_status().drones  # answered after the request is passed on
         if not any(drone.name == name and drone.state != "draining" for drone in drones):
             return
         time.sleep(POLL_SECONDS)
