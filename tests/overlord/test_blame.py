@@ -2,6 +2,7 @@
 
 import pytest
 
+from hive.limits import GIB
 from hive.wire.tasks import TaskOptions
 from tests.sim.machines import SimHive
 from tests.sim.programs import Program
@@ -88,3 +89,24 @@ def test_copies_are_compared_elsewhere_when_their_results_do_not_fit():
     disk.capacity = disk.used
     assert hive.run(60, lambda: caller.finished)
     assert caller.outcomes == {n: n for n in range(12)}
+
+
+@pytest.mark.parametrize("good_drone_leaves", [False, True])
+def test_a_task_does_not_wait_for_a_good_drone_that_is_too_small_for_it(good_drone_leaves):
+    hive = SimHive(20, dead_after=60).grow(1, 0)
+    first = hive.start_drone(memory=(GIB,))
+    hive.run(1)
+    broken = hive.start_drone(memory=(4 * GIB,), broken="start")
+    hive.run(1)
+    caller = hive.submit(2, Program(seconds=0.1, overgrown=frozenset([0])))
+    assert hive.run(5, lambda: caller.notices)
+    broken.host.freeze()  # so that it tries the large task only after the other has ended
+    assert hive.run(20, lambda: "OutOfMemory" in caller.notices[-1])
+    first.host.do(first.core.leave)
+    good = hive.start_drone(memory=(GIB,))
+    assert hive.run(20, lambda: caller.outcomes == {1: 1})
+    if good_drone_leaves:
+        good.host.do(good.core.leave)
+    broken.host.thaw()
+    assert hive.run(60, lambda: caller.finished)
+    assert caller.outcomes[0] == "SetupError"

@@ -171,7 +171,7 @@ class Checker:
                 # One that was stopped for memory can be withdrawn while it waits to start again.
                 stopped = self._conditions != "calm" or program.leaf_memory or program.parent_memory
                 assert not began or stopped, f"task {index} of {job} had begun"
-            elif index in program.bad_import and self._conditions == "broken":
+            elif index in program.bad_import | program.overgrown and self._conditions == "broken":
                 # No drone can run it. Each has a true reason, and the last one's is reported.
                 assert outcome in (program.expected(index), *SETUP_FAILURES), outcome
             elif outcome != program.expected(index):

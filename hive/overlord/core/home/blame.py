@@ -14,7 +14,7 @@ from hive.overlord.core.scheduling.job_queue import JobQueue
 from hive.wire import decisions
 from hive.wire.messages import AskVerdict, FailedTask, Verdict
 from hive.wire.records import Notice, Results
-from hive.wire.tasks import ID_PART_BYTES, root_index
+from hive.wire.tasks import ID_PART_BYTES, Offer, root_index
 from hive.wire.world import TransferFailure
 
 AGREEMENT_SECONDS = 60.0
@@ -43,8 +43,9 @@ class Blame:
         self._queue = queue
         self._failed: OrderedDict[str, dict[str, float]] = OrderedDict()
         """By cause: when each drone last failed so."""
-        self._able: dict[str, set[str]] = {}
-        """By cause: the drones that have finished a task which another had failed so."""
+        self._able: dict[str, dict[str, Offer | None]] = {}
+        """By cause: the drones that have finished a task which another had failed so, and what
+        each offered, if that is known."""
         self._passed_on: dict[bytes, tuple[str, str]] = BoundedDict(PASSED_ON_TASKS)
         """By task: the drone and cause of its last failure."""
         self._unfit: set[str] = set()
@@ -67,8 +68,9 @@ class Blame:
             if earlier and earlier[0] != results.drone and _succeeded(results, task):
                 drone, cause = earlier
                 self.waiting_for = ""
-                if cause in self._failed:
-                    self._able.setdefault(cause, set()).add(results.drone)
+                if cause in self._failed and results.drone not in self._able.get(cause, ()):
+                    offer = dict(self._context.all_workers()).get(results.drone)
+                    self._able.setdefault(cause, {})[results.drone] = offer
                 if drone not in self._queue.proven:
                     self._unfit.add(drone)
 
@@ -115,7 +117,8 @@ class Blame:
         context, now = self._context, self._context.world.now()
         tried = {drone, *task.setup_failed_on}
         alike = {d for d, at in self._failed.get(cause, {}).items() if now - at < AGREEMENT_SECONDS}
-        able = self._able.get(cause, set()) - tried
+        offers = self._able.get(cause, {}).items()
+        able = {d for d, has in offers if not has or self._queue.fits(has, task.demand)} - tried
         ruled_out = (tried | alike | self._unfit) - able
         workers = context.all_workers()
         if any(n not in ruled_out and self._queue.fits(offer, task.demand) for n, offer in workers):
