@@ -47,7 +47,8 @@ class Tunnels:
         self._accept = accept
 
     def open_to(self, via: Link, target: str) -> Link:
-        return TunnelLink(self, via, target, self.world.random.randbytes(8).hex())
+        """Its name begins with ours, so a late answer is not taken for a tunnel being opened."""
+        return TunnelLink(self, via, target, f"{self.name}/{self.world.random.randbytes(8).hex()}")
 
     def on_tunnel(self, via: Link, carried: Tunnel, onward: Link | None) -> None:
         """`onward` is our direct link to the target, if we have one."""
@@ -56,7 +57,8 @@ class Tunnels:
             return
         link = self.open.get(carried.tunnel)
         if link is None and carried.message is not None:
-            if carried.target != self.name or carried.number != 0:
+            was_ours = carried.tunnel.startswith(f"{self.name}/")
+            if carried.target != self.name or carried.number != 0 or was_ours:
                 via.send(Tunnel(carried.target, carried.source, carried.tunnel, 1, None))
                 return
             link = TunnelLink(self, via, carried.source, carried.tunnel)
