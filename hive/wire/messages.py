@@ -313,10 +313,16 @@ class Claim(Tagged, frozen=True):
 
 
 class ClaimedElsewhere(Tagged, frozen=True):
-    """From a job's home to a borrower: somebody else has claimed these tasks that it borrowed."""
+    """To a drone or borrower: somebody else has claimed these tasks, which it has on loan."""
 
     job: JobId
     tasks: tuple[TaskId, ...]
+    attempts: tuple[Count, ...] = ()
+    """The attempt of each that was claimed."""
+
+    @property
+    def attempt_by_task(self) -> dict[bytes, int]:
+        return dict(zip(self.tasks, self.attempts, strict=False))
 
 
 class Recall(Tagged, frozen=True):

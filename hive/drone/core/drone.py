@@ -51,6 +51,7 @@ _AboutJob = (
     m.Stored
     | m.Stop
     | m.StopJob
+    | m.ClaimedElsewhere
     | m.Recall
     | m.Resync
     | m.Forget
@@ -269,6 +270,8 @@ class Drone:
                     job.health.end_pause()
             case m.Stop():
                 self._lifecycle.end_loans(job, message.tasks)
+            case m.ClaimedElsewhere():
+                self._lifecycle.stop_new_repeats(job, message.attempt_by_task)
             case m.Verdict():
                 self._verdicts.on_verdict(job, message)
             case m.Withdraw():

@@ -1,6 +1,6 @@
 """How a task joins a drone's queue, and the ways in which it leaves the drone."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from msgspec.structs import replace
 
@@ -21,6 +21,8 @@ PROMPT_SECONDS = 0.05
 """The outcome of a task that took this long is sent at once, not gathered with later ones."""
 FAILED_ON = 255
 """Drones that a task lists as having failed it. Its home remembers any more for a while."""
+NEW_REPEAT_SECONDS = 60.0
+"""The most work that is dropped in favour of an earlier attempt, whose drone may have slept."""
 _LEAVING = TaskState.GONE, TaskState.RETURNING
 
 
@@ -196,6 +198,28 @@ class Lifecycle:
             if local := job.tasks.get(task):
                 local.loaned = False
                 self._stop_unwanted(job, [task])
+
+    def stop_new_repeats(self, job: LocalJob, attempts: Mapping[bytes, int]) -> None:
+        """Stops later attempts than these, which a drone that was missed has come back with.
+
+        Each is returned, which ends this drone's loan. It is queued again if the other drone goes.
+        """
+        if job.space or job.spec.speculate:
+            return  # The other attempt may need tuples that this one has erased, or is to be raced.
+        now = self._context.world.now()
+        for runner in list(self._context.runners.of(job)):
+            local = runner.bottom()
+            if not (local and local.task.id in attempts and local.loaned) or local.gone:
+                continue
+            is_later = local.task.attempt > attempts[local.task.id]
+            is_new = runner.seconds_run(now) < NEW_REPEAT_SECONDS
+            if is_later and is_new and not (runner.stopping or job.parent_awaiting(local.task.id)):
+                job.reporter.notice(
+                    "a task is still running on a drone that was missed, so its new attempt on "
+                    f"{self._context.uplink.name} is stopped"
+                )
+                self.end_loans(job, [local.task.id])
+                self._context.uplink.send(Return(job.id, (_next_attempt(local.task),)))
 
     def evict(self, job: LocalJob, why: str) -> None:
         """Stops the job's tasks here in good order, and gives them back free of charge.

@@ -23,7 +23,6 @@ from hive.wire.messages import (
     AskVerdict,
     Borrow,
     Claim,
-    ClaimedElsewhere,
     ClaimTuples,
     Consume,
     CopiesReady,
@@ -281,16 +280,10 @@ class HomeRole:
         if ended := tuple(task.id for task in tasks if has_ended(task.id)):
             taker.send(Stop(queue.job, ended))
         entries = [queue.enter(task) for task in tasks if not has_ended(task.id)]
-        others: dict[Taker, list[bytes]] = {}
-        for entry in entries:
-            for other in entry.takers:
-                if isinstance(other, Borrower) and other is not taker and not other.lost:
-                    others.setdefault(other, []).append(entry.task.id)
+        queue.tell_of_claim({task.id: task.attempt for task in tasks}, taker)
         queue.lend(entries, taker, self._context.world.now())
         if subtasks := [entry for entry in entries if not entry.task.is_root]:
             self.subtasks.look_up(subtasks)  # only the journal knows which of these have ended
-        for other, claimed in others.items():
-            other.send(ClaimedElsewhere(queue.job, tuple(claimed)))
         self._withdrawals.apply_and_ask()
 
     def on_returned(self, taker: Taker, tasks: Sequence[Task]) -> None:

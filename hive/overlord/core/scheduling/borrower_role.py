@@ -66,6 +66,7 @@ class BorrowerRole:
             case Recall():
                 self._on_recall(message)
             case ClaimedElsewhere():
+                queue.tell_of_claim(message.attempt_by_task)
                 self._on_claimed_elsewhere(message.tasks)
             case Withdraw():
                 self._on_withdraw(Ranges(message.tasks))
@@ -76,6 +77,7 @@ class BorrowerRole:
     def on_claim(self, drone: RegisteredDrone, tasks: Sequence[Task]) -> None:
         queue = self._queue
         new = [task for task in tasks if task.id not in queue.entries]
+        queue.tell_of_claim({task.id: task.attempt for task in tasks}, drone)
         queue.lend(map(queue.enter, tasks), drone, self._context.world.now())
         self._claim(new)
 

@@ -1,7 +1,7 @@
 """The unfinished tasks of one job at one overlord: each is queued, or on loan to takers."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from hive.overlord.core.scheduling.takers import Borrower, Taker
 from hive.overlord.core.scheduling.value_places import ValuePlaces, nearest_drone
 from hive.wire import decisions
 from hive.wire.codec import id_batches
-from hive.wire.messages import Stop
+from hive.wire.messages import ClaimedElsewhere, Stop
 from hive.wire.records import Results
 from hive.wire.tasks import ID_PART_BYTES, Demand, JobRound, Offer, Task
 
@@ -263,11 +263,25 @@ class JobQueue:
         return freed
 
     def give_back(self, taker: Taker, tasks: Sequence[Task], now: float) -> list[QueueEntry]:
-        freed = self.release(taker, [task.id for task in tasks])
-        newer = {task.id: task for task in tasks}
-        for entry in freed:
-            entry.task, entry.since = newer[entry.task.id], now
-        return freed
+        """A task's attempt never falls, although two takers may have had different ones."""
+        loans = self.loans.get(taker, {})
+        for task in tasks:
+            if entry := loans.get(task.id):
+                newer = task if len(entry.takers) == 1 else entry.task
+                attempt = max(task.attempt, entry.task.attempt)
+                entry.task = newer if newer.attempt == attempt else replace(newer, attempt=attempt)
+                entry.since = now
+        return self.release(taker, [task.id for task in tasks])
+
+    def tell_of_claim(self, attempts: Mapping[bytes, int], claimant: Taker | None = None) -> None:
+        """Tells whoever else has these tasks which attempt of each has been claimed."""
+        others: dict[Taker, dict[bytes, int]] = {}
+        for task, attempt in attempts.items():
+            for other in self.entries[task].takers if task in self.entries else ():
+                if other is not claimant and not other.lost:
+                    others.setdefault(other, {})[task] = attempt
+        for other, claimed in others.items():
+            other.send(ClaimedElsewhere(self.job, tuple(claimed), tuple(claimed.values())))
 
     def expire(self, taker: Taker) -> list[QueueEntry]:
         """Ends the loans of a lost taker, and returns the tasks that nobody has now."""
