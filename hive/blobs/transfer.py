@@ -37,8 +37,8 @@ Upstream = Callable[[], Sequence[Address]]
 """Gives the nodes to ask for a blob that another node wants and this one lacks."""
 _Move = Callable[[str, Address], Awaitable[bool]]
 """Moves one blob from or to a node. Returns False if there is no sound copy to move."""
-_OnSent = Callable[[str], None]
-"""Is told of a blob that needs the link no more: it has left, or the target has it already."""
+_OnSent = Callable[[str, bool], None]
+"""Is told of a blob that needs the link no more, and whether the target has yet to store it."""
 
 
 class Transfers:
@@ -106,9 +106,9 @@ class Transfers:
     ) -> None:
         unsent = dict.fromkeys(digests)
 
-        def sent(digest: str) -> None:
+        def sent(digest: str, being_stored: bool) -> None:
             unsent.pop(digest, None)
-            if on_sent and not unsent:
+            if on_sent and being_stored and not unsent:
                 on_sent()
 
         async def run() -> None:
@@ -214,7 +214,7 @@ class Transfers:
                 except DamagedBlob as error:
                     await self._local.is_sound(digest, suspect=True)
                     raise connection.broken(str(error)) from None
-            on_sent(digest)
+            on_sent(digest, reply.status is Status.SEND)
             if reply.status is Status.SEND:
                 reply = await connection.next_reply()
         if reply.status is Status.DAMAGED:

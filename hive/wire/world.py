@@ -146,5 +146,5 @@ class Blobs(Protocol):
     ) -> None:
         """Sends those that the target lacks. For one that is not here, it looks upstream.
 
-        `on_sent` may be called before `then`: all has left, but it may not be stored yet.
+        `on_sent` may be called before `then`: all has left, and the target has yet to store it.
         """

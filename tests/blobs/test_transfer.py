@@ -1,6 +1,7 @@
 import os
 import struct
 import time
+from functools import partial
 
 import pytest
 import trio
@@ -319,3 +320,16 @@ async def test_a_pushed_blob_is_expected_until_the_core_asks_for_it_once_per_pus
     assert overlord.transfers.expected.digests() == set(digests)
     assert await overlord.fetch(digests) is None
     assert overlord.transfers.expected.digests() == set()
+
+
+async def test_a_push_says_that_all_has_left_only_while_the_target_is_storing(node):
+    source, target = node("a"), node("b")
+    old, new = put(source.store, b"old"), put(source.store, b"new")
+    put(target.store, b"old")
+    for digests, expected in (([old], [None]), ([new], ["sent", None])):
+        events = []
+        source.transfers.push(
+            digests, target.address, events.append, partial(events.append, "sent")
+        )
+        await until(lambda seen=events: None in seen)
+        assert events == expected
