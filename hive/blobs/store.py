@@ -266,8 +266,10 @@ class Draft:
         self._hash = hashlib.sha256()
         self._copied = False
         self._length = self._flushed = 0
+        self._changed_by_others = False
         with _explained(folder):
             self._file = FileIO(self._path, "x")
+        self._as_left = self._signature()
 
     def __enter__(self) -> "Draft":
         return self
@@ -278,6 +280,7 @@ class Draft:
     def write(self, data: memoryview) -> None:
         self._hash.update(data)
         count = len(data)
+        self._look_for_changes()
         with _explained(self._folder):
             while data:
                 data = data[self._file.write(data) :]
@@ -286,6 +289,7 @@ class Draft:
     def copy(self, file: FileIO, offset: int, most: int) -> int:
         """Appends some of a file that is known to be the blob, unhashed. Returns how much."""
         self._copied = True
+        self._look_for_changes()
         source, target = file.fileno(), self._file.fileno()
         if (count := files.copy_within_kernel(source, target, most, offset)) is None:
             try:
@@ -297,7 +301,23 @@ class Draft:
         self._on_appended(count)
         return count
 
+    def _signature(self) -> Signature:
+        with _explained(self._folder):
+            return signature(os.fstat(self._file.fileno()))
+
+    def _look_for_changes(self) -> None:
+        """A long transfer leaves time for something else to write to what is already hashed."""
+        self._changed_by_others |= self._signature() != self._as_left
+
+    def _is_sound(self, digest: str) -> bool:
+        self._look_for_changes()
+        if self._changed_by_others:
+            with self.open_to_read() as file:
+                return _digest_of(file) == digest
+        return self._copied or self._hash.hexdigest() == digest
+
     def _on_appended(self, count: int) -> None:
+        self._as_left = self._signature()
         self.unwritten -= count
         self._length += count
         if self._durable and (fresh := self._length - self._flushed) >= _FLUSH_BYTES:
@@ -309,7 +329,7 @@ class Draft:
             return FileIO(self._path, opener=files.open_shared)
 
     def publish(self, digest: str) -> None:
-        if not self._copied and self._hash.hexdigest() != digest:
+        if not self._is_sound(digest):
             raise DamagedBlob(f"blob {digest:.12} arrived damaged")
         path = self._folder / digest
         with _explained(self._folder):

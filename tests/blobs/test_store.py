@@ -51,6 +51,28 @@ def test_bad_input_is_refused_and_leaves_nothing(tmp_path, monkeypatch):
     assert os.listdir(store.folder) == []
 
 
+@pytest.mark.parametrize("damaged_after", [1, 2])
+def test_a_draft_that_something_else_writes_to_is_refused(tmp_path, damaged_after):
+    store = BlobStore(tmp_path, None, False)
+    with pytest.raises(DamagedBlob), store.draft(8) as draft:
+        for count in (1, 2):
+            draft.write(memoryview(b"half"))
+            if count == damaged_after:
+                [path] = tmp_path.iterdir()
+                overwrite(path, b"HALF" * count)
+        draft.publish(hashlib.sha256(b"halfhalf").hexdigest())
+    assert os.listdir(tmp_path) == []
+
+
+def test_a_draft_whose_time_alone_has_changed_is_stored(tmp_path):
+    store, digest = BlobStore(tmp_path, None, False), hashlib.sha256(b"whole").hexdigest()
+    with store.draft(5) as draft:
+        draft.write(memoryview(b"whole"))
+        age(*tmp_path.iterdir(), 10)
+        draft.publish(digest)
+    assert store.has([digest])
+
+
 def test_a_full_disk_says_so_and_leaves_nothing(tmp_path):
     with small_disk(tmp_path / "disk", 1) as disk:
         store = BlobStore(disk, None, True)
