@@ -8,6 +8,7 @@ and BEGIN, which wait on a third node, hold no lock and have their own queues.
 import os
 from collections.abc import Awaitable, Callable, Collection, Sequence
 from functools import partial
+from weakref import WeakValueDictionary
 
 import trio
 
@@ -66,6 +67,7 @@ class Transfers:
         self.incoming, self.outgoing = self._local.incoming, Meters()
         self._pool = ConnectionPool(nursery, credentials, network)
         self._downloads = Downloads(nursery, self._local, self._pool)
+        self._pushing: WeakValueDictionary[tuple[str, Address], trio.Lock] = WeakValueDictionary()
         self._server = BlobServer(
             nursery, self._local, self._obtain, self.expected.on_push, network.dead_after
         )
@@ -186,8 +188,11 @@ class Transfers:
     # Pushing
 
     async def _push_one(self, on_sent: _OnSent, digest: str, target: Address) -> bool:
-        if await self._pool.run(target, Verb.PUT, partial(self._upload, digest, on_sent)):
-            return True
+        place = self._pool.join_queue(target, Verb.PUT)
+        # Jobs that share a blob take turns, so that its progress is counted once.
+        async with self._pushing.setdefault((digest, target), trio.Lock()), self._pool.turn(place):
+            if await self._pool.request(target, partial(self._upload, digest, on_sent)):
+                return True
         # A node may pass on a value that it never had, which the target's upstream can supply.
         obtain = partial(_ask_to_obtain, Verb.OBTAIN, digest)
         found = await self._pool.run(target, Verb.OBTAIN, obtain)

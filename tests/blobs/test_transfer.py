@@ -5,6 +5,7 @@ from functools import partial
 
 import pytest
 import trio
+import trio.testing
 
 from hive import limits
 from hive.blobs import content, store
@@ -199,6 +200,22 @@ async def test_progress_counts_the_bytes_of_a_blob_while_it_arrives(nursery, nod
     done, total = drone.transfers.progress([ABSENT])
     assert 0 < done <= 2**20 and total == 3 * 2**20
     assert drone.transfers.progress(["1" * 64]) == (0, 0)
+
+
+async def test_progress_counts_a_blob_once_however_many_pushes_name_it(nursery, node):
+    asked, failures = [], []
+
+    async def mute(channel):
+        asked.append(await channel.receive())
+        await trio.sleep_forever()
+
+    client, target = node("client"), start(nursery, mute)
+    shared, last = put(client.store, bytes(1000)), put(client.store, bytes(7))
+    for digest in [shared] * 4 + [last]:
+        client.transfers.push([digest], target, failures.append)
+    await until(lambda: len(asked) >= 2 and client.transfers.progress([last])[1])
+    await trio.testing.wait_all_tasks_blocked(0.05)
+    assert client.transfers.outgoing.left() == 1007 and not failures
 
 
 async def test_a_restarted_source_is_dialled_again(node, nursery, tmp_path):
