@@ -90,6 +90,8 @@ class _MemberRecord:
     flowing: bool = False
     """Whether anything has come from that source."""
     best_rate: float = 0.0
+    measured: bool = False
+    """Whether a window has ended, so that `best_rate` means something."""
     relays: bool = True
     failed_sources: int = 0
 
@@ -223,9 +225,13 @@ class Chains:
         return self._slow.has(member.address, self._now)
 
     def _is_slower(self, one: _MemberRecord, other: _MemberRecord) -> bool:
-        """A member that was found slow may only have stalled for a moment."""
+        """A member that was found slow may only have stalled for a moment.
+
+        A newcomer could never show that from behind a slow link, so it starts ahead.
+        """
         if self._is_slow(one) and self._is_slow(other):
-            return not one.done and one.best_rate * SLOW_FACTOR < other.best_rate
+            newcomer = one.measured and not other.measured
+            return not one.done and (newcomer or one.best_rate * SLOW_FACTOR < other.best_rate)
         return self._is_slow(one)
 
     def _end_window(self, member: _MemberRecord) -> float:
@@ -233,7 +239,7 @@ class Chains:
         since, first = member.window_start
         member.window_start = self._now, member.last
         rate = (member.last.received - first.received) / max(self._now - since, _SHORTEST_WINDOW)
-        member.best_rate = max(member.best_rate, rate)
+        member.best_rate, member.measured = max(member.best_rate, rate), True
         self._best_rate = max(self._best_rate, rate)
         return rate
 

@@ -131,6 +131,21 @@ def test_a_node_that_was_slow_is_kept_behind_the_others_for_the_next_blob():
     assert model.join([slow, first, last, slow]) == [KEEPER, KEEPER, first, last]
 
 
+def test_a_latecomer_that_was_slow_for_an_earlier_blob_does_not_stay_behind_a_slow_link():
+    model, (first, slow, recovered) = Model(), nodes(3)
+    model.down = {recovered: RATE / 10}
+    model.join([first, recovered])
+    model.run()
+    model.next_blob()
+    model.up = model.down = {slow: RATE / 10}
+    model.join([first, slow])
+    model.run(3)
+    joined = model.now
+    model.join([recovered])
+    model.run()
+    assert model.finished[recovered] - joined < 3
+
+
 def test_a_latecomer_reads_from_a_member_that_is_done_until_the_keeper_falls_idle():
     model, (early, late, later) = Model(), nodes(3)
     model.join([early])
