@@ -27,6 +27,10 @@ def drone(network, tmp_path_factory):
         yield machine.drone("--nice", 0)
 
 
+def processes_with(word):
+    return [p for p in psutil.process_iter(["cmdline"]) if word in (p.info["cmdline"] or ())]
+
+
 def test_scripts_run_warm_with_subtasks_and_files(linux):
     status = linux.wait_for_hive(overlords=1, drones=2)
     assert sorted(each["os"] for each in status["drones"]) == ["linux", "windows"]
@@ -87,6 +91,27 @@ def test_packages_are_copied_if_they_fit_and_their_programs_run(linux):
     assert done.returncode and "is built for py3-none-manylinux2014_x86_64" in done.stderr
 
 
+def test_cancelling_ends_a_task_and_its_children_and_the_drone_goes_on(linux):
+    word = os.urandom(6).hex()
+    script = f"""
+        import subprocess, sys, time
+        subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)", {word!r}])
+        print("begun", flush=True)
+        time.sleep(600)
+    """
+    linux.write("long.py", script)
+    linux.write("next.py", "print('next')")
+    for command in ["long.py"], ["--shell", "python long.py <nul"]:
+        job = linux.output("submit", *ON_WINDOWS, *command).strip()
+        client = linux.start("logs", "--follow", job)
+        wait_for(lambda client=client: "begun" in client.stdout, "the task to start")
+        assert processes_with(word)
+        linux.output("cancel", job)
+        assert linux.run("result", job).returncode == 130
+        wait_for(lambda: not processes_with(word), "the child to end")
+    assert linux.output("run", *ON_WINDOWS, "next.py") == "next\n"
+
+
 def test_a_task_is_asked_to_stop_and_no_process_outlives_a_timeout_or_the_drone(linux, drone):
     word = os.urandom(6).hex()
     script = f"""
@@ -100,16 +125,13 @@ def test_a_task_is_asked_to_stop_and_no_process_outlives_a_timeout_or_the_drone(
     """
     linux.write("family.py", script)
 
-    def children():
-        return [p for p in psutil.process_iter(["cmdline"]) if word in (p.info["cmdline"] or ())]
-
     assert linux.run("run", *ON_WINDOWS, "--timeout", 2, "family.py").returncode == 124
-    wait_for(lambda: not children(), "the child to end")
+    wait_for(lambda: not processes_with(word), "the child to end")
 
     client = linux.start("run", *ON_WINDOWS, "family.py")
     wait_for(lambda: "new" in client.stdout, "the task to start")
     linux.output("pause", drone.name)
     linux.output("resume", drone.name)
-    wait_for(lambda: "stopped" in client.stdout and children(), "the task to go on")
+    wait_for(lambda: "stopped" in client.stdout and processes_with(word), "the task to go on")
     drone.kill()
-    wait_for(lambda: not children(), "the child to end")
+    wait_for(lambda: not processes_with(word), "the child to end")
