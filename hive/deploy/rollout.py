@@ -95,7 +95,7 @@ class Rollout:
                 count += not host.problem
             elif host.had_overlord and host.nodes["drone"].change == "started":
                 self._hosts.say(
-                    f"{host.name}: its former overlord was not started, since the hive has others. "
+                    f"{host.name}: its former overlord was not started. "
                     f"To start it, with the jobs in its journal: hive up --overlords 1 {host.name}"
                 )
         if is_asked and count > wanted:
