@@ -4,6 +4,8 @@ import io
 import json
 import os
 import signal
+import subprocess
+import sys
 import threading
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,7 +19,7 @@ from hive.errors import HiveError
 from hive.locks import FileLock
 from hive.private_folder import PrivateFolder
 from hive.runner.workspace import Workspace
-from hive.system import files, signals
+from hive.system import activity, console, files, signals
 from hive.system.windows import private_files
 from hive.system.windows.signals import on_console_event
 from tasksupport._blobs import BlobFolder
@@ -136,6 +138,25 @@ def check_long_paths():
     with raises(HiveError, "LongPathsEnabled"):
         unpacked("/".join(["folder" * 10] * 5))
     os.mkdir = real
+
+
+def check_activity():
+    assert activity.read_processes()[os.getpid()].own > 0
+    assert 0 <= activity.new_input_clock().read(())["the keyboard and mouse"] < 2**32 / 1000
+
+
+def check_what_is_a_terminal():
+    code = """if True:
+        import os
+        from hive.system import console
+        os.dup2(os.open("CONOUT$", os.O_RDWR), 1)
+        console.prepare_streams()
+        raise SystemExit(7 * console.is_terminal(1))
+    """
+    hidden_console = subprocess.CREATE_NO_WINDOW
+    assert subprocess.call([sys.executable, "-c", code], creationflags=hidden_console) == 7
+    with open(os.devnull) as nothing:
+        assert console.is_null_device(nothing.fileno())
 
 
 def check_console_events():
