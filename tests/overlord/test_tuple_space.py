@@ -177,3 +177,11 @@ def test_full_memory_is_no_deadlock_while_a_subtask_has_yet_to_start():
     hive.run(5)
     hive.start_drone(1, (("gpu", 1),), memory=(GIB, False))
     assert finish(hive, caller) == {0: 0}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_is_no_deadlock_while_a_drone_fetches_a_large_tuple(seed):
+    hive = SimHive(seed).grow(1, 3)
+    hive.network.bandwidth = 200_000
+    farm = Farm(fanout=3, pieces=4, blobs=True, patient=False)
+    assert finish(hive, hive.submit(1, farm), 400) == {0: farm.answer(0)}

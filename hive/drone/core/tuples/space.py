@@ -26,6 +26,7 @@ from hive.runner.protocol import (
 from hive.wire.codec import pack, unpack
 from hive.wire.messages import AskTuples, ClaimTuples, EndWait, ReturnTuple, TuplesFound
 from hive.wire.records import RecordName, TupleChange, Tuples
+from hive.wire.world import TransferFailure
 from tasksupport._space.table import Row, tuple_id, weight_of
 
 NESTED_SECONDS = 0.05
@@ -65,6 +66,8 @@ class DroneSpace:
     def __init__(self, context: DroneContext, job: LocalJob) -> None:
         self.asked: dict[int, TupleRequest] = {}
         """By the number that the home knows."""
+        self.fetching = 0
+        """The answers that wait here for their blobs."""
         self._context = context
         self._job = job
         self._outbox = job.reporter.outbox
@@ -231,9 +234,14 @@ class DroneSpace:
         elif request.abandoned:
             self._return(request.taken)
         answer = TupleAnswer(request.event.request, "ended", [row[2] for row in rows], found.text)
-        # If a blob does not come, the runner asks for it again, and is told why.
-        blobs = sorted({digest for row in rows for digest in row[3]})
-        self._fetcher.fetch(blobs, lambda failure: self._tell(request, answer))
+
+        def fetched(failure: TransferFailure | None) -> None:
+            """If a blob has not come, the runner asks for it again, and is told why."""
+            self.fetching -= 1
+            self._tell(request, answer)
+
+        self.fetching += 1
+        self._fetcher.fetch(sorted({digest for row in rows for digest in row[3]}), fetched)
 
     def on_missing(self) -> None:
         """The tasks run again, which adds the missing tuples again."""

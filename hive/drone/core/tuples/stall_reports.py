@@ -60,6 +60,7 @@ class StallReport:
         at_rest = (TaskState.PLACED, TaskState.COPIED, TaskState.QUEUED)
         return (
             job.reporter.is_empty
+            and not (job.space and job.space.fetching)
             and all(
                 local.state in at_rest and not self._may_time_out(local) for local in self._tasks
             )
