@@ -3,14 +3,20 @@
 import json
 import os
 import random
+import re
+import subprocess
+import sys
 import zlib
 from contextlib import suppress
 from itertools import permutations
 from pathlib import Path
 
 import pytest
+from uv import find_uv_bin
 
-from tests.cluster import wait_for
+from tests.cluster import HIVE, wait_for
+from tests.faults.observer import events
+from tests.packages.made_up import install
 
 SIZE = 8_000_000
 
@@ -54,6 +60,19 @@ _STEP = f"""
 
     name, *args = CurrentTask.args
     finalize(globals()[name](*args))
+"""
+
+_READ = """
+import os, socket, tasksupport, time, zlib
+open(f"{os.environ['MARKS']}/{socket.gethostname()}", "w").close()
+while len(os.listdir(os.environ["MARKS"])) < 3:
+    time.sleep(0.02)
+tasksupport.finalize(zlib.crc32(open(path, "rb").read()))
+"""
+_PEAK_OF_CHILD = """
+import pathlib, resource, subprocess, sys
+subprocess.run(sys.argv[2:], check=True)
+pathlib.Path(sys.argv[1]).write_text(str(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss))
 """
 
 
@@ -121,6 +140,7 @@ def test_a_chain_of_subtasks_over_large_values_sends_almost_nothing(site):
     assert site.answer("client.run('step.py', 'chain')") == zlib.crc32(value(1))
     sent = [host.sent for host in site.hosts]
     assert sum(sent) < SIZE / 4, sent
+    wait_for(lambda: not any(map(large_files, site.hosts)), "the values to be deleted")
 
 
 def test_a_shared_value_leaves_each_host_about_once(cluster, site):
@@ -133,6 +153,66 @@ def test_a_shared_value_leaves_each_host_about_once(cluster, site):
     assert all(SIZE < host.received < 1.5 * SIZE for host in site.workers.values())
     sent = [host.sent for host in site.hosts]
     assert max(sent) < 1.5 * SIZE, sent
+
+
+def test_the_drones_pass_on_a_bundle_and_a_package(cluster, site, monkeypatch):
+    venv, table = site.client.home / "venv", site.client.home / "table"
+    made = [find_uv_bin(), "venv", "-q", "--no-project", "--python", sys.executable, venv]
+    subprocess.run(made, check=True)
+    [packages] = venv.glob("lib/*/site-packages")
+    install(packages, "heavy", files={"heavy/__init__.py": "", "heavy/data": ""})
+    (packages / "heavy/data").write_bytes(value(1))
+    table.write_bytes(value(2))
+    site.start()
+    monkeypatch.setenv("VIRTUAL_ENV", str(venv))
+
+    def spread(seed, finding_the_file, *flags):
+        (folder := cluster.folder / f"attended{seed}").mkdir()
+        script = cluster.script("read.py", f"{finding_the_file}\n{_READ}")
+        before = {host: (host.sent, host.received) for host in site.hosts}
+        done = site.client.run("map", "--range", 3, "--env", f"MARKS={folder}", *flags, script)
+        results = [json.loads(line)["result"] for line in done.stdout.splitlines()]
+        assert results == [zlib.crc32(value(seed))] * 3, done.stderr
+        sent = {host: host.sent - before[host][0] for host in site.hosts}
+        assert max(host.received - before[host][1] for host in site.hosts) < 1.5 * SIZE
+        assert sent[site.client] < 1.5 * SIZE
+        assert sum(sent[host] for host in site.workers.values()) > 0.75 * SIZE
+
+    spread(1, "import heavy; path = heavy.__path__[0] + '/data'")
+    spread(2, "path = 'table'", "--dep", table)
+
+
+def test_a_full_link_delays_no_heartbeat_and_the_user_sees_progress(cluster, site, monkeypatch):
+    monkeypatch.setenv("HIVE_DEAD_AFTER", "4")
+    site.start()
+    site.client.limit(8)  # so each of the two transfers takes twice that long
+    site.workers["a"].limit(8)
+    (cluster.folder / "in").write_bytes(value(1))
+    command = ("--shell", "(echo more; cat {}) > out")
+    done = site.client.run("map", "--files", "in", "--needs", "a=1", "--out-dir", ".", *command)
+    assert done.returncode == 0, done.stderr
+    assert (cluster.folder / "1/out").read_bytes() == b"more\n" + value(1)
+    assert "sending data: " in done.stderr
+    lines = [line for node in (*site.ring, *site.drones.values()) for line in events(node)]
+    assert not [line for line in lines if line.startswith("lost")]
+
+
+def test_no_node_holds_a_large_file_in_memory(cluster, site):
+    size, peak = 160_000_000, cluster.folder / "peak"
+    for host in site.hosts:
+        host.limit(10_000)
+    site.start()
+    with (cluster.folder / "in").open("wb") as file:
+        file.truncate(size)
+    command = ["map", "--files", "in", "--out-dir", ".", "--shell", "(echo; cat {}) > out"]
+    program = site.client.python("-c", _PEAK_OF_CHILD, peak, *HIVE, *command)
+    assert program.wait(100) == 0, program.stderr
+    assert (cluster.folder / "1/out").stat().st_size == size + 1
+    kilobytes = [int(peak.read_text())]
+    for node in (*site.ring, *site.drones.values()):
+        status = Path(f"/proc/{node.popen.pid}/status").read_text()
+        kilobytes.append(int(re.search(r"VmHWM:\s*(\d+)", status)[1]))
+    assert max(kilobytes) * 1024 < size, kilobytes
 
 
 def test_a_value_is_made_again_when_the_only_drone_that_has_it_is_killed(cluster, site):
