@@ -89,7 +89,8 @@ class HiveActivity:
             states = " or ".join(sorted(self._absent))
             return f"every drone is {states}" if states else "waiting for a drone"
         if self._idle:
-            busy = f"waiting for room on {summary.needs}" if summary.needs else ""
+            # A job has no tasks until its client has uploaded their data.
+            busy = f"waiting for room on {summary.needs}" if summary.needs and summary.total else ""
         else:
             outranked = min(self._priorities, default=0) > summary.priority
             busy = (

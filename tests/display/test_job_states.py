@@ -44,6 +44,7 @@ def test_why_a_job_is_queued(drones, why):
     ("fields", "shown"),
     [
         ({"needs": "a drone with gpu=1"}, ("queued", "waiting for room on a drone with gpu=1")),
+        ({"needs": "a drone with gpu=1", "total": 0, "sealed": False}, ("queued", "")),
         ({"waiting_for": "a gpu"}, ("queued", "waiting for a gpu")),
         ({"waiting_for": "a gpu", "started": True}, ("waiting", "waiting for a gpu")),
         ({"started": True}, ("running", "")),
