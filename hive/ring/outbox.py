@@ -1,7 +1,7 @@
 """What a drone or client says about one job: in order, after its blobs, and until it is stored."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -9,7 +9,8 @@ from hive.ring.uplink import Uplink
 from hive.wire.messages import Message
 from hive.wire.ranges import Ranges
 from hive.wire.records import Head, Numbers, Record
-from hive.wire.world import Blobs, TransferFailure, World
+from hive.wire.tasks import Address
+from hive.wire.world import Action, AfterTransfer, Blobs, TransferFailure, World
 
 WINDOW = 8 * 1024 * 1024
 """Bytes of records not yet stored, beyond which their author stops making more."""
@@ -53,11 +54,13 @@ class Outbox:
         wrap: Callable[[Record, tuple[str, ...]], Message],
         on_stuck: Callable[[str], None],
         position: tuple[str, int] | None = None,
+        on_push: Callable[[Collection[str]], Action] = lambda digests: lambda: None,
     ) -> None:
         """`wrap` makes the message for a record and its lost blobs.
 
         `on_stuck` is told why, when the blobs of the next message keep failing to get through.
         With the `position` of an earlier outbox for this job, it numbers on from there.
+        `on_push` is told of each push that begins, and returns what to call when it has ended.
         """
         self.origin, self._written = position or (world.random.randbytes(8).hex(), 0)
         self.unacknowledged: dict[int, Record] = {}
@@ -67,6 +70,7 @@ class Outbox:
         self._blobs = blobs
         self._wrap = wrap
         self._on_stuck = on_stuck
+        self._on_push = on_push
         self._sent = Ranges()  # since the last resync
         self._first_unsent = self._written  # no record from here on has ever been sent
         self._queue: deque[_Outgoing] = deque()
@@ -240,13 +244,26 @@ class Outbox:
                 resume()
             elif (no_room or failure.kind == "no room") and len(targets) > 1:
                 del targets[0]
-                self._blobs.push(
-                    failure.digests, targets[0], lambda f: pushed(f, no_room or failure)
-                )
+                self._push_to(targets[0], failure.digests, lambda f: pushed(f, no_room or failure))
             else:
                 self._failures += 1
                 if self._failures % REMINDER_TRIES == QUIET_TRIES:
                     self._on_stuck((no_room or failure).text)
                 self._world.later(RETRY_SECONDS, resume)
 
-        self._blobs.push(sorted(digests), targets[0], pushed, on_sent)
+        self._push_to(targets[0], sorted(digests), pushed, on_sent)
+
+    def _push_to(
+        self,
+        target: Address,
+        digests: Collection[str],
+        then: AfterTransfer,
+        on_sent: Action | None = None,
+    ) -> None:
+        on_ended = self._on_push(digests)
+
+        def ended(failure: TransferFailure | None) -> None:
+            on_ended()
+            then(failure)
+
+        self._blobs.push(digests, target, ended, on_sent)

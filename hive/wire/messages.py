@@ -804,7 +804,7 @@ class Progress(Tagged, frozen=True):
 
 
 class Preparing(Tagged, frozen=True):
-    """What keeps a drone from starting the job's tasks, for its watchers. Never stored."""
+    """What holds up the job's tasks or results on a drone, for its watchers. Never stored."""
 
     job: JobId
     drone: str

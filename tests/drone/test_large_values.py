@@ -163,6 +163,22 @@ def test_the_user_hears_of_a_long_transfer_to_a_drone_until_it_ends():
     assert [each.drone for each in said] == [drone.core.uplink.name] * 3
 
 
+def test_the_user_hears_of_a_long_transfer_from_a_drone_until_it_ends():
+    hive = SimHive(7).grow(1, 1)
+    caller = hive.submit(2, Program(seconds=5.0, blobs=True))  # one of the results is a blob
+    hive.run(1)
+    said, deliver = [], caller.channel._deliver
+    caller.channel._deliver = lambda e: said.append(e) if isinstance(e, Preparing) else deliver(e)
+    hive.network.bandwidth = 1000  # so the smallest blob takes 10 s
+    assert hive.run(60, lambda: len(said) == 3)
+    assert all(each.text.startswith("sending a task's data: ") for each in said)
+    assert len({each.text for each in said}) == 3
+    assert hive.run(5000, lambda: caller.finished)
+    said.clear()
+    hive.run(10)
+    assert not said
+
+
 def test_an_idle_drone_is_chosen_for_each_large_item_and_then_gets_its_task():
     hive = SimHive(8).grow(2, 4)
     caller = hive.submit(8, Program(seconds=0.05, blobs=True), chunk=1, pause=0.5)

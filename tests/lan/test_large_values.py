@@ -192,7 +192,7 @@ def test_a_full_link_delays_no_heartbeat_and_the_user_sees_progress(cluster, sit
     done = site.client.run("map", "--files", "in", "--needs", "a=1", "--out-dir", ".", *command)
     assert done.returncode == 0, done.stderr
     assert (cluster.folder / "1/out").read_bytes() == b"more\n" + value(1)
-    assert "sending data: " in done.stderr
+    assert "sending data: " in done.stderr and "is sending a task's data: " in done.stderr
     lines = [line for node in (*site.ring, *site.drones.values()) for line in events(node)]
     assert not [line for line in lines if line.startswith("lost")]
 

@@ -134,7 +134,7 @@ class JobPackages:
 
 
 class PreparingNotices:
-    """Passes on some of what drones say while they get a job's packages or data ready."""
+    """Passes on some of what drones say while they get a job's packages ready or move its data."""
 
     def __init__(self, notify: Callable[[Notice], None]) -> None:
         self._notify = notify

@@ -24,6 +24,7 @@ from hive.drone.core.reporter import Reporter
 from hive.drone.core.runner_table import RunnerTable
 from hive.drone.core.status.state import StatusReporter
 from hive.drone.core.status.task_list import list_tasks
+from hive.drone.core.status.transfer_notices import SendingNotice
 from hive.drone.core.subtasks.direct_results import DirectResults
 from hive.drone.core.subtasks.own_values import AboutValues, OwnValues, is_given_up
 from hive.ring.heartbeat import HeartbeatMonitor
@@ -316,6 +317,11 @@ class Drone:
         def wrap(record: Record, lost: tuple[str, ...]) -> m.Complete:
             return m.Complete(name, (record,), lost, record.number - 1 in outbox.unacknowledged)
 
+        def on_push(digests: Collection[str]) -> Action:
+            notice = SendingNotice(self.context, new, digests)
+            notice.begin()
+            return notice.end
+
         outbox: Outbox = Outbox(
             self._world,
             self.uplink,
@@ -323,10 +329,11 @@ class Drone:
             wrap,
             lambda trouble: self._on_undelivered(name, trouble),
             self._outbox_positions.pop(name, None),
+            on_push,
         )
         reporter = Reporter(name, outbox, self.context.blobs, self.uplink.name, job_round.round)
-        job = self.context.jobs[name] = LocalJob(name, job_round, reporter, self._world.now())
-        return job
+        new = self.context.jobs[name] = LocalJob(name, job_round, reporter, self._world.now())
+        return new
 
     def _discard(self, job: LocalJob) -> None:
         self._lifecycle.drop_all(job)

@@ -1,4 +1,4 @@
-"""Tells a job's user when this drone has been receiving a task's data for a while."""
+"""Tells a job's user when this drone has been moving a task's data for a while."""
 
 from collections.abc import Collection
 
@@ -7,7 +7,7 @@ from hive.drone.core.jobs import LocalJob
 from hive.sizes import size_text
 
 NOTICE_SECONDS = 3.0
-"""How long a fetch lasts before the user is told, and then between two reports."""
+"""How long a transfer lasts before the user is told, and then between two reports."""
 
 
 class TransferNotice:
@@ -31,11 +31,20 @@ class TransferNotice:
         context, job = self._context, self._job
         if self._ended or context.jobs.get(job.id) is not job:
             return
-        done, total = context.blobs.progress(self._digests)
-        if total:
-            arrived = context.blobs.size(self._digests)
-            text = f"receiving data: {size_text(arrived + done)} of {size_text(arrived + total)}"
-        else:
-            text = "waiting for another node to send a task's data"
-        context.tell_of_delay(job, text)
+        if text := self._describe(*context.blobs.progress(self._digests)):
+            context.tell_of_delay(job, text)
         self.begin()
+
+    def _describe(self, done: int, total: int) -> str:
+        if not total:
+            return "waiting for another node to send a task's data"
+        arrived = self._context.blobs.size(self._digests)
+        return f"receiving data: {size_text(arrived + done)} of {size_text(arrived + total)}"
+
+
+class SendingNotice(TransferNotice):
+    """Reports on one push to an overlord."""
+
+    def _describe(self, done: int, total: int) -> str:
+        of_all = f"{size_text(done)} of at least {size_text(total)}"
+        return f"sending a task's data: {of_all}" if total else ""
