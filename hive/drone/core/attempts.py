@@ -66,14 +66,17 @@ class Attempts:
             self._on_events_after_signal(runner, events)
             return
         last: LocalTask | None = None
-        ended, seconds, now = 0, 0.0, self._context.world.now()
+        ended, spawned, seconds, now = 0, 0, 0.0, self._context.world.now()
         for event in events:
             if type(event) is Done:
                 last = self._on_done(runner, event, now) or last
                 ended += 1
                 seconds += event.seconds
             else:
+                spawned += type(event) is protocol.Spawn
                 self._events.on_event(runner, event)
+        if spawned == len(events):
+            return  # A new subtask is deferred, or else it has woken the drone itself.
         if last and last.job.health.is_proven(now):
             last.job.duration(last).note(seconds / ended)
         self._runners.vacate(runner)

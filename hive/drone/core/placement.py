@@ -209,7 +209,7 @@ class Placer:
 
     def _take_turns(self, waiting: list[LocalJob]) -> None:
         """Every slot is busy. Keeps the batches going, except those that are in a job's way."""
-        job = min(waiting, key=self._rank)
+        job = min(waiting, key=self._rank) if len(waiting) > 1 else waiting[0]
         rivals = [
             runner for runner in self._runners.working() if runner.job and runner.job is not job
         ]

@@ -61,9 +61,13 @@ class RunnerTable:
     def free(self, offer: Offer) -> Offer:
         """What is neither in use nor kept for a resuming parent."""
         self._slots = offer.slots
-        free = offer
+        free, plain_slots = offer, 0
         for runner in self.working():
-            free = free.less(runner.demand)
+            if (demand := runner.demand).needs or demand.reserved:
+                free = free.less(demand)
+            else:
+                plain_slots += demand.cpus
+        free = free.with_slots(max(0, free.slots - plain_slots))
         if self.resuming:
             for runner in self.resuming:
                 free = free.less(runner.freed_by_waiting)

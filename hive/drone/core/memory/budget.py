@@ -83,12 +83,16 @@ class MemoryBudget:
             held, used = runner.demand.reserved, runner.usage.memory
             if self._learnt and (local := runner.bottom()):
                 held = self.with_reservation(runner.demand, local).reserved
+            if not held:  # as for most tasks
+                unreserved += used
+                of_parents += used * runner.waiting
+                continue
             reserved += held
             unreserved += max(0, used - held)
             if runner.waiting:
                 unused += max(0, held - used)
                 of_parents += max(held, used)
-            elif held:
+            else:
                 is_one_at_work = True
         left = self.room - reserved - self._rounded(unreserved)
         memory = max(0, left)

@@ -80,6 +80,7 @@ class SubtaskRouter:
         if task.on_drones and (away := [v for v in task.on_drones if not has([v.digest])]):
             if _are_worth_fetching(children, away):
                 self._to_fetch_for.setdefault(job, []).append(job.add(task, TaskState.FETCHING))
+                self._context.wake()
             else:
                 self.publish(parent, task)
             return
