@@ -78,10 +78,10 @@ PLANTED = {
         aim(
             large_values=True,
             faults=("drain_drone",),
-            fault_count=10,
+            fault_count=30,
             drones=4,
-            jobs=2,
-            program=WIDE,
+            tasks=2,
+            program=WIDE | {"fanout": 60, "seconds": 0.2, "patient": True},
         ),
         "ran twice without a fault",
     ),
