@@ -185,3 +185,14 @@ def test_it_is_no_deadlock_while_a_drone_fetches_a_large_tuple(seed):
     hive.network.bandwidth = 200_000
     farm = Farm(fanout=3, pieces=4, blobs=True, patient=False)
     assert finish(hive, hive.submit(1, farm), 400) == {0: farm.answer(0)}
+
+
+def test_a_guessed_reservation_does_not_keep_out_the_task_that_the_others_wait_for():
+    hive = SimHive(0).grow(1, 0)
+    drone = hive.start_drone(2, memory=(GIB,)).core.context
+    farm = Farm(fanout=1, pieces=1, last_root=5)
+    caller = hive.submit(6, farm, chunk=1, pause=1.0)
+    assert hive.run(5, lambda: hive.starts)
+    [first] = drone.jobs[caller.job].tasks.values()
+    drone.memory.learn(first, 300 * MIB)
+    assert finish(hive, caller) == {n: farm.answer(n) for n in range(6)}

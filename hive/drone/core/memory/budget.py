@@ -1,6 +1,6 @@
 """How much memory a drone's tasks may have now, and how much of that is free for new ones."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from math import inf
 
 from msgspec.structs import replace
@@ -119,6 +119,14 @@ class MemoryBudget:
         self._learnt[key] = max(size, self._learnt.pop(key, 0))
         if len(self._learnt) > limits.JOBS:
             del self._learnt[next(iter(self._learnt))]
+
+    def unlearn(self, job: str, runners: Iterable[Runner]) -> bool:
+        """Drops what was learnt for the job and its `runners`. False if there was nothing."""
+        sizes = [self._learnt.pop((job, roots), 0) for roots in (True, False)]
+        guessed = [runner for runner in runners if runner.demand.learnt_memory]
+        for runner in guessed:
+            runner.demand = replace(runner.demand, learnt_memory=0, is_subtask=False)
+        return any(sizes) or bool(guessed)
 
     def on_success(self, local: LocalTask, peak: int) -> None:
         if self._learnt and (key := (local.job.id, local.task.is_root)) in self._learnt:

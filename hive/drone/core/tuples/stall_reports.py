@@ -44,6 +44,9 @@ class StallReport:
     def _widen(self, all_wait: bool) -> None:
         """The task that the others are waiting for may be one that has not started."""
         context, job, now = self._context, self._job, self._context.world.now()
+        runners = list(context.runners.of(job))
+        if all_wait and all(r.waiting for r in runners) and context.memory.unlearn(job.id, runners):
+            context.wake()  # Those reservations were only guesses.
         if context.crowded(job) and (all_wait or now >= job.widened_at + WIDENING_SECONDS):
             job.widened_at = now
             job.extra_waiting += context.most_waiting(job) if all_wait else 1
