@@ -230,6 +230,17 @@ def test_a_task_is_not_charged_for_what_the_owner_takes_and_its_user_is_told(mem
     assert "other programs on its machine leave only" in hive.waits[0]
 
 
+@pytest.mark.parametrize("when", [3.0, 3.25, 3.5, 3.75])
+def test_a_task_does_not_fail_when_the_owner_takes_nearly_all_memory_at_once(when):
+    hive = hive_with(16, slots=1)
+    caller = submit(hive, 1, Program(30.0, leaf_memory=500 * MIB, step_seconds=0.002), 600)
+    hive.run(when)
+    take_as_owner(hive, 16 * 1024 - 100)
+    hive.run(10)
+    take_as_owner(hive, 0)
+    assert finish(hive, caller) == {0: 0}
+
+
 def test_a_reservation_that_other_programs_are_in_the_way_of_is_no_silent_wait():
     hive = hive_with(1, 1)
     for node in hive.drones.values():

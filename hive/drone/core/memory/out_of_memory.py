@@ -87,7 +87,9 @@ class OutOfMemoryHandler:
         with_parents = size + sum(each for each in waiting if each < budget.small)
         had_all = with_parents >= (budget.usual_room if demand.memory else NEARLY * most)
         reserved = budget.with_reservation(demand, local).reserved
-        if by_kernel and (demand.memory or reserved >= NEARLY * most):
+        if by_kernel:  # Other programs may have taken the room since it was last measured.
+            self._runners.port.measure_within(0)
+        if by_kernel and budget.room >= reserved and (demand.memory or reserved >= NEARLY * most):
             local.task = replace(local.task, crashes=local.task.crashes + 1)
         if (had_all and budget.room >= most) or (by_kernel and local.task.crashes >= limits.KILLS):
             failure = texts.too_large(size, drone, budget, by_kernel)
