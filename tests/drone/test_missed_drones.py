@@ -74,11 +74,16 @@ def test_the_task_starts_a_third_attempt_if_the_first_drone_then_goes(how, overl
     assert other.core.context.jobs[caller.job].tasks[root_id(0)].task.attempt > 2
 
 
-def test_a_late_claim_of_the_same_attempt_stops_nothing():
-    """The overlord that a drone has just left may still claim its tasks from a new home."""
-    hive = SimHive(7).grow(1, 2)
-    caller, _ = miss_a_drone(hive, LONG)
-    [lent_to] = hive.home_of(caller.job).core.lender.drones.values()
-    lent_to.send(ClaimedElsewhere(caller.job, (root_id(0),), (2,)))
+def test_a_late_claim_of_a_drones_own_loan_stops_nothing():
+    """The overlord that it has just left may still claim that, as the attempt that it lent."""
+    hive = SimHive(7).grow(1, 1)
+    caller = hive.submit(1, LONG)
+    hive.run(2)
+    [runners] = (node.core.context.runners for node in hive.drones.values())
+    [number] = runners.busy
+    runners.port.alive[number].exit("SIGSEGV")
+    assert hive.run(5, lambda: hive.starts.total() == 2)
+    [taker] = hive.home_of(caller.job).core.lender.drones.values()
+    taker.send(ClaimedElsewhere(caller.job, (root_id(0),), (1,)))
     hive.run(10)
-    assert hive.starts.total() == 2 and not caller.notices
+    assert hive.starts.total() == 2

@@ -211,7 +211,7 @@ class Lifecycle:
             local = runner.bottom()
             if not (local and local.task.id in attempts and local.loaned) or local.gone:
                 continue
-            is_later = local.task.attempt > attempts[local.task.id]
+            is_later = local.first_attempt > attempts[local.task.id]
             is_new = runner.seconds_run(now) < NEW_REPEAT_SECONDS
             if is_later and is_new and not (runner.stopping or job.parent_awaiting(local.task.id)):
                 job.reporter.notice(

@@ -96,6 +96,8 @@ class LocalTask:
     ) -> None:
         self.job = job
         self.task = task
+        self.first_attempt = task.attempt
+        """The one that it came to this drone with."""
         self.options: TaskOptions = task.options or job.spec.options
         self.order = order
         """Sorts tasks as one process would reach them: a parent's order, and one number more."""
