@@ -80,8 +80,7 @@ def test_a_late_claim_of_a_drones_own_loan_stops_nothing():
     caller = hive.submit(1, LONG)
     hive.run(2)
     [runners] = (node.core.context.runners for node in hive.drones.values())
-    [number] = runners.busy
-    runners.port.alive[number].exit("SIGSEGV")
+    runners.kill(*runners.busy.values())  # The task starts again on the same drone.
     assert hive.run(5, lambda: hive.starts.total() == 2)
     [taker] = hive.home_of(caller.job).core.lender.drones.values()
     taker.send(ClaimedElsewhere(caller.job, (root_id(0),), (1,)))
