@@ -3,7 +3,7 @@
 import pytest
 
 from hive import limits
-from hive.wire.tasks import TaskOptions
+from hive.wire.tasks import TaskOptions, data_lost
 from tests.sim.machines import SimHive
 from tests.sim.programs import Program
 
@@ -79,3 +79,16 @@ def test_a_timeout_cuts_the_grace_short():
     drone.host.do(drone.core.leave)
     assert hive.run(4, lambda: caller.finished)
     assert caller.outcomes == {0: "TimeoutError"}
+
+
+def test_a_subtask_keeps_its_checkpoint_while_its_lost_argument_is_made_again():
+    hive, restored = SimHive(1).grow(2, 1, slots=2), []
+    hive.on_restore = lambda job, task, step: restored.append((task, step))
+    caller = hive.submit(1, Program(seconds=2.0, checkpoints=8, depth=1, fanout=1, patient=False))
+    hive.run(13)
+    (drone,) = hive.living(hive.drones)
+    _, subtask = drone.core.context.jobs[caller.job].tasks.values()
+    drone.host.do(drone.core._lifecycle.fail, subtask, data_lost("its argument is lost"))
+    assert hive.run(60, lambda: caller.finished)
+    first, again = (step for task, step in restored if task == subtask.task.id)
+    assert first == 0 < again

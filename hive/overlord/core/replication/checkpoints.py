@@ -11,10 +11,10 @@ from functools import partial
 from hive.overlord.core.context import OverlordContext, Route
 from hive.overlord.core.replication.job_state import JobState
 from hive.wire.checkpoints import Checkpoint, CheckpointVersion
-from hive.wire.codec import batches
+from hive.wire.codec import batches, unpack
 from hive.wire.messages import CheckpointsFound, CheckpointStored, Message, PutCheckpoint
-from hive.wire.records import Record, Results
-from hive.wire.tasks import ID_PART_BYTES, root_index
+from hive.wire.records import Record, Report, Results
+from hive.wire.tasks import ID_PART_BYTES, is_data_lost, root_index
 from hive.wire.world import TransferFailure
 
 PRUNE_SECONDS = 0.2
@@ -202,8 +202,11 @@ class ReplicaCheckpoints:
         if not self.newest:
             return
         for record in records:
-            if isinstance(head := record.head, Results) and head.round == self._state.round:
-                self._ended_subtasks.update(self.newest.keys() & head.subtasks)
+            head = record.head
+            if not isinstance(head, Results) or head.round != self._state.round:
+                continue
+            if ended := self.newest.keys() & head.subtasks:
+                self._ended_subtasks.update(ended - _with_lost_data(record))
         if not self._pruning:
             self._pruning = True
             self._context.world.later(PRUNE_SECONDS, self._prune)
@@ -237,3 +240,9 @@ class ReplicaCheckpoints:
         if its_own != current:
             return its_own > current
         return state.final_status == "running" and not state.root_has_ended(root)
+
+
+def _with_lost_data(record: Record) -> set[bytes]:
+    """These subtasks run again, once their parents have made that data again."""
+    report: Report = unpack(record.body, Report)
+    return {outcome.id for outcome in report.outcomes if is_data_lost(outcome.failure)}
