@@ -274,3 +274,24 @@ def test_a_drone_that_is_fetching_takes_no_more_tasks_than_its_memory_holds():
     (node,), caller = hive.drones.values(), submit(hive, 8, Program(5.0), memory=300)
     hive.run(0.5)
     assert sorted(task[-1] for task in node.core.context.jobs[caller.job].tasks) == [0, 1]
+
+
+@pytest.mark.parametrize("sizes", [(1,), (1, 1)])
+def test_parents_that_do_not_all_fit_do_not_stop_each_other_for_ever(sizes):
+    """After a pause, subtasks go through the home, so those queued on the drone are all parents."""
+    hive = hive_with(*sizes, slots=3, overlords=len(sizes))
+    program = Program(
+        0.4,
+        depth=3,
+        patient=False,
+        leaf_memory=280 * MIB,
+        parent_memory=200 * MIB,
+        checkpoints=3,
+        step_seconds=0.02,
+    )
+    caller = submit(hive, 2, program, memory=330)
+    for paused in (True, False):
+        hive.run(0.5)
+        for node in hive.drones.values():
+            node.host.do(node.core.pausing.on_command, paused)
+    assert finish(hive, caller, seconds=200) == answers(program, 2)

@@ -1,6 +1,7 @@
 """How a task joins a drone's queue, and the ways in which it leaves the drone."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 
 from msgspec.structs import replace
 
@@ -107,12 +108,21 @@ class Lifecycle:
         else:
             self.pass_on(local, why, began=True)
 
-    def run_again_here(self, local: LocalTask, why: str) -> None:
+    def run_again_here(self, local: LocalTask, why: str, after: float = 0.0) -> None:
+        """With `after`, it is queued only in that many seconds, or once its subtasks have ended."""
+
+        def queue(task: Task) -> None:
+            if local.state is TaskState.DEFERRED and local.task.attempt == task.attempt:
+                local.change(TaskState.QUEUED)
+                self._context.wake()
+
         decisions.note_tasks(local.job.id, [local.task.id], "runs again here: %s", why)
         local.task = _next_attempt(local.task)
         local.begin_output()
         self.subtasks.queue_deferred(local)
-        local.change(TaskState.QUEUED)
+        local.change(TaskState.DEFERRED if after else TaskState.QUEUED)
+        if after:
+            self._context.world.later(after, partial(queue, local.task))
 
     def pass_on(self, local: LocalTask, why: str, began: bool) -> None:
         """Gives away a task that has failed here, so that another drone is preferred for it."""
@@ -153,6 +163,8 @@ class Lifecycle:
                 self.end(parent, copies.compare(parent, children.copy_outcomes))
         elif is_data_lost(outcome.failure) and self.restart_for_lost(parent, task.on_drones):
             pass
+        elif parent.state is TaskState.DEFERRED and not children.pending:
+            parent.change(TaskState.QUEUED)
         elif not delivered:
             self.subtasks.deliver(parent, outcome)
 

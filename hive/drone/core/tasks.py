@@ -27,7 +27,8 @@ class TaskState(Enum):
     FETCHING = auto()
     """Its blobs are on their way to this drone."""
     DEFERRED = auto()
-    """It was spawned here a moment ago. If its parent waits for it now, it can run inline."""
+    """It was spawned here a moment ago, and can run inline if its parent waits for it now. Or it
+    is a parent that was stopped for memory, and lets its subtasks go first."""
     QUEUED = auto()
     PLACED = auto()
     """A runner has it: in its batch, or on its stack."""
@@ -46,7 +47,7 @@ NEXT_STATES = {
     _S.FETCHING: (_S.QUEUED, _S.COPIED, _S.HELD, _S.RETURNING, _S.GONE),
     _S.DEFERRED: (_S.QUEUED, _S.COPIED, _S.RETURNING, _S.GONE),
     _S.QUEUED: (_S.PLACED, _S.HELD, _S.RETURNING, _S.GONE),
-    _S.PLACED: (_S.GONE, _S.QUEUED, _S.HELD, _S.RETURNING),
+    _S.PLACED: (_S.GONE, _S.QUEUED, _S.DEFERRED, _S.HELD, _S.RETURNING),
     _S.HELD: (_S.QUEUED, _S.RETURNING, _S.GONE),
     _S.COPIED: (_S.HELD, _S.RETURNING, _S.GONE),
     _S.RETURNING: (_S.GONE,),

@@ -22,6 +22,9 @@ from hive.wire.tasks import Failure
 GROWTH = 2.0
 CAREFUL_GROWTH = 1.25
 """What a stopped task's size is multiplied by for its reservation, in cases 1 and 2."""
+PARENT_PAUSES = (1.0, 4.0, 16.0, 64.0)
+"""The longest that a stopped parent leaves the room to its subtasks, after each stop in turn.
+Without that, parents could stop each other for ever while their subtasks are queued at the home."""
 _SIGKILL_STATUS = 137
 
 
@@ -105,7 +108,9 @@ class OutOfMemoryHandler:
         elif by_kernel or size > NEARLY * reserved:
             _reserve(local, min(int(GROWTH * needed), most_now))
             budget.learn(local, local.options.demand.learnt_memory)
-        self._lifecycle.run_again_here(local, "memory ran short")
+        stops = min(local.task.attempt - local.first_attempt, len(PARENT_PAUSES) - 1)
+        pause = PARENT_PAUSES[stops] if local.children and local.children.pending else 0.0
+        self._lifecycle.run_again_here(local, "memory ran short", pause)
 
 
 def _tells_of_a_kill(failure: Failure) -> bool:
