@@ -24,7 +24,7 @@ DRAFT = ".draft-"
 _HIVE_FAILED = 125
 _SELF_TEST = """
 import hive.cli.app, hive.deploy.steps, hive.drone.serve, hive.overlord.serve
-import cryptography.x509, uv
+import cryptography.hazmat.primitives.asymmetric.ed25519, uv
 uv.find_uv_bin()
 """
 
@@ -89,6 +89,7 @@ class HostAgent:
         except OSError:
             if _problem_with(folder):  # or else a host that shares this home folder was first
                 raise
+            self.discard_draft()  # now, as `hive up` does not wait for this program to end
 
     def step(self, payload: bytes, release: str) -> str:
         python = self._releases / release / "bin/python"
