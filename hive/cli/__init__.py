@@ -8,9 +8,9 @@ import gc
 import os
 import sys
 from contextlib import suppress
-from importlib import import_module
 
 from hive import __version__
+from hive.quick_import import quick_import
 from hive.system.console import prepare_streams
 
 _OBJECTS_PER_COLLECTION = 20_000
@@ -77,17 +77,15 @@ def _has_current_folder() -> bool:
 
 
 def _dispatch(words: list[str]) -> None:
-    from hive.cli.declarations.run import COMMANDS
+    from hive.cli.declarations import nodes, run
     from hive.cli.groups import command_name
+    from hive.cli.quick_start import read_command
 
-    if named := [each for each in COMMANDS if [command_name(each)] == words[:1]]:
-        from hive.cli.quick_start import job_command
-
-        if command := job_command(named[0], words[1:]):
-            gc.disable()  # imports make many objects, and no garbage
-            import_module("hive.cli.commands.run")
+    for declaration in (*run.COMMANDS, *nodes.COMMANDS):
+        is_named = [command_name(declaration)] == words[:1]
+        if is_named and (command := read_command(declaration, words[1:])):
+            quick_import(f"hive.cli.commands.{'run' if declaration in run.COMMANDS else 'nodes'}")
             gc.freeze()
-            gc.enable()
             return command()
     from hive.cli.app import app_for
 

@@ -21,7 +21,7 @@ _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
 class Flag:
-    """The arguments for a `typer.Option`. Most jobs start without importing typer."""
+    """The arguments for a `typer.Option`. Most jobs and nodes start without importing typer."""
 
     def __init__(self, *names: str, **settings: Any) -> None:
         self.names = names

@@ -31,11 +31,13 @@ def listed_files(metadata: Path) -> list[str]:
     """What the package says it has installed, as POSIX paths from site-packages."""
     if not is_metadata(metadata.name):  # it is the module itself
         return list(_walk(str(metadata.parent), metadata.name))
-    with suppress(FileNotFoundError, NotADirectoryError):
-        text = (metadata / "RECORD").read_text("utf-8", "surrogateescape")
-        with suppress(csv.Error):
-            if rows := [row[0] for row in csv.reader(text.splitlines()) if row]:
-                return [row.replace("\\", "/") for row in rows if "__pycache__" not in row]
+    with (
+        suppress(FileNotFoundError, NotADirectoryError, csv.Error),
+        open(metadata / "RECORD", encoding="utf-8", errors="surrogateescape", newline="") as record,
+    ):
+        paths = (row[0] for row in csv.reader(record) if row)
+        if listed := [path.replace("\\", "/") for path in paths if "__pycache__" not in path]:
+            return listed
     # System packages have no RECORD.
     try:
         tops = (metadata / "top_level.txt").read_text("utf-8").split()

@@ -3,10 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
 from hive.cli.declarations.politeness import PolitenessFlags
-from hive.cli.flags import NetworkFlags, duration
+from hive.cli.flags import Flag, NetworkFlags, duration
 from hive.errors import InputError
 from tasksupport._options import check_amounts, check_size
 
@@ -15,11 +13,11 @@ MAX_GPUS = 1024
 
 Has = Annotated[
     list[str] | None,
-    Option(metavar="NAME=N", help="A resource that tasks may need, as in gpu=2. Repeatable."),
+    Flag(metavar="NAME=N", help="A resource that tasks may need, as in gpu=2. Repeatable."),
 ]
 Memory = Annotated[
     str | None,
-    Option(metavar="SIZE", help="For all tasks together. [default: what the machine can spare]"),
+    Flag(metavar="SIZE", help="For all tasks together. [default: what the machine can spare]"),
 ]
 
 
@@ -28,19 +26,19 @@ def overlord(
     network: NetworkFlags,
     port: Annotated[
         int | None,
-        Option(metavar="N", help="TCP port; 0 picks one. [default: the first free from 7420]"),
+        Flag(metavar="N", help="TCP port; 0 picks one. [default: the first free from 7420]"),
     ] = None,
     data_dir: Annotated[
-        Path | None, Option(metavar="DIR", help="For the journal. [default: under HIVE_HOME]")
+        Path | None, Flag(metavar="DIR", help="For the journal. [default: under HIVE_HOME]")
     ] = None,
     slots: Annotated[
-        int, Option(metavar="N", min=0, help="Also run a drone here, with this many slots.")
+        int, Flag(metavar="N", min=0, help="Also run a drone here, with this many slots.")
     ] = 0,
     has: Has = None,
     memory: Memory = None,
-    replicas: Annotated[int, Option(metavar="N", min=1, help="Overlords that store each job.")] = 2,
+    replicas: Annotated[int, Flag(metavar="N", min=1, help="Overlords that store each job.")] = 2,
     keep: Annotated[
-        str, Option(metavar="TIME", help="How long finished jobs are kept, as in 90m or 30d.")
+        str, Flag(metavar="TIME", help="How long finished jobs are kept, as in 90m or 30d.")
     ] = "7d",
 ) -> None:
     """Join the ring of overlords, or start one."""
@@ -57,12 +55,12 @@ def drone(
     politeness: PolitenessFlags,
     network: NetworkFlags,
     slots: Annotated[
-        int | None, Option(metavar="N", min=1, help="Tasks at once. [default: the CPUs allowed]")
+        int | None, Flag(metavar="N", min=1, help="Tasks at once. [default: the CPUs allowed]")
     ] = None,
     has: Has = None,
     memory: Memory = None,
     idle_exit: Annotated[
-        str | None, Option(metavar="TIME", help="Exit after this long with no task, as in 10m.")
+        str | None, Flag(metavar="TIME", help="Exit after this long with no task, as in 10m.")
     ] = None,
 ) -> None:
     """Find the ring, and run its tasks."""

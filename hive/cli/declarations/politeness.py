@@ -4,15 +4,13 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
-
-from hive.cli.flags import duration
+from hive.cli.flags import Flag, duration
 from hive.errors import InputError
 
 if TYPE_CHECKING:
     from hive.drone.politeness import Politeness
 
-_sharing = partial(Option, rich_help_panel="Sharing the machine")
+_sharing = partial(Flag, rich_help_panel="Sharing the machine")
 
 
 @dataclass
