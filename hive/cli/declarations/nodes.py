@@ -1,5 +1,6 @@
 """The commands that make this machine a node."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated
 
@@ -95,4 +96,4 @@ def _memory_offered(text: str | None) -> int | None:
         raise InputError(str(error)) from None
 
 
-COMMANDS = (overlord, drone)
+COMMANDS: tuple[Callable[..., None], ...] = (overlord, drone)
