@@ -3,6 +3,8 @@
 import pytest
 
 from hive.drone.core.memory.budget import MemoryBudget
+from hive.drone.core.port import Measurement
+from hive.drone.core.runner import Usage
 from hive.limits import GIB, MIB
 from hive.overlord.core.scheduling.job_queue import JobQueue
 from hive.wire.messages import MachineLoad, Preparing
@@ -295,3 +297,16 @@ def test_parents_that_do_not_all_fit_do_not_stop_each_other_for_ever(sizes):
         for node in hive.drones.values():
             node.host.do(node.core.pausing.on_command, paused)
     assert finish(hive, caller, seconds=200) == answers(program, 2)
+
+
+@pytest.mark.parametrize("has_died", [False, True])
+def test_a_runner_that_the_kernel_has_killed_is_not_stopped_for_what_it_still_holds(has_died):
+    hive = hive_with(1)
+    submit(hive, 1, taking(300, seconds=100.0))
+    [drone] = hive.drones.values()
+    assert hive.run(60, lambda: hive.machines[0].highest > 200 * MIB)
+    [runner] = drone.core.context.runners.busy.values()
+    full, lost = MachineLoad(1.0, 4, GIB, GIB), {runner.number} if has_died else set()
+    measurement = Measurement({runner.number: Usage(1.0, 180 * MIB)}, full, lost_runners=lost)
+    drone.host.do(drone.core.attempts.on_measured, measurement)
+    assert runner.killed != has_died

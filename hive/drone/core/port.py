@@ -21,6 +21,8 @@ class Measurement(NamedTuple):
     """Seconds since the measuring began."""
     lost_child: int | None = None
     """The runner with a child that the system has just killed for lack of memory."""
+    lost_runners: Set[int] = frozenset()
+    """Those that it may have killed themselves. Their exits have yet to be reported."""
 
 
 class RunnerPort(Protocol):

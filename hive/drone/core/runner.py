@@ -69,6 +69,8 @@ class Runner:
         """The one job that it may serve, once it has asked that job's client for a package."""
         self.demand = Demand()
         self.usage = Usage()
+        self.has_died = False
+        """A measurement has shown that, and its exit has yet to be reported."""
         """As last measured."""
         self.peak = 0
         """The most memory that was measured during the task that it is in."""
@@ -124,8 +126,8 @@ class Runner:
 
     @property
     def is_ending(self) -> bool:
-        """It is stopping, and has no grace left."""
-        return self.killed or (self.stopping and not self.evicted)
+        """It has died, or is stopping and has no grace left."""
+        return self.killed or self.has_died or (self.stopping and not self.evicted)
 
     def top(self) -> LocalTask | None:
         """The task whose code is running."""

@@ -77,6 +77,10 @@ class TreeMeter:
             size = await self._count_shared_once(size, is_scarce or seems_over_limit)
         return Usage(round(cores, 2), size)
 
+    def has_lost_runner(self) -> bool:
+        """A dying process shows no memory, even before the system has freed it."""
+        return not any(each.memory for each in usage.usage_of([self._runner]).values())
+
     async def _count_shared_once(self, total: int, matters: bool) -> int:
         """Writing to a shared page copies it, which takes memory and leaves `total` as it was."""
         pids, old_total, size = self._counted
@@ -154,9 +158,13 @@ class UsageMonitor:
         load = MachineLoad(cores, os.cpu_count() or 1, used, machine.total)
         limited = self._limits.by_runner.keys()
         lost, loser = max(((meter.lost, number) for number, meter in meters), default=(0, 0))
-        was_killed = self._limits.count_kills() and lost > _SLIGHT_BYTES
-        age = _now() - began
-        return Measurement(runners, load, machine.swap, limited, age, loser if was_killed else None)
+        measurement = Measurement(runners, load, machine.swap, limited, _now() - began)
+        if not self._limits.count_kills():
+            return measurement
+        return measurement._replace(
+            lost_child=loser if lost > _SLIGHT_BYTES else None,
+            lost_runners={number for number, meter in meters if meter.has_lost_runner()},
+        )
 
     def _find_children(self) -> None:
         if not self._meters:

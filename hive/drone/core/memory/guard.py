@@ -44,6 +44,8 @@ class MemoryGuard:
         context, now = self._context, self._context.world.now()
         for number, usage in measurement.runners.items():
             runner = self._runners.all.get(number)
+            if runner and number in measurement.lost_runners:
+                runner.has_died = True
             if runner is None or runner.is_ending:
                 continue  # The system needs a while to free what a dying process had.
             runner.usage = usage
