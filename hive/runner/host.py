@@ -24,6 +24,7 @@ from .protocol import (
     Working,
 )
 from .shipped_code import ShippedCode
+from .spawn_habit import SpawnHabit
 from .store import RunnerStore
 from .task import RunnerTask
 
@@ -67,6 +68,7 @@ class RunnerHost:
         self._running = running
         self._code = code
         self._inline = inline
+        self._habit = SpawnHabit()
         self._receiving = threading.RLock()
         self._slot_lock = threading.RLock()
         self._numbers = count(1)
@@ -89,9 +91,9 @@ class RunnerHost:
     def start(
         self, task: RunningTask, id: bytes, script: str, args: Dumped, options: "Options"
     ) -> None:
-        self._pipes.report(
-            Spawn(_as_runner_task(task).serial, id, script, args[0], args[1], options)
-        )
+        spawn = Spawn(_as_runner_task(task).serial, id, script, args[0], args[1], options)
+        can_wait = self._habit.on_spawn() and len(self._running) > 1
+        self._pipes.report(spawn, wake=not can_wait)
 
     def cancel(self, task: RunningTask, id: bytes) -> None:
         self._pipes.report(CancelSubtask(_as_runner_task(task).serial, id))
@@ -126,6 +128,7 @@ class RunnerHost:
     def _wait_running_inline(
         self, task: RunnerTask, ready: IsReady, target: bytes, inline: InlineExecution
     ) -> None:
+        self._habit.on_wait()
         self._go_on_at_once(task)
         self._pipes.await_output_read()
         self._pipes.report(Waiting(task.serial, target))

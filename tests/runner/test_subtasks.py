@@ -1,9 +1,11 @@
 import os
+from types import SimpleNamespace
 
 import pytest
 import trio
 
 from hive.runner.protocol import CancelSubtask, ProgressMade, Spawn, UserNotice, Waiting, Working
+from hive.runner.spawn_habit import STREAK, SpawnHabit
 from tasksupport._values import dump, rebuild_error
 
 PRELUDE = "from tasksupport import *\n"
@@ -278,3 +280,44 @@ async def test_a_forked_child_can_read_a_result_that_is_on_another_drone(rig, ru
         str(tmp_path / "away"),
     )
     assert rig.value(attempt) == 100
+
+
+async def test_the_drone_hears_of_a_spawn_that_unlike_earlier_ones_is_not_awaited(
+    rig, run, tmp_path
+):
+    source = """
+        import os, time
+        n, heard = CurrentTask.args
+        if n:
+            spawn(__file__, n - 1, heard).result()
+        else:
+            spawn("nothing.py")
+            while not os.path.exists(heard):
+                time.sleep(0.01)
+    """
+    rig.write("nothing.py", "")
+
+    async def answer():
+        await rig.until(lambda: any(each.script == "nothing.py" for each in rig.of_kind(Spawn)))
+        (tmp_path / "heard").touch()
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(answer)
+        attempt = await run(source, 5 * STREAK, str(tmp_path / "heard"))
+    assert attempt.done.fault is None
+
+
+def test_spawns_wake_the_drone_until_waits_have_kept_following_them_at_once(monkeypatch):
+    clock, habit = [0.0], SpawnHabit()
+    monkeypatch.setattr(
+        "hive.runner.spawn_habit.time", SimpleNamespace(perf_counter=lambda: clock[0])
+    )
+
+    def spawn_and_wait(pause):
+        expected = habit.on_spawn()
+        clock[0] += pause
+        habit.on_wait()
+        return expected
+
+    assert [spawn_and_wait(0) for _ in range(STREAK + 1)] == [False] * STREAK + [True]
+    assert [spawn_and_wait(1), spawn_and_wait(0)] == [True, False]
