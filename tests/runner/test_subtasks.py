@@ -282,29 +282,19 @@ async def test_a_forked_child_can_read_a_result_that_is_on_another_drone(rig, ru
     assert rig.value(attempt) == 100
 
 
-async def test_the_drone_hears_of_a_spawn_that_unlike_earlier_ones_is_not_awaited(
-    rig, run, tmp_path
-):
+async def test_the_drone_hears_of_a_spawn_that_is_not_awaited(rig):
     source = """
-        import os, time
-        n, heard = CurrentTask.args
-        if n:
-            spawn(__file__, n - 1, heard).result()
-        else:
-            spawn("nothing.py")
-            while not os.path.exists(heard):
-                time.sleep(0.01)
+        import signal, tasksupport as t
+        if n := t.CurrentTask.args[0]:
+            t.spawn(__file__, n - 1).result()
+        t.spawn("last.py")
+        signal.pause()
     """
-    rig.write("nothing.py", "")
-
-    async def answer():
-        await rig.until(lambda: any(each.script == "nothing.py" for each in rig.of_kind(Spawn)))
-        (tmp_path / "heard").touch()
-
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(answer)
-        attempt = await run(source, 5 * STREAK, str(tmp_path / "heard"))
-    assert attempt.done.fault is None
+    rig.write("main.py", source)
+    rig.write("last.py", "")
+    rig.send(rig.start(), "main.py", (5 * STREAK,))
+    await rig.until(lambda: len(rig.of_kind(Spawn)) > 5 * STREAK)
+    assert rig.of_kind(Spawn)[-1].script == "last.py"
 
 
 def test_spawns_wake_the_drone_until_waits_have_kept_following_them_at_once(monkeypatch):
