@@ -4,6 +4,7 @@ import logging
 import shutil
 import sys
 from collections.abc import Collection
+from functools import lru_cache
 from pathlib import Path
 
 import trio
@@ -48,6 +49,13 @@ def value_room(store: BlobStore) -> int:
 
 def _capacity(folder: Path) -> int:
     return min(BLOB_CACHE_BYTES, shutil.disk_usage(folder).total // 10)
+
+
+@lru_cache(maxsize=2)
+def _plan_in(data: bytes) -> PackagePlan:
+    """With `--isolate`, a runner is made from the same plan for every task."""
+    plan: PackagePlan = unpack(data, PackagePlan)
+    return plan
 
 
 class DroneCaches:
@@ -110,7 +118,7 @@ class DroneCaches:
         before = {python for each in self._pythons.values() for python in each}
         if setup.package_plan:
             file = await delivery.fetch(setup.package_plan, "the list of the job's packages")
-            plan: PackagePlan = unpack(file.read_bytes(), PackagePlan)
+            plan = _plan_in(file.read_bytes())
             builder = EnvironmentBuilder(self.environments, delivery, used, self.on_no_room)
             planned = PlannedInterpreter(builder, plan, setup)
             await planned.prepare()

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable
+from functools import lru_cache
 from typing import Literal
 
 from hive.wire.tasks import Structure
@@ -9,6 +10,7 @@ from hive.wire.tasks import Structure
 _NAMED = 3
 
 
+@lru_cache(maxsize=4096)  # a drone needs those of all its packages for each runner
 def canonical(name: str) -> str:
     """The one spelling of a package's name."""
     return re.sub(r"[-_.]+", "-", name).lower()
