@@ -1,6 +1,6 @@
 """Inflicts faults on the nodes of a private hive under load, and checks every result.
 
-    python scripts/chaos.py [--minutes 10] [--seed N] [--only WORD]
+    python scripts/chaos.py [--minutes 10] [--seed N] [--only WORD] [--no-long-tasks]
 
 It kills, freezes and restarts nodes, damages and deletes their files and, as root, fills their
 disks. The load is a stream of small tasks, beside jobs with large values and saved files,
@@ -12,6 +12,7 @@ the hive has recovered from the last. The exit code is 1 if any result is wrong 
 Times are those of the small tasks, counted from the fault, at the client:
   flow again   the end of the last pause of over 0.2 s between results, while the node is away
   caught up    the last result of the tasks that were unfinished when it struck
+A small task may also wait behind a long one, so only --no-long-tasks shows the time to recover.
 """
 
 import argparse
@@ -128,7 +129,9 @@ class Measure(NamedTuple):
 class Trial:
     """The hive, its load, and the way to inflict a fault on them."""
 
-    def __init__(self, stack: ExitStack, folder: Path, dice: random.Random) -> None:
+    def __init__(
+        self, stack: ExitStack, folder: Path, dice: random.Random, long_tasks: bool
+    ) -> None:
         self.damaged = 0
         self._dice = dice
         self._nodes: dict[str, list[Node]] = {"overlord": [], "drone": []}
@@ -145,7 +148,7 @@ class Trial:
         stack.callback(self.load.stop, 0.0)
         self.large = LargeJobs(client, folder, random.Random(dice.random()))
         stack.callback(self.large.stop, 0.0)
-        self.long = LongTasks(client, folder)
+        self.long = LongTasks(client, folder, long_tasks)
         stack.callback(self.long.stop, 0.0)
         wait_for(lambda: len(self.load.arrivals) > 2 * IN_FLIGHT, "the first results")
         if not self._session.get_status("", timeout=HANG_SECONDS).jobs:
@@ -248,10 +251,12 @@ def report(measures: dict[str, list[Measure]]) -> None:
             print(f"| {fault} | {len(found)} | {spread(flowed)} | {spread(caught_up)} | {twice} |")
 
 
-def run_trial(folder: Path, minutes: float, faults: list[str], dice: random.Random) -> bool:
+def run_trial(
+    folder: Path, minutes: float, faults: list[str], dice: random.Random, long_tasks: bool
+) -> bool:
     measures: dict[str, list[Measure]] = {fault: [] for fault in FAULTS}
     with ExitStack() as stack:
-        trial = Trial(stack, folder, dice)
+        trial = Trial(stack, folder, dice, long_tasks)
         load, large, long = trial.load, trial.large, trial.long
         end = time.monotonic() + 60 * minutes
         if not trial.can_fill:
@@ -292,6 +297,7 @@ def main() -> int:
     parser.add_argument("--minutes", type=float, default=10.0)
     parser.add_argument("--dead-after", type=float, default=settings.DEAD_AFTER, metavar="SECONDS")
     parser.add_argument("--seed", type=int, default=random.randrange(10**6), help="of the faults")
+    parser.add_argument("--no-long-tasks", action="store_true", help="so that none holds a slot")
     parser.add_argument("--only", default="", metavar="WORD", help="faults with this in their name")
     options = parser.parse_args()
     if not (faults := [fault for fault in FAULTS if options.only.lower() in fault.lower()]):
@@ -305,7 +311,8 @@ def main() -> int:
     confine(folder, options.dead_after)
     print(f"seed {options.seed}; the nodes' logs are in {folder}, and stay there if it fails")
     try:
-        if not run_trial(folder, options.minutes, faults, random.Random(options.seed)):
+        dice = random.Random(options.seed)
+        if not run_trial(folder, options.minutes, faults, dice, not options.no_long_tasks):
             return 1
     except (TimeoutError, ChildProcessError) as error:
         print(f"failed: {str(error) or 'the hive does not answer'}", file=sys.stderr)

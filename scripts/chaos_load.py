@@ -1,5 +1,6 @@
 """The work that scripts/chaos.py keeps a hive busy with, and the checks of its answers."""
 
+import errno
 import hashlib
 import random
 import shutil
@@ -137,12 +138,14 @@ class SmallTasks:
 class JobSeries:
     """Runs one job after another, each of which checks its own results."""
 
-    def __init__(self, client: hive.Client, out: Path) -> None:
+    def __init__(self, client: hive.Client, out: Path, runs: bool = True) -> None:
         self.started = self.ended = 0
         self.wrong: list[str] = []
         self._client = client
         self._out = out
         self._stopping = threading.Event()
+        if not runs:
+            self._stopping.set()
         self._thread = threading.Thread(target=self._run_jobs, daemon=True)
         self._thread.start()
 
@@ -166,19 +169,29 @@ class JobSeries:
         raise NotImplementedError
 
 
+def _own_write_met_a_full_disk(error: BaseException | None) -> bool:
+    """The script then raises, as under plain Python, and Hive rightly reports that."""
+    cause = error and error.__cause__
+    if not (isinstance(cause, OSError) and cause.errno == errno.ENOSPC):
+        return False
+    return "rows" in error.traceback.rpartition('File "')[2]
+
+
 class LongTasks(JobSeries):
     """Tasks that add a row to a file at each step. They checkpoint by call and by file in turn."""
 
-    def __init__(self, client: hive.Client, folder: Path) -> None:
+    def __init__(self, client: hive.Client, folder: Path, runs: bool) -> None:
         self.restored = 0
         self._script = folder / "long.py"
         self._script.write_text(LONG_TASK)
-        super().__init__(client, folder / "long-out")
+        super().__init__(client, folder / "long-out", runs)
 
     def _run_job(self) -> None:
         by_file = self.started % 2 == 0
         pattern = "rows.txt" if by_file else None
         began = self._client.submit(self._script, by_file, checkpoint=pattern, out_dir=self._out)
+        if _own_write_met_a_full_disk(began.exception()):
+            return
         self.restored += began.result() > 0
         files = [path.read_text().split() for path in self._out.rglob("rows.txt")]
         if files != [[str(step) for step in range(LONG_STEPS)]]:
