@@ -10,6 +10,7 @@ from contextlib import suppress
 
 import pytest
 
+from tests.cluster import wait_for
 from tests.standing import NAPPER, napping, wait_until_gone
 
 STALL_BYTES = 1_000_000
@@ -61,10 +62,8 @@ def relay(shared):
     made.close()
 
 
-def state_of(shared, job):
-    return {each["id"]: each["state"] for each in json.loads(shared.run("jobs", "--json").stdout)}[
-        job
-    ]
+def states(shared):
+    return {each["id"]: each["state"] for each in json.loads(shared.run("jobs", "--json").stdout)}
 
 
 @pytest.mark.parametrize(
@@ -74,13 +73,16 @@ def test_an_interrupted_upload_cancels_its_job(shared, relay, number, flags):
     for name in "abc":
         (shared.folder / f"{name}.bin").write_bytes(name.encode() * 9_000_000)
     script = shared.script("empty.py", "")
+    earlier = states(shared).keys()
     command = shared.start("map", *flags, "--connect", relay.address, "--files", "*.bin", script)
     assert relay.stalled.wait(60)
+    # The upload begins while the script is being stored. A job cancelled then is never opened.
+    wait_for(lambda: states(shared).keys() - earlier, "the hive to have the job")
     command.signal(number)
     assert command.wait() == 128 + number
     cancelled = re.search(r"cancelled job (\w+)", command.stderr)
     assert cancelled and "out of reach" not in command.stderr, command.stderr
-    assert state_of(shared, cancelled[1]) == "cancelled"
+    assert states(shared)[cancelled[1]] == "cancelled"
 
 
 def test_a_closed_terminal_leaves_a_submitted_job_running(shared, tmp_path):
@@ -89,6 +91,6 @@ def test_a_closed_terminal_leaves_a_submitted_job_running(shared, tmp_path):
     command.signal(signal.SIGHUP)
     assert command.wait() == 129
     job = re.search(r"`hive result (\w+)`", command.stderr)[1]
-    assert state_of(shared, job) == "running"
+    assert states(shared)[job] == "running"
     shared.run("cancel", job)
     wait_until_gone(task)
