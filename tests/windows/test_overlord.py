@@ -24,7 +24,7 @@ def test_it_takes_over_a_job_and_still_has_it_after_a_restart(windows, linux, tm
     assert second.address == f"{windows.host.address}:7420"
     linux.wait_for_hive(overlords=2, drones=1)
     job = linux.output("submit", "--range", 4, "large.py", gate).strip()
-    wait_for(tmp_path.joinpath("gate.2").exists, "the job to be half done")
+    wait_for(lambda: any(tmp_path.glob("gate.[23]")), "either task that waits at the gate")
     first.kill()
     gate.touch()
     expected = [f"{number}\r\n\x1a" * 100_000 for number in range(4)]
