@@ -45,3 +45,10 @@ def linux(network, cluster):
     """The Linux machine, likewise."""
     lan, _, _, host = network
     return Machine(host, cluster, lan.key)
+
+
+def pytest_collection_modifyitems(items):
+    """Starting Wine and each Windows Python is slow, and counts towards the limit for a hang."""
+    for item in items:
+        if Path(__file__).parent in item.path.parents:
+            item.add_marker(pytest.mark.timeout(400))
